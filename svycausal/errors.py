@@ -1,0 +1,128 @@
+"""The package's errors and warnings, and the helpers that word them."""
+
+import difflib
+import functools
+import importlib
+import inspect
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from types import FrameType, ModuleType
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class SvyCausalError(ValueError):
+    """The input cannot be analysed as asked. The message names the cause and the way out."""
+
+
+class SvyCausalWarning(UserWarning):
+    """The analysis ran, but something about it needs the analyst's attention."""
+
+
+class UnknownArgumentError(SvyCausalError, TypeError):
+    """A keyword that the function does not take."""
+
+
+class MissingExtraError(SvyCausalError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SvyCausalWarning, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 10) -> str:
+    """Join items with commas, cutting a long list short."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def counted(count: float, noun: str, plural: str | None = None) -> str:
+    return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A sentence with the nearest known name, or with the known names if none is near."""
+    by_lower = {str(item).lower(): item for item in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    if close:
+        return f"Did you mean {by_lower[close[0]]!r}?"
+    return f"The choices are {listing(map(repr, by_lower.values()))}."
+
+
+def choose(option: str, value: Any, choices: Sequence[Any]) -> Any:
+    """Return the choice that `value` names, in any letter case."""
+    if isinstance(value, str | numbers.Real) or getattr(value, "ndim", None) == 0:
+        for choice in choices:
+            if value == choice or (
+                isinstance(choice, str) and str(value).lower() == choice.lower()
+            ):
+                return choice
+    near = suggestion(value, choices)
+    hint = f" {near}" if near.startswith("Did") else ""
+    raise SvyCausalError(
+        f"{option}={value!r} is not one of {listing(map(repr, choices), 20)}.{hint}"
+    )
+
+
+def flag(option: str, value: Any) -> bool:
+    return choose(option, value, (True, False))
+
+
+def whole_number(option: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise SvyCausalError(f"{option}={value!r} must be a whole number, at least {least}.")
+    return int(value)
+
+
+def number_between(option: str, value: Any, low: float = 0, high: float = float("inf")) -> float:
+    """Return `value` if it is a number strictly between the bounds."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not low < float(value) < high
+    ):
+        bounds = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
+        raise SvyCausalError(f"{option}={value!r} must be a number {bounds}.")
+    return float(value)
+
+
+def checks_keywords(function: Callable[P, T]) -> Callable[P, T]:
+    """Answer a misspelt keyword with the nearest real one."""
+    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        for name in kwargs:
+            if name not in known:
+                owner = function.__qualname__.removesuffix(".__init__")
+                raise UnknownArgumentError(
+                    f"{owner}() has no argument {name!r}. {suggestion(name, known)}"
+                )
+        return function(*args, **kwargs)
+
+    return checked
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise MissingExtraError(
+            f"This needs {package}, which is part of svycausal's '{extra}' extra. "
+            f"Install it with: pip install {package}"
+        ) from error

@@ -1,0 +1,56 @@
+"""Repeated work: spread over joblib's workers, with a progress bar when it lasts."""
+
+import sys
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+from svycausal.errors import SvyCausalError
+
+T = TypeVar("T")
+
+SECONDS_BEFORE_BAR = 2.0
+BATCHES_PER_WORKER = 4
+
+
+def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
+    """Show a bar on a terminal or in a notebook once the loop has run for a while."""
+    if _in_notebook():
+        from tqdm.auto import tqdm
+    elif sys.stderr is not None and sys.stderr.isatty():
+        from tqdm import tqdm
+    else:
+        return items
+    return tqdm(items, desc=label, total=total, delay=SECONDS_BEFORE_BAR, leave=False)
+
+
+def repeat(task: Callable[[int], T], count: int, label: str, n_jobs: int | None) -> list[T]:
+    """`[task(0), ..., task(count - 1)]`. A task depends on its number alone, not on its worker."""
+    workers = _worker_count(n_jobs)
+    if workers == 1:
+        return [task(number) for number in progress(range(count), label)]
+    from joblib import Parallel, delayed
+
+    # Few large batches, because each one carries the data to its worker.
+    size = -(-count // (workers * BATCHES_PER_WORKER))
+    batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
+    finished = Parallel(n_jobs, return_as="generator")(delayed(_run)(task, b) for b in batches)
+    return list(progress((value for batch in finished for value in batch), label, count))
+
+
+def _run(task: Callable[[int], T], numbers: range) -> list[T]:
+    return [task(number) for number in numbers]
+
+
+def _worker_count(n_jobs: int | None) -> int:
+    if n_jobs is None and "joblib" not in sys.modules:
+        return 1  # nobody can have configured a backend
+    if n_jobs is not None and (not hasattr(n_jobs, "__index__") or n_jobs == 0):
+        raise SvyCausalError(f"n_jobs={n_jobs!r} must be a count of workers, or -1 for all cores.")
+    from joblib import effective_n_jobs
+
+    return effective_n_jobs(n_jobs)
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
