@@ -1,0 +1,77 @@
+"""Sums and codes by group."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array: TypeAlias = NDArray[Any]
+
+BLOCK_ELEMENTS = 2**17  # a block of doubles that stays in cache
+DENSE_TABLE_LIMIT = 2**22
+
+
+def row_blocks(rows: int, width: int) -> Iterator[slice]:
+    size = max(BLOCK_ELEMENTS // max(width, 1), 1024)
+    return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def group_sums(groups: Array, count: int, weights: Array, values: Array) -> Array:
+    """Weighted sums of the rows of `values` (n x k) in each group: count x k."""
+    rows = len(groups)
+    members = sparse.csc_array((weights, groups, np.arange(rows + 1)), shape=(count, rows))
+    return members @ values
+
+
+def group_means(groups: Array, count: int, weights: Array, values: Array) -> Array:
+    """Weighted mean of a vector in each group, and 0 in a group without weight."""
+    sizes = np.bincount(groups, weights, count)
+    sums = np.bincount(groups, weights * values, count)
+    return np.divide(sums, sizes, out=np.zeros(count), where=sizes != 0)
+
+
+def cross_table(left: Array, right: Array, shape: tuple[int, int], weights: Array) -> Any:
+    """Sum of weights for each pair of codes; sparse where a dense table would be large."""
+    if left is right and shape[0] == shape[1]:
+        return sparse.diags_array(np.bincount(left, weights, shape[0]))
+    if shape[0] * shape[1] > min(DENSE_TABLE_LIMIT, 8 * len(left) + 4096):
+        return sparse.coo_array((weights, (left, right)), shape=shape)
+    return np.bincount(left * shape[1] + right, weights, shape[0] * shape[1]).reshape(shape)
+
+
+def renumber(codes: Array, span: int) -> tuple[Array, Array]:
+    """Number the codes in use from 0, in order. Returns the new codes and the old values."""
+    if span > 4 * len(codes) + 4096:
+        return pd.factorize(codes, sort=True)
+    present = np.bincount(codes, minlength=span) > 0
+    if present.all():
+        return codes, np.arange(span)
+    return (np.cumsum(present) - 1)[codes], np.flatnonzero(present)
+
+
+def combine_codes(codes: Sequence[Array]) -> tuple[Array, int]:
+    """One code for each combination that occurs, in sorted order, and their count."""
+    combined, span = np.zeros(len(codes[0]), dtype=np.intp), 1
+    for column in codes:
+        width = int(column.max(initial=0)) + 1
+        if span * width > 2**40:
+            combined, used = renumber(combined, span)
+            span = len(used)
+        combined, span = combined * width + column, span * width
+    combined, used = renumber(combined, span)
+    return combined, len(used)
+
+
+def one_row_each(groups: Array, count: int) -> Array:
+    """The position of some row of each group."""
+    rows = np.zeros(count, dtype=np.intp)
+    rows[groups] = np.arange(len(groups))
+    return rows
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights @ weights))

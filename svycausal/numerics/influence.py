@@ -1,0 +1,135 @@
+"""Each row's influence on an estimate, held as factors rather than as an n x k matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from svycausal.numerics.arrays import Array, row_blocks
+from svycausal.numerics.matrix import ModelMatrix
+
+NARROW = 12  # up to this many parameters, writing out blocks of rows is the quickest way
+TOTALS_LIMIT = 2**23
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The n x p matrix `scores[:, None] * matrix`.
+
+    An `unweighted` source comes from a stage that ignores the survey weights. It varies with
+    the rows that were drawn, but calibration of the weights does not touch it.
+    """
+
+    scores: Array
+    matrix: ModelMatrix
+    unweighted: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """The derivative of k estimates in each row's log weight: the sum of source @ loading."""
+
+    width: int
+    loadings: dict[Source, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, scores: Array, matrix: ModelMatrix, unweighted: bool = False) -> Influence:
+        return cls(matrix.width, {Source(scores, matrix, unweighted): np.eye(matrix.width)})
+
+    @classmethod
+    def from_array(cls, values: Array, unweighted: bool = False) -> Influence:
+        return cls.of(np.ones(len(values)), ModelMatrix.of(values), unweighted)
+
+    def __add__(self, other: Influence) -> Influence:
+        loadings = dict(self.loadings)
+        for source, loading in other.loadings.items():
+            loadings[source] = loadings[source] + loading if source in loadings else loading
+        return Influence(self.width, loadings)
+
+    def mapped(self, linear: Callable[[Array], Array]) -> Influence:
+        """Apply a linear map to the parameters, which lie along each loading's last axis."""
+        width = linear(np.zeros((1, self.width))).shape[1]
+        return Influence(width, {source: linear(m) for source, m in self.loadings.items()})
+
+    def __matmul__(self, jacobian: Array) -> Influence:
+        return self.mapped(lambda loading: loading @ jacobian.reshape(self.width, -1))
+
+    def only(self, *, unweighted: bool) -> Influence:
+        kept = {s: m for s, m in self.loadings.items() if s.unweighted == unweighted}
+        return Influence(self.width, kept)
+
+    def take(self, rows: Array | slice, scale: Array | float = 1.0) -> Influence:
+        matrices = {s.matrix: None for s in self.loadings}
+        taken = {matrix: matrix.take(rows) for matrix in matrices}
+        loadings = {
+            Source(s.scores[rows] * scale, taken[s.matrix], s.unweighted): m
+            for s, m in self.loadings.items()
+        }
+        return Influence(self.width, loadings)
+
+    def toarray(self, rows: int) -> Array:
+        array = np.zeros((rows, self.width))
+        for source, loading in self.loadings.items():
+            array += source.matrix.dot(loading) * source.scores[:, None]
+        return array
+
+    def weighted_sum(self, factors: Array) -> Array:
+        total = np.zeros(self.width)
+        for source, loading in self.loadings.items():
+            total += source.matrix.tdot(source.scores * factors) @ loading
+        return total
+
+    def totals(self, groups: Array, count: int) -> Array:
+        """Sums by group: count x k."""
+        totals = np.zeros((count, self.width))
+        for source, loading in self.loadings.items():
+            totals += source.matrix.totals(source.scores, groups, count) @ loading
+        return totals
+
+    def groups_that_fit(self) -> int:
+        """How many groups' totals are worth holding at once."""
+        return TOTALS_LIMIT // max([self.width, *(len(m) for m in self.loadings.values())])
+
+    def group_squares(self, groups: Array, scale: Array) -> Array:
+        """The sum over very many groups of scale * total total', a run of groups at a time."""
+        order = np.argsort(groups)
+        size = self.groups_that_fit() // 8
+        starts = np.arange(0, len(scale), size)
+        edges = np.searchsorted(groups[order], [*starts, len(scale)])
+        squares = np.zeros((self.width, self.width))
+        for start, low, high in zip(starts, edges, edges[1:]):
+            rows, part = order[low:high], scale[start : start + size]
+            totals = self.take(rows).totals(groups[rows] - start, len(part))
+            squares += (totals.T * part) @ totals
+        return squares
+
+    def row_squares(self, scale: Array) -> Array:
+        """The sum over rows of scale * influence influence'."""
+        if self.width > NARROW:
+            squares, magnitude = self._squares_by_source(scale)
+            if (np.diag(squares) >= 1e-8 * magnitude).all():  # else too many digits cancelled
+                return squares
+        squares = np.zeros((self.width, self.width))
+        for rows in row_blocks(len(scale), self.width):
+            block = self.take(rows).toarray(len(scale[rows]))
+            squares += (block.T * scale[rows]) @ block
+        return squares
+
+    def _squares_by_source(self, scale: Array) -> tuple[Array, Array]:
+        squares, magnitude = np.zeros((self.width, self.width)), np.zeros(self.width)
+        parts = list(self.loadings.items())
+        for i, (left, left_loading) in enumerate(parts):
+            for right, right_loading in parts[i:]:
+                weights = left.scores * right.scores * scale
+                if not weights.any():
+                    continue
+                cross = left.matrix.cross(right.matrix, weights)
+                part = left_loading.T @ cross @ right_loading
+                if right is left:
+                    squares += part
+                    magnitude += np.diag(cross) @ left_loading**2
+                else:
+                    squares += part + part.T
+        return squares, magnitude

@@ -1,0 +1,181 @@
+"""A model matrix that keeps factors as codes, so dummies are never written out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from svycausal.numerics.arrays import Array, cross_table, group_sums, row_blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """The columns `table[codes] * values[:, None]`, standing at positions `at`."""
+
+    codes: Array
+    table: Array
+    at: Array
+    values: Array | None = None
+
+    def weigh(self, weights: Array) -> Array:
+        return weights if self.values is None else weights * self.values
+
+    def totals(self, weights: Array, groups: Array, count: int) -> Array:
+        shape = (count, len(self.table))
+        return cross_table(groups, self.codes, shape, self.weigh(weights)) @ self.table
+
+
+@dataclass(frozen=True, eq=False)
+class ModelMatrix:
+    """An n x p matrix: `dense` holds the columns at positions `at`, and `blocks` the rest."""
+
+    dense: Array
+    at: Array
+    blocks: tuple[Coded, ...] = ()
+
+    @classmethod
+    def of(cls, values: Array) -> ModelMatrix:
+        dense = np.ascontiguousarray(values, dtype=float).reshape(len(values), -1)
+        return cls(dense, np.arange(dense.shape[1]))
+
+    @classmethod
+    def lookup(cls, codes: Array, table: Array) -> ModelMatrix:
+        """The matrix `table[codes]`."""
+        block = Coded(codes.astype(np.intp, copy=False), table, np.arange(table.shape[1]))
+        return cls(np.empty((len(codes), 0)), np.arange(0), (block,))
+
+    @classmethod
+    def indicator(cls, mask: Array) -> ModelMatrix:
+        return cls.lookup(mask, np.array([[0.0], [1.0]]))
+
+    def __len__(self) -> int:
+        return len(self.dense)
+
+    @property
+    def width(self) -> int:
+        return len(self.at) + sum(len(block.at) for block in self.blocks)
+
+    def dot(self, coef: Array, *, rowwise: bool = False) -> Array:
+        """X @ coef. With `rowwise`, equal rows give equal bits, which BLAS does not promise."""
+        slopes = coef[self.at]
+        product = np.einsum("ij,j->i", self.dense, slopes) if rowwise else self.dense @ slopes
+        for block in self.blocks:
+            part = (block.table @ coef[block.at]).take(block.codes, axis=0)
+            product += block.weigh(part.T).T
+        return product
+
+    def tdot(self, weights: Array) -> Array:
+        """X' weights."""
+        sums = np.empty(self.width)
+        sums[self.at] = weights @ self.dense
+        for block in self.blocks:
+            cells = np.bincount(block.codes, block.weigh(weights), len(block.table))
+            sums[block.at] = cells @ block.table
+        return sums
+
+    def totals(self, weights: Array, groups: Array, count: int) -> Array:
+        """Weighted column sums in each group: count x p."""
+        sums = np.empty((count, self.width))
+        if len(self.at):
+            sums[:, self.at] = group_sums(groups, count, weights, self.dense)
+        for block in self.blocks:
+            sums[:, block.at] = block.totals(weights, groups, count)
+        return sums
+
+    def squared_deviations(self, weights: Array, centres: Array) -> Array:
+        """Weighted sums of (x - centre)^2, by column."""
+        sums = np.zeros(self.width)
+        for rows in row_blocks(len(self), len(self.at)):
+            sums[self.at] += weights[rows] @ (self.dense[rows] - centres[self.at]) ** 2
+        for block in self.blocks:
+            size, centre = len(block.table), centres[block.at]
+            if block.values is None:
+                sums[block.at] = (
+                    np.bincount(block.codes, weights, size) @ (block.table - centre) ** 2
+                )
+            else:
+                once = block.weigh(weights)
+                squares = np.bincount(block.codes, block.weigh(once), size) @ block.table**2
+                linear = np.bincount(block.codes, once, size) @ block.table
+                sums[block.at] = squares - 2 * centre * linear + centre**2 * weights.sum()
+        return sums
+
+    def cross(self, other: ModelMatrix, weights: Array) -> Array:
+        """X' diag(weights) other."""
+        symmetric = other is self
+        product = np.empty((self.width, other.width))
+        corner = np.zeros((len(self.at), len(other.at)))
+        for rows in row_blocks(len(self) if corner.size else 0, len(self.at)):
+            corner += (self.dense[rows].T * weights[rows]) @ other.dense[rows]
+        product[np.ix_(self.at, other.at)] = corner
+        for i, block in enumerate(self.blocks):
+            beside = replace(other, blocks=other.blocks[i:]) if symmetric else other
+            for at, part in beside._against(block, weights):
+                product[np.ix_(block.at, at)] = part
+                if symmetric:
+                    product[np.ix_(at, block.at)] = part.T
+        if not symmetric:
+            for block in other.blocks:
+                for at, part in replace(self, blocks=())._against(block, weights):
+                    product[np.ix_(at, block.at)] = part.T
+        return product
+
+    def _against(self, block: Coded, weights: Array) -> list[tuple[Array, Array]]:
+        """block' diag(weights) part, for each part of this matrix, with the part's positions."""
+        weights, cells = block.weigh(weights), len(block.table)
+        sums = [(own.at, own.totals(weights, block.codes, cells)) for own in self.blocks]
+        if len(self.at):
+            sums.append((self.at, group_sums(block.codes, cells, weights, self.dense)))
+        return [(at, block.table.T @ part) for at, part in sums]
+
+    def gram(self, weights: Array) -> Array:
+        return self.cross(self, weights)
+
+    def take(self, rows: Array | slice) -> ModelMatrix:
+        blocks = tuple(
+            Coded(b.codes[rows], b.table, b.at, None if b.values is None else b.values[rows])
+            for b in self.blocks
+        )
+        dense = self.dense[rows] if isinstance(rows, slice) else self.dense.take(rows, axis=0)
+        return ModelMatrix(dense, self.at, blocks)
+
+    def recode(self, coding: Array) -> ModelMatrix:
+        """X @ coding, where each new column draws on the dense part or on one block."""
+        at = np.flatnonzero(coding[self.at].any(axis=0))
+        part = coding[np.ix_(self.at, at)]
+        dense = self.dense if np.array_equal(part, np.eye(len(self.at))) else self.dense @ part
+        blocks = []
+        for block in self.blocks:
+            new = np.flatnonzero(coding[block.at].any(axis=0))
+            if len(new):
+                table = block.table @ coding[np.ix_(block.at, new)]
+                blocks.append(replace(block, table=table, at=new))
+        return ModelMatrix(dense, at, tuple(blocks))
+
+    def select(self, columns: Array) -> ModelMatrix:
+        return self.recode(np.eye(self.width)[:, columns])
+
+    def times(self, values: Array) -> ModelMatrix:
+        """Each row multiplied by its value."""
+        blocks = tuple(replace(block, values=block.weigh(values)) for block in self.blocks)
+        return ModelMatrix(self.dense * values[:, None], self.at, blocks)
+
+    def beside(self, other: ModelMatrix) -> ModelMatrix:
+        """This matrix's columns, then the other's."""
+        dense = np.hstack([self.dense, other.dense]) if len(other.at) else self.dense
+        moved = tuple(replace(block, at=block.at + self.width) for block in other.blocks)
+        return ModelMatrix(dense, np.r_[self.at, other.at + self.width], self.blocks + moved)
+
+    def column(self, position: int) -> Array:
+        if position in self.at:
+            return self.dense[:, list(self.at).index(position)]
+        block = next(block for block in self.blocks if position in block.at)
+        return block.weigh(block.table[:, list(block.at).index(position)][block.codes])
+
+    def toarray(self) -> Array:
+        array = np.empty((len(self), self.width))
+        array[:, self.at] = self.dense
+        for block in self.blocks:
+            array[:, block.at] = block.weigh(block.table[block.codes].T).T
+        return array

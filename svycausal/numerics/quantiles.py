@@ -1,0 +1,37 @@
+"""Weighted distribution functions and their inverses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from svycausal.errors import number_between
+from svycausal.numerics.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """The distinct values in order, and the share of weight at or below each."""
+
+    values: Array
+    shares: Array
+
+    @classmethod
+    def of(cls, values: Array, weights: Array) -> Distribution:
+        distinct, codes = np.unique(values, return_inverse=True)
+        running = np.cumsum(np.bincount(codes, weights))
+        return cls(distinct, running / running[-1])
+
+    def quantile(self, share: Any) -> Array:
+        """The least value whose cumulative share reaches `share`; NaN outside [0, 1]."""
+        # The slack keeps a share that is met exactly from depending on the order of summation.
+        at = np.searchsorted(self.shares, np.asarray(share) - 1e-12).clip(max=len(self.values) - 1)
+        return np.where((share >= 0) & (share <= 1 + 1e-12), self.values[at], np.nan)
+
+
+def probabilities(option: str, given: Any) -> Array:
+    """Distinct numbers strictly between 0 and 1, from one or several."""
+    listed = list(given) if np.ndim(given) and len(given) else [given]
+    return np.array(list(dict.fromkeys(number_between(option, p, 0, 1) for p in listed)))

@@ -1,0 +1,132 @@
+"""Normal equations, with a rank test that can be trusted."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cho_solve, solve_triangular
+
+from svycausal.errors import SvyCausalError
+from svycausal.numerics.arrays import Array, row_blocks
+from svycausal.numerics.matrix import ModelMatrix
+
+# Both compare a column's length, less its projection on earlier columns, with its own length.
+DOUBTFUL = 1e-4  # below this the Gram matrix, which squares it, cannot decide
+ALIASED = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class NormalEquations:
+    """A factor of X'WX on the `kept` columns. Each column of `null` is a dependence in X."""
+
+    kept: Array
+    lengths: Array
+    upper: Array
+    null: Array
+
+    def solve(self, right: Array) -> Array:
+        """(X'WX)^-1 right, with zeros in the aliased rows."""
+        solution = np.zeros(right.shape)
+        if self.kept.any():
+            lengths = self.lengths[self.kept]
+            scaled = (right[self.kept].T / lengths).T
+            solved = cho_solve((self.upper, False), scaled, check_finite=False)
+            solution[self.kept] = (solved.T / lengths).T
+        return solution
+
+    def inverse(self) -> Array:
+        return self.solve(np.eye(len(self.kept)))
+
+    def undetermined(self, combination: Array) -> Array:
+        """Mask of the columns whose aliasing leaves `combination @ coef` without a value."""
+        size = np.abs(combination) @ np.abs(self.null)
+        broken = np.abs(combination @ self.null) > 1e-7 * size + 1e-12
+        return (self.null[:, broken] != 0).any(axis=1)
+
+    def leverage(self, matrix: ModelMatrix, weights: Array) -> Array:
+        """The diagonal of the hat matrix."""
+        root = np.zeros((len(self.kept), len(self.upper)))
+        inverse = solve_triangular(self.upper, np.eye(len(self.upper)))
+        root[self.kept] = inverse / self.lengths[self.kept, None]
+        squares = np.empty(len(matrix))
+        for rows in row_blocks(len(matrix), matrix.width):
+            whitened = matrix.take(rows).dot(root)
+            squares[rows] = np.einsum("ij,ij->i", whitened, whitened)
+        return squares * weights
+
+
+def factorise(
+    matrix: ModelMatrix, weights: Array, allowed: Array | None = None, gram: Array | None = None
+) -> NormalEquations:
+    """Factor X'WX, dropping each column that earlier ones span, as R does.
+
+    Only the `allowed` columns are considered. `gram` is X'WX, if it is already known.
+    """
+    gram = matrix.gram(weights) if gram is None else gram
+    allowed = np.ones(len(gram), dtype=bool) if allowed is None else allowed
+    if not np.isfinite(gram).all():
+        raise SvyCausalError("The model's columns overflow. Divide the largest by a constant.")
+    lengths = np.sqrt(np.abs(np.diag(gram)))
+    candidates = allowed & (lengths > 0)
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    scaled = gram / np.outer(lengths, lengths)
+    equations = _assemble(*_cholesky_in_order(scaled, candidates), lengths, allowed)
+    dropped = np.flatnonzero(allowed & ~equations.kept)
+    if all(
+        _vanishes(matrix, weights, dependence, lengths[column])
+        for column, dependence in zip(dropped, equations.null.T)
+        if candidates[column]
+    ):
+        return equations
+    if (weights < 0).any():
+        raise SvyCausalError("Negative weights leave the model's equations without a solution.")
+    return _assemble(*_qr_in_order(matrix, weights, lengths, candidates), lengths, allowed)
+
+
+def _vanishes(matrix: ModelMatrix, weights: Array, dependence: Array, length: float) -> bool:
+    return bool(np.abs(weights) @ matrix.dot(dependence) ** 2 <= (ALIASED * length) ** 2)
+
+
+def _cholesky_in_order(gram: Array, candidates: Array) -> tuple[Array, Array]:
+    """The kept columns, and a row of the factor for each."""
+    if candidates.all():
+        try:
+            upper = np.linalg.cholesky(gram).T
+            if np.diag(upper).min(initial=1) > DOUBTFUL:
+                return candidates, upper
+        except np.linalg.LinAlgError:
+            pass
+    rows, kept = np.zeros_like(gram), np.zeros(len(gram), dtype=bool)
+    for j in np.flatnonzero(candidates):
+        remainder = gram[j, j:] - rows[:j, j] @ rows[:j, j:]
+        if remainder[0] > DOUBTFUL**2:
+            rows[j, j:], kept[j] = remainder / np.sqrt(remainder[0]), True
+    return kept, rows[kept]
+
+
+def _qr_in_order(
+    matrix: ModelMatrix, weights: Array, lengths: Array, candidates: Array
+) -> tuple[Array, Array]:
+    """The same from a blocked QR decomposition, which keeps twice the digits."""
+    factor: Any = np.zeros((matrix.width, matrix.width))
+    for rows in row_blocks(len(matrix), matrix.width):
+        block = matrix.take(rows).toarray() * np.sqrt(weights[rows])[:, None] / lengths
+        factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+    kept, rank = np.zeros(matrix.width, dtype=bool), 0
+    for j in np.flatnonzero(candidates):
+        if np.linalg.norm(factor[rank : j + 1, j]) > ALIASED:
+            rotation = np.linalg.qr(factor[rank : j + 1, [j]], mode="complete")[0]
+            factor[rank : j + 1] = rotation.T @ factor[rank : j + 1]
+            kept[j], rank = True, rank + 1
+    return kept, factor[:rank]
+
+
+def _assemble(kept: Array, rows: Array, lengths: Array, allowed: Array) -> NormalEquations:
+    upper, dropped = np.triu(rows[:, kept]), np.flatnonzero(allowed & ~kept)
+    null = np.zeros((len(kept), len(dropped)))
+    null[dropped, np.arange(len(dropped))] = 1
+    if len(dropped) and kept.any():
+        spans = solve_triangular(upper, rows[:, dropped])
+        spans[np.abs(spans) < 1e-11] = 0
+        null[kept] = -spans * lengths[dropped] / lengths[kept, None]
+    return NormalEquations(kept, lengths, upper, null)
