@@ -1,0 +1,196 @@
+"""From evaluated terms to a model matrix with named columns."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from svycausal.errors import SvyCausalError, counted
+from svycausal.formula import library
+from svycausal.formula.syntax import Variable
+from svycausal.formula.terms import Term, Terms, term_label
+from svycausal.formula.values import Basis, Factor, Value, not_numeric
+from svycausal.numerics.arrays import Array, row_blocks
+from svycausal.numerics.matrix import Coded, ModelMatrix
+
+MAX_COLUMNS = 3000
+MAX_MERGED_CELLS = 1500
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A matrix, its columns' names, and the label of the term that each belongs to."""
+
+    matrix: ModelMatrix
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+
+    def named(self, mask: Array) -> list[str]:
+        return [name for name, chosen in zip(self.names, mask) if chosen]
+
+    def terms_of(self, mask: Array) -> list[str]:
+        """The terms with a column in `mask`, leaving out the intercept unless it is alone."""
+        found = list(dict.fromkeys(term for term, chosen in zip(self.terms, mask) if chosen))
+        return [term for term in found if term != INTERCEPT] or found
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Columns):
+    """The columns to fit. They are `levels`, which has every level of a factor, @ `coding`."""
+
+    levels: Columns
+    coding: Array
+
+
+def check_covariates(terms: Terms, values: Mapping[Variable, Value], rows: int) -> None:
+    for variable in terms.variables:
+        factor = values[variable]
+        if not isinstance(factor, Factor):
+            continue
+        if not factor.declared and len(factor.levels) > 2 and factor.mostly_numbers():
+            raise SvyCausalError(not_numeric(factor, variable.label))
+        if len(factor.levels) > max(50, rows / 2):
+            raise SvyCausalError(
+                f"{variable.label} has {len(factor.levels):,} levels in {counted(rows, 'row')}, "
+                "like "
+                "an identifier. Drop it from the formula, or group its levels."
+            )
+
+
+def build_model(
+    terms: Terms, values: Mapping[Variable, Value], rows: int, *, centred: bool = False
+) -> Model:
+    """Code the terms as R does. With `centred`, each factor's coefficients sum to zero."""
+    ordered: list[Term] = [()] * terms.intercept + list(terms.terms)
+    widths = [math.prod(_width(values[variable]) for variable in term) for term in ordered]
+    if not ordered:
+        raise SvyCausalError("The model has no terms, not even an intercept.")
+    if sum(widths) > MAX_COLUMNS:
+        raise SvyCausalError(
+            f"The model has {sum(widths):,} columns, over the limit of {MAX_COLUMNS:,}; "
+            f"{term_label(ordered[int(np.argmax(widths))])} has {max(widths):,} of them. "
+            "Drop it from the formula, or group its levels."
+        )
+    codings = []
+    coded: list[tuple[str, str]] = []
+    full: list[tuple[str, str]] = []
+    spanned: list[set[Variable]] = []
+    for term in ordered:
+        parts = []
+        for variable in term:
+            # A factor drops its base level if an earlier term spans the rest of this one.
+            rest = set(term) - {variable}
+            reduced = (
+                any(
+                    rest <= earlier and all(isinstance(values[v], Factor) for v in earlier - rest)
+                    for earlier in spanned
+                )
+                if isinstance(values[variable], Factor)
+                else False
+            )
+            parts.append(_coding(variable, values[variable], reduced, centred))
+        spanned.append(set(term))
+        codings.append(_kronecker([part[0] for part in parts]))
+        label = term_label(term) or INTERCEPT
+        coded += [(name, label) for name in _crossed([part[1] for part in parts])]
+        full += [(name, label) for name in _crossed([part[2] for part in parts])]
+    every_level = _every_level([[values[variable] for variable in term] for term in ordered], rows)
+    coding = block_diag(*codings)
+    names, owners = zip(*coded)
+    return Model(
+        every_level.recode(coding), names, owners, Columns(every_level, *zip(*full)), coding
+    )
+
+
+def _width(value: Value) -> int:
+    if isinstance(value, Factor):
+        return len(value.levels)
+    return value.columns.shape[1] if isinstance(value, Basis) else 1
+
+
+def _kronecker(codings: Sequence[Array]) -> Array:
+    return np.kron(codings[0], _kronecker(codings[1:])) if codings else np.ones((1, 1))
+
+
+def _crossed(names: Sequence[list[str]]) -> list[str]:
+    return [":".join(parts) or INTERCEPT for parts in itertools.product(*names)]
+
+
+def _coding(
+    variable: Variable, value: Value, reduced: bool, centred: bool
+) -> tuple[Array, list[str], list[str]]:
+    """The map from all of a variable's columns to those fitted, with the names of both."""
+    width = _width(value)
+    if isinstance(value, np.ndarray):
+        return np.eye(1), [variable.label], [variable.label]
+    labels = value.labels if isinstance(value, Factor) else [str(k + 1) for k in range(width)]
+    coding, kept = np.eye(width), labels
+    if isinstance(value, Factor) and reduced:
+        coding, kept = coding[:, 1:], labels[1:]
+        if centred:
+            coding[0] = -1
+        elif value.contrast is not None and width > 1:
+            coding, kept = library.contrast_matrix(value.contrast, labels)
+    fitted, every = ([f"{variable.label}[{label}]" for label in part] for part in (kept, labels))
+    return coding, fitted, every
+
+
+def _every_level(terms: list[list[Value]], rows: int) -> ModelMatrix:
+    dense: list[tuple[int, Array | float]] = []
+    blocks: list[Coded] = []
+    start = 0
+    for term in terms:
+        shape = [_width(value) for value in term]
+        factors = [k for k, value in enumerate(term) if isinstance(value, Factor)]
+        numeric = [k for k in range(len(term)) if k not in factors]
+        cells = math.prod(shape[k] for k in factors)
+        positions = start + np.arange(math.prod(shape)).reshape(shape)
+        positions = positions.transpose([*numeric, *factors]).reshape(-1, cells)
+        codes = None
+        for value in term:
+            if isinstance(value, Factor):
+                codes = value.codes if codes is None else codes * len(value.levels) + value.codes
+        for at, parts in zip(positions, itertools.product(*(_numbers(term[k]) for k in numeric))):
+            product = reduce(np.multiply, parts) if parts else None
+            if codes is None:
+                dense.append((int(at[0]), 1.0 if product is None else product))
+            else:
+                blocks.append(Coded(codes, np.eye(cells), at, product))
+        start += positions.size
+    matrix = np.empty((rows, len(dense)))
+    for part in row_blocks(rows, len(dense)):
+        for k, (_, column) in enumerate(dense):
+            matrix[part, k] = column if isinstance(column, float) else column[part]
+    return ModelMatrix(matrix, np.array([at for at, _ in dense], dtype=int), _merged(blocks, rows))
+
+
+def _numbers(value: Value) -> list[Array]:
+    assert not isinstance(value, Factor)
+    return list(value.columns.T) if isinstance(value, Basis) else [value]
+
+
+def _merged(blocks: list[Coded], rows: int) -> tuple[Coded, ...]:
+    """Give small factors one joint code, so that one pass over the rows serves them all."""
+    limit = min(MAX_MERGED_CELLS, rows // 20)
+    merged: list[Coded] = []
+    for block in blocks:
+        for k, other in enumerate(merged):
+            size, other_size = len(block.table), len(other.table)
+            if block.values is None and other.values is None and size * other_size <= limit:
+                table = np.hstack(
+                    [other.table.repeat(size, axis=0), np.tile(block.table, (other_size, 1))]
+                )
+                merged[k] = Coded(
+                    other.codes * size + block.codes, table, np.r_[other.at, block.at]
+                )
+                break
+        else:
+            merged.append(block)
+    return tuple(merged)

@@ -1,0 +1,257 @@
+"""Expressions in R's grammar, with pandas' spellings beside it, parsed into trees."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, NoReturn, TypeAlias
+
+from svycausal.errors import SvyCausalError
+
+MAX_LENGTH = 100_000
+MAX_NESTING = 50
+
+_TOKEN = re.compile(
+    r"""(?P<space>\s+)
+    |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
+    |(?P<operator>(?:not\s+in|and|or|not|in)(?![\w.])
+        |%in%|%/%|%%|\*\*|//|&&|\|\||[<>=!]=|[-+*/^%:<>=!&|~(),\[\]])
+    |(?P<name>(?:[^\W\d]|\.)[\w.]*)
+    |(?P<quoted>`[^`]+`)
+    |(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')""",
+    re.VERBOSE,
+)
+_SYNONYMS = {
+    "**": "^", "&&": "&", "and": "&", "||": "|", "or": "|", "not": "!", "%": "%%", "//": "%/%",
+}  # fmt: skip
+COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+_BINDING = {
+    "|": 1, "&": 2, **dict.fromkeys((*COMPARISONS, "in", "not in"), 4), "+": 5, "-": 5,
+    "*": 6, "/": 6, "%in%": 7, "%%": 7, "%/%": 7, ":": 8, "^": 10,
+}  # fmt: skip
+_PREFIX_BINDING = {"!": 3, "~": 3, "-": 9, "+": 9}
+_METHODS = ("isin", "isna", "isnull", "notna", "notnull", "between")
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+    start: int
+    end: int
+
+    def is_operator(self, *texts: str) -> bool:
+        return self.kind == "operator" and self.text in texts
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: float | str
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function call. A prefix operator is a call with one argument."""
+
+    function: str
+    args: tuple[Node, ...]
+    keywords: tuple[tuple[str, Node], ...] = ()
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Infix operators applied from left to right: flat, so a long sum is not a deep tree."""
+
+    first: Node
+    links: tuple[tuple[str, Node], ...]
+
+
+Node: TypeAlias = Constant | Name | Call | Chain
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An expression, and its label as the user typed it."""
+
+    node: Node
+    label: str = field(compare=False)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(_names(self.node)))
+
+
+def _names(node: Node) -> Iterator[str]:
+    if isinstance(node, Name):
+        yield node.name
+    elif isinstance(node, Call):
+        for child in (*node.args, *(value for _, value in node.keywords)):
+            yield from _names(child)
+    elif isinstance(node, Chain):
+        for child in (node.first, *(operand for _, operand in node.links)):
+            yield from _names(child)
+
+
+def column_variable(name: str) -> Variable:
+    return Variable(Name(name), name)
+
+
+def refuse(source: str, problem: str) -> NoReturn:
+    shown = source if len(source) <= 200 else source[:200] + " ..."
+    raise SvyCausalError(f"Cannot read {shown!r}: {problem}")
+
+
+def tokenise(source: str) -> list[Token]:
+    if not isinstance(source, str):
+        raise SvyCausalError(f"A formula or condition must be text, not {type(source).__name__}.")
+    if len(source) > MAX_LENGTH:
+        refuse(
+            source, f"it is over the limit of {MAX_LENGTH:,} characters. Write '.' for all columns."
+        )
+    tokens, position, depth = [], 0, 0
+    while position < len(source):
+        match = _TOKEN.match(source, position)
+        if match is None:
+            refuse(
+                source,
+                f"{source[position]!r} at position {position + 1} is unexpected. Close every "
+                "quote, and put an unusual column name in `backticks`.",
+            )
+        kind, text, position = str(match.lastgroup), match.group(), match.end()
+        if kind == "operator":
+            text = _SYNONYMS.get(text, " ".join(text.split()))
+            depth += (text in "([") - (text in ")]")
+            if depth > MAX_NESTING:
+                refuse(source, f"brackets nest beyond the limit of {MAX_NESTING}.")
+            if depth < 0:
+                refuse(source, f"the bracket at position {position} closes nothing.")
+        if kind != "space":
+            tokens.append(Token(kind, text, match.start(), position))
+    if depth:
+        refuse(source, "a bracket is not closed.")
+    return tokens
+
+
+def split(tokens: Sequence[Token], operator: str) -> list[list[Token]]:
+    """Split at each `operator` that is outside all brackets."""
+    parts: list[list[Token]] = [[]]
+    depth = 0
+    for token in tokens:
+        depth += token.is_operator("(", "[") - token.is_operator(")", "]")
+        if depth == 0 and token.is_operator(operator):
+            parts.append([])
+        else:
+            parts[-1].append(token)
+    return parts
+
+
+def text_of(source: str, tokens: Sequence[Token]) -> str:
+    return " ".join(source[tokens[0].start : tokens[-1].end].split()) if tokens else ""
+
+
+def parse_variable(source: str, tokens: Sequence[Token] | None = None) -> Variable:
+    """Parse one whole expression."""
+    tokens = tokenise(source) if tokens is None else tokens
+    parser = Parser(source, tokens)
+    node = parser.expression()
+    if parser.position < len(tokens):
+        parser.unexpected()
+    return Variable(node, node.name if isinstance(node, Name) else text_of(source, tokens))
+
+
+class Parser:
+    """Precedence climbing, with R's precedence."""
+
+    def __init__(self, source: str, tokens: Sequence[Token]) -> None:
+        self.source, self.tokens = source, tokens
+        self.position = self.depth = 0
+
+    def peek(self, ahead: int = 0) -> Token:
+        at = self.position + ahead
+        return self.tokens[at] if at < len(self.tokens) else Token("end", "", 0, 0)
+
+    def accept(self, operator: str) -> bool:
+        found = self.peek().is_operator(operator)
+        self.position += found
+        return found
+
+    def unexpected(self) -> NoReturn:
+        token = self.peek()
+        if token.kind == "end":
+            refuse(self.source, "a name or a value is missing.")
+        hint = (
+            "Write == to compare."
+            if token.text == "="
+            else "Put a name with spaces in `backticks`."
+        )
+        refuse(self.source, f"{token.text!r} at position {token.start + 1} is unexpected. {hint}")
+
+    def expression(self, binding: int = 0) -> Node:
+        self.depth += 1
+        if self.depth > 2 * MAX_NESTING + 2:
+            refuse(self.source, f"operators nest beyond the limit of {2 * MAX_NESTING}.")
+        first, links = self._prefixed(), []
+        while (token := self.peek()).kind == "operator" and _BINDING.get(token.text, 0) > binding:
+            self.position += 1
+            to_the_right = token.text == "^"
+            links.append((token.text, self.expression(_BINDING[token.text] - to_the_right)))
+        self.depth -= 1
+        return Chain(first, tuple(links)) if links else first
+
+    def _prefixed(self) -> Node:
+        token = self.peek()
+        if token.is_operator(*_PREFIX_BINDING):
+            self.position += 1
+            operator = "!" if token.text == "~" else token.text
+            return Call(operator, (self.expression(_PREFIX_BINDING[token.text]),))
+        return self.atom()
+
+    def atom(self) -> Node:
+        token = self.peek()
+        if self.accept("["):
+            return self._call("c", "]")
+        if self.accept("("):
+            inner = self._call("c", ")")
+            return inner.args[0] if len(inner.args) == 1 and not inner.keywords else inner
+        if token.kind in ("operator", "end"):
+            self.unexpected()
+        self.position += 1
+        if token.kind == "number":
+            return Constant(float(token.text.rstrip("L")))
+        if token.kind == "text":
+            return Constant(re.sub(r"\\(.)", r"\1", token.text[1:-1]))
+        if token.kind == "quoted":
+            return Name(token.text[1:-1])
+        if not self.accept("("):
+            return Name(token.text)
+        call = self._call(token.text, ")")
+        owner, _, method = token.text.rpartition(".")
+        if owner and method in _METHODS:
+            return Call(
+                method, call.args if owner == "pd" else (Name(owner), *call.args), call.keywords
+            )
+        if token.text == "Q" and len(call.args) == 1 and isinstance(call.args[0], Constant):
+            return Name(str(call.args[0].value))
+        return call
+
+    def _call(self, function: str, closer: str) -> Call:
+        args, keywords = [], []
+        while not self.accept(closer):
+            if self.peek().kind == "name" and self.peek(1).is_operator("="):
+                keyword = self.peek().text
+                self.position += 2
+                value = self.expression()
+                short = {Name("T"): Name("TRUE"), Name("F"): Name("FALSE")}
+                keywords.append(
+                    (keyword, short.get(value, value) if isinstance(value, Name) else value)
+                )
+            else:
+                args.append(self.expression())
+            if not self.accept(",") and not self.peek().is_operator(closer):
+                self.unexpected()
+        return Call(function, tuple(args), tuple(keywords))

@@ -1,0 +1,190 @@
+"""Columns of any dtype, read as doubles or as factors. Missing is NaN, or the code -1."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from svycausal.errors import SvyCausalError, listing, suggestion
+from svycausal.numerics.arrays import Array, renumber
+
+_NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?\s*[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
+_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Codes into `levels`. It is `declared` if the user made it one, rather than held text."""
+
+    codes: Array
+    levels: tuple[Any, ...]
+    declared: bool = True
+    ordered: bool = False
+    contrast: Any = None
+
+    @property
+    def labels(self) -> list[str]:
+        return [level_label(level) for level in self.levels]
+
+    def per_row(self, by_level: Sequence[Any] | Array, missing: Any = np.nan) -> Array:
+        return np.append(np.asarray(by_level, dtype=type(missing)), missing)[self.codes]
+
+    def find(self, level: Any) -> int | None:
+        """The position of a level, given as its value or its label."""
+        if isinstance(level, bool | np.bool_) and level not in self.levels:
+            level = int(level)
+        for known, wanted in ((self.levels, level), (self.labels, level_label(level))):
+            if wanted in known:
+                return known.index(wanted)
+        return None
+
+    def position(self, level: Any, owner: str) -> int:
+        found = self.find(level)
+        if found is None:
+            label = level_label(level)
+            raise SvyCausalError(
+                f"{owner} has no level {label!r}. {suggestion(label, self.labels)}"
+            )
+        return found
+
+    def with_levels(self, levels: Sequence[Any]) -> Factor:
+        """Recode to these levels; rows at any other become missing."""
+        new = np.full(len(self.levels), -1)
+        for position, level in enumerate(levels):
+            if (old := self.find(level)) is not None:
+                new[old] = position
+        return replace(self, codes=self.per_row(new, -1), levels=tuple(levels))
+
+    def compact(self) -> Factor:
+        """Drop the levels that no row has. No row may be missing."""
+        codes, used = renumber(self.codes, len(self.levels))
+        return replace(self, codes=codes, levels=tuple(self.levels[k] for k in used))
+
+    def mostly_numbers(self) -> bool:
+        some = self.labels[:: max(len(self.levels) // 200, 1)]
+        return sum(bool(_NUMBER_LIKE.fullmatch(label)) for label in some) > len(some) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Several numeric columns from one variable, such as a spline."""
+
+    columns: Array
+
+
+Value: TypeAlias = Array | Factor | Basis
+
+
+def level_label(level: Any) -> str:
+    if isinstance(level, float | np.floating):
+        return f"{level:.15g}"
+    return str(level)
+
+
+def take(value: Value, rows: Array) -> Value:
+    if isinstance(value, Factor):
+        return replace(value, codes=value.codes[rows])
+    return Basis(value.columns[rows]) if isinstance(value, Basis) else value[rows]
+
+
+def is_missing(value: Value) -> Array:
+    if isinstance(value, Factor):
+        return value.codes < 0
+    return np.isnan(value.columns.sum(axis=1) if isinstance(value, Basis) else value)
+
+
+def as_factor(value: Any) -> Factor:
+    if isinstance(value, Factor):
+        return value
+    if not isinstance(value, np.ndarray):
+        raise SvyCausalError("Only a single column can be used as a factor.")
+    codes, levels = pd.factorize(value + 0.0, sort=True)  # the sum turns -0.0 into 0.0
+    return Factor(codes, tuple(levels.tolist()))
+
+
+def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    key: Any = name
+    if name not in frame.columns:
+        key = next((column for column in frame.columns if str(column) == name), None)
+        if key is None:
+            hint = suggestion(name, map(str, frame.columns))
+            raise SvyCausalError(f"The data has no column {name!r}. {hint}")
+    column = frame[key]
+    if column.ndim > 1:
+        raise SvyCausalError(
+            f"{column.shape[1]} columns are named {name!r}. Rename or drop all but one."
+        )
+    return column
+
+
+def read_column(column: pd.Series) -> Array | Factor:
+    """The column's values, which may share its memory and must not be written to."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = tuple(column.cat.categories.tolist())
+        texts = sum(isinstance(level, str) for level in levels)
+        # read_stata makes such a mixture when only the missing codes have labels
+        partly_labelled = 0 < texts < len(levels)
+        codes = column.cat.codes.to_numpy().astype(np.intp)
+        return Factor(codes, levels, not partly_labelled, bool(column.cat.ordered))
+    if pd.api.types.is_numeric_dtype(column.dtype) or column.dtype.kind == "b":
+        return _doubles(column)
+    if column.dtype.kind in "mM":
+        raise SvyCausalError(
+            f"{column.name} holds dates or durations. Derive a number or a category from it "
+            "first, such as the year."
+        )
+    if pd.api.types.infer_dtype(column) in _NUMERIC_OBJECTS:
+        return _doubles(column)
+    codes, found = pd.factorize(column)
+    levels = tuple(found.tolist())
+    present = [k for k, level in enumerate(levels) if level_label(level).strip()]
+    present.sort(key=lambda k: _sort_key(levels[k]))
+    new = np.full(len(levels) + 1, -1)
+    new[present] = np.arange(len(present))
+    return Factor(new[codes], tuple(levels[k] for k in present), declared=False)
+
+
+def _sort_key(level: Any) -> tuple[float, str, str]:
+    if isinstance(level, numbers.Real):
+        return float(level), "", ""
+    return np.inf, str(level).casefold(), str(level).swapcase()
+
+
+def _doubles(column: pd.Series) -> Array:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+        values = column.to_numpy(dtype=float)
+        if column.dtype.kind != "f":
+            return values
+    else:
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+    # pandas.read_sas gives 16**-65 where the file has a zero
+    false_zero = (values < 5.4e-79) & (values > 5.39e-79)
+    return np.where(false_zero, 0.0, values) if false_zero.any() else values
+
+
+def as_numbers(value: Any, label: str) -> Any:
+    """Doubles for arithmetic; a factor qualifies only if its levels are numbers."""
+    if isinstance(value, Factor):
+        if all(isinstance(level, numbers.Real) for level in value.levels):
+            return value.per_row(value.levels)
+        raise SvyCausalError(not_numeric(value, label))
+    if isinstance(value, str | list | Basis):
+        raise SvyCausalError(f"{label} needs a number or a numeric column.")
+    return value
+
+
+def not_numeric(factor: Factor, label: str) -> str:
+    if not factor.mostly_numbers():
+        return f"{label} must be numeric, but holds the categories {listing(factor.labels, 5)}."
+    words = [repr(text) for text in factor.labels if not _NUMBER_LIKE.fullmatch(text)]
+    among = f", among them {listing(words, 5)}" if words else f", such as {factor.labels[0]!r}"
+    return (
+        f"{label} holds numbers as text or as labels{among}. Convert the column with "
+        "pandas.to_numeric, or wrap it in factor() if its values are categories."
+    )
