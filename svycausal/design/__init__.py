@@ -1,0 +1,1 @@
+"""How the sample was drawn, and the one routine that turns influence into a covariance."""

@@ -1,0 +1,157 @@
+"""Adjustments of the weights: post-stratification, raking, and a method's own factors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svycausal.design.columns import as_frame, read_amounts
+from svycausal.errors import SvyCausalError, counted, listing
+from svycausal.formula.evaluate import Evaluator
+from svycausal.formula.model import MAX_COLUMNS
+from svycausal.formula.syntax import Variable, column_variable
+from svycausal.formula.values import as_factor, find_column, read_column
+from svycausal.numerics.arrays import Array, combine_codes, one_row_each
+from svycausal.numerics.influence import Influence
+from svycausal.numerics.matrix import ModelMatrix
+from svycausal.numerics.solve import factorise
+
+MAX_SWEEPS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    label: str
+    codes: Array  # each row's cell, and 0 for a row that takes no part
+    totals: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighting:
+    """Fixed factors on the weights, such as those that matching gives."""
+
+    label: str
+    factors: Array
+
+    def apply(self, weights: Array) -> Array:
+        return weights * self.factors
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    label: str
+    margins: tuple[Margin, ...]
+    members: Array
+    calibrated: Array  # the full-sample weights after this step
+
+    def apply(self, weights: Array) -> Array:
+        return rake(self.margins, weights * self.members)
+
+    def residualise(self, influence: Influence) -> Influence:
+        """Take out what the known totals fix: the influence's regression on the cells."""
+        cells = [ModelMatrix.lookup(m.codes, np.eye(len(m.totals))) for m in self.margins]
+        matrix = reduce(ModelMatrix.beside, cells)
+        sums = np.vstack([influence.totals(m.codes, len(m.totals)) for m in self.margins])
+        slopes = factorise(matrix, self.calibrated).solve(sums)
+        return influence + Influence.of(self.calibrated, matrix) @ -slopes
+
+
+def rake(margins: Sequence[Margin], weights: Array) -> Array:
+    """Scale the weights to each margin in turn until all hold. One margin takes one step."""
+    for _ in range(MAX_SWEEPS):
+        worst = 0.0
+        for margin in margins:
+            sums = np.bincount(margin.codes, weights, len(margin.totals))
+            if (sums <= 0).any():
+                raise SvyCausalError(
+                    f"A replicate leaves a cell of {margin.label} without weight, so it cannot be "
+                    "calibrated. Merge the smallest cells."
+                )
+            ratios = margin.totals / sums
+            weights, worst = weights * ratios[margin.codes], max(worst, np.abs(ratios - 1).max())
+        if worst < 1e-12 or len(margins) == 1:
+            return weights
+    raise SvyCausalError(
+        f"Raking did not converge in {MAX_SWEEPS:,} sweeps: no weights give all the margins at "
+        "once. Merge sparse levels, or drop a margin."
+    )
+
+
+def calibrate(label: str, margins: Sequence[Margin], weights: Array, rows: Array) -> Calibration:
+    sizes = np.array([margin.totals.sum() for margin in margins])
+    if not np.allclose(sizes, sizes[0], rtol=1e-4, atol=0):
+        shown = listing(f"{m.label} {size:,.6g}" for m, size in zip(margins, sizes))
+        raise SvyCausalError(f"The margins add up to different populations: {shown}. Rescale them.")
+    # Published margins differ by their rounding, which would keep raking from converging.
+    agreed = tuple(
+        Margin(m.label, m.codes, m.totals * sizes[0] / n) for m, n in zip(margins, sizes)
+    )
+    members = np.zeros(len(weights), dtype=bool)
+    members[rows] = True
+    description = f"{label} on {listing(margin.label for margin in margins)}"
+    return Calibration(description, agreed, members, rake(agreed, weights * members))
+
+
+def read_margin(
+    frame: pd.DataFrame, rows: Array, variables: Sequence[Variable], population: Any
+) -> Margin:
+    """Match the cells of `variables` among `rows` with a table of their population counts."""
+    names = [variable.label for variable in variables]
+    label = " x ".join(names)
+    table, counts = population_table(population, names)
+    evaluate = Evaluator(frame, rows)
+    factors = [as_factor(evaluate(variable)) for variable in variables]
+    for name, factor in zip(names, factors):
+        if missing := int((factor.codes < 0).sum()):
+            raise SvyCausalError(
+                f"{name} is missing in {counted(missing, 'row')}, which so belong to no cell. "
+                "Impute it, or remove the rows with design.subset(...) first."
+            )
+    codes, count = combine_codes([factor.codes for factor in factors])
+    if count > MAX_COLUMNS:
+        raise SvyCausalError(f"{label} has {count:,} cells, over the limit of {MAX_COLUMNS:,}.")
+    examples = one_row_each(codes, count)
+    cells = list(zip(*(np.array(f.labels, dtype=object)[f.codes[examples]] for f in factors)))
+    listed = [as_factor(read_column(find_column(table, name))) for name in names]
+    keys = list(zip(*(np.array([*f.labels, "NA"], dtype=object)[f.codes] for f in listed)))
+    known = {key: total for key, total in zip(keys, counts) if total > 0}
+    problems = {
+        "lists some cells twice": pd.Series(keys)[pd.Series(keys).duplicated()].tolist(),
+        "has no count for cells that are in the sample": [c for c in cells if c not in known],
+        "counts cells that have no sampled row": sorted(set(known) - set(cells)),
+    }
+    for problem, found in problems.items():
+        if found:
+            raise SvyCausalError(
+                f"The population table for {label} {problem}: "
+                f"{listing(' x '.join(cell) for cell in found)}. Correct it, or merge cells."
+            )
+    all_codes = np.zeros(len(frame), dtype=np.intp)
+    all_codes[rows] = codes
+    return Margin(label, all_codes, np.array([known[cell] for cell in cells]))
+
+
+def population_table(population: Any, names: Sequence[str]) -> tuple[pd.DataFrame, Array]:
+    """A frame with a column for each name, and the count that goes with each of its rows."""
+    if isinstance(population, Mapping):
+        population = pd.Series(population)
+    if isinstance(population, pd.Series):
+        index = population.index
+        if set(index.names) != set(names) and index.nlevels == len(names):
+            population = population.rename_axis(list(names))
+        population = population.rename("population count").reset_index()
+    table = as_frame(population)
+    for name in names:
+        find_column(table, name)
+    others = [str(column) for column in table.columns if str(column) not in names]
+    if len(others) != 1:
+        raise SvyCausalError(
+            f"The population table needs the columns {listing(names)} and exactly one more, with "
+            f"the counts. It has {listing(table.columns)}."
+        )
+    return table, read_amounts("count", column_variable(others[0]), table)

@@ -1,0 +1,89 @@
+"""Reading the data and the columns that describe its design."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svycausal.errors import SvyCausalError, counted
+from svycausal.formula.evaluate import Evaluator
+from svycausal.formula.syntax import Constant, Variable
+from svycausal.formula.terms import parse_variables
+from svycausal.formula.values import Factor, as_factor, as_numbers
+from svycausal.numerics.arrays import Array
+
+ColumnNames = str | Sequence[str] | None
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame that later changes to `data` do not reach."""
+    if type(data).__name__ == "LazyFrame":
+        data = data.collect()
+    if not isinstance(data, pd.DataFrame):
+        if not hasattr(data, "to_pandas"):
+            raise SvyCausalError(
+                f"The data must be a pandas, Polars or Arrow table, not a {type(data).__name__}. "
+                "read_survey(path) reads a file."
+            )
+        try:
+            data = data.to_pandas()
+        except ImportError:  # Polars without pyarrow
+            data = pd.DataFrame(data.to_dict(as_series=False))
+    if not len(data):
+        raise SvyCausalError("The data has no rows.")
+    copy_on_write = int(pd.__version__.split(".")[0]) >= 3 or pd.options.mode.copy_on_write is True
+    return data.copy(deep=not copy_on_write)
+
+
+def design_variables(option: str, names: ColumnNames, frame: pd.DataFrame) -> list[Variable]:
+    """The variables named, where R's `~1` and `~0` name none."""
+    if names is None:
+        return []
+    if not isinstance(names, str | list | tuple) or not all(isinstance(n, str) for n in names):
+        raise SvyCausalError(
+            f"{option}= takes column names, such as 'w' or '~w'. Put the values in a column first."
+        )
+    variables = parse_variables(names, [str(column) for column in frame.columns])
+    return [variable for variable in variables if not isinstance(variable.node, Constant)]
+
+
+def read_amounts(role: str, variable: Variable, frame: pd.DataFrame, signed: bool = False) -> Array:
+    """Finite numbers, such as weights or population sizes."""
+    values = as_numbers(Evaluator(frame)(variable), f"The {role} {variable.label}")
+    if np.isfinite(values.sum()) and (signed or values.min() >= 0):
+        return values
+    faults = {"missing": np.isnan(values), "infinite": np.isinf(values), "negative": values < 0}
+    fault, rows = next((name, rows) for name, rows in faults.items() if rows.any())
+    cure = ", or set it to 0 there to leave them out of every analysis" if "weight" in role else ""
+    raise SvyCausalError(
+        f"The {role} {variable.label} is {fault} in {counted(rows.sum(), 'row')}. Correct it{cure}."
+    )
+
+
+def read_weights(names: ColumnNames, frame: pd.DataFrame) -> tuple[Array, Variable] | None:
+    variables = design_variables("weights", names, frame)
+    if not variables:
+        return None
+    if len(variables) > 1:
+        raise SvyCausalError("weights= names one column. Multiply several with '~I(w1 * w2)'.")
+    weights = read_amounts("weight", variables[0], frame)
+    if not weights.any():
+        raise SvyCausalError(f"The weight {variables[0].label} is zero in every row.")
+    return weights, variables[0]
+
+
+def read_identifier(role: str, variable: Variable, frame: pd.DataFrame) -> Factor:
+    column = frame.get(variable.label)
+    if isinstance(column, pd.Series) and column.dtype.kind in "iu":
+        # Long identifiers would collide as doubles.
+        codes, levels = pd.factorize(column, sort=True)
+        factor = Factor(codes, tuple(levels.tolist()))
+    else:
+        factor = as_factor(Evaluator(frame)(variable))
+    if missing := int((factor.codes < 0).sum()):
+        raise SvyCausalError(
+            f"The {role} identifier {variable.label} is missing in {counted(missing, 'row')}. Fill "
+            "it in, or drop those rows from the data if they were never in the sample."
+        )
+    return factor

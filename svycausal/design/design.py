@@ -1,0 +1,345 @@
+"""`SurveyDesign`, the public face of a survey."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from svycausal.design import replicates as replication
+from svycausal.design.calibration import calibrate, read_margin
+from svycausal.design.columns import ColumnNames, as_frame, design_variables, read_weights
+from svycausal.design.editing import assign_columns, select_rows
+from svycausal.design.stages import LONELY_RULES, Stages, build_stages
+from svycausal.design.survey import Survey
+from svycausal.errors import (
+    SvyCausalError,
+    checks_keywords,
+    choose,
+    flag,
+    number_between,
+    suggestion,
+    whole_number,
+)
+from svycausal.formula.evaluate import Evaluator
+from svycausal.formula.values import as_factor, level_label
+from svycausal.numerics.arrays import combine_codes
+
+T = TypeVar("T")
+
+
+class SurveyDesign:
+    """Survey data with the design that drew it, like R's ``svydesign`` or Stata's ``svyset``.
+
+    A design never changes: its methods return new designs.
+
+    Parameters
+    ----------
+    data : pandas, Polars or Arrow table
+        Every sampled row. Narrow it with `subset`, not beforehand.
+    weights : str, optional
+        The sampling weight, as ``"w"`` or ``"~w"``. Without it, the weights come from `fpc`,
+        or are all one.
+    strata, clusters : str or list of str, optional
+        Identifiers, one for each stage, as ``"~dnum + snum"``. Clusters nest in strata.
+    fpc : str or list of str, optional
+        For each stage, the stratum's population count of units, or its sampling fraction.
+    lonely_psu : {"fail", "remove", "certainty", "adjust", "average"}
+        What a stratum with one PSU adds to the variance.
+    df : float, optional
+        Degrees of freedom, in place of PSUs minus strata. ``math.inf`` gives normal intervals.
+
+    Examples
+    --------
+    >>> from svycausal import SurveyDesign, datasets
+    >>> SurveyDesign(datasets.nhanes(), "WTMEC2YR", strata="SDMVSTRA", clusters="SDMVPSU")
+    Survey design: 15 strata, 31 PSUs, weights WTMEC2YR
+    8,591 rows, with weights from 4,292 to 158,147 that total 276,536,446
+    16 degrees of freedom
+    """
+
+    _survey: Survey
+
+    @checks_keywords
+    def __init__(
+        self,
+        data: Any,
+        weights: str | None = None,
+        strata: ColumnNames = None,
+        clusters: ColumnNames = None,
+        *,
+        fpc: ColumnNames = None,
+        lonely_psu: str = "fail",
+        df: float | None = None,
+    ) -> None:
+        frame = as_frame(data)
+        options = {"strata": strata, "clusters": clusters, "fpc": fpc}
+        named = [design_variables(option, names, frame) for option, names in options.items()]
+        rule = choose("lonely_psu", lonely_psu, LONELY_RULES)
+        stages = build_stages(frame, named[0], named[1], named[2], rule)
+        if given := read_weights(weights, frame):
+            values, label = given[0], f"weights {given[1].label}"
+            named.append([given[1]])
+        elif named[2]:
+            values, label = stages.implied_weights(), "weights from the fpc"
+        else:
+            values, label = np.ones(len(frame)), "equal weights"
+        columns = frozenset(
+            name for part in named for variable in part for name in variable.columns
+        )
+        self._survey = Survey(frame, values, values, stages, columns, label, _checked_df(df))
+
+    @classmethod
+    @checks_keywords
+    def from_replicates(
+        cls,
+        data: Any,
+        weights: str,
+        replicates: str | Sequence[str],
+        type: str,
+        *,
+        rho: float | None = None,
+        scale: float | None = None,
+        rscales: float | Sequence[float] | None = None,
+        mse: bool | None = None,
+        df: float | None = None,
+        combined: bool = True,
+    ) -> SurveyDesign:
+        """A design given by replicate weights, like R's ``svrepdesign``.
+
+        The variance is ``scale * sum_r rscales[r] * (estimate_r - centre)^2``.
+
+        Parameters
+        ----------
+        replicates : str or list of str
+            Column names, or a regular expression that matches whole names.
+        type : {"brr", "fay", "jk1", "jk2", "jkn", "acs", "sdr", "bootstrap", "other"}
+            Sets R's scale. "fay" needs `rho`; "jkn" and "other" need `rscales` or `scale`.
+        mse : bool, optional
+            Centre on the full-sample estimate rather than the replicates' mean. True by default
+            for "acs" and its other name, "sdr".
+        combined : bool
+            False where the columns are factors to multiply the weights by.
+        """
+        frame, kind = as_frame(data), choose("type", type, replication.TYPES)
+        given = read_weights(weights, frame)
+        if given is None:
+            raise SvyCausalError("A replicate design needs weights=, the full-sample weight.")
+        values, variable = given
+        names = replication.replicate_names(replicates, frame, variable.columns)
+        scheme = replication.SuppliedReplicates(
+            kind,
+            replication.replicate_scales(kind, len(names), rho, scale, rscales),
+            kind in ("acs", "sdr") if mse is None else flag("mse", mse),
+            *replication.read_replicates(frame, names, values, flag("combined", combined)),
+        )
+        columns, label = frozenset([*names, *variable.columns]), f"weights {variable.label}"
+        return design_of(Survey(frame, values, values, scheme, columns, label, _checked_df(df)))
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the rows in the current subset."""
+        return self._survey.data.take(self._survey.domain_rows)
+
+    @property
+    def weights(self) -> pd.Series:
+        """The weights of the rows in `data`, after any calibration."""
+        rows = self._survey.domain_rows
+        return pd.Series(self._survey.weights[rows], self._survey.data.index[rows], name="weight")
+
+    @property
+    def df(self) -> float:
+        """Degrees of freedom among the rows in the subset that have weight."""
+        return self._survey.degrees_of_freedom(self._survey.active_rows)
+
+    def subset(self, condition: Any) -> SurveyDesign:
+        """Study only the rows where `condition` holds; the others still count for the variance.
+
+        `condition` is text in R's or pandas' spelling (``"age >= 18 & race != 'Other'"``), a
+        boolean mask, or a function of `data` that returns one. A missing value counts as false.
+        """
+        return design_of(select_rows(self._survey, condition))
+
+    def groupby(self, by: str | Sequence[str]) -> DesignGroups:
+        """One subset for each level of `by`. Rows where it is missing are in none."""
+        survey = self._survey
+        variables, rows = design_variables("by", by, survey.data), survey.active_rows
+        if not variables:
+            raise SvyCausalError("groupby needs a column name.")
+        factors = [as_factor(Evaluator(survey.data, rows)(variable)) for variable in variables]
+        complete = np.flatnonzero(np.all([factor.codes >= 0 for factor in factors], axis=0))
+        codes, _ = combine_codes([factor.codes[complete] for factor in factors])
+        members = np.split(
+            complete[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))
+        )
+        designs = {}
+        for at in members[:-1]:
+            levels = tuple(_plain(factor.levels[factor.codes[at[0]]]) for factor in factors)
+            label = " & ".join(f"{v.label} = {level_label(x)}" for v, x in zip(variables, levels))
+            designs[levels if len(levels) > 1 else levels[0]] = design_of(
+                survey.within(rows[at], label)
+            )
+        return DesignGroups(designs)
+
+    def assign(self, **columns: Any) -> SurveyDesign:
+        """Add or replace columns, like R's ``update``.
+
+        Each is an expression (``old="age >= 65"``), a function of `data`, or the values.
+        """
+        return design_of(assign_columns(self._survey, columns))
+
+    def unweighted(self) -> SurveyDesign:
+        """The rows that have weight, as a simple random sample: no weights, strata or clusters."""
+        survey = self._survey
+        plain = SurveyDesign(survey.data.take(survey.active_rows))._survey
+        return design_of(
+            replace(plain, design_columns=survey.design_columns, subsets=survey.subsets)
+        )
+
+    @checks_keywords
+    def as_replicates(
+        self, type: str = "jackknife", *, replicates: int = 500, seed: int = 0, mse: bool = False
+    ) -> SurveyDesign:
+        """The same design with replicate weights, like R's ``as.svrepdesign``.
+
+        "jackknife" drops one PSU at a time. "bootstrap" is Rao and Wu's, with `replicates`
+        resamples drawn from `seed`. Any calibration is repeated on each replicate.
+        """
+        scheme = self._survey.scheme
+        if not isinstance(scheme, Stages):
+            raise SvyCausalError("This design already has replicate weights.")
+        chosen = choose("type", type, ("jackknife", "bootstrap", "jk1", "jkn"))
+        made = replication.derive_replicates(
+            scheme,
+            "bootstrap" if chosen == "bootstrap" else "jackknife",
+            whole_number("replicates", replicates, 2),
+            whole_number("seed", seed, 0),
+            flag("mse", mse),
+        )
+        return design_of(replace(self._survey, scheme=made))
+
+    @checks_keywords
+    def poststratify(self, strata: str | Sequence[str], population: Any) -> SurveyDesign:
+        """Scale the weights to known counts in the cells of `strata`, like R's ``postStratify``.
+
+        `population` is a mapping or Series from cell to count, or a table with the columns of
+        `strata` and one of counts. Every standard error then reflects the adjustment.
+        """
+        return self._calibrate("post-stratified", [(strata, population)])
+
+    @checks_keywords
+    def rake(self, margins: Any, population: Sequence[Any] | None = None) -> SurveyDesign:
+        """Scale the weights to several sets of known counts at once, like R's ``rake``.
+
+        Give ``{"sex": counts, "region": counts}``, or R's two lists: the margins and their counts.
+        Counts take any form that `poststratify` does.
+        """
+        if isinstance(margins, Mapping) and margins and population is None:
+            return self._calibrate("raked", list(margins.items()))
+        lists = isinstance(margins, list | tuple) and isinstance(population, list | tuple)
+        if not lists or not population or len(margins) != len(population):
+            raise SvyCausalError(
+                "rake needs {margin: counts, ...}, or a list of margins and a list of their counts."
+            )
+        return self._calibrate("raked", list(zip(margins, population)))
+
+    def _calibrate(self, label: str, targets: list[tuple[Any, Any]]) -> SurveyDesign:
+        survey, rows = self._survey, self._survey.active_rows
+        margins = []
+        for names, counts in targets:
+            variables = design_variables("A margin", names, survey.data)
+            if not variables:
+                raise SvyCausalError("A margin needs a column name.")
+            margins.append(read_margin(survey.data, rows, variables, counts))
+        return design_of(survey.adjusted(calibrate(label, margins, survey.weights, rows)))
+
+    def __len__(self) -> int:
+        return len(self._survey.domain_rows)
+
+    def __repr__(self) -> str:
+        survey = self._survey
+        weights = survey.weights[survey.active_rows]
+        low, high, size = (
+            f"{x:,.0f}" if x >= 1000 else f"{x:.4g}"
+            for x in (weights.min(), weights.max(), weights.sum())
+        )
+        zeros = len(self) - len(weights)
+        lines = [
+            f"Survey design: {survey.describe()}",
+            *(
+                [f"Subset of {len(survey.data):,} rows: {'; '.join(survey.subsets)}"]
+                if survey.subsets
+                else []
+            ),
+            f"{len(weights):,} rows, with weights from {low} to {high} that total {size}",
+            *([f"{zeros:,} more with zero weight"] if zeros else []),
+            f"{self.df:,g} degrees of freedom",
+        ]
+        return "\n".join(textwrap.fill(line, 88, subsequent_indent="  ") for line in lines)
+
+
+class DesignGroups:
+    """Subsets by level. Iterating gives ``(level, design)``, as pandas' ``groupby`` does."""
+
+    def __init__(self, designs: dict[Any, SurveyDesign]) -> None:
+        self._designs = designs
+
+    def apply(self, analysis: Callable[[SurveyDesign], T]) -> dict[Any, T]:
+        """Run `analysis` on each subset. `svy_table` sets the results side by side."""
+        return {level: analysis(design) for level, design in self}
+
+    def keys(self) -> list[Any]:
+        return list(self._designs)
+
+    def values(self) -> list[SurveyDesign]:
+        return list(self._designs.values())
+
+    def items(self) -> list[tuple[Any, SurveyDesign]]:
+        return list(self)
+
+    def __iter__(self) -> Iterator[tuple[Any, SurveyDesign]]:
+        return iter(self._designs.items())
+
+    def __contains__(self, level: Any) -> bool:
+        return level in self._designs
+
+    def __getitem__(self, level: Any) -> SurveyDesign:
+        if level not in self._designs:
+            raise SvyCausalError(f"No group is {level!r}. {suggestion(level, self._designs)}")
+        return self._designs[level]
+
+    def __len__(self) -> int:
+        return len(self._designs)
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{level}: {len(design):,} rows" for level, design in self)
+
+
+def design_of(survey: Survey) -> SurveyDesign:
+    design = object.__new__(SurveyDesign)
+    design._survey = survey
+    return design
+
+
+def survey_of(design: Any) -> Survey:
+    if isinstance(design, SurveyDesign):
+        return design._survey
+    if isinstance(design, DesignGroups):
+        raise SvyCausalError("For a grouped design, write groups.apply(lambda design: ...).")
+    raise SvyCausalError(
+        f"The second argument must be a SurveyDesign, not a {type(design).__name__}. Build one "
+        "with SurveyDesign(data, weights=..., strata=..., clusters=...)."
+    )
+
+
+def _checked_df(df: Any) -> float | None:
+    return df if df is None or df == math.inf else number_between("df", df)
+
+
+def _plain(level: Any) -> Any:
+    return int(level) if isinstance(level, float) and level.is_integer() else level

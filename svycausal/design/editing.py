@@ -1,0 +1,88 @@
+"""Subsetting a survey, and adding columns to it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svycausal.design.survey import Survey
+from svycausal.errors import SvyCausalError
+from svycausal.formula.evaluate import Evaluator
+from svycausal.formula.syntax import column_variable
+from svycausal.formula.terms import parse_expression
+from svycausal.formula.values import Basis, Factor
+from svycausal.numerics.arrays import Array
+
+
+def select_rows(survey: Survey, condition: Any) -> Survey:
+    if isinstance(condition, str):
+        variable = parse_expression(condition, survey.data.columns)
+        evaluate = Evaluator(survey.data, survey.domain)
+    else:
+        variable = column_variable("the mask")
+        evaluate = Evaluator(_in_domain(survey, variable.label, condition).to_frame(variable.label))
+    rows = survey.domain_rows[evaluate.condition(variable) == 1]
+    if not (survey.weights[rows] > 0).any():
+        raise SvyCausalError(
+            f"No row with weight is left by {variable.label}, so the subset is empty. Widen it."
+        )
+    return survey.within(rows, variable.label if isinstance(condition, str) else "a mask")
+
+
+def assign_columns(survey: Survey, columns: Mapping[str, Any]) -> Survey:
+    for name, given in columns.items():
+        if name in survey.design_columns:
+            raise SvyCausalError(
+                f"{name} defines the design. Change it in the data and build a new SurveyDesign."
+            )
+        values = (
+            _evaluated(survey, given) if isinstance(given, str) else _in_domain(survey, name, given)
+        )
+        survey = with_columns(survey, survey.domain_rows, {name: values})
+    return survey
+
+
+def with_columns(
+    survey: Survey, rows: Array, columns: Mapping[str, Any], fill: Any = np.nan
+) -> Survey:
+    """Add columns that have values on `rows`, and `fill` elsewhere."""
+    data = survey.data.copy(deep=False)
+    for name, values in columns.items():
+        column = pd.Series(values).set_axis(rows).reindex(range(len(data)), fill_value=fill)
+        data[name] = column.set_axis(data.index).array
+    return replace(survey, data=data)
+
+
+def _evaluated(survey: Survey, expression: str) -> Any:
+    value = Evaluator(survey.data, survey.domain)(parse_expression(expression, survey.data.columns))
+    if isinstance(value, Basis):
+        raise SvyCausalError(f"{expression} makes several columns. Use it in the formula instead.")
+    if isinstance(value, Factor):
+        return pd.Categorical.from_codes(value.codes, list(value.levels), value.ordered)
+    return value.copy()
+
+
+def _in_domain(survey: Survey, name: str, given: Any) -> pd.Series:
+    """One value for each row of the domain, from values for those rows or for all."""
+    rows, index = survey.domain_rows, survey.data.index
+    values = given(survey.data.take(rows)) if callable(given) else given
+    if np.ndim(values) == 0:
+        return pd.Series([values]).repeat(len(rows))
+    if isinstance(values, pd.Series) and not (
+        values.index.equals(index) or values.index.equals(index[rows])
+    ):
+        if not (
+            values.index.is_unique and index.is_unique and index[rows].isin(values.index).all()
+        ):
+            raise SvyCausalError(
+                f"The index of {name} does not match the data's. Align it, or pass .to_numpy()."
+            )
+        return values.loc[index[rows]]
+    if np.ndim(values) != 1 or len(values) not in (len(rows), len(index)):
+        raise SvyCausalError(
+            f"{name} has {len(values):,} values, but the design has {len(rows):,} rows."
+        )
+    column = pd.Series(values, copy=True)
+    return column if len(values) == len(rows) else column.take(rows)

@@ -1,0 +1,147 @@
+"""A design's state, and the covariance of any estimate under it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from svycausal.design.calibration import Calibration, Reweighting
+from svycausal.design.replicates import Replicates
+from svycausal.design.stages import Stages
+from svycausal.errors import SvyCausalError, counted, warn
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.estimate import Estimate
+from svycausal.numerics.influence import NARROW, Influence
+from svycausal.parallel import repeat
+
+
+class Weights(NamedTuple):
+    """The weights for a stage that uses the survey's, and for one that counts rows alike."""
+
+    survey: Array
+    equal: Array
+
+
+Refit = Callable[[Weights], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Every sampled row stays in `data`; `domain` holds the positions of those under study."""
+
+    data: pd.DataFrame
+    drawn: Array  # the weights as given
+    weights: Array  # the weights after every adjustment
+    scheme: Stages | Replicates
+    design_columns: frozenset[str]
+    weight_label: str
+    df: float | None = None
+    domain: Array | None = None
+    subsets: tuple[str, ...] = ()
+    adjustments: tuple[Calibration | Reweighting, ...] = ()
+
+    @property
+    def domain_rows(self) -> Array:
+        return np.arange(len(self.data)) if self.domain is None else self.domain
+
+    @property
+    def active_rows(self) -> Array:
+        return self.domain_rows[self.weights[self.domain_rows] > 0]
+
+    @property
+    def free_columns(self) -> list[str]:
+        """What '.' in a formula may stand for."""
+        return [str(name) for name in self.data.columns if str(name) not in self.design_columns]
+
+    @property
+    def calibrations(self) -> list[Calibration]:
+        return [step for step in self.adjustments if isinstance(step, Calibration)]
+
+    def within(self, rows: Array, label: str) -> Survey:
+        return replace(self, domain=rows, subsets=(*self.subsets, label))
+
+    def adjusted(self, step: Calibration | Reweighting) -> Survey:
+        return replace(
+            self, weights=step.apply(self.weights), adjustments=(*self.adjustments, step)
+        )
+
+    def describe(self) -> str:
+        steps = [step.label for step in self.adjustments]
+        return ", ".join([self.scheme.describe(), self.weight_label, *steps])
+
+    def degrees_of_freedom(self, rows: Array) -> float:
+        return self.scheme.degrees_of_freedom(rows) if self.df is None else self.df
+
+    def replicate_weights(self, number: int, rows: Array) -> Weights:
+        assert isinstance(self.scheme, Replicates)
+        if not self.calibrations:
+            multiplicity = self.scheme.multiplicity(number, rows)
+            return Weights(self.weights[rows] * multiplicity, multiplicity)
+        multiplicity = self.scheme.multiplicity(number, np.arange(len(self.data)))
+        weights = self.drawn * multiplicity
+        for step in self.adjustments:
+            weights = step.apply(weights)
+        return Weights(weights[rows], multiplicity[rows])
+
+    def covariance(
+        self, estimate: Estimate, rows: Array, refit: Refit | None = None, n_jobs: int | None = None
+    ) -> Array:
+        """The covariance of an estimate made from `rows`.
+
+        A replicate design calls `refit` with each replicate's weights. Without one, it applies
+        those weights to the influence values.
+        """
+        if isinstance(self.scheme, Replicates):
+            covariance = self.scheme.covariance(self._deviations(estimate, rows, refit, n_jobs))
+        else:
+            covariance = self.scheme.covariance(*self._calibrated(estimate.influence, rows))
+        return (covariance + covariance.T) / 2
+
+    def _calibrated(self, influence: Influence, rows: Array) -> tuple[Influence, Array]:
+        """Calibration ties every row's weight to every other's, also outside the domain."""
+        if not self.calibrations:
+            return influence, rows
+        position, inside = np.zeros(len(self.data), dtype=np.intp), np.zeros(len(self.data))
+        position[rows], inside[rows] = np.arange(len(rows)), 1
+        influence = influence.take(position, inside)
+        weighted = influence.only(unweighted=False)
+        for step in reversed(self.calibrations):
+            weighted = step.residualise(weighted)
+        return weighted + influence.only(unweighted=True), np.arange(len(self.data))
+
+    def _deviations(
+        self, estimate: Estimate, rows: Array, refit: Refit | None, n_jobs: int | None
+    ) -> Array:
+        assert isinstance(self.scheme, Replicates)
+        parts = [estimate.influence.only(unweighted=flag) for flag in (False, True)]
+        if refit is None and len(estimate) <= NARROW:
+            parts = [Influence.from_array(p.toarray(len(rows))) if p.loadings else p for p in parts]
+        full, shipped = self.weights[rows], replace(self, data=self.data.iloc[:, :0])
+
+        def deviation(number: int) -> tuple[Array, bool]:
+            weights = shipped.replicate_weights(number, rows)
+            found = np.full(len(estimate), np.nan)
+            if refit is not None:
+                try:
+                    with np.errstate(all="ignore"):
+                        found = refit(weights) - estimate.value
+                except SvyCausalError:
+                    pass
+            failed = ~np.isfinite(found) & np.isfinite(estimate.value)
+            if failed.any():
+                linear = parts[0].weighted_sum(weights.survey / full - 1)
+                found = np.where(failed, linear + parts[1].weighted_sum(weights.equal - 1), found)
+            return found, refit is not None and bool(failed.any())
+
+        outcomes = repeat(deviation, len(self.scheme), "replicates", n_jobs)
+        if failures := sum(failed for _, failed in outcomes):
+            warn(
+                f"The estimate does not exist in {counted(failures, 'replicate')} of "
+                f"{len(outcomes):,}, as when a sparse level loses its rows. The linear "
+                "approximation stands in there. Merge sparse levels for a firmer variance."
+            )
+        return np.array([found for found, _ in outcomes])
