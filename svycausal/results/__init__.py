@@ -1,0 +1,1 @@
+"""Frozen results, inference on them, and the tables and plots drawn from them."""

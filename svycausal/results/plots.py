@@ -1,0 +1,61 @@
+"""The look that all plots share, and the plot of estimates with intervals."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svycausal.errors import import_extra
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+BLUE, ORANGE, GREY = "#0072B2", "#E69F00", "#666666"
+COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
+MARKERS = ("o", "s", "^", "D", "v", "P")
+
+
+def plain(text: Any) -> str:
+    """Keep matplotlib from reading dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def canvas(ax: Any, title: str, xlabel: str, ylabel: str = "", rows: int | None = None) -> Any:
+    """Style `ax`, or new axes that are tall enough for `rows` labelled rows."""
+    if ax is None:
+        height = 4.2 if rows is None else min(max(1.5 + 0.3 * rows, 2.4), 30)
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        ax = pyplot.subplots(figsize=(7, height), layout="constrained")[1]
+    ax.set_title(plain(textwrap.fill(title, 62)), loc="left", fontsize=11)
+    ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel), axisbelow=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(axis="y" if rows is None else "x", color="#E6E6E6")
+    return ax
+
+
+def label_rows(ax: Any, labels: Any) -> None:
+    ax.set_yticks(np.arange(len(labels)), [plain(textwrap.fill(str(x), 36)) for x in labels])
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def legend(ax: Any) -> None:
+    ax.legend(frameon=False, fontsize=9)
+
+
+def draw_intervals(
+    ax: Any, frame: pd.DataFrame, at: Any, series: int = 0, label: Any = None
+) -> None:
+    colour, marker = COLOURS[series % len(COLOURS)], MARKERS[series % len(MARKERS)]
+    ax.hlines(at, frame["lower"], frame["upper"], color=colour, linewidth=1.6)
+    ax.plot(
+        frame["estimate"], at, marker, color=colour, label=None if label is None else plain(label)
+    )
+
+
+def intervals(frame: pd.DataFrame, title: str, level: float, null: float | None, ax: Any) -> Any:
+    """One row for each estimate of a tidy frame, with a line at the `null` value."""
+    ax = canvas(ax, title, f"Estimate and {100 * level:g}% interval", rows=len(frame))
+    if null is not None:
+        ax.axvline(null, color=GREY, linewidth=0.8)
+    draw_intervals(ax, frame, np.arange(len(frame)))
+    label_rows(ax, frame.index)
+    return ax

@@ -1,0 +1,205 @@
+"""What every method returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svycausal.errors import SvyCausalError, checks_keywords, listing
+from svycausal.formula.evaluate import Evaluator
+from svycausal.formula.terms import parse_expression
+from svycausal.numerics.arrays import Array
+from svycausal.results import plots
+from svycausal.results.inference import Inference, WaldTest, propagate, wald
+from svycausal.results.report import Printable, Report
+from svycausal.results.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """What was done to which rows."""
+
+    title: str
+    facts: tuple[tuple[str, str], ...]
+    notes: tuple[str, ...]
+    nobs: int
+    design_df: float
+    statistics: Mapping[str, Any]  # for glance()
+    variable_labels: Mapping[str, str]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Printable):
+    """Estimates with their design-based covariance. Print it for a regression-style table.
+
+    A result cannot be changed. It can be pickled to pass between processes, but a pickle is
+    not a storage format: save `tidy()` or a table instead.
+    """
+
+    _inference: Inference
+    _header: Header
+    _tables: tuple[Table, ...]
+    _terms: Mapping[str, tuple[str, ...]] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._header.nobs
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of tests and intervals."""
+        return self._inference.df
+
+    def coef(self) -> pd.Series:
+        return pd.Series(self._inference.estimates, self._inference.index, name="estimate")
+
+    def se(self) -> pd.Series:
+        return self._inference.tidy()["se"]
+
+    def pvalue(self) -> pd.Series:
+        """Two-sided, against zero, or against one for a ratio."""
+        return self._inference.tidy()["p"]
+
+    def vcov(self) -> pd.DataFrame:
+        index = self._inference.index
+        return pd.DataFrame(self._inference.reported_covariance, index, index)
+
+    @checks_keywords
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        return self._inference.tidy(level)[["lower", "upper"]]
+
+    @checks_keywords
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each estimate: estimate, se, t, p, lower and upper."""
+        return self._inference.tidy(level)
+
+    def glance(self) -> pd.DataFrame:
+        """One row about the whole analysis."""
+        header = self._header
+        return pd.DataFrame(
+            [{"method": header.title, "nobs": self.nobs, "df": self.df, **header.statistics}]
+        )
+
+    def contrast(self, contrasts: Any) -> Result:
+        """Combinations of the estimates, like R's ``svycontrast`` or Stata's ``nlcom``.
+
+        A contrast is a mapping from row to multiplier, a full vector of multipliers, or an
+        expression such as ``"explained / gap"``, with unusual names in backticks. Give one, or a
+        mapping from names to several.
+        """
+        several = isinstance(contrasts, Mapping) and not any(
+            np.isscalar(c) and not isinstance(c, str) for c in contrasts.values()
+        )
+        named = (
+            contrasts
+            if several
+            else {contrasts if isinstance(contrasts, str) else "contrast": contrasts}
+        )
+        if not named:
+            raise SvyCausalError("contrast() needs at least one contrast.")
+        values, gradients = zip(*(self._combination(each) for each in named.values()))
+        covariance = propagate(np.array(gradients), self._inference.reported_covariance)
+        inference = Inference(tuple(map(str, named)), np.array(values), covariance, self.df)
+        header = replace(self._header, title=f"Contrast: {self._header.title}")
+        return Result(inference, header, (inference.table(),))
+
+    def _combination(self, contrast: Any) -> tuple[float, Array]:
+        """A contrast's value and gradient."""
+        inference = self._inference
+        estimates = inference.estimates
+        if isinstance(contrast, str):
+            variable = parse_expression(contrast, inference.names)
+            for name in variable.columns:
+                inference.position(name)
+            steps = 1e-5 * np.maximum(np.abs(estimates), np.nan_to_num(inference.errors)) + 1e-100
+            points = estimates + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)])
+            found = np.asarray(Evaluator(pd.DataFrame(points, columns=inference.names))(variable))
+            above, below = found[1:].reshape(2, -1)
+            return found[0], (above - below) / (2 * steps)
+        weights = np.zeros(len(estimates))
+        if isinstance(contrast, Mapping | pd.Series):
+            for name, multiplier in contrast.items():
+                weights[inference.position(name)] = multiplier
+        elif np.shape(contrast) == weights.shape:
+            weights[:] = contrast
+        else:
+            raise SvyCausalError(
+                f"A contrast needs a multiplier for each of {listing(inference.names)}."
+            )
+        return weights[weights != 0] @ estimates[weights != 0], weights
+
+    @checks_keywords
+    def wald_test(self, terms: Any = None, *, value: Any = 0.0, method: str = "F") -> WaldTest:
+        """Test several estimates at once, like R's ``regTermTest`` or Stata's ``test``.
+
+        Parameters
+        ----------
+        terms : str, list of str or matrix, optional
+            Rows or formula terms, as ``"race"`` or ``"~race + educ"``, or a matrix with one
+            restriction in each row. By default, every row but the intercept. Ratios are tested
+            on the log scale.
+        value : float or array
+            What they equal under the null hypothesis.
+        method : {"F", "adjusted", "chisq"}
+            "F" is R's, on `df`. "adjusted" is Korn and Graubard's and Stata's, on the design's
+            degrees of freedom; it holds its level better when those are few.
+        """
+        inference = self._inference
+        if terms is None or isinstance(terms, str) or all(isinstance(t, str) for t in terms):
+            names = self._rows_of(terms)
+            matrix = np.eye(len(inference.names))[[inference.position(name) for name in names]]
+            subject = listing(names, 6)
+        else:
+            matrix, subject = np.atleast_2d(np.asarray(terms, dtype=float)), "the restrictions"
+        if (
+            not len(matrix)
+            or matrix.shape[1] != len(inference.names)
+            or np.size(value) not in (1, len(matrix))
+        ):
+            raise SvyCausalError(
+                f"A test needs at least one restriction on {listing(inference.names)}, and one "
+                "value for all of them or for each."
+            )
+        covariance = propagate(matrix, inference.covariance)
+        df = self._header.design_df if str(method).lower() == "adjusted" else self.df
+        gaps = matrix @ np.nan_to_num(inference.values) - value
+        return wald(f"{subject} = {value if np.any(value) else 0}", gaps, covariance, df, method)
+
+    def _rows_of(self, terms: str | Sequence[str] | None) -> list[str]:
+        names = self._inference.names
+        if terms is None:
+            return [name for name in names if name != "Intercept"]
+        if isinstance(terms, str):
+            whole = terms in names or terms in self._terms
+            terms = [terms] if whole else [part.strip() for part in terms.lstrip("~ ").split("+")]
+        by_term = {term.replace(" ", ""): rows for term, rows in self._terms.items()}
+        rows = [row for term in terms for row in by_term.get(term.replace(" ", ""), [term])]
+        return list(dict.fromkeys(rows))
+
+    @checks_keywords
+    def plot(self, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw the estimates with their intervals, and return the matplotlib axes."""
+        frame = self.tidy(level)
+        shown = frame.drop(index="Intercept", errors="ignore") if len(frame) > 1 else frame
+        null = float(self._inference.ratios) if self._is_tested else None
+        return plots.intervals(shown, self._header.title, level, null, ax)
+
+    def _for_table(self) -> pd.DataFrame:
+        """This result's column of `svy_table`. Means and totals get no stars."""
+        frame = self.tidy()[["estimate", "se", "p"]]
+        return frame if self._is_tested else frame.assign(p=np.nan)
+
+    @property
+    def _is_tested(self) -> bool:
+        return any(table.has_stars for table in self._tables)
+
+    def _report(self) -> Report:
+        header = self._header
+        return Report(
+            header.title, self._tables, header.facts, header.notes, header.variable_labels
+        )
