@@ -1,0 +1,9 @@
+"""Example data: three public surveys, and simulated ones whose true answers are known.
+
+Each function's docstring gives the data's producer, credit and terms.
+"""
+
+from svycausal.datasets.public import api, card, nhanes
+from svycausal.datasets.simulated import simulated_it_salaries
+
+__all__ = ["api", "card", "nhanes", "simulated_it_salaries"]
