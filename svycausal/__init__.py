@@ -1,0 +1,33 @@
+"""Compare groups with complex survey data, with standard errors that follow the design.
+
+The names listed here, and the documented methods of what they return, are the public interface.
+"""
+
+from svycausal import datasets
+from svycausal.design.design import SurveyDesign
+from svycausal.errors import SvyCausalError, SvyCausalWarning
+from svycausal.methods.descriptive import svy_mean, svy_quantile, svy_total
+from svycausal.methods.glm import svy_glm
+from svycausal.methods.regress import svy_regress
+from svycausal.methods.subclass.method import svy_subclass
+from svycausal.methods.weight_test import svy_weight_test
+from svycausal.results.result import Result
+from svycausal.results.side_by_side import svy_table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Result",
+    "SurveyDesign",
+    "SvyCausalError",
+    "SvyCausalWarning",
+    "datasets",
+    "svy_glm",
+    "svy_mean",
+    "svy_quantile",
+    "svy_regress",
+    "svy_subclass",
+    "svy_table",
+    "svy_total",
+    "svy_weight_test",
+]

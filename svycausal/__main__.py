@@ -1,0 +1,15 @@
+"""`python -m svycausal` prints a first analysis of a real survey."""
+
+from svycausal import SurveyDesign, datasets, svy_subclass
+
+
+def main() -> None:
+    design = SurveyDesign(
+        datasets.nhanes(), weights="WTMEC2YR", strata="SDMVSTRA", clusters="SDMVPSU"
+    )
+    design = design.assign(female="RIAGENDR == 2")
+    print(svy_subclass("HI_CHOL ~ female | agecat + factor(race)", design))
+
+
+if __name__ == "__main__":
+    main()

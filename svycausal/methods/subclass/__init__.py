@@ -1,0 +1,1 @@
+"""Subclassification on the propensity score (Zanutto 2006)."""

@@ -1,0 +1,1 @@
+"""Scores, trimming, adjustment and balance, shared by the propensity methods."""

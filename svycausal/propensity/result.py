@@ -1,0 +1,170 @@
+"""The result of a propensity method: an effect, its balance, and the reweighted rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from svycausal.design.calibration import Reweighting
+from svycausal.design.design import SurveyDesign, design_of
+from svycausal.design.editing import with_columns
+from svycausal.design.survey import Survey
+from svycausal.errors import SvyCausalError, checks_keywords, choose, listing
+from svycausal.formula.sample import Groups
+from svycausal.numerics.arrays import Array
+from svycausal.propensity import plots
+from svycausal.propensity.balance import (
+    BADLY_BALANCED,
+    BALANCED,
+    Balance,
+    compare_groups,
+    sample_sizes,
+    shown_columns,
+)
+from svycausal.propensity.study import Study
+from svycausal.results.effect import EffectResult, effect_of, effect_tables
+from svycausal.results.inference import Inference
+from svycausal.results.result import Header, Result
+from svycausal.results.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighted:
+    """The sample's rows with their final weights, and the columns that a method adds."""
+
+    survey: Survey
+    rows: Array
+    groups: Groups
+    final: Array
+    scores: Array | None
+    columns: Mapping[str, Any]
+
+    def design(self) -> SurveyDesign:
+        survey, used = self.survey, self.final > 0
+        rows, factors = self.rows[used], np.zeros(len(survey.data))
+        factors[rows] = self.final[used] / survey.weights[rows]
+        scores = {} if self.scores is None else {"propensity": self.scores}
+        added = {}
+        for name, values in {**scores, **self.columns, "final_weight": self.final}.items():
+            while name in survey.data.columns:
+                name += "_"
+            added[name] = values[used]
+        survey = with_columns(survey, rows, added, 0).adjusted(
+            Reweighting("reweighted by score", factors)
+        )
+        return design_of(
+            replace(survey, domain=rows, design_columns=survey.design_columns | set(added))
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PropensityResult(EffectResult):
+    """An effect by subclassification, matching or weighting."""
+
+    _balance: Balance
+    _reweighted: Reweighted
+
+    _PLOTS: ClassVar[tuple[str, ...]] = ("balance", "overlap", "estimates")
+
+    def balance(self) -> Balance:
+        """Standardised differences, variance ratios and sample sizes, before and after."""
+        return self._balance
+
+    @property
+    def design(self) -> SurveyDesign:
+        """The rows used, with their final weights. `svy_glm` on it takes those weights as fixed."""
+        return self._reweighted.design()
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The rows used, with the columns `propensity` and `final_weight`, and the subclass or set.
+
+        A name that the data already has gets a trailing underscore.
+        """
+        return self.design.data
+
+    @checks_keywords
+    def plot(self, kind: str = "balance", *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw "balance" (a Love plot), "overlap" (the scores) or "estimates"; return the axes."""
+        kind = choose("kind", kind, self._PLOTS)
+        if kind == "balance":
+            return self._balance.plot(ax=ax)
+        if kind != "overlap":
+            if not self._inference.names:
+                raise SvyCausalError("The formula has no outcome, so plot 'balance' or 'overlap'.")
+            return self._plot_estimates(kind, level, ax)
+        rows = self._reweighted
+        if rows.scores is None:
+            raise SvyCausalError("This analysis used no propensity score, so plot 'balance'.")
+        before = rows.survey.weights[rows.rows]
+        return plots.overlap(
+            rows.scores, rows.groups.first, before, rows.final, rows.groups.labels, ax
+        )
+
+    def _plot_estimates(self, kind: str, level: float, ax: Any) -> Any:
+        return Result.plot(self, level=level, ax=ax)
+
+
+def assess_balance(
+    study: Study, final: Array, extra: pd.DataFrame | None = None
+) -> tuple[Balance, str]:
+    """The balance table and the header's line on it. Poor balance goes into the notes."""
+    analysis, before = study.analysis, study.analysis.sample.weights
+    frame = compare_groups(study.model.levels, analysis.groups, before, final, study.estimand)
+    frame = frame[shown_columns(study.model)]
+    sizes = sample_sizes(analysis.groups, before, final)
+    whole = frame if extra is None else pd.concat([frame, extra])
+    balance = Balance(
+        whole, sizes, analysis.groups.labels, study.estimand, dict(analysis.variable_labels)
+    )
+    if frame.empty:
+        return balance, ""
+    after = frame["smd_after"].abs().sort_values(ascending=False)
+    if after.iloc[0] > BALANCED:
+        poor = listing((f"{name} {smd:.2f}" for name, smd in after[after > BALANCED].items()), 5)
+        message = (
+            f"Balance is poor, with |SMD| above {BALANCED} for {poor}. See balance(), and revise "
+            "the score model or adjust for these."
+        )
+        if after.iloc[0] > BADLY_BALANCED:
+            analysis.warn(message)
+        else:
+            analysis.note(f"Warning: {message}")
+    return (
+        balance,
+        f"largest |SMD| {frame['smd_before'].abs().max():.3f} before, {after.iloc[0]:.3f} after",
+    )
+
+
+def conclude(
+    study: Study,
+    title: str,
+    facts: Mapping[str, str],
+    variance: str,
+    means: Inference | None,
+    final: Array,
+    balance: Balance,
+    tables: Sequence[Table] = (),
+    columns: Mapping[str, Any] | None = None,
+) -> tuple[Inference, Header, tuple[Table, ...], Inference, Balance, Reweighted]:
+    """The fields of a `PropensityResult`. Without `means`, the summary shows balance instead."""
+    analysis = study.analysis
+    if means is None:
+        means = effects = Inference((), np.empty(0), np.empty((0, 0)), analysis.df)
+        leading, title = balance._report()._tables[:1], f"{title}: design stage"
+    else:
+        effects = effect_of(means, study.outcomes, study.effect)
+        leading = effect_tables(effects, means)
+    statistics = {"estimand": study.estimand, "max_smd": balance._frame["smd_after"].abs().max()}
+    header = analysis.header(
+        title, facts, outcomes=study.outcomes, variance=variance, statistics=statistics
+    )
+    scores = None if study.score is None else study.score.values
+    rows = Reweighted(
+        analysis.survey, analysis.sample.rows, analysis.groups, final, scores, columns or {}
+    )
+    return effects, header, (*leading, *tables), means, balance, rows
