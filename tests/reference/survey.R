@@ -1,0 +1,112 @@
+# Writes survey.json, the values that tests/test_against_r.py compares with.
+# Run from this folder with R's survey and jsonlite packages: Rscript survey.R
+suppressMessages({library(survey); library(splines); library(jsonlite)})
+data(api)
+data(nhanes)
+cases <- list()
+keep <- function(name, x, ...) {
+  cases[[name]] <<- list(coef = I(unname(c(coef(x)))), se = I(unname(c(unlist(SE(x))))), ...)
+}
+tight <- glm.control(epsilon = 1e-14, maxit = 100)
+
+designs <- list(
+  strat = svydesign(~1, strata = ~stype, weights = ~pw, fpc = ~fpc, data = apistrat),
+  clus1 = svydesign(~dnum, weights = ~pw, fpc = ~fpc, data = apiclus1),
+  clus2 = svydesign(~dnum + snum, fpc = ~fpc1 + fpc2, data = apiclus2),
+  clus2_replace = svydesign(~dnum + snum, weights = ~pw, data = apiclus2),
+  fraction = svydesign(~1, strata = ~stype, fpc = ~I(1 / pw), data = apistrat)
+)
+designs$jackknife1 <- as.svrepdesign(designs$clus1)
+designs$jackknife_n <- as.svrepdesign(designs$strat)
+
+# Replicate weights from a formula, so that Python can build the same ones.
+factors <- outer(seq_len(nrow(apistrat)), 1:12, function(i, r) 1 + 0.8 * sin(i * r + r^2))
+replicated <- function(...) suppressWarnings(
+  svrepdesign(data = apistrat, weights = ~pw, repweights = apistrat$pw * factors, ...)
+)
+designs <- c(designs, list(
+  brr = replicated(type = "BRR"),
+  fay = replicated(type = "Fay", rho = 0.3),
+  jk1 = replicated(type = "JK1"),
+  jk2 = replicated(type = "JK2"),
+  jkn = replicated(type = "JKn", scale = 1, rscales = (1:12) / 13),
+  acs = replicated(type = "ACS", mse = TRUE),
+  sdr = replicated(type = "successive-difference", mse = TRUE),
+  bootstrap = replicated(type = "bootstrap"),
+  other = replicated(type = "other", scale = 0.3, rscales = rep(c(0, 1, 2), 4)),
+  brr_mse = replicated(type = "BRR", mse = TRUE)
+))
+
+types <- data.frame(stype = c("E", "H", "M"), Freq = c(4421, 755, 1018))
+targets <- data.frame(sch.wide = c("No", "Yes"), Freq = c(1072, 5122))
+exact <- list(maxit = 500, epsilon = 1e-10)
+designs$poststratified <- postStratify(designs$clus1, ~stype, types)
+designs$poststratified_jackknife <- postStratify(designs$jackknife1, ~stype, types)
+designs$raked_jackknife <- rake(designs$jackknife1, list(~stype, ~sch.wide), list(types, targets), exact)
+keep("raked mean", svymean(~api00 + meals,
+  rake(designs$clus1, list(~stype, ~sch.wide), list(types, targets), exact)))
+
+for (name in names(designs)) {
+  design <- designs[[name]]
+  keep(paste(name, "mean"), svymean(~api00 + awards, design), df = degf(design))
+  keep(paste(name, "total"), svytotal(~api.stu, design))
+  keep(paste(name, "domain"), svymean(~api00, subset(design, meals > 40)))
+  keep(paste(name, "by"), svyby(~api00, ~awards, design, svymean))
+  keep(paste(name, "gaussian"), svyglm(api00 ~ ell + stype, design))
+  keep(paste(name, "logit"), svyglm(awards ~ ell + meals, design, family = quasibinomial, control = tight))
+}
+
+health <- svydesign(~SDMVPSU, strata = ~SDMVSTRA, weights = ~WTMEC2YR, nest = TRUE, data = nhanes)
+lonely <- subset(nhanes, !(SDMVSTRA %in% c(75, 80) & SDMVPSU == 2))
+for (rule in c("remove", "certainty", "adjust", "average")) {
+  options(survey.lonely.psu = rule)
+  design <- svydesign(~SDMVPSU, strata = ~SDMVSTRA, weights = ~WTMEC2YR, nest = TRUE, data = lonely)
+  keep(paste("lonely", rule), svymean(~HI_CHOL, design, na.rm = TRUE))
+  keep(paste("lonely domain", rule), svymean(~RIAGENDR, subset(design, SDMVSTRA < 85 & race == 2)))
+}
+options(survey.lonely.psu = "fail")
+
+strat <- designs$strat
+fit <- svyglm(HI_CHOL ~ agecat + factor(race), health, family = quasibinomial, control = tight)
+test <- regTermTest(fit, ~factor(race))
+keep("nhanes logit", fit, df = fit$df.residual, p = I(unname(coef(summary(fit))[, 4])),
+     f = c(test$Ftest), f_p = c(test$p))
+keep("probit", svyglm(awards ~ ell + meals, strat, family = quasibinomial("probit"), control = tight))
+keep("poisson", svyglm(api.stu ~ stype + offset(log(enroll)), strat, family = quasipoisson, control = tight))
+keep("gamma", svyglm(api00 ~ ell + meals, strat, family = Gamma("log"), control = tight))
+keep("gamma inverse", svyglm(api00 ~ ell + meals, strat, family = Gamma, control = tight))
+keep("cloglog", svyglm(awards ~ ell, strat, family = quasibinomial("cloglog"), control = tight))
+keep("deff mean", x <- svymean(~api00 + awards, strat, deff = TRUE), deff = I(unname(deff(x))))
+keep("deff total", x <- svytotal(~enroll, strat, deff = TRUE), deff = I(unname(c(deff(x)))))
+keep("deff replace", x <- svymean(~api00, strat, deff = "replace"), deff = I(unname(c(deff(x)))))
+keep("domain contrast", svycontrast(svyby(~api00, ~awards, designs$clus1, svymean, covmat = TRUE), c(-1, 1)))
+keep("ratio contrast", svycontrast(svymean(~api00 + api99, designs$clus1), quote(api00 / api99)))
+for (name in c("strat", "clus1", "brr")) {
+  x <- svyquantile(~api00, designs[[name]], c(0.25, 0.5, 0.75))
+  keep(paste(name, "quantile"), x, lower = unname(confint(x)[, 1]), upper = unname(confint(x)[, 2]))
+}
+new <- data.frame(ell = c(5, 40, 95), meals = c(10, 50, 90), stype = c("E", "M", "H"))
+logit <- function(formula) svyglm(formula, strat, family = quasibinomial, control = tight)
+keep("predict", predict(logit(awards ~ ell + stype), new, type = "response"))
+# survey 4.1's own predict() gives other values here than predict.glm, which keeps the fitted knots.
+cases[["predict spline"]] <- unname(predict.glm(logit(awards ~ ns(ell, 3) + poly(meals, 2)), new))
+
+formulas <- c(
+  "api00 ~ ell + I(ell^2) + sqrt(meals) + log(api.stu)",
+  "api00 ~ poly(ell, 3) + poly(meals, 2, raw = TRUE)",
+  "api00 ~ ns(ell, df = 4) + bs(meals, df = 5)",
+  "api00 ~ ns(ell, knots = c(10, 30)) + bs(meals, knots = 50, degree = 2)",
+  "api00 ~ relevel(factor(stype), ref = 'M') + as.factor(yr.rnd)",
+  "api00 ~ cut(meals, c(0, 20, 60, Inf), include.lowest = TRUE) + cut(ell, 3)",
+  "api00 ~ ifelse(ell > 20 & meals < 80, ell, 0) + I(!stype %in% c('E', 'M') | ell >= 50)",
+  "api00 ~ scale(ell) + I(meals - mean(meals)) + I(-ell^2 / 100) + I(enroll %/% 100 %% 3)",
+  "api00 ~ stype * ell",
+  "api00 ~ (stype + ell + meals)^2 - ell:meals",
+  "api00 ~ stype / ell",
+  "api00 ~ 0 + stype + awards",
+  "log(api00) ~ acs.k3 + I(acs.46 > 29) + pmin(ell, 30) + I(cnum %in% 1:18)"
+)
+for (formula in formulas) keep(formula, svyglm(as.formula(formula), strat))
+
+write_json(list(survey = as.character(packageVersion("survey")), cases = cases), "survey.json",
+           auto_unbox = TRUE, digits = I(13), pretty = TRUE)

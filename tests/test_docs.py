@@ -1,0 +1,32 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from vignettes.build import PAGES, render
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_runs_and_shows_its_true_output(page, tmp_path):
+    assert render(page, tmp_path) == page.read_text(encoding="utf-8"), "run vignettes/build.py"
+
+
+def test_the_first_command_prints_the_readmes_table():
+    run = subprocess.run(
+        [sys.executable, "-m", "svycausal"], capture_output=True, text=True, cwd=ROOT, check=True
+    )
+    assert "Pr(>|t|)" in run.stdout and run.stdout in (ROOT / "README.md").read_text(
+        encoding="utf-8"
+    )
+
+
+def test_links_lead_somewhere():
+    for page in [*PAGES, *ROOT.glob("docs/*.md")]:
+        for target in re.findall(
+            r"\]\(([\w./-]+\.\w+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8")
+        ):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"

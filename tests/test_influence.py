@@ -1,0 +1,66 @@
+"""Every smooth estimator's covariance equals the one from numerical derivatives."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import svycausal as sc
+from tests.helpers import BINARY, FORMULA, clustered, covariance_by_derivatives
+
+SMOOTH = {
+    "mean": lambda d: sc.svy_mean("~y + f", d, by="t"),
+    "total": lambda d: sc.svy_total("~y + f", d.subset("x1 > 0"), by="t"),
+    "gaussian": lambda d: sc.svy_glm("y + x2 ~ x1 * f", d),
+    "logit": lambda d: sc.svy_glm("yb ~ x1 + f", d, "binomial"),
+    "poisson": lambda d: sc.svy_glm("x2 ~ x1 + f", d, "poisson"),
+    "regress": lambda d: sc.svy_regress(FORMULA, d),
+    "regress probit": lambda d: sc.svy_regress(
+        BINARY, d, estimand="ATE", family="binomial", link="probit", effect="odds_ratio"
+    ),
+    "subclass, known scores": lambda d: sc.svy_subclass(
+        FORMULA, d.assign(e="1 / (1 + exp(-x1))"), scores="e", adjust=False, estimand="ATE"
+    ),
+}
+CALIBRATIONS = {
+    "as drawn": lambda d: d,
+    "raked, then post-stratified": lambda d: d.rake(
+        {"t": {0: 60, 1: 40}, "f": {"a": 30, "b": 30, "c": 40}}
+    ).poststratify("yb", {0: 55, 1: 45}),
+}
+
+
+@pytest.mark.parametrize("calibration", CALIBRATIONS)
+@pytest.mark.parametrize("name", SMOOTH)
+def test_covariance_is_that_of_the_derivatives(name, calibration, data):
+    def analyse(frame):
+        return SMOOTH[name](CALIBRATIONS[calibration](clustered(frame)))
+
+    expected = covariance_by_derivatives(lambda frame: analyse(frame).coef(), data)
+    assert_allclose(analyse(data).vcov(), expected, rtol=1e-4, atol=1e-7 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in SMOOTH if "subclass" not in name and "probit" not in name]
+)
+def test_a_jackknife_refits_every_stage(name, data, design):
+    full = SMOOTH[name](design).coef().to_numpy()
+    deviations = []
+    for (stratum, psu), _ in data.groupby(["stratum", "psu"]):
+        factor = np.where(data.stratum == stratum, 1.5 * (data.psu != psu), 1)
+        deviations.append(
+            SMOOTH[name](clustered(data.assign(w=data.w * factor))).coef().to_numpy() - full
+        )
+    expected = np.sqrt(2 / 3 * np.square(deviations).sum(axis=0))
+    assert_allclose(
+        SMOOTH[name](design.as_replicates(mse=True)).se(), expected, rtol=1e-6, atol=1e-9
+    )
+
+
+def test_an_unweighted_stage_is_left_alone_by_calibration(data):
+    def change(frame):
+        weights = clustered(frame).poststratify("t", {0: 60, 1: 40}).weights
+        factor = frame.get("factor", np.ones(len(frame)))
+        return np.average(frame.y, weights=weights) - np.average(frame.y, weights=factor)
+
+    result = sc.svy_weight_test("y ~ 1", clustered(data).poststratify("t", {0: 60, 1: 40}))
+    assert_allclose(result.vcov(), covariance_by_derivatives(change, data), rtol=1e-6)

@@ -1,0 +1,286 @@
+"""The input that real users bring, against every public method."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import svycausal as sc
+from svycausal import SvyCausalError, SvyCausalWarning
+from tests.helpers import assert_same_result, clustered, flat, simulated
+
+X = "x1 + x2 + f"
+
+
+def comparing(method, outcome="y", **fixed):
+    return lambda design, x=X, group="t", **options: method(
+        f"{outcome} ~ {group} | {x}", design, **fixed, **options
+    )
+
+
+COMPARISONS = {
+    "subclass": comparing(sc.svy_subclass),
+    "regress": comparing(sc.svy_regress),
+    "weight_test": comparing(sc.svy_weight_test),
+}
+MODELS = {
+    **COMPARISONS,
+    "glm": lambda d, x=X, **options: sc.svy_glm(f"yb ~ t + {x}", d, "binomial", **options),
+}
+METHODS = {
+    **MODELS,
+    "mean": lambda d, x=X, **options: sc.svy_mean(f"~y + {x}", d, by="t", **options),
+    "total": lambda d, x=X, **options: sc.svy_total(f"~y + {x}", d, by="t", **options),
+    "quantile": lambda d, x="x1 + x2", **options: sc.svy_quantile(
+        f"~y + {x.replace('+ f', '')}", d, by="t", **options
+    ),
+}
+
+
+def over(methods):
+    return pytest.mark.parametrize("method", methods.values(), ids=methods)
+
+
+def test_every_public_method_is_covered():
+    assert {name.removeprefix("svy_") for name in sc.__all__ if name.startswith("svy_")} - {
+        "table"
+    } == set(METHODS)
+
+
+@over(METHODS)
+def test_missing_subset_and_zero_weight_all_leave_the_domain_not_the_design(method, data):
+    out = ((data.stratum == 0) & (data.psu == 0)) | (data.index % 11 == 0)
+    expected = method(clustered(data).subset(~out))
+    missing = method(clustered(data.assign(x1=data.x1.mask(out))))
+    assert_same_result(missing, expected)
+    assert_same_result(method(clustered(data.assign(w=data.w.mask(out, 0)))), expected)
+    assert f"(x1 {out.sum()})" in flat(missing)
+    assert not np.allclose(method(clustered(data[~out])).se(), expected.se(), equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("w", np.nan, "w is missing in 3 rows"),
+        ("w", -1, "w is negative in 3 rows"),
+        ("w", "n/a", "w holds numbers as text.*n/a"),
+        ("stratum", np.nan, "stratum is missing in 3 rows"),
+        ("psu", None, "psu is missing in 3 rows"),
+    ],
+)
+def test_bad_design_columns(column, value, message, data):
+    with pytest.raises(SvyCausalError, match=message):
+        clustered(data.assign(**{column: data[column].astype(object).mask(data.index < 3, value)}))
+
+
+@over(METHODS)
+@settings(max_examples=4)
+@given(seed=st.integers(0, 10**6), scale=st.sampled_from([1e-6, 1e5, 1e6]))
+def test_row_order_and_weight_scale(method, seed, scale):
+    data = simulated(400, seed % 50)
+    expected = method(clustered(data))
+    found = method(
+        clustered(data.sample(frac=1, random_state=seed).assign(w=lambda d: d.w * scale))
+    )
+    factor = scale if method is METHODS["total"] else 1
+    assert_allclose(found.coef() / factor, expected.coef(), rtol=1e-6, atol=1e-9)
+    assert_allclose(found.se() / factor, expected.se(), rtol=1e-6, atol=1e-9)
+
+
+@over(MODELS)
+def test_tied_scores_in_any_row_order(method, data):
+    shuffled = data.sample(frac=1, random_state=1)
+    assert_same_result(
+        method(clustered(shuffled), "f + I(x1 > 0)"), method(clustered(data), "f + I(x1 > 0)")
+    )
+
+
+@over(METHODS)
+def test_a_lonely_psu(method, data):
+    data = data.query("stratum != 2 or psu == 0")
+    with pytest.raises(
+        SvyCausalError, match=r"1 stratum \(2\).*adjust.*average.*certainty.*remove"
+    ):
+        method(clustered(data))
+    results = [method(clustered(data, lonely_psu=rule)) for rule in ("remove", "adjust", "average")]
+    assert all(result.coef().equals(results[0].coef()) for result in results)
+
+
+@over(METHODS)
+def test_psus_nest_in_strata(method, data, design):
+    assert_same_result(
+        method(clustered(data.assign(psu=data.psu + 10 * data.stratum))), method(design)
+    )
+
+
+DTYPES = {
+    "small": lambda d: d.astype({"x2": "int8", "t": "int8", "psu": "uint8", "f": object}),
+    "bool": lambda d: d.astype({"t": bool, "yb": bool}),
+    "nullable": lambda d: d.convert_dtypes().astype({"t": "boolean"}),
+    "arrow": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
+    "objects": lambda d: d.astype(object),
+    "unused categories": lambda d: d.assign(
+        f=pd.Categorical(d.f, ["0", "a", "b", "z", "c"]), t=pd.Categorical(d.t, [0, 1, 9])
+    ),
+    "duplicate index": lambda d: d.set_axis(["row"] * len(d)),
+    "multi-index": lambda d: d.set_index(["stratum", "f"], drop=False),
+    "zeros from read_sas": lambda d: d.astype({"t": float, "yb": float, "psu": float}).replace(
+        0.0, 5.397605346934028e-79
+    ),
+}
+
+
+@over(METHODS)
+@pytest.mark.parametrize("convert", DTYPES.values(), ids=DTYPES)
+def test_dtypes_and_indexes(method, convert, data, design):
+    changed = convert(data)
+    untouched = changed.copy(deep=True)
+    terms = "x1 + I(x2^2) + f"
+    assert_same_result(method(clustered(changed), terms), method(design, terms))
+    pd.testing.assert_frame_equal(changed, untouched)
+
+
+def test_a_zero_weight_from_read_sas_is_zero(data):
+    design = clustered(data.assign(w=data.w.mask(data.index < 5, 5.397605e-79)))
+    assert sc.svy_mean("y", design).nobs == len(data) - 5
+
+
+@over(METHODS)
+@pytest.mark.parametrize("term", ["I(x2 > 40)", "scale(x2)", "center(x2)"])
+def test_a_missing_value_inside_a_function_costs_one_row(method, term, data):
+    result = method(clustered(data.assign(x2=data.x2.mask(data.index == 3))), f"x1 + {term}")
+    assert "1 with missing values (x2 1)" in flat(result)
+
+
+@over(MODELS)
+def test_r_spellings(method, data, design):
+    by_hand = data.assign(a=data.x2**2, b=np.where(data.x1 > 0, data.x1, 0), c=data.f != "a")
+    spelt = "I(x2^2) + ifelse(x.1 > 0 & TRUE, x.1, 0) + I(!f %in% c('a'))"
+    found = method(clustered(data.assign(**{"x.1": data.x1})), spelt)
+    assert_same_result(found, method(clustered(by_hand), "a + b + c"))
+
+
+@over(COMPARISONS)
+def test_a_dot_is_every_other_column(method, data):
+    outcome = "yb" if "yb ~" in flat(method(clustered(data))) else "y"
+    columns = data[[outcome, "t", "x1", "x2", "f", "w", "stratum", "psu"]].assign(
+        r1=data.w * data.x2 / 41, r2=data.w
+    )
+    design = sc.SurveyDesign.from_replicates(
+        columns.drop(columns=["stratum", "psu"]), "w", "r[12]", "brr", df=9
+    )
+    assert_same_result(method(design, "."), method(design))
+    assert_same_result(method(clustered(columns), ". - r1 - r2"), method(clustered(data)))
+
+
+@over(METHODS)
+def test_misspellings(method, design):
+    xx1 = np.ones(len(design))  # noqa: F841  (a caller's variable must not be picked up)
+    with pytest.raises(SvyCausalError, match="Did you mean 'x1'"):
+        method(design, "xx1")
+    with pytest.raises(SvyCausalError, match="Did you mean 'formula'"):
+        method(design, formul="")
+
+
+@over(COMPARISONS)
+def test_the_order_of_r_oaxaca_is_turned_round(method, design):
+    with pytest.raises(SvyCausalError, match=r"~ t \| x1 \+ x2"):
+        method(design, "t", group="x1 + x2")
+
+
+@over(COMPARISONS)
+@pytest.mark.parametrize("levels", [(1, 2), ("no", "yes")])
+def test_other_codings_of_group_and_outcome(method, levels, data, design):
+    coding = dict(enumerate(levels))
+    result = method(clustered(data.assign(t=data.t.map(coding), yb=data.yb.map(coding))))
+    assert_same_result(result, method(design))
+    assert f"t = {levels[1]}" in flat(result)
+
+
+@over(COMPARISONS)
+def test_a_third_level_is_listed(method, data):
+    design = clustered(data.assign(t=data.t.mask(data.index < 9, 9)))
+    with pytest.raises(SvyCausalError, match="0, 1, 9"):
+        method(design)
+    assert_same_result(method(design, compare=(1, 0)), method(design.subset("t != 9")))
+
+
+def test_binary_outcomes(data, design):
+    expected = sc.svy_glm("yb ~ x1", design, "binomial")
+    recoded = sc.svy_glm("yb ~ x1", clustered(data.assign(yb=data.yb + 1)), "binomial")
+    assert_same_result(recoded, expected)
+    assert "counts 2 as 1" in flat(recoded)
+    with pytest.raises(SvyCausalError, match="0, 1, 9"):
+        sc.svy_glm(
+            "yb ~ x1", clustered(data.assign(yb=data.yb.mask(data.index < 4, 9))), "binomial"
+        )
+
+
+@over(METHODS)
+def test_numbers_held_as_text(method, data):
+    with pytest.raises(SvyCausalError, match="x2 holds numbers as text"):
+        method(clustered(data.astype({"x2": str})))
+
+
+@over(MODELS)
+def test_collinear_and_badly_scaled_columns(method, data, design):
+    with pytest.warns(SvyCausalWarning, match=r"collinear: I\(2 \* x1\)"):
+        found = method(design, "x1 + I(2 * x1)")
+    assert_allclose(found.coef().iloc[0], method(design, "x1").coef().iloc[0])
+    cubed = method(design, "x1 + I((1e4 * x2)^3)").coef().iloc[0]
+    assert_allclose(cubed, method(design, "x1 + I((x2 / 40)^3)").coef().iloc[0], rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "weight_test"])
+def test_separation_names_the_term(name, data):
+    only = (data.t == 1) & (data.yb == 1) & (data.index < 60)
+    design = clustered(data.assign(rare=np.where(only, "yes", "no")))
+    with pytest.warns(SvyCausalWarning, match="rare"):
+        try:
+            MODELS[name](design, "x1 + rare")
+        except SvyCausalError as refusal:
+            sc.errors.warn(str(refusal))
+
+
+@over(METHODS)
+def test_quick_clear_errors(method, data, design):
+    with pytest.raises(SvyCausalError, match="x1 is infinite or undefined in 1 row"):
+        method(clustered(data.assign(x1=data.x1.mask(data.index == 0, np.inf))))
+    with pytest.raises(SvyCausalError, match=r"log\(x2 - 18\) is infinite"):
+        method(design, "log(x2 - 18)")
+    with pytest.raises(SvyCausalError, match="empty"):
+        method(design.subset("x2 > 99"))
+    with pytest.raises(SvyCausalError, match=r"No rows are left.*x1 600"):
+        method(clustered(data.assign(x1=np.nan)))
+    with pytest.raises(SvyCausalError, match="identifier"):
+        method(design.assign(id=[f"p{k}" for k in range(len(data))]), "id")
+
+
+@over(COMPARISONS)
+def test_an_empty_group(method, design):
+    with pytest.raises(SvyCausalError, match="group is empty"):
+        method(design.subset("t == 1"))
+
+
+@over(METHODS)
+def test_results_share_one_interface(method, design):
+    result = method(design)
+    assert max(map(len, str(result).splitlines())) <= 88
+    assert str(pickle.loads(pickle.dumps(result))) == str(result) == str(result.summary())
+    assert_allclose(np.sqrt(np.diag(result.vcov())), result.se())
+    assert (
+        result.tidy().index.equals(result.coef().index)
+        and result.glance().loc[0, "nobs"] == result.nobs
+    )
+    first = result.coef().index[0]
+    assert_allclose(result.wald_test(first).pvalue, result.pvalue()[first])
+    assert_allclose(result.contrast({first: 2}).se(), 2 * result.se()[first])
+    coefficients = result.coef()
+    coefficients.iloc[0] = 1e9
+    assert result.coef().iloc[0] != 1e9
+    with pytest.raises(AttributeError):
+        result.df = 1
