@@ -1,0 +1,53 @@
+"""Run the Python in each vignette and the README, and write its output and figures back in.
+
+Usage: python vignettes/build.py
+"""
+
+import contextlib
+import io
+import re
+import warnings
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+from svycausal import SvyCausalWarning
+
+HERE = Path(__file__).parent
+PAGES = [HERE.parent / "README.md", *sorted(HERE.glob("*.md"))]
+BLOCK = re.compile(
+    r"```python\n(?P<code>.*?)```\n(?:\n```text\n.*?```\n)?(?:\n!\[[^\n]*\]\(figures/[^\n]*\)\n)*",
+    re.DOTALL,
+)
+
+
+def render(page: Path, figures: Path) -> str:
+    """The page's text with fresh output. Its figures are saved in `figures`."""
+    namespace: dict[str, object] = {}
+    drawn = 0
+
+    def run(block: re.Match[str]) -> str:
+        nonlocal drawn
+        with contextlib.redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings():
+            warnings.simplefilter("ignore", SvyCausalWarning)  # the tables repeat them
+            exec(compile(block["code"], page.name, "exec"), namespace)
+        text = f"```python\n{block['code']}```\n"
+        if printed.getvalue():
+            text += f"\n```text\n{printed.getvalue()}```\n"
+        for figure in map(plt.figure, plt.get_fignums()):
+            drawn += 1
+            name, title = f"{page.stem}-{drawn}.png", figure.axes[0].get_title(loc="left")
+            figure.savefig(figures / name, dpi=90, metadata={"Software": None})
+            text += f"\n![{' '.join(title.split())}](figures/{name})\n"
+        plt.close("all")
+        return text
+
+    plt.close("all")
+    return BLOCK.sub(run, page.read_text(encoding="utf-8"))
+
+
+if __name__ == "__main__":
+    plt.switch_backend("Agg")
+    (HERE / "figures").mkdir(exist_ok=True)
+    for page in PAGES:
+        page.write_text(render(page, HERE / "figures"), encoding="utf-8")
