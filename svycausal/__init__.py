@@ -8,6 +8,8 @@ from svycausal.design.design import SurveyDesign
 from svycausal.errors import SvyCausalError, SvyCausalWarning
 from svycausal.methods.descriptive import svy_mean, svy_quantile, svy_total
 from svycausal.methods.glm import svy_glm
+from svycausal.methods.match.method import svy_match
+from svycausal.methods.match.variants import svy_match_variants
 from svycausal.methods.regress import svy_regress
 from svycausal.methods.subclass.method import svy_subclass
 from svycausal.methods.weight_test import svy_weight_test
@@ -23,6 +25,8 @@ __all__ = [
     "SvyCausalWarning",
     "datasets",
     "svy_glm",
+    "svy_match",
+    "svy_match_variants",
     "svy_mean",
     "svy_quantile",
     "svy_regress",

@@ -24,6 +24,7 @@ def comparing(method, outcome="y", **fixed):
 
 COMPARISONS = {
     "subclass": comparing(sc.svy_subclass),
+    "match": comparing(sc.svy_match),
     "regress": comparing(sc.svy_regress),
     "weight_test": comparing(sc.svy_weight_test),
 }
@@ -47,7 +48,8 @@ def over(methods):
 
 def test_every_public_method_is_covered():
     assert {name.removeprefix("svy_") for name in sc.__all__ if name.startswith("svy_")} - {
-        "table"
+        "table",
+        "match_variants",
     } == set(METHODS)
 
 

@@ -76,6 +76,14 @@ class Survey:
     def degrees_of_freedom(self, rows: Array) -> float:
         return self.scheme.degrees_of_freedom(rows) if self.df is None else self.df
 
+    def sort_key(self, rows: Array) -> Array:
+        """Numbers that differ between rows that the design treats differently."""
+        if isinstance(self.scheme, Stages):
+            first = self.scheme.stages[0]
+            return first.unit_strata[rows] if first.units is None else first.units[rows]
+        some = range(min(len(self.scheme), 40))
+        return np.round(sum(self.scheme.multiplicity(r, rows) * (r + 2) ** 0.5 for r in some), 9)
+
     def replicate_weights(self, number: int, rows: Array) -> Weights:
         assert isinstance(self.scheme, Replicates)
         if not self.calibrations:

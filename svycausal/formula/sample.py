@@ -86,6 +86,12 @@ class Sample:
     def factor(self, variable: Variable) -> Factor:
         return as_factor(self.values[variable])
 
+    def sort_keys(self, variable: Variable, rows: Array) -> list[Array]:
+        value = take(self.values[variable], rows)
+        if isinstance(value, Basis):
+            return list(value.columns.round(9).T)
+        return [value.codes if isinstance(value, Factor) else value]
+
     def numbers(self, variable: Variable) -> Array:
         return as_numbers(self.values[variable], variable.label)
 

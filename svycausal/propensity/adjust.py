@@ -24,11 +24,11 @@ class Gap:
     values: Array
     lever: Array
     residuals: Array  # outcomes x rows
-    fit: Fit
+    fits: list[Fit]
 
     @property
     def aliased(self) -> Array:
-        return ~self.fit.rank.kept[:-1]
+        return ~self.fits[0].rank.kept[:-1]
 
 
 def regression_gap(
@@ -45,5 +45,5 @@ def regression_gap(
         )
     lever = fits[0].weights * matrix.dot(fits[0].hessian.solve(np.eye(matrix.width)[-1]))
     return Gap(
-        np.array([f.coef[-1] for f in fits]), lever, np.array([f.residuals for f in fits]), fits[0]
+        np.array([f.coef[-1] for f in fits]), lever, np.array([f.residuals for f in fits]), fits
     )

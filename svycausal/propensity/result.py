@@ -40,16 +40,19 @@ class Reweighted:
     rows: Array
     groups: Groups
     final: Array
-    scores: Array | None
+    scores: Array
     columns: Mapping[str, Any]
 
     def design(self) -> SurveyDesign:
         survey, used = self.survey, self.final > 0
         rows, factors = self.rows[used], np.zeros(len(survey.data))
         factors[rows] = self.final[used] / survey.weights[rows]
-        scores = {} if self.scores is None else {"propensity": self.scores}
         added = {}
-        for name, values in {**scores, **self.columns, "final_weight": self.final}.items():
+        for name, values in {
+            "propensity": self.scores,
+            **self.columns,
+            "final_weight": self.final,
+        }.items():
             while name in survey.data.columns:
                 name += "_"
             added[name] = values[used]
@@ -98,8 +101,6 @@ class PropensityResult(EffectResult):
                 raise SvyCausalError("The formula has no outcome, so plot 'balance' or 'overlap'.")
             return self._plot_estimates(kind, level, ax)
         rows = self._reweighted
-        if rows.scores is None:
-            raise SvyCausalError("This analysis used no propensity score, so plot 'balance'.")
         before = rows.survey.weights[rows.rows]
         return plots.overlap(
             rows.scores, rows.groups.first, before, rows.final, rows.groups.labels, ax
@@ -163,8 +164,12 @@ def conclude(
     header = analysis.header(
         title, facts, outcomes=study.outcomes, variance=variance, statistics=statistics
     )
-    scores = None if study.score is None else study.score.values
     rows = Reweighted(
-        analysis.survey, analysis.sample.rows, analysis.groups, final, scores, columns or {}
+        analysis.survey,
+        analysis.sample.rows,
+        analysis.groups,
+        final,
+        study.score.values,
+        columns or {},
     )
     return effects, header, (*leading, *tables), means, balance, rows

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.errors import SvyCausalError, flag, listing
@@ -31,7 +30,7 @@ class Study:
     outcomes: list[Outcome]
     model: Model
     adjustment: Terms
-    score: Score | None
+    score: Score
     kept: Array
     trimming: str
 
@@ -51,7 +50,6 @@ class Study:
         n_jobs: int | None = None,
         family: Family = LOGIT,
         extra: Sequence[Variable] = (),
-        needs_score: bool = True,
     ) -> Study:
         survey = survey_of(design)
         parsed = parse_comparison(formula, survey.free_columns)
@@ -69,32 +67,29 @@ class Study:
         analysis = Analysis.start(survey, parsed, needed, n_jobs, compare=compare)
         outcomes = analysis.outcomes()
         effect, model = choose_effect(effect, outcomes), analysis.sample.model(parsed.covariates)
-        score, kept, trimming = None, np.ones(len(analysis.sample), dtype=bool), ""
         if supplied:
             score = supplied_score(analysis, supplied[0])
-        elif needs_score or trim:
+        else:
             score = fit_score(analysis, model, ps_weights, family)
-        if score is not None:
-            kept, trimming = trim_scores(analysis, score, trim)
+        kept, trimming = trim_scores(analysis, score, trim)
         return cls(analysis, estimand, effect, outcomes, model, adjustment, score, kept, trimming)
 
     @property
     def target(self) -> Array:
         return target_rows(self.estimand, self.analysis.groups)
 
+    @cached_property
     def outcome_model(self) -> Model:
         same = self.adjustment == self.analysis.formula.covariates
         return self.model if same else self.analysis.sample.model(self.adjustment)
 
-    def facts(self, method: Mapping[str, str], adjustment: str = "") -> dict[str, str]:
+    def facts(
+        self, method: Mapping[str, str], adjustment: str = "", represented: Array | None = None
+    ) -> dict[str, str]:
         """The header's lines. Dropping rows of the target population changes the estimand."""
         analysis, estimand = self.analysis, describe_estimand(self.estimand, self.analysis.groups)
         weights = analysis.sample.weights * self.target
-        lost = (
-            np.zeros(len(weights), dtype=bool)
-            if analysis.used is None
-            else self.target & ~analysis.used
-        )
+        lost = self.target & ~(self.kept if represented is None else represented)
         if lost.any():
             share = weights[lost].sum() / weights.sum()
             estimand += f"; changed, as it leaves out {lost.sum():,} of those rows "
@@ -110,9 +105,7 @@ class Study:
         return {
             "Estimand": estimand,
             "Effect": describe_effect(self.effect, self.outcomes),
-            "Score": "; ".join(
-                filter(None, [self.score.description if self.score else "", self.trimming])
-            ),
+            "Score": "; ".join(filter(None, [self.score.description, self.trimming])),
             **method,
             "Adjustment": f"{terms}{adjustment if self.adjustment.terms else ''}"
             if self.outcomes

@@ -48,7 +48,7 @@ def _text_table(grid: Grid) -> list[str]:
     """Columns that do not fit continue in a further panel, as in R."""
     labels = [grid.headers[0], *(row[0].body for row in grid.rows)]
     longest = max(map(len, labels))
-    for heading_width in (_WIDEST_TEXT, 14, 10):  # wrap the headings only as far as need be
+    for heading_width in (_WIDEST_TEXT, 14, 10, 6):  # wrap the headings only as far as need be
         columns = [_text_column(grid, k, heading_width) for k in range(1, len(grid.headers))]
         widths = [len(column[0][0]) for column in columns]
         room = WIDTH - sum(widths) - 2 * len(widths)

@@ -152,8 +152,7 @@ def _estimate(
     study: Study, cut: Subclasses, shares: Array, final: Array, paper: bool
 ) -> tuple[Inference, Inference]:
     """The adjusted means, and each subclass's difference."""
-    assert study.score is not None
-    analysis, model, count = study.analysis, study.outcome_model(), len(cut)
+    analysis, model, count = study.analysis, study.outcome_model, len(cut)
     values = [outcome.values for outcome in study.outcomes]
     estimator = Estimator(cut, analysis.groups.first, study.target, values, model.matrix)
     within, names = estimator.within(cut.weights), mean_names(study.outcomes, analysis.groups)

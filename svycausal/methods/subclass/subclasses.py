@@ -42,7 +42,6 @@ def quantile_cuts(scores: Array, count: int) -> Array:
 
 
 def form_subclasses(study: Study, subclasses: Any) -> Subclasses:
-    assert study.score is not None
     analysis, scores, kept = study.analysis, study.score.values, study.kept
     if np.ndim(subclasses) == 0:
         count = min(whole_number("subclasses", subclasses), MAX_SUBCLASSES + 1)

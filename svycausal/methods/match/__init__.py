@@ -1,0 +1,1 @@
+"""Matching for population effects (Lenis, Nguyen, Dong and Stuart 2019)."""

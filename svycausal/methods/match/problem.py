@@ -1,0 +1,118 @@
+"""What a search is given, and the links that it finds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from svycausal.numerics.arrays import Array, combine_codes
+
+TIED = 1e-12  # distances this close are the same distance
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`points` and `cells` cover all rows. `focal` rows choose in order among `controls`.
+
+    Among equally near controls, the one that comes first in `controls` wins.
+    """
+
+    points: Array  # rows x dimensions
+    cells: Array
+    focal: Array
+    controls: Array
+    ratio: int
+    caliper: float
+
+    def pools(self) -> Pools:
+        """Controls at the same point of the same cell, ordered by cell and then by point."""
+        columns = [
+            np.unique(column, return_inverse=True)[1] for column in self.points[self.controls].T
+        ]
+        codes, count = combine_codes([self.cells[self.controls], *columns])
+        order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes, minlength=count)
+        return Pools(self.controls[order], order, np.cumsum(sizes) - sizes, sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class Pools:
+    """Pool k is `rows[starts[k]:][:sizes[k]]`; `ranks` are the rows' places in the tie order."""
+
+    rows: Array
+    ranks: Array
+    starts: Array
+    sizes: Array
+
+    @property
+    def heads(self) -> Array:
+        return self.rows[self.starts]
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """Each link gives a share of one focal row to a pool, whose members split it evenly.
+
+    Linking to pools, not rows, keeps the size linear when thousands of controls tie.
+    """
+
+    focal: Array
+    pool: Array
+    share: Array
+    distance: Array
+    pools: Pools
+
+    @classmethod
+    def of_pairs(cls, focal: Array, controls: Array, distance: Array) -> Links:
+        focal, each = np.asarray(focal, dtype=np.intp), np.arange(len(controls))
+        pools = Pools(np.asarray(controls, dtype=np.intp), each, each, np.ones_like(each))
+        return cls(focal, each, 1 / np.bincount(focal)[focal], np.asarray(distance), pools)
+
+    @property
+    def member_pools(self) -> Array:
+        return np.repeat(np.arange(len(self.pools.sizes)), self.pools.sizes)
+
+    def received(self, amounts: Array) -> Array:
+        """What each row gets when every focal row shares out its amount."""
+        pooled = np.bincount(self.pool, amounts[self.focal] * self.share, len(self.pools.sizes))
+        received = np.zeros(len(amounts))
+        received[self.pools.rows] = (pooled / self.pools.sizes)[self.member_pools]
+        return received
+
+    def match_means(self, values: Array) -> Array:
+        """For each focal row, the mean value of its matches; 0 for every other row."""
+        pooled = np.bincount(self.member_pools, values[self.pools.rows]) / self.pools.sizes
+        return np.bincount(self.focal, pooled[self.pool] * self.share, len(values))
+
+    def matched(self, rows: int) -> Array:
+        return np.bincount(self.focal, minlength=rows) > 0
+
+    def expanded(self) -> tuple[Array, Array, Array, Array]:
+        """Focal row, control row, distance and share, for every pair."""
+        sizes = self.pools.sizes[self.pool]
+        link = np.repeat(np.arange(len(sizes)), sizes)
+        within = np.arange(len(link)) - (np.cumsum(sizes) - sizes)[link]
+        controls = self.pools.rows[self.pools.starts[self.pool][link] + within]
+        return self.focal[link], controls, self.distance[link], (self.share / sizes)[link]
+
+
+def share_out(
+    focal: Array, candidates: Array, distances: Array, pools: Pools, ratio: int
+) -> tuple[Array, Array, Array, Array]:
+    """Links to the nearest `ratio` controls, from candidate pools in order of distance.
+
+    Controls that tie for the last place share what is left. An infinite distance is no candidate.
+    """
+    sizes = np.where(np.isfinite(distances), pools.sizes.take(candidates, mode="clip"), 0)
+    wanted = np.minimum(sizes.sum(axis=1), ratio)[:, None]
+    last = np.take_along_axis(
+        distances, (sizes.cumsum(axis=1) >= wanted).argmax(axis=1)[:, None], 1
+    )
+    nearer = sizes * (distances < last - TIED)
+    tied = sizes * (distances <= last + TIED) - nearer
+    left = (wanted - nearer.sum(axis=1, keepdims=True)) / np.maximum(
+        tied.sum(axis=1, keepdims=True), 1
+    )
+    shares = (nearer + tied * left) / np.maximum(wanted, 1)
+    at = np.nonzero(shares)
+    return focal[at[0]], candidates[at], shares[at], distances[at]

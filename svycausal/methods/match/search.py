@@ -1,0 +1,110 @@
+"""From a study and the matching options to its links."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+
+from svycausal.errors import SvyCausalError, listing
+from svycausal.formula.syntax import Variable
+from svycausal.methods.match import line, space
+from svycausal.methods.match.optimal import optimal
+from svycausal.methods.match.problem import Links, Problem
+from svycausal.numerics.arrays import Array, combine_codes
+from svycausal.propensity.study import Study
+
+DISTANCES = {
+    "propensity": "the score",
+    "logit": "the score's logit",
+    "mahalanobis": "Mahalanobis distance",
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    distance: str
+    ratio: int
+    replace: bool
+    caliper: float | None
+    exact: tuple[Variable, ...]
+    method: str
+    transfer: bool
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Matching:
+    """`links` has an entry for each group that seeks matches: True for the first."""
+
+    links: dict[bool, Links]
+    cells: Array
+    description: str
+
+
+def find_matches(study: Study, options: Options) -> Matching:
+    first, kept, index = study.analysis.groups.first, study.kept, study.score.index
+    factors = [study.analysis.sample.factor(variable).codes for variable in options.exact]
+    cells = combine_codes([np.zeros(len(first), dtype=np.intp), *factors])[0]
+    search: ModuleType
+    if options.distance == "mahalanobis":
+        points, unit, search = space.mahalanobis_points(study.model.matrix, first, kept), 1.0, space
+    else:
+        points = (index if options.distance == "logit" else study.score.values)[:, None]
+        unit, search = float(points[kept].std(ddof=1)), line
+    width = math.inf if options.caliper is None else options.caliper * unit
+    solve = optimal if options.method == "optimal" else search.greedy
+    lottery, links = _lottery(study, options.seed), {}
+    for side in {"ATT": [True], "ATC": [False], "ATE": [True, False]}[study.estimand]:
+        focal, controls = (
+            lottery[(kept & (first == group))[lottery]] for group in (side, not side)
+        )
+        focal = focal[np.argsort(-index[focal] if side else index[focal], kind="stable")]
+        problem = Problem(points, cells, focal, controls, options.ratio, width)
+        links[side] = (search.with_replacement if options.replace else solve)(problem)
+        if not len(links[side].focal):
+            raise SvyCausalError(
+                "No row found a match. Widen caliper=, or drop a variable from exact=."
+            )
+    return Matching(links, cells, _describe(options, width))
+
+
+def _lottery(study: Study, seed: int) -> Array:
+    """All rows in a random order, which breaks every tie.
+
+    The seeded shuffle starts from the rows sorted by their values, so the order of the file has
+    no say. The covariates and weights sort first, so that balance does not depend on the outcome.
+    """
+    analysis, index = study.analysis, study.score.index
+    order = np.argsort(index)
+    same = np.diff(index[order]) == 0
+    tied = np.r_[same, False] | np.r_[False, same]
+    if tied.any():
+        rows, sample = order[tied], analysis.sample
+        roles = [*analysis.formula.covariates.variables, analysis.formula.group]
+        keys = [
+            index[rows],
+            *(k for v in roles if v for k in sample.sort_keys(v, rows)),
+            sample.weights[rows],
+        ]
+        keys += [key for v in sample.values if v not in roles for key in sample.sort_keys(v, rows)]
+        keys.append(analysis.survey.sort_key(sample.rows[rows]))
+        codes = combine_codes([np.unique(key, return_inverse=True)[1] for key in keys])[0]
+        order[tied] = rows[np.argsort(codes, kind="stable")]
+    return np.random.default_rng(seed).permutation(order)
+
+
+def _describe(options: Options, width: float) -> str:
+    kind = "optimal" if options.method == "optimal" else "nearest neighbour"
+    replacement = "with" if options.replace else "without"
+    parts = [
+        f"{options.ratio}:1 {kind} on {DISTANCES[options.distance]}, {replacement} replacement"
+    ]
+    if options.caliper is not None:
+        parts.append(f"caliper {options.caliper:g} SD = {width:.4g}")
+    if options.exact:
+        parts.append(f"exact on {listing(variable.label for variable in options.exact)}")
+    parts.append("survey weights transferred" if options.transfer else "own survey weights kept")
+    return "; ".join(parts)

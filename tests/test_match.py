@@ -1,0 +1,274 @@
+import itertools
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import mahalanobis
+
+from svycausal import (
+    SurveyDesign,
+    SvyCausalError,
+    SvyCausalWarning,
+    svy_glm,
+    svy_match,
+    svy_match_variants,
+    svy_mean,
+)
+from svycausal.methods.match import line, space
+from svycausal.methods.match.optimal import optimal
+from svycausal.methods.match.problem import Problem
+from tests.helpers import BINARY, FORMULA, assert_same_result, clustered, flat, simulated
+
+
+@st.composite
+def problems(draw, dimensions, most=60):
+    """Points on a coarse or a fine grid, so that ties and shortages are common."""
+    rng = np.random.default_rng(draw(st.integers(0, 10**6)))
+    size, grid = draw(st.integers(2, most)), draw(st.sampled_from([2, 6, 10**6]))
+    order, focal = rng.permutation(size), rng.integers(1, size)
+    return Problem(
+        rng.integers(grid, size=(size, dimensions)) / grid,
+        rng.integers(draw(st.sampled_from([1, 3])), size=size),
+        order[:focal],
+        order[focal:],
+        draw(st.integers(1, 3)),
+        draw(st.sampled_from([np.inf, 0.21])),
+    )
+
+
+def distances_from(problem, row):
+    found = {
+        c: np.linalg.norm(problem.points[row] - problem.points[c]).round(10)
+        for c in problem.controls
+    }
+    return {
+        c: d
+        for c, d in found.items()
+        if d <= problem.caliper and problem.cells[c] == problem.cells[row]
+    }
+
+
+def shares(links):
+    focal, control, _, share = links.expanded()
+    return dict(zip(zip(focal, control), share))
+
+
+@pytest.mark.parametrize(("search", "dimensions"), [(line, 1), (space, 1), (space, 3)])
+@given(data=st.data())
+def test_greedy_search_equals_brute_force(search, dimensions, data):
+    problem, expected = data.draw(problems(dimensions)), {}
+    for _, row in itertools.product(range(problem.ratio), problem.focal):
+        free = {c: d for c, d in distances_from(problem, row).items() if c not in expected}
+        if free:
+            expected[min(free, key=free.get)] = row
+    assert set(shares(search.greedy(problem))) == {(row, c) for c, row in expected.items()}
+
+
+@pytest.mark.parametrize(("search", "dimensions"), [(line, 1), (space, 1), (space, 3)])
+@given(data=st.data())
+def test_search_with_replacement_equals_brute_force(search, dimensions, data):
+    problem, expected = data.draw(problems(dimensions)), {}
+    for row in problem.focal:
+        near = distances_from(problem, row)
+        wanted = min(problem.ratio, len(near))
+        for control, distance in near.items():
+            nearer, tied = (
+                sum(d < distance for d in near.values()),
+                sum(d == distance for d in near.values()),
+            )
+            if nearer < wanted:
+                expected[row, control] = min((wanted - nearer) / tied, 1) / wanted
+    assert shares(search.with_replacement(problem)) == pytest.approx(expected)
+
+
+@settings(max_examples=40)
+@given(problems(2, most=7))
+def test_optimal_equals_brute_force(problem):
+    near = {row: distances_from(problem, row) for row in problem.focal}
+
+    def merit(pairs):
+        counts = np.bincount([row for row, _ in pairs], minlength=1)
+        return *((counts > turn).sum() for turn in range(problem.ratio)), -sum(
+            near[r][c] for r, c in pairs
+        )
+
+    choices = itertools.product(
+        *([None, *(r for r in near if c in near[r])] for c in problem.controls)
+    )
+    best = max(
+        merit([(row, c) for row, c in zip(choice, problem.controls) if row is not None])
+        for choice in choices
+        if all(choice.count(row) <= problem.ratio for row in near)
+    )
+    assert merit(list(shares(optimal(problem)))) == pytest.approx(best, abs=1e-5)
+
+
+OPTIONS = {
+    "estimand": ["ATT", "ATC", "ATE"],
+    "distance": ["propensity", "logit", "mahalanobis"],
+    "ratio": [1, 2],
+    "replace": [False, True],
+    "transfer": [True, False],
+    "method": ["nearest", "optimal"],
+    "limits": [{}, {"caliper": 0.8, "exact": "~f", "trim": "overlap"}],
+}
+COMBINATIONS = [
+    options
+    for options in (dict(zip(OPTIONS, values)) for values in itertools.product(*OPTIONS.values()))
+    if (options["method"] == "nearest" if options["replace"] else options["estimand"] != "ATE")
+]
+ROWS = simulated(240).set_axis([f"r{k}" for k in range(240)])
+
+
+@pytest.mark.parametrize(
+    "options", COMBINATIONS, ids=lambda o: "-".join(str(v)[:5] for v in o.values())
+)
+def test_invariants(options):
+    options = {**options, **options["limits"]}
+    del options["limits"]
+    result = svy_match(FORMULA, clustered(ROWS), **options)
+    pairs, rows = result.pairs, result.data
+    focal, match = ROWS.loc[pairs.focal], ROWS.loc[pairs.match]
+    assert (focal.t.values != match.t.values).all()
+    assert set(focal.t) == {"ATT": {1}, "ATC": {0}, "ATE": {0, 1}}[options["estimand"]]
+    assert_allclose(pairs.groupby("focal").share.sum(), 1)
+    assert set(rows.index) == {*pairs.focal, *pairs.match} and result.nobs == len(rows)
+    if not options["replace"]:
+        assert pairs.match.is_unique and pairs.focal.value_counts().max() <= options["ratio"]
+        assert (rows.match_set[pairs.focal].values == rows.match_set[pairs.match].values).all()
+    if "exact" in options:
+        assert (focal.f.values == match.f.values).all()
+        assert pairs.distance.max() <= float(flat(result).split("SD = ")[1].split(";")[0]) * 1.001
+    if options["distance"] == "propensity":
+        assert_allclose(
+            pairs.distance,
+            abs(rows.propensity[pairs.focal].values - rows.propensity[pairs.match].values),
+            atol=1e-12,
+        )
+    lent = (
+        (pairs.share * (focal if options["transfer"] else match).w.values)
+        .groupby(pairs.match)
+        .sum()
+    )
+    assert_allclose(
+        rows.final_weight,
+        rows.w * rows.index.isin(pairs.focal) + lent.reindex(rows.index, fill_value=0),
+    )
+    fit = svy_glm("y ~ t + x1 + x2 + f", result.design)
+    paper = svy_match(FORMULA, clustered(ROWS), variance="paper", **options)
+    assert_allclose([result.coef()["y"], paper.se()["y"]], [fit.coef()["t"], fit.se()["t"]])
+    assert 0.3 < result.se()["y"] / paper.se()["y"] < 3
+
+
+def test_greedy_goes_from_the_largest_score_with_a_caliper_in_sds():
+    frame = pd.DataFrame(
+        {"t": [1, 1, 0, 0, 1], "e": [0.50, 0.60, 0.52, 0.30, 0.9], "y": [1.0, 2, 4, 3, 5]}
+    )
+    result = svy_match("y ~ t", SurveyDesign(frame), scores="e", caliper=1)
+    assert result.pairs[["focal", "match"]].values.tolist() == [[0, 3], [1, 2]]
+    assert f"caliper 1 SD = {frame.e.std():.4g}" in flat(result)
+    assert "leaves out 1 of those rows (33.3% of their population)" in flat(result)
+
+
+def test_mahalanobis_uses_the_pooled_covariance(data, design):
+    pair = svy_match("y ~ t | x1 + x2", design, distance="mahalanobis").pairs.iloc[0]
+    x = data[["x1", "x2"]]
+    pooled = np.cov((x - x.groupby(data.t).transform("mean")).T, ddof=2)
+    assert_allclose(
+        pair.distance, mahalanobis(x.loc[pair.focal], x.loc[pair.match], np.linalg.inv(pooled))
+    )
+
+
+@pytest.mark.parametrize("distance", ["propensity", "mahalanobis"])
+def test_discrete_covariates_with_replacement_give_exact_matching(distance, data):
+    design = clustered(data.assign(w=1.0))
+    cells = svy_mean("y", design, by="f + t")
+    shares = data[data.t == 1].f.value_counts(normalize=True).sort_index()
+    expected = cells.contrast(np.kron(shares, [-1, 1]))
+    result = svy_match("y ~ t | f", design, replace=True, adjust=False, distance=distance)
+    assert_allclose(result.coef(), expected.coef())
+    assert_allclose(result.se(), expected.se(), rtol=0.1)  # ours also varies the shares
+
+
+def test_ties_give_no_bias_in_a_file_sorted_by_outcome():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {
+            "t": rng.random(20_000) < 0.2,
+            "x": rng.integers(3, size=20_000),
+            "y": rng.random(20_000) < 0.5,
+        }
+    )
+    results = [
+        svy_match("y ~ t | x", SurveyDesign(frame.sort_values("y", ascending=up)))
+        for up in (True, False)
+    ]
+    assert_same_result(*results)
+    assert abs(results[0].coef()["y"]) < 3 * results[0].se()["y"] < 0.04
+
+
+def test_balance_does_not_depend_on_the_outcome_when_scores_tie(design):
+    frames = [
+        svy_match(f"{y} ~ t | f + I(x1 > 0)", design, transfer=False).balance().to_frame()
+        for y in ("", "y")
+    ]
+    pd.testing.assert_frame_equal(*frames)
+
+
+def test_very_many_ties_need_no_list_of_pairs():
+    frame = pd.DataFrame(
+        {"t": np.arange(40_000) % 3 == 0, "x": np.arange(40_000) % 2, "y": np.arange(40_000) % 7}
+    )
+    result = svy_match("y ~ t | x", SurveyDesign(frame), replace=True)
+    with pytest.raises(SvyCausalError, match="pairs, over the limit"):
+        len(result.pairs)
+    with pytest.raises(SvyCausalError, match="distances, over the limit"):
+        svy_match("y ~ t | x", SurveyDesign(frame), method="optimal")
+
+
+def test_matching_that_changes_nothing_warns(data):
+    with pytest.warns(SvyCausalWarning, match="left the sample as it was"):
+        svy_match(FORMULA, clustered(data.groupby("t").head(100)))
+
+
+def test_unbalanced_weights_bring_the_papers_advice(data):
+    design = clustered(data.assign(w=data.w * (1 + data.t)))
+    own, transferred = (svy_match(FORMULA, design, transfer=t, caliper=0.2) for t in (False, True))
+    assert "advise transfer=True" in flat(own) and "advise" not in flat(transferred)
+    assert own.balance().to_frame().loc["(survey weight)", "smd_after"] > 1
+    assert transferred.balance().to_frame().loc["(survey weight)", "smd_after"] == 0
+
+
+def test_risk_ratio_and_replicates(design):
+    result = svy_match(BINARY, design, adjust=False, effect="risk_ratio", variance="paper")
+    fit = svy_glm("yb ~ t", result.design, "poisson")
+    assert_allclose(
+        [np.log(result.coef()["yb"]), result.se()["yb"] / result.coef()["yb"]],
+        [fit.coef()["t"], fit.se()["t"]],
+    )
+    assert_same_result(svy_match(FORMULA, design.as_replicates()), svy_match(FORMULA, design))
+    paper = svy_match(FORMULA, design.as_replicates(), variance="paper")
+    assert_allclose(paper.se()["y"], svy_glm("y ~ t + x1 + x2 + f", paper.design).se()["t"])
+
+
+def test_the_seven_estimators(design):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        seven = svy_match_variants(FORMULA, design, caliper=0.5)
+    assert_same_result(
+        seven.unadjusted["CPS OW"],
+        svy_match(
+            FORMULA, design, ps_weights="covariate", transfer=False, adjust=False, caliper=0.5
+        ),
+    )
+    assert (
+        seven.to_frame().loc["Naive", ("adjusted", "estimate")]
+        == svy_match(FORMULA, design.unweighted(), caliper=0.5).coef()["y"]
+    )
+    assert (
+        seven.balance().to_frame().shape == (6, 7) and max(map(len, str(seven).splitlines())) <= 88
+    )
