@@ -6,6 +6,8 @@ The names listed here, and the documented methods of what they return, are the p
 from svycausal import datasets
 from svycausal.design.design import SurveyDesign
 from svycausal.errors import SvyCausalError, SvyCausalWarning
+from svycausal.methods.decomposition.fairlie import svy_fairlie
+from svycausal.methods.decomposition.oaxaca import svy_oaxaca
 from svycausal.methods.descriptive import svy_mean, svy_quantile, svy_total
 from svycausal.methods.glm import svy_glm
 from svycausal.methods.match.method import svy_match
@@ -24,10 +26,12 @@ __all__ = [
     "SvyCausalError",
     "SvyCausalWarning",
     "datasets",
+    "svy_fairlie",
     "svy_glm",
     "svy_match",
     "svy_match_variants",
     "svy_mean",
+    "svy_oaxaca",
     "svy_quantile",
     "svy_regress",
     "svy_subclass",

@@ -13,6 +13,14 @@ SMOOTH = {
     "gaussian": lambda d: sc.svy_glm("y + x2 ~ x1 * f", d),
     "logit": lambda d: sc.svy_glm("yb ~ x1 + f", d, "binomial"),
     "poisson": lambda d: sc.svy_glm("x2 ~ x1 + f", d, "poisson"),
+    "oaxaca": lambda d: sc.svy_oaxaca("y ~ t | x1 * f + x2", d, split=True),
+    "oaxaca cotton": lambda d: sc.svy_oaxaca(FORMULA, d, reference="cotton", detail="level"),
+    "oaxaca threefold": lambda d: sc.svy_oaxaca(FORMULA, d, kind="threefold"),
+    "oaxaca all": lambda d: sc.svy_oaxaca("y ~ f | x1 + t", d, reference="all", compare=("b", "c")),
+    "fairlie, one block": lambda d: sc.svy_fairlie(BINARY, d, blocks={"all": ["x1", "x2", "f"]}),
+    "fairlie probit, discrete": lambda d: sc.svy_fairlie(
+        "yb ~ t | f + I(x1 > 0)", d, link="probit", order="given"
+    ),
     "regress": lambda d: sc.svy_regress(FORMULA, d),
     "regress probit": lambda d: sc.svy_regress(
         BINARY, d, estimand="ATE", family="binomial", link="probit", effect="odds_ratio"

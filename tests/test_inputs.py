@@ -25,6 +25,8 @@ def comparing(method, outcome="y", **fixed):
 COMPARISONS = {
     "subclass": comparing(sc.svy_subclass),
     "match": comparing(sc.svy_match),
+    "oaxaca": comparing(sc.svy_oaxaca),
+    "fairlie": comparing(sc.svy_fairlie, "yb"),
     "regress": comparing(sc.svy_regress),
     "weight_test": comparing(sc.svy_weight_test),
 }

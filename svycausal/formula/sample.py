@@ -40,6 +40,10 @@ class Groups:
     factor: Factor
 
     @property
+    def masks(self) -> tuple[Array, Array]:
+        return self.first, self.second
+
+    @property
     def labels(self) -> tuple[str, str]:
         return f"{self.name} = {self.first_label}", f"{self.name} = {self.second_label}"
 

@@ -125,7 +125,7 @@ def _correlations(analysis: Analysis, y: Array) -> pd.DataFrame:
     groups, weights = analysis.sample.groups, analysis.sample.weights
     masks = {"All": np.ones(len(y), dtype=bool)}
     if groups is not None:
-        masks |= dict(zip(groups.labels, (groups.first, groups.second)))
+        masks |= dict(zip(groups.labels, groups.masks))
     rows = {}
     for label, mask in masks.items():
         count = int(mask.sum())

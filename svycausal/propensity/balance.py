@@ -55,7 +55,7 @@ def compare_groups(
     columns: Columns, groups: Groups, before: Array, after: Array, estimand: str
 ) -> pd.DataFrame:
     """Means, standardised differences and variance ratios under two sets of weights."""
-    masks = groups.first, groups.second
+    masks = groups.masks
     stages = {
         stage: [_moments(columns.matrix, weights * mask) for mask in masks]
         for stage, weights in (("before", before), ("after", after))
@@ -78,7 +78,7 @@ def compare_groups(
 
 def sample_sizes(groups: Groups, before: Array, after: Array) -> pd.DataFrame:
     rows = {}
-    for label, mask in zip(groups.labels, (groups.first, groups.second)):
+    for label, mask in zip(groups.labels, groups.masks):
         rows[label] = {
             f"{measure} {stage}": size(weights[mask])
             for measure, size in (("Rows", np.count_nonzero), ("Effective size", effective_size))

@@ -13,7 +13,7 @@ from svycausal.design.survey import Weights
 from svycausal.errors import SvyCausalError, choose, counted, listing, number_between
 from svycausal.formula.model import Columns
 from svycausal.formula.syntax import Variable
-from svycausal.numerics.arrays import Array, group_means
+from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
 from svycausal.numerics.families import LOGIT, Family
 from svycausal.numerics.glm import Fit, fit_glm
@@ -128,7 +128,7 @@ def trim_scores(analysis: Analysis, score: Score, trim: Any) -> tuple[Array, str
             raise SvyCausalError(f"trim={trim!r} must be 'overlap', or (low, high) within 0 to 1.")
         low, high = bounds
     kept = (values >= low) & (values <= high)
-    for label, members in zip(groups.labels, (groups.first, groups.second)):
+    for label, members in zip(groups.labels, groups.masks):
         if not (kept & members).any():
             raise SvyCausalError(
                 f"No row with {label} has a score from {low:.4g} to {high:.4g}, so the groups have "
@@ -138,25 +138,3 @@ def trim_scores(analysis: Analysis, score: Score, trim: Any) -> tuple[Array, str
     return kept, f"kept from {low:.4g} to {high:.4g}" + (
         " (the overlap)" if isinstance(trim, str) else ""
     )
-
-
-@dataclass(frozen=True, eq=False)
-class Trend:
-    """A weighted straight line in the score's index, in each of several bins."""
-
-    centres: Array
-    levels: Array
-    slopes: Array
-
-    @classmethod
-    def fit(cls, bins: Array, count: int, index: Array, values: Array, weights: Array) -> Trend:
-        centres, levels = (group_means(bins, count, weights, x) for x in (index, values))
-        apart = index - centres[bins]
-        spread = group_means(bins, count, weights, apart**2)
-        together = group_means(bins, count, weights, apart * values)
-        return cls(
-            centres, levels, np.divide(together, spread, out=np.zeros(count), where=spread > 1e-14)
-        )
-
-    def at(self, bins: Array, index: Array) -> Array:
-        return self.levels[bins] + self.slopes[bins] * (index - self.centres[bins])

@@ -147,8 +147,7 @@ class Analysis:
         used = f"{len(self.used_rows):,} used"
         if (groups := self.sample.groups) is not None:
             counts = [
-                (mask if self.used is None else mask & self.used).sum()
-                for mask in (groups.first, groups.second)
+                (mask if self.used is None else mask & self.used).sum() for mask in groups.masks
             ]
             used += (
                 f" ({counts[0]:,} with {groups.labels[0]}, {counts[1]:,} with {groups.labels[1]})"

@@ -123,9 +123,10 @@ def _shared_decimals(table: Table) -> int | None:
     if not cells:
         return None
     wanted = sorted(_decimals(cell) for cell in cells)
-    with_se = [_decimals(cell) for cell in cells if cell.se > 0]
-    # Without standard errors, one value near zero should not lengthen all the rest.
-    decimals = max(max(with_se) if with_se else wanted[len(wanted) // 2], 0)
+    with_se = sorted(_decimals(cell) for cell in cells if cell.se > 0)
+    # One small value should not lengthen all the rest, but every standard error keeps two digits.
+    typical = (with_se or wanted)[(len(with_se or wanted) - 1) // 2]
+    decimals = max(typical, with_se[-1] - 1 if with_se else 0, 0)
     largest = max(abs(cell.value) for cell in cells)
     fits = len(f"{largest:,.{decimals}f}") <= _WIDEST_SHARED or decimals == 0
     return decimals if fits and decimals <= 7 and largest < 1e15 else None

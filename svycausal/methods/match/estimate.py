@@ -12,8 +12,8 @@ from svycausal.numerics.estimate import Estimate, mean, stack
 from svycausal.numerics.glm import fit_glm
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
+from svycausal.numerics.trend import Trend
 from svycausal.propensity.adjust import Gap, regression_gap
-from svycausal.propensity.scores import Trend
 from svycausal.propensity.study import Study
 
 ROWS_PER_BIN = 150

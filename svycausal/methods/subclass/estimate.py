@@ -12,8 +12,9 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, means_by, stack, totals_by
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
+from svycausal.numerics.trend import Trend
 from svycausal.propensity.adjust import Confounded, regression_gap
-from svycausal.propensity.scores import Score, Trend
+from svycausal.propensity.scores import Score
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,7 +61,7 @@ def form_subclasses(study: Study, subclasses: Any) -> Subclasses:
     if len(cuts) >= MAX_SUBCLASSES:
         raise SvyCausalError(f"subclasses= is over the limit of {MAX_SUBCLASSES}. Try svy_match.")
     codes = np.searchsorted(cuts, scores, side="right")
-    masks = analysis.groups.first, analysis.groups.second
+    masks = analysis.groups.masks
     counts = np.array(
         [np.bincount(codes[kept & mask], minlength=len(cuts) + 1) for mask in masks]
     ).T
