@@ -12,6 +12,9 @@ from svycausal.methods.descriptive import svy_mean, svy_quantile, svy_total
 from svycausal.methods.glm import svy_glm
 from svycausal.methods.match.method import svy_match
 from svycausal.methods.match.variants import svy_match_variants
+from svycausal.methods.matchbias.cps import cps_cells
+from svycausal.methods.matchbias.hot_deck import donor_age, hot_deck
+from svycausal.methods.matchbias.method import svy_matchbias
 from svycausal.methods.regress import svy_regress
 from svycausal.methods.subclass.method import svy_subclass
 from svycausal.methods.weight_test import svy_weight_test
@@ -25,11 +28,15 @@ __all__ = [
     "SurveyDesign",
     "SvyCausalError",
     "SvyCausalWarning",
+    "cps_cells",
     "datasets",
+    "donor_age",
+    "hot_deck",
     "svy_fairlie",
     "svy_glm",
     "svy_match",
     "svy_match_variants",
+    "svy_matchbias",
     "svy_mean",
     "svy_oaxaca",
     "svy_quantile",

@@ -26,6 +26,7 @@ def simulated(n=600, seed=0):
             "w": rng.uniform(1, 5, n),
             "stratum": np.arange(n) % 4,
             "psu": np.arange(n) // 4 % 3,
+            "copied": np.arange(n) % 7 // 5,
         }
     )
 

@@ -27,6 +27,7 @@ COMPARISONS = {
     "match": comparing(sc.svy_match),
     "oaxaca": comparing(sc.svy_oaxaca),
     "fairlie": comparing(sc.svy_fairlie, "yb"),
+    "matchbias": comparing(sc.svy_matchbias, imputed="copied", cells="I(x2 > 40)"),
     "regress": comparing(sc.svy_regress),
     "weight_test": comparing(sc.svy_weight_test),
 }
@@ -170,8 +171,9 @@ def test_r_spellings(method, data, design):
 
 @over(COMPARISONS)
 def test_a_dot_is_every_other_column(method, data):
+    flag = ["copied"] if method is COMPARISONS["matchbias"] else []
     outcome = "yb" if "yb ~" in flat(method(clustered(data))) else "y"
-    columns = data[[outcome, "t", "x1", "x2", "f", "w", "stratum", "psu"]].assign(
+    columns = data[[outcome, "t", "x1", "x2", "f", "w", "stratum", "psu", *flag]].assign(
         r1=data.w * data.x2 / 41, r2=data.w
     )
     design = sc.SurveyDesign.from_replicates(

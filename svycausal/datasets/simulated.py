@@ -64,3 +64,65 @@ def simulated_it_salaries(n: int = 6000, *, gap: float = 3500.0, seed: int = 0) 
     sample = population.take(drawn).reset_index(drop=True)
     sample.attrs["simulated"] = True
     return sample
+
+
+def simulated_cps(n: int = 20_000, *, seed: int = 0) -> pd.DataFrame:
+    """SIMULATED earnings like the CPS's, with 29% of `lnwage` copied from a donor.
+
+    The donor is a random respondent with the same female, age6 and educ3; `imputed` marks the
+    rows, and `true_lnwage` is what they earn. True log wages rise 0.2 with union, 0.09 for each
+    year of educ and 0.05 * age - 0.0005 * age^2, and fall 0.2 with female and 0.12 with foreign.
+
+    Examples
+    --------
+    >>> from svycausal import datasets
+    >>> datasets.simulated_cps(500).shape
+    (500, 13)
+    """
+    rng, n = np.random.default_rng(whole_number("seed", seed, 0)), whole_number("n", n)
+    age, female = rng.integers(18, 70, n), rng.integers(2, size=n)
+    educ = (rng.normal(13.5, 2.7, n)).round().clip(8, 20).astype(int)
+    sector = rng.choice(4, n, p=[0.45, 0.2, 0.2, 0.15])
+    union = rng.random(n) < expit(
+        -2.3 + 0.015 * (age - 40) + 1.5 * (sector == 3) + 0.6 * (sector == 2)
+    )
+    foreign = rng.random(n) < expit(-1.8 - 0.1 * (educ - 13))
+    wage = (
+        0.4
+        + 0.09 * educ
+        + 0.05 * age
+        - 0.0005 * age**2
+        + 0.2 * (union * 1 - female)
+        - 0.12 * foreign
+    )
+    wage += np.array([0, -0.15, 0.12, 0.05])[sector] + rng.normal(0, 0.42, n)
+    age6, educ3 = np.digitize(age, [18, 25, 35, 55, 65]) + 1, np.digitize(educ, [12, 16]) + 1
+    silent = rng.random(n) < expit(-0.95 + 0.04 * (educ - 13) + 0.01 * (age - 43) + 0.2 * foreign)
+    cell, reported, imputed = female + 2 * age6 + 14 * educ3, wage.copy(), np.zeros(n, dtype=int)
+    for code in np.intersect1d(cell[silent], cell[~silent]):
+        takers = silent & (cell == code)
+        reported[takers], imputed[takers] = (
+            rng.choice(wage[~silent & (cell == code)], takers.sum()),
+            1,
+        )
+    sample = pd.DataFrame(
+        {
+            "lnwage": reported.round(4),
+            "imputed": imputed,
+            "union": union.astype(int),
+            "foreign": foreign.astype(int),
+            "female": female,
+            "age": age,
+            "educ": educ,
+            "sector": pd.Categorical.from_codes(
+                sector, ["services", "retail", "industry", "public"]
+            ),
+            "age6": age6,
+            "educ3": educ3,
+            "month": np.sort(rng.integers(1, 25, n)),
+            "weight": rng.gamma(6, 400, n).round(1),
+            "true_lnwage": wage.round(4),
+        }
+    )
+    sample.attrs["simulated"] = True
+    return sample

@@ -81,12 +81,7 @@ class Evaluator:
 
     def condition(self, variable: Variable) -> Array:
         """1, 0 or NaN for each row."""
-        value = self(variable)
-        if isinstance(value, np.ndarray):
-            other = ~((value == 0) | (value == 1) | np.isnan(value))
-            if not other.any():
-                return value
-        raise SvyCausalError(not_a_condition(variable.label, value))
+        return checked_condition(variable.label, self(variable))
 
     def _evaluate(self, node: Node) -> Any:
         if isinstance(node, Constant):
@@ -197,10 +192,14 @@ def _label(node: Node) -> str:
     return node.name if isinstance(node, Name) else "the operand"
 
 
-def not_a_condition(label: str, value: Value) -> str:
+def checked_condition(label: str, value: Value) -> Array:
+    if isinstance(value, Factor) and all(level in (0, 1) for level in value.levels):
+        return value.per_row(value.levels)
+    if isinstance(value, np.ndarray) and ((value == 0) | (value == 1) | np.isnan(value)).all():
+        return value
     levels = as_factor(value).labels
     example = levels[-1] if isinstance(value, np.ndarray) else repr(levels[-1])
-    return (
+    raise SvyCausalError(
         f"{label} must be 0/1 or true/false, but takes the values {listing(levels)}. "
         f'Write a condition, such as "{label} == {example}".'
     )

@@ -43,12 +43,16 @@ class NormalEquations:
         broken = np.abs(combination @ self.null) > 1e-7 * size + 1e-12
         return (self.null[:, broken] != 0).any(axis=1)
 
-    def leverage(self, matrix: ModelMatrix, weights: Array) -> Array:
-        """The diagonal of the hat matrix."""
+    def inverse_root(self) -> Array:
+        """R with R R' the inverse, so that X R has orthonormal columns."""
         root = np.zeros((len(self.kept), len(self.upper)))
         inverse = solve_triangular(self.upper, np.eye(len(self.upper)))
         root[self.kept] = inverse / self.lengths[self.kept, None]
-        squares = np.empty(len(matrix))
+        return root
+
+    def leverage(self, matrix: ModelMatrix, weights: Array) -> Array:
+        """The diagonal of the hat matrix."""
+        root, squares = self.inverse_root(), np.empty(len(matrix))
         for rows in row_blocks(len(matrix), matrix.width):
             whitened = matrix.take(rows).dot(root)
             squares[rows] = np.einsum("ij,ij->i", whitened, whitened)

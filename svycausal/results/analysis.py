@@ -159,6 +159,7 @@ class Analysis:
             "Outcome": "; ".join(outcome.coding for outcome in outcomes if outcome.coding),
             **(facts or {}),
             "Subset": "; ".join(self.survey.subsets),
+            "Data": "simulated" if self.survey.data.attrs.get("simulated") else "",
             "Rows": used,
             "Dropped": describe_dropped(self.dropped, self.sample.missing),
             "Design": self.survey.describe(),

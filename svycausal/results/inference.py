@@ -61,7 +61,7 @@ def wald(
     "adjusted" is Korn and Graubard's F, (d - q + 1) W / (d q) on q and d - q + 1.
     """
     method = choose("method", method, WALD_METHODS)
-    spread = np.sqrt(np.abs(np.diag(covariance)))
+    spread = np.sqrt(np.maximum(np.diag(covariance), 0))
     usable = spread > 0
     if not usable.any() or np.isnan(covariance).any():
         return WaldTest(hypothesis, math.nan, len(values), df, math.nan)

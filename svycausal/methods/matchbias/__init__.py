@@ -1,0 +1,1 @@
+"""Regression on a hot-deck imputed outcome (Bollinger and Hirsch 2005)."""

@@ -1,0 +1,114 @@
+"""The hot deck's cells: whose values each imputed row could have received."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from svycausal.errors import counted
+from svycausal.formula.evaluate import Evaluator
+from svycausal.formula.model import Model
+from svycausal.formula.syntax import Variable, column_variable
+from svycausal.formula.terms import term_label
+from svycausal.formula.values import Factor, as_factor, is_missing
+from svycausal.numerics.arrays import Array, combine_codes, one_row_each
+from svycausal.results.analysis import Analysis
+
+ROWS_TO_INSPECT = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Pools:
+    """Cells at one level of detail. The last code gathers rows in cells that nobody draws on."""
+
+    codes: Array
+    takers: Array  # mask of the imputed rows that draw at this level
+    shares: Array  # one over the cell's count of respondents; 0 for other rows
+    count: int
+    variables: int
+
+    def mean(self, values: Array) -> Array:
+        """The unweighted mean among the respondents of each row's cell."""
+        return np.bincount(self.codes, self.shares * values, self.count)[self.codes]
+
+
+def donor_pools(factors: Sequence[Factor], imputed: Array) -> list[Pools]:
+    """Drop match variables from the last until every imputed row has a respondent to draw on."""
+    waiting, levels = imputed.copy(), []
+    for size in range(len(factors), -1, -1):
+        codes, count = combine_codes(
+            [np.zeros(len(imputed), dtype=np.intp), *(f.codes for f in factors[:size])]
+        )
+        respondents = np.bincount(codes[~imputed], minlength=count)
+        takers = waiting & (respondents > 0)[codes]
+        if takers.any():
+            used = np.bincount(codes[takers], minlength=count) > 0
+            shares = (used / np.maximum(respondents, 1))[codes] * ~imputed
+            renumbered = np.where(used, np.cumsum(used) - 1, used.sum())[codes]
+            levels.append(Pools(renumbered, takers, shares, int(used.sum()) + 1, size))
+            waiting &= ~takers
+        if not waiting.any():
+            break
+    return levels
+
+
+def warn_of_outside_donors(
+    analysis: Analysis, flag: Variable, cells: Sequence[Variable], imputed: Array
+) -> None:
+    """Respondents that a subset left out may still have been the donors of rows inside it."""
+    survey = analysis.survey
+    if survey.domain is None:
+        return
+    evaluate = Evaluator(survey.data)
+    reported, outcome = evaluate(flag), evaluate(analysis.formula.outcomes[0])
+    outside = (reported == 0) & ~is_missing(outcome) & (survey.weights > 0)
+    outside[survey.domain] = False
+    codes, count = combine_codes([as_factor(evaluate(variable)).codes + 1 for variable in cells])
+    drawn_on = np.bincount(codes[analysis.sample.rows[imputed]], minlength=count) > 0
+    if left_out := int((outside & drawn_on[codes]).sum()):
+        analysis.warn(
+            f"The subset leaves out {counted(left_out, 'respondent')} who share cells with its "
+            "imputed rows and so may be their donors. The correction assumes that donors resemble "
+            "the respondents analysed. Subset on match variables only, or use method='ipw'."
+        )
+
+
+def describe_matching(analysis: Analysis, model: Model, factors: Sequence[Factor]) -> pd.DataFrame:
+    """For each term: how the cells match it, and the share of its variance between cells."""
+    matrix, rows = model.matrix, len(model.matrix)
+    codes, count = combine_codes([factor.codes for factor in factors])
+    ones, sizes = np.ones(rows), np.bincount(codes)[:, None]
+    means = matrix.tdot(ones) / rows
+    spread = matrix.squared_deviations(ones, means)
+    between = (sizes * (matrix.totals(ones, codes, count) / sizes - means) ** 2).sum(axis=0)
+    some = np.arange(rows)[:: max(rows // ROWS_TO_INSPECT, 1)]
+    evaluate, found = Evaluator(analysis.survey.data, analysis.sample.rows[some]), {}
+    terms = {term_label(term): term for term in analysis.formula.covariates.terms}
+    if analysis.formula.group is not None:
+        terms = {analysis.groups.indicator_name: (analysis.formula.group,), **terms}
+    for label, term in terms.items():
+        at = np.array(model.terms) == label
+        within = 1 - between[at].sum() / spread[at].sum() if spread[at].sum() > 0 else 0.0
+        names = {
+            name for variable in term for name in variable.columns if name in analysis.survey.data
+        }
+        sources = [evaluate(column_variable(name)) for name in names]
+        coarsened = any(_coarsens(f.codes[some], source) for f in factors for source in sources)
+        status = "exactly" if within < 1e-9 else "coarsely" if coarsened else "not at all"
+        # Adjusted for the number of cells, since many small ones explain much by chance.
+        found[label] = status, max(1 - within * (rows - 1) / max(rows - count, 1), 0)
+    return pd.DataFrame.from_dict(found, orient="index", columns=["matched", "between_cells"])
+
+
+def _coarsens(cell: Array, source: object) -> bool:
+    """Whether the match variable merges the source's levels, or cuts it into a few intervals."""
+    detail = as_factor(source)
+    codes = detail.codes + 1
+    of_level = cell[one_row_each(codes, len(detail.levels) + 1)]
+    if np.ptp(cell) == 0 or (of_level[codes] != cell).any():
+        return False
+    changes = int(np.count_nonzero(np.diff(of_level[1:])))
+    return isinstance(source, Factor) or changes <= 2 * len(np.unique(cell))
