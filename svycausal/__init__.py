@@ -18,6 +18,8 @@ from svycausal.methods.matchbias.method import svy_matchbias
 from svycausal.methods.regress import svy_regress
 from svycausal.methods.subclass.method import svy_subclass
 from svycausal.methods.weight_test import svy_weight_test
+from svycausal.methods.weighting.direct import svy_direct
+from svycausal.methods.weighting.ipw import svy_ipw
 from svycausal.results.result import Result
 from svycausal.results.side_by_side import svy_table
 
@@ -32,8 +34,10 @@ __all__ = [
     "datasets",
     "donor_age",
     "hot_deck",
+    "svy_direct",
     "svy_fairlie",
     "svy_glm",
+    "svy_ipw",
     "svy_match",
     "svy_match_variants",
     "svy_matchbias",

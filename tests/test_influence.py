@@ -21,6 +21,16 @@ SMOOTH = {
     "fairlie probit, discrete": lambda d: sc.svy_fairlie(
         "yb ~ t | f + I(x1 > 0)", d, link="probit", order="given"
     ),
+    **{
+        f"ipw {estimand} {adjust} {normalize}": lambda d, o=(estimand, adjust, normalize): (
+            sc.svy_ipw("y + yb ~ t | x1 + f", d, estimand=o[0], adjust=o[1], normalize=o[2])
+        )
+        for estimand in ("ATE", "ATT", "ATC", "ATO")
+        for adjust, normalize in ((False, True), ("x1 + x2", True), (True, False))
+    },
+    "ipw probit": lambda d: sc.svy_ipw(BINARY, d, link="probit", effect="risk_ratio"),
+    "direct": lambda d: sc.svy_direct("y + f ~ t | x1 + x2", d),
+    "direct normalised": lambda d: sc.svy_direct(FORMULA, d, normalize=True, link="probit"),
     "regress": lambda d: sc.svy_regress(FORMULA, d),
     "regress probit": lambda d: sc.svy_regress(
         BINARY, d, estimand="ATE", family="binomial", link="probit", effect="odds_ratio"

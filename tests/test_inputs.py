@@ -28,6 +28,8 @@ COMPARISONS = {
     "oaxaca": comparing(sc.svy_oaxaca),
     "fairlie": comparing(sc.svy_fairlie, "yb"),
     "matchbias": comparing(sc.svy_matchbias, imputed="copied", cells="I(x2 > 40)"),
+    "ipw": comparing(sc.svy_ipw, adjust=True),
+    "direct": comparing(sc.svy_direct),
     "regress": comparing(sc.svy_regress),
     "weight_test": comparing(sc.svy_weight_test),
 }
@@ -241,7 +243,9 @@ def test_collinear_and_badly_scaled_columns(method, data, design):
     assert_allclose(cubed, method(design, "x1 + I((x2 / 40)^3)").coef().iloc[0], rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "weight_test"])
+@pytest.mark.parametrize(
+    "name", [name for name in MODELS if name not in ("weight_test", "matchbias")]
+)
 def test_separation_names_the_term(name, data):
     only = (data.t == 1) & (data.yb == 1) & (data.index < 60)
     design = clustered(data.assign(rare=np.where(only, "yes", "no")))

@@ -15,7 +15,7 @@ from svycausal.errors import SvyCausalError, counted, listing
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.model import MAX_COLUMNS
 from svycausal.formula.syntax import Variable, column_variable
-from svycausal.formula.values import as_factor, find_column, read_column
+from svycausal.formula.values import Factor, as_factor, find_column, read_column
 from svycausal.numerics.arrays import Array, combine_codes, one_row_each
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
@@ -104,7 +104,23 @@ def read_margin(
     names = [variable.label for variable in variables]
     label = " x ".join(names)
     table, counts = population_table(population, names)
-    evaluate = Evaluator(frame, rows)
+    table, counts = table[counts > 0], counts[counts > 0]
+    if len(table) > MAX_COLUMNS:
+        raise SvyCausalError(
+            f"{label} has {len(table):,} cells, over the limit of {MAX_COLUMNS:,}."
+        )
+    codes = np.zeros(len(frame), dtype=np.intp)
+    codes[rows] = locate_cells(frame, rows, variables, table)
+    empty = np.bincount(codes[rows], minlength=len(table)) == 0
+    _refuse_cells(names, "counts cells that have no sampled row", _cell_keys(table[empty], names))
+    return Margin(label, codes, counts)
+
+
+def locate_cells(
+    frame: pd.DataFrame, rows: Array, variables: Sequence[Variable], table: pd.DataFrame
+) -> Array:
+    """For each of `rows`, the position of its cell in the population table."""
+    names, evaluate = [variable.label for variable in variables], Evaluator(frame, rows)
     factors = [as_factor(evaluate(variable)) for variable in variables]
     for name, factor in zip(names, factors):
         if missing := int((factor.codes < 0).sum()):
@@ -112,28 +128,35 @@ def read_margin(
                 f"{name} is missing in {counted(missing, 'row')}, which so belong to no cell. "
                 "Impute it, or remove the rows with design.subset(...) first."
             )
-    codes, count = combine_codes([factor.codes for factor in factors])
-    if count > MAX_COLUMNS:
-        raise SvyCausalError(f"{label} has {count:,} cells, over the limit of {MAX_COLUMNS:,}.")
-    examples = one_row_each(codes, count)
-    cells = list(zip(*(np.array(f.labels, dtype=object)[f.codes[examples]] for f in factors)))
-    listed = [as_factor(read_column(find_column(table, name))) for name in names]
-    keys = list(zip(*(np.array([*f.labels, "NA"], dtype=object)[f.codes] for f in listed)))
-    known = {key: total for key, total in zip(keys, counts) if total > 0}
-    problems = {
-        "lists some cells twice": pd.Series(keys)[pd.Series(keys).duplicated()].tolist(),
-        "has no count for cells that are in the sample": [c for c in cells if c not in known],
-        "counts cells that have no sampled row": sorted(set(known) - set(cells)),
-    }
-    for problem, found in problems.items():
-        if found:
-            raise SvyCausalError(
-                f"The population table for {label} {problem}: "
-                f"{listing(' x '.join(cell) for cell in found)}. Correct it, or merge cells."
-            )
-    all_codes = np.zeros(len(frame), dtype=np.intp)
-    all_codes[rows] = codes
-    return Margin(label, all_codes, np.array([known[cell] for cell in cells]))
+    codes, count = combine_codes([np.zeros(len(rows), dtype=np.intp), *(f.codes for f in factors)])
+    sampled, listed = _keys(factors, one_row_each(codes, count)), _cell_keys(table, names)
+    positions = {key: k for k, key in enumerate(listed)}
+    _refuse_cells(
+        names, "lists some cells twice", [c for k, c in enumerate(listed) if positions[c] != k]
+    )
+    _refuse_cells(
+        names, "has no count for cells in the sample", [c for c in sampled if c not in positions]
+    )
+    return np.array([positions[cell] for cell in sampled])[codes]
+
+
+def _cell_keys(table: pd.DataFrame, names: Sequence[str]) -> list[tuple[str, ...]]:
+    return _keys(
+        [as_factor(read_column(find_column(table, n))) for n in names], np.arange(len(table))
+    )
+
+
+def _keys(factors: Sequence[Factor], rows: Array) -> list[tuple[str, ...]]:
+    labels = [np.array([*f.labels, "NA"], dtype=object)[f.codes[rows]] for f in factors]
+    return [key[1:] for key in zip(rows, *labels)]
+
+
+def _refuse_cells(names: Sequence[str], problem: str, cells: Sequence[tuple[str, ...]]) -> None:
+    if cells:
+        raise SvyCausalError(
+            f"The population table for {' x '.join(names)} {problem}: "
+            f"{listing(' x '.join(cell) for cell in cells)}. Correct it, or merge cells."
+        )
 
 
 def population_table(population: Any, names: Sequence[str]) -> tuple[pd.DataFrame, Array]:

@@ -148,7 +148,7 @@ def svy_glm(
     kept = fits[0].rank.kept
 
     def refit(weights: Array) -> Array:
-        refits = [fit_glm(f.matrix, f.y, weights, chosen, offset=offset, start=f) for f in fits]
+        refits = [f.refit(weights) for f in fits]
         return np.concatenate([fit.coef[kept] for fit in refits])
 
     prefixes = [f"{outcome.name}:" for outcome in outcomes] if len(outcomes) > 1 else [""]

@@ -31,6 +31,7 @@ from svycausal.results.effect import (
 )
 from svycausal.results.inference import Inference, WaldTest, wald
 from svycausal.results.result import Header, Result
+from svycausal.results.sensitivity import Confounding
 
 LEVEL = 0.05
 
@@ -85,7 +86,7 @@ class _Regression:
 
     def refit(self, weights: Array) -> _Regression:
         fit = self.fit
-        return replace(self, fit=fit_glm(fit.matrix, fit.y, weights, fit.family, start=fit))
+        return replace(self, fit=fit.refit(weights))
 
     def as_group(self, first: bool) -> Array:
         """The map from the coefficients to the base columns' slopes in one group."""
@@ -205,7 +206,10 @@ def svy_regress(
         for y, (r, covariance, _) in zip(outcomes, fitted)
     }
     tests = {y.name: test for y, (_, _, test) in zip(outcomes, fitted)}
-    return RegressResult(effects, header, effect_tables(effects, adjusted), adjusted, models, tests)
+    confounding = Confounding(base.matrix, groups.first, outcomes, sample.weights)
+    return RegressResult(
+        effects, header, effect_tables(effects, adjusted), adjusted, confounding, models, tests
+    )
 
 
 def _choose_model(

@@ -79,9 +79,7 @@ def svy_weight_test(
     kept = plain.rank.kept & weighted.rank.kept
 
     def refit(new: Weights) -> Array:
-        first, second = (
-            fit_glm(f.matrix, f.y, w, start=f).coef for f, w in zip((weighted, plain), new)
-        )
+        first, second = (f.refit(w).coef for f, w in zip((weighted, plain), new))
         return (first - second)[kept]
 
     change = analysis.infer(

@@ -12,9 +12,13 @@ from svycausal.numerics.arrays import Array
 class Family:
     """Gaussian with the identity link. The other families override it."""
 
-    name = "gaussian (identity link)"
+    distribution, link = "gaussian", "identity"
     binary = False
     linear = True
+
+    @property
+    def name(self) -> str:
+        return f"{self.distribution} ({self.link} link)"
 
     def mean(self, index: Array) -> Array:
         return index
@@ -50,7 +54,7 @@ class Family:
 
 
 class Logit(Family):
-    name = "binomial (logit link)"
+    distribution, link = "binomial", "logit"
     binary = True
     linear = False
 
@@ -69,7 +73,7 @@ class Logit(Family):
 
 
 class Probit(Logit):
-    name = "binomial (probit link)"
+    link = "probit"
 
     def mean(self, index: Array) -> Array:
         return special.ndtr(index)
@@ -100,7 +104,7 @@ def _mills(index: Array) -> Array:
 
 
 class Poisson(Family):
-    name = "poisson (log link)"
+    distribution, link = "poisson", "log"
     linear = False
 
     def mean(self, index: Array) -> Array:
@@ -130,7 +134,7 @@ class StatsmodelsFamily(Family):
 
     def __init__(self, family: Any) -> None:
         self.family = family
-        self.name = f"{type(family).__name__} ({type(family.link).__name__} link)".lower()
+        self.distribution, self.link = (type(x).__name__.lower() for x in (family, family.link))
         self.binary = type(family).__name__ == "Binomial"
 
     def mean(self, index: Array) -> Array:

@@ -35,6 +35,12 @@ class Fit:
     hessian: NormalEquations  # the last one used
     divergence: Array  # where separation sends the coefficients; zeros if nowhere
     is_refit: bool
+    offset: Array | float
+
+    def refit(self, weights: Array) -> Fit:
+        """The same model on the same rows with a replicate's weights, which may be negative."""
+        own = weights * (self.weights != 0)
+        return fit_glm(self.matrix, self.y, own, self.family, offset=self.offset, start=self)
 
     @property
     def separated(self) -> Array:
@@ -86,8 +92,8 @@ def fit_glm(
 ) -> Fit:
     """Solve sum_i w_i x_i score(y_i, x_i'b + offset_i) = 0 on the `allowed` columns.
 
-    Rows of weight zero take no part. `start` is the full-sample fit when these are replicate
-    weights, which may be negative. `gram` is X'WX of a linear model, if it is already known.
+    Rows of weight zero take no part. `start` is for `Fit.refit`.
+    `gram` is X'WX of a linear model, if it is already known.
     """
     size = weights.sum()
     if not size > 0:
@@ -120,7 +126,17 @@ def fit_glm(
             raise SvyCausalError("These weights let the covariates predict the outcome exactly.")
     index = matrix.dot(coef) + offset
     return Fit(
-        matrix, y, weights, family, coef, index, rank, hessian, divergence, start is not None
+        matrix,
+        y,
+        weights,
+        family,
+        coef,
+        index,
+        rank,
+        hessian,
+        divergence,
+        start is not None,
+        offset,
     )
 
 

@@ -11,6 +11,7 @@ from svycausal.numerics.arrays import Array, row_blocks
 from svycausal.numerics.matrix import ModelMatrix
 
 NARROW = 12  # up to this many parameters, writing out blocks of rows is the quickest way
+FEW_SOURCES = 16
 TOTALS_LIMIT = 2**23
 
 
@@ -107,7 +108,7 @@ class Influence:
 
     def row_squares(self, scale: Array) -> Array:
         """The sum over rows of scale * influence influence'."""
-        if self.width > NARROW:
+        if self.width > NARROW and len(self.loadings) <= FEW_SOURCES:
             squares, magnitude = self._squares_by_source(scale)
             if (np.diag(squares) >= 1e-8 * magnitude).all():  # else too many digits cancelled
                 return squares

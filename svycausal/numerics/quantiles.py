@@ -24,6 +24,9 @@ class Distribution:
         running = np.cumsum(np.bincount(codes, weights))
         return cls(distinct, running / running[-1])
 
+    def share_at(self, points: Array) -> Array:
+        return np.r_[0, self.shares][np.searchsorted(self.values, points, side="right")]
+
     def quantile(self, share: Any) -> Array:
         """The least value whose cumulative share reaches `share`; NaN outside [0, 1]."""
         # The slack keeps a share that is met exactly from depending on the order of summation.

@@ -13,7 +13,7 @@ from svycausal.design.calibration import Reweighting
 from svycausal.design.design import SurveyDesign, design_of
 from svycausal.design.editing import with_columns
 from svycausal.design.survey import Survey
-from svycausal.errors import SvyCausalError, checks_keywords, choose, listing
+from svycausal.errors import checks_keywords, choose, listing
 from svycausal.formula.sample import Groups
 from svycausal.numerics.arrays import Array
 from svycausal.propensity import plots
@@ -29,6 +29,7 @@ from svycausal.propensity.study import Study
 from svycausal.results.effect import EffectResult, effect_of, effect_tables
 from svycausal.results.inference import Inference
 from svycausal.results.result import Header, Result
+from svycausal.results.sensitivity import Confounding
 from svycausal.results.table import Table
 
 
@@ -43,25 +44,23 @@ class Reweighted:
     scores: Array
     columns: Mapping[str, Any]
 
-    def design(self) -> SurveyDesign:
-        survey, used = self.survey, self.final > 0
-        rows, factors = self.rows[used], np.zeros(len(survey.data))
-        factors[rows] = self.final[used] / survey.weights[rows]
-        added = {}
-        for name, values in {
-            "propensity": self.scores,
-            **self.columns,
-            "final_weight": self.final,
-        }.items():
-            while name in survey.data.columns:
-                name += "_"
-            added[name] = values[used]
-        survey = with_columns(survey, rows, added, 0).adjusted(
-            Reweighting("reweighted by score", factors)
-        )
-        return design_of(
-            replace(survey, domain=rows, design_columns=survey.design_columns | set(added))
-        )
+
+def reweighted_design(
+    survey: Survey, rows: Array, final: Array, columns: Mapping[str, Array]
+) -> SurveyDesign:
+    """The `rows` that have a final weight, with that weight and some added columns."""
+    used, factors, added = final > 0, np.zeros(len(survey.data)), {}
+    factors[rows] = final / survey.weights[rows]
+    for name, values in {**columns, "final_weight": final}.items():
+        while name in survey.data.columns:
+            name += "_"
+        added[name] = values[used]
+    survey = with_columns(survey, rows[used], added, 0).adjusted(
+        Reweighting("reweighted by score", factors)
+    )
+    return design_of(
+        replace(survey, domain=rows[used], design_columns=survey.design_columns | set(added))
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +79,10 @@ class PropensityResult(EffectResult):
     @property
     def design(self) -> SurveyDesign:
         """The rows used, with their final weights. `svy_glm` on it takes those weights as fixed."""
-        return self._reweighted.design()
+        rows = self._reweighted
+        return reweighted_design(
+            rows.survey, rows.rows, rows.final, {"propensity": rows.scores, **rows.columns}
+        )
 
     @property
     def data(self) -> pd.DataFrame:
@@ -96,18 +98,20 @@ class PropensityResult(EffectResult):
         kind = choose("kind", kind, self._PLOTS)
         if kind == "balance":
             return self._balance.plot(ax=ax)
+        if kind == "estimates":
+            self._require_outcome()
+            return Result.plot(self, level=level, ax=ax)
         if kind != "overlap":
-            if not self._inference.names:
-                raise SvyCausalError("The formula has no outcome, so plot 'balance' or 'overlap'.")
-            return self._plot_estimates(kind, level, ax)
+            return self._plot_other(kind, level, ax)
         rows = self._reweighted
         before = rows.survey.weights[rows.rows]
         return plots.overlap(
             rows.scores, rows.groups.first, before, rows.final, rows.groups.labels, ax
         )
 
-    def _plot_estimates(self, kind: str, level: float, ax: Any) -> Any:
-        return Result.plot(self, level=level, ax=ax)
+    def _plot_other(self, kind: str, level: float, ax: Any) -> Any:
+        """Draw a kind that a method adds to `_PLOTS`."""
+        raise NotImplementedError
 
 
 def assess_balance(
@@ -151,7 +155,7 @@ def conclude(
     balance: Balance,
     tables: Sequence[Table] = (),
     columns: Mapping[str, Any] | None = None,
-) -> tuple[Inference, Header, tuple[Table, ...], Inference, Balance, Reweighted]:
+) -> tuple[Inference, Header, tuple[Table, ...], Inference, Confounding, Balance, Reweighted]:
     """The fields of a `PropensityResult`. Without `means`, the summary shows balance instead."""
     analysis = study.analysis
     if means is None:
@@ -164,6 +168,10 @@ def conclude(
     header = analysis.header(
         title, facts, outcomes=study.outcomes, variance=variance, statistics=statistics
     )
+    covariates = study.model.matrix
+    if set(study.adjustment.terms) - set(analysis.formula.covariates.terms):
+        covariates = covariates.beside(study.outcome_model.matrix)
+    confounding = Confounding(covariates, analysis.groups.first, study.outcomes, final)
     rows = Reweighted(
         analysis.survey,
         analysis.sample.rows,
@@ -172,4 +180,4 @@ def conclude(
         study.score.values,
         columns or {},
     )
-    return effects, header, (*leading, *tables), means, balance, rows
+    return effects, header, (*leading, *tables), means, confounding, balance, rows

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,15 +38,19 @@ class Score:
     fit: Fit | None = None
     unweighted: bool = False
     separating: tuple[str, ...] = ()
+    family: Family = LOGIT
 
     @cached_property
     def coefficients(self) -> Estimate:
         assert self.fit is not None
         return self.fit.estimate(unweighted=self.unweighted)
 
-    @property
-    def family(self) -> Family:
-        return LOGIT if self.fit is None else self.fit.family
+    def chances(self) -> tuple[Array, Array]:
+        """Of the first group and of the second, each accurate when it is small."""
+        return self.values, self.family.mean(-self.index)
+
+    def taken_as_known(self) -> Score:
+        return replace(self, fit=None)
 
     def influence(self, slopes: Array) -> Influence:
         """The score model's part in k estimates, from their derivatives in each row's index."""
@@ -60,8 +64,8 @@ class Score:
         if (fit := self.fit) is None:
             return self
         own = weights.equal if self.unweighted else weights.survey
-        new = fit_glm(fit.matrix, fit.y, own, fit.family, start=fit)
-        return Score(fit.family.mean(new.index), new.index, self.description, new, self.unweighted)
+        new = fit.refit(own)
+        return replace(self, values=fit.family.mean(new.index), index=new.index, fit=new)
 
 
 def fit_score(
@@ -90,9 +94,10 @@ def fit_score(
     analysis.review(fit, model, "the score model", separation=review)
     # Rounded, so that rows whose scores are equal in theory tie in practice.
     index = model.matrix.dot(fit.coef, rowwise=True).round(12)
-    link = family.name.partition("(")[2].removesuffix(" link)")
-    description = PS_WEIGHTS[kind].format(link)
-    return Score(family.mean(index), index, description, fit, kind != "weighted", separating)
+    description = PS_WEIGHTS[kind].format(family.link)
+    return Score(
+        family.mean(index), index, description, fit, kind != "weighted", separating, family
+    )
 
 
 def supplied_score(analysis: Analysis, variable: Variable) -> Score:

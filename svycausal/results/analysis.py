@@ -165,7 +165,7 @@ class Analysis:
             "Design": self.survey.describe(),
             "Variance": f"{', '.join(filter(None, [method, variance]))}; df = {max(df, 0):,g}",
         }
-        shown = tuple((key, text) for key, text in lines.items() if text)
+        shown = tuple((key, text) for key, text in {**lines, **(facts or {})}.items() if text)
         population = float(self.survey.weights[self.used_rows].sum())
         glance = {
             "population": population,

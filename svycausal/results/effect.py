@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svycausal.errors import SvyCausalError, choose
+from svycausal.errors import SvyCausalError, checks_keywords, choose
 from svycausal.formula.sample import Groups, Outcome
 from svycausal.numerics.arrays import Array
 from svycausal.results.inference import Inference, propagate
+from svycausal.results.report import Report
 from svycausal.results.result import Result
+from svycausal.results.sensitivity import Confounding
 from svycausal.results.table import Table
 
 ESTIMANDS = ("ATT", "ATC", "ATE")
@@ -84,6 +86,22 @@ class EffectResult(Result):
     """One effect for each outcome, labelled with the outcome's name."""
 
     _means: Inference
+    _confounding: Confounding
+
+    @checks_keywords
+    def sensitivity(self, level: float = 0.95) -> Report:
+        """How strong an unmeasured confounder must be to remove the effect, or its significance.
+
+        E-values for binary outcomes, and Cinelli and Hazlett's robustness values for others.
+        `to_frame()` has the numbers.
+        """
+        self._require_outcome()
+        differences = effect_of(self._means, self._confounding.outcomes, "difference")
+        return self._confounding.report(differences, self._means, level)
+
+    def _require_outcome(self) -> None:
+        if not self._inference.names:
+            raise SvyCausalError("The formula has no outcome. Put one on the left of '~'.")
 
     def means(self) -> pd.DataFrame:
         """The two groups' adjusted means in the target population: estimate, se, lower, upper."""

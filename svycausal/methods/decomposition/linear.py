@@ -91,7 +91,7 @@ class Decomposition:
         return stack(list(parts.values())) @ np.vstack(list(sums))
 
     def refit(self, weights: Array) -> Array:
-        fits = [fit_glm(f.matrix, f.y, weights * (f.weights > 0), start=f) for f in self.fits]
+        fits = [f.refit(weights) for f in self.fits]
         return replace(self, fits=fits).estimate(weights).value
 
     def _parts(self, weights: Array, coefficients: list[Estimate]) -> dict[str, Estimate]:

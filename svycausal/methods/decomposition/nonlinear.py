@@ -151,8 +151,8 @@ class Solution:
 
     def refit(self, weights: Weights) -> Array:
         fit = self.fit
-        own = weights[self.unweighted] * (fit.weights > 0)
-        return self.estimate(weights, fit_glm(fit.matrix, fit.y, own, fit.family, start=fit)).value
+        own = weights[self.unweighted]
+        return self.estimate(weights, fit.refit(own)).value
 
     def _explained(self, weights: Array, fit: Fit) -> float:
         matrix = self.setup.model.matrix

@@ -80,9 +80,7 @@ class Fits:
         def refit(weights: Weights) -> Array:
             response, found = self.response, {}
             if not self.paper:
-                response = fit_glm(
-                    response.matrix, response.y, weights.survey, PROBIT, start=response
-                )
+                response = response.refit(weights.survey)
             factors = {
                 "full": 1,
                 "imputed": self.imputed,
@@ -91,9 +89,7 @@ class Fits:
             }
             for name, fit in self.regressions.items():
                 try:
-                    found[name] = fit_glm(
-                        fit.matrix, fit.y, weights.survey * factors[name], start=fit
-                    ).coef
+                    found[name] = fit.refit(weights.survey * factors[name]).coef
                 except SvyCausalError:
                     found[name] = np.full(len(fit.coef), np.nan)
             if self.correction is not None and self.paper:

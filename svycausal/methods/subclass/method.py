@@ -46,9 +46,9 @@ class SubclassResult(PropensityResult):
         """Standardised differences, variance ratios, sample sizes and design-based tests."""
         return replace(self._balance, _frame=self._balance._frame.join(self._tests.frame))
 
-    def _plot_estimates(self, kind: str, level: float, ax: Any) -> Any:
-        if kind != "subclasses" or self._within is None:
-            return super()._plot_estimates(kind, level, ax)
+    def _plot_other(self, kind: str, level: float, ax: Any) -> Any:
+        self._require_outcome()
+        assert self._within is not None
         count = len(self._tests.subclasses)
         frame = self._within.tidy(level).iloc[:count]
         frame.index = [f"Subclass {k + 1}" for k in range(count)]

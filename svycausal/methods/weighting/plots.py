@@ -1,0 +1,68 @@
+"""Plots of weights, and of what weighting changes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svycausal.formula.sample import Groups
+from svycausal.numerics.arrays import Array
+from svycausal.results import plots as look
+
+
+def differences(frame: pd.DataFrame, ax: Any) -> Any:
+    """Each outcome's difference before and after, under box plots if there are many."""
+    ax = look.canvas(ax, "Differences between the groups", "", "Difference of means")
+    ax.axhline(0, color=look.GREY, linewidth=0.8)
+    ax.plot([0, 1], frame.to_numpy().T, color="#DDDDDD", linewidth=0.8, zorder=1)
+    for at, (stage, colour, marker) in enumerate(zip(frame, (look.ORANGE, look.BLUE), "so")):
+        ax.plot(
+            np.full(len(frame), at), frame[stage], marker, color=colour, alpha=0.7, markersize=5
+        )
+    if len(frame) > 8:
+        ax.boxplot(
+            frame.to_numpy(),
+            positions=[0, 1],
+            widths=0.3,
+            showfliers=False,
+            medianprops={"color": "black"},
+        )
+    else:
+        for name, before in frame["before"].items():
+            ax.annotate(
+                look.plain(name),
+                (0, before),
+                (-8, 0),
+                textcoords="offset points",
+                ha="right",
+                va="center",
+                fontsize=9,
+            )
+    ax.set_xticks([0, 1], ["Before adjustment", "After adjustment"])
+    ax.set_xlim(-0.6, 1.5)
+    return ax
+
+
+def weights(factors: Array, groups: Groups, ax: Any) -> Any:
+    ax = look.canvas(ax, "Factors on the survey weights", "Factor (log scale)", "Rows")
+    used = factors > 0
+    edges = 10 ** np.histogram_bin_edges(np.log10(factors[used]), 40)
+    edges[[0, -1]] *= 0.999, 1.001
+    for members, label, colour, style in zip(
+        groups.masks, groups.labels, look.COLOURS, ("-", "--")
+    ):
+        counts = np.histogram(factors[used & members], edges)[0]
+        ax.stairs(
+            counts, edges, color=colour, linewidth=1.8, linestyle=style, label=look.plain(label)
+        )
+    ax.set_xscale("log")
+    look.legend(ax)
+    return ax
+
+
+def distribution(frame: pd.DataFrame, outcome: str, ax: Any) -> Any:
+    ax = look.canvas(ax, f"Distribution of {outcome}", outcome, "Cumulative share")
+    for column, colour, style in (("unadjusted", look.ORANGE, "--"), ("adjusted", look.BLUE, "-")):
+        ax.step(frame.index, frame[column], style, where="post", color=colour, label=column)
+    look.legend(ax)
+    return ax
