@@ -6,6 +6,7 @@ The names listed here, and the documented methods of what they return, are the p
 from svycausal import datasets
 from svycausal.design.design import SurveyDesign
 from svycausal.errors import SvyCausalError, SvyCausalWarning
+from svycausal.io.read import read_survey
 from svycausal.methods.decomposition.fairlie import svy_fairlie
 from svycausal.methods.decomposition.oaxaca import svy_oaxaca
 from svycausal.methods.descriptive import svy_mean, svy_quantile, svy_total
@@ -34,6 +35,7 @@ __all__ = [
     "datasets",
     "donor_age",
     "hot_deck",
+    "read_survey",
     "svy_direct",
     "svy_fairlie",
     "svy_glm",
