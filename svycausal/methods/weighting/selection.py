@@ -58,6 +58,11 @@ def from_sample(
     score = fit_score(analysis, model, ps_weights, family, review=False)
     assert score.fit is not None
     _refuse_empty_levels(score.fit, model)
+    if score.separating:
+        analysis.warn(
+            f"Every row was selected at some level of {listing(score.separating)}, so those rows "
+            "keep their weights."
+        )
     patterns = model.matrix.dot(
         np.sqrt(np.arange(model.matrix.width) + np.pi)
         / score.fit.rank.lengths[: model.matrix.width],

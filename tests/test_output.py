@@ -1,0 +1,162 @@
+import io
+import re
+import shutil
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import matplotlib.pyplot as plt
+import pytest
+from numpy.testing import assert_allclose
+
+import svycausal as sc
+from svycausal import SvyCausalError, parallel
+from tests.helpers import BINARY, FORMULA, clustered, flat
+from tests.test_inputs import METHODS
+
+AWKWARD = r"[1] <b>R&D</b> | $5_000 *x* #1 ~^ {\bf 9%} `q`"
+
+
+@pytest.fixture
+def awkward(data):
+    design = clustered(data.assign(f=data.f.replace({"b": AWKWARD})))
+    return sc.svy_oaxaca(FORMULA, design, blocks={AWKWARD: "f"})
+
+
+def printables(design):
+    results = [method(design) for method in METHODS.values()]
+    subclass = sc.svy_subclass(BINARY, design)
+    return [
+        *results,
+        subclass.balance(),
+        subclass.sensitivity(),
+        sc.svy_table(results),
+        sc.svy_match_variants(FORMULA, design),
+    ]
+
+
+def test_every_format_shows_the_same_numbers(design):
+    for printable in printables(design):
+        summary = printable.summary(digits=3)
+        texts = [
+            str(summary),
+            summary.to_markdown(),
+            summary.to_latex(),
+            re.sub("<[^>]*>", " ", summary.to_html()),
+        ]
+        numbers = [sorted(re.findall(r"\d\.\d{3}\b", text)) for text in texts]
+        assert numbers[0] and all(each == numbers[0] for each in numbers)
+        assert len(printable.to_frame()) and printable._repr_html_() == printable.to_html()
+        assert max(map(len, str(printable).splitlines())) <= 88
+
+
+def test_options(design):
+    fit = sc.svy_glm("y ~ x1 + factor(f)", design)
+    text = flat(fit.summary(digits=1, labels={"x1": "Score", "f": "Kind"}, stars=(0.01, 0.05, 0.1)))
+    assert (
+        f"Score {fit.coef()['x1']:.1f} " in text and "Kind[b]" in text and "*** p < 0.01," in text
+    )
+    assert (
+        "*" not in fit.to_latex(stars=False)
+        and "Score" in fit.summary(labels={"x1": "Score"}).to_frame().index
+    )
+    assert_allclose(fit.to_frame(), fit.tidy())
+
+
+def test_users_text_stays_text_in_html(awkward):
+    class Page(HTMLParser):
+        tags, texts = set(), []
+
+        def handle_starttag(self, tag, attrs):
+            self.tags.add(tag)
+
+        def handle_data(self, data):
+            self.texts.append(data)
+
+    page = Page()
+    page.feed(sc.svy_table({AWKWARD: awkward}, title=AWKWARD).to_html() + awkward.to_html())
+    assert "b" not in page.tags and page.texts.count(AWKWARD) == 4
+
+
+def test_users_text_stays_text_in_markdown(awkward):
+    row = next(
+        line
+        for line in awkward.to_markdown().splitlines()
+        if "R&amp;D" in line and line.startswith("|")
+    )
+    cells = re.split(r"(?<!\\)\|", row)[1:-1]
+    assert len(cells) == 9 and "<" not in row
+    assert not re.search(r"(?<!\\)[*_`$\[~]", cells[0].replace("\\\\", ""))
+
+
+def test_users_text_is_escaped_in_latex(awkward):
+    assert r"{[}1{]} \textless{}b\textgreater{}R\&D" in awkward.to_latex()
+    assert r"\{\textbackslash{}bf 9\%\}" in awkward.to_latex()
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles(awkward, design, tmp_path):
+    body = "\n".join(
+        each.to_latex() for each in [awkward, sc.svy_table({AWKWARD: awkward}), *printables(design)]
+    )
+    (tmp_path / "t.tex").write_text(
+        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
+    )
+    run = subprocess.run(
+        ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "t.tex"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stdout[-2000:]
+
+
+def test_long_labels_and_extreme_numbers_fit(data):
+    name = "a very long name " * 9 + "end"
+    design = clustered(data.assign(**{name: data.x1 * 1e-12, "big": data.x2 * 1e12}))
+    text = str(sc.svy_glm(f"y ~ `{name}` + big", design))
+    assert max(map(len, text.splitlines())) <= 88 and "e-14" in text
+
+
+PLOTS = [
+    *((name, ()) for name in METHODS),
+    *(("subclass", (kind,)) for kind in ("overlap", "estimates", "subclasses")),
+    *(("ipw", (kind,)) for kind in ("weights", "differences")),
+    ("oaxaca", ("unexplained",)),
+    ("matchbias", ("f",)),
+    ("direct", ("estimates",)),
+]
+
+
+@pytest.mark.parametrize(("name", "args"), PLOTS)
+def test_plots_draw_on_the_axes_given(name, args, data):
+    figure, ax = plt.subplots()
+    result = METHODS[name](clustered(data.assign(f=data.f.replace({"b": r"$\bad$"}))))
+    assert result.plot(*args, ax=ax) is ax and ax.has_data() and ax.get_title(loc="left")
+    figure.savefig(io.BytesIO())
+    plt.close(figure)
+
+
+def test_a_love_plot_shows_the_balance_table(design):
+    balance = sc.svy_match(FORMULA, design).balance()
+    after = next(line for line in balance.plot().lines if line.get_label() == "after")
+    assert_allclose(after.get_xdata(), balance.to_frame()["smd_after"])
+    plt.close("all")
+
+
+def test_plots_need_their_extra(design, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(SvyCausalError, match="pip install matplotlib"):
+        sc.svy_mean("y", design).plot()
+
+
+@pytest.mark.parametrize(
+    ("terminal", "delay", "shown"), [(True, 0, True), (True, 60, False), (False, 0, False)]
+)
+def test_progress_shows_on_a_terminal_when_work_lasts(terminal, delay, shown, design, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(parallel, "SECONDS_BEFORE_BAR", delay)
+    sc.svy_mean("y", design.as_replicates())
+    assert ("replicates" in stream.getvalue()) == shown

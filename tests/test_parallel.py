@@ -1,0 +1,41 @@
+import joblib
+import pytest
+from dask.distributed import Client, LocalCluster
+
+from svycausal import svy_fairlie, svy_glm, svy_ipw
+from tests.helpers import BINARY, FORMULA, assert_same_result
+
+
+def analyses(design, n_jobs):
+    resampled = design.as_replicates("bootstrap", replicates=30)
+    return [
+        svy_glm("yb ~ x1 + f", resampled, "binomial", n_jobs=n_jobs),
+        svy_ipw(FORMULA, resampled, adjust=True, n_jobs=n_jobs),
+        svy_fairlie(BINARY, design, draws=30, order="random", n_jobs=n_jobs),
+    ]
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_any_count_of_workers_gives_the_same_numbers(backend, design):
+    with joblib.parallel_config(backend):
+        spread = analyses(design, 2)
+    for pair in zip(spread, analyses(design, 1)):
+        assert_same_result(*pair, rtol=1e-12)
+
+
+def test_a_dask_cluster_does_the_work(design):
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        LocalCluster(**options) as cluster,
+        Client(cluster) as client,
+        joblib.parallel_config("dask"),
+    ):
+        spread = analyses(design, -1)
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+    for pair in zip(spread, analyses(design, 1)):
+        assert_same_result(*pair, rtol=1e-12)
