@@ -4,6 +4,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
+from svycausal.numerics import glm
 from svycausal.numerics import influence as influence_module
 from svycausal.numerics.estimate import mean, means_by, stack, total
 from svycausal.numerics.families import resolve_family
@@ -37,9 +38,9 @@ def test_coded_matrix_equals_its_dense_form(rng, cells):
     assert_allclose(matrix.gram(weights), (dense.T * weights) @ dense)
     assert_allclose(matrix.cross(other, weights), (dense.T * weights) @ other.toarray())
     assert_allclose(matrix.totals(weights, groups, 7), (np.eye(7)[groups].T * weights) @ dense)
-    assert_allclose(
-        matrix.squared_deviations(weights, coef[:, 0]), weights @ (dense - coef[:, 0]) ** 2
-    )
+    means, variances = matrix.moments([weights**2])
+    assert_allclose(means[0], np.average(dense, 0, weights**2))
+    assert_allclose(variances[0], np.average((dense - means) ** 2, 0, weights**2))
     assert_allclose(matrix.select([8, 0, 3]).take(np.arange(9)).toarray(), dense[:9, [8, 0, 3]])
     assert_allclose(np.column_stack([matrix.column(k) for k in range(9)]), dense)
 
@@ -89,6 +90,18 @@ def test_solver_agrees_with_statsmodels(rng, family, link, oracle):
     expected = sm.GLM(y, x, oracle, var_weights=weights / weights.mean()).fit(tol=1e-13).params
     found = fit_glm(ModelMatrix.of(x), y, weights, resolve_family(family, link))
     assert_allclose(found.coef, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("rare", [False, True])
+def test_a_pilot_fit_does_not_change_the_answer(rng, rare, monkeypatch):
+    x = np.c_[np.ones(9000), rng.normal(size=9000), np.arange(9000) < (4 if rare else 4000)]
+    y, weights = (rng.random(9000) < expit(x[:, 1])) * 1.0, rng.uniform(1, 3, 9000)
+    y[:2] = 0, 1
+    fits = [fit_glm(ModelMatrix.of(x), y, weights, resolve_family("binomial"))]
+    monkeypatch.setattr(glm, "PILOT_ROWS", 100)
+    fits.append(fit_glm(ModelMatrix.of(x), y, weights, resolve_family("binomial")))
+    assert_allclose(*(fit.coef for fit in fits), rtol=1e-10)
+    assert_allclose(*(fit.observed.inverse() for fit in fits), rtol=1e-7, atol=1e-7)
 
 
 def test_ill_conditioned_columns_are_kept_and_aliased_ones_dropped(rng):

@@ -11,7 +11,7 @@ from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.syntax import Constant, Variable
 from svycausal.formula.terms import parse_variables
 from svycausal.formula.values import Factor, as_factor, as_numbers
-from svycausal.numerics.arrays import Array
+from svycausal.numerics.arrays import Array, renumber
 
 ColumnNames = str | Sequence[str] | None
 
@@ -77,7 +77,14 @@ def read_identifier(role: str, variable: Variable, frame: pd.DataFrame) -> Facto
     column = frame.get(variable.label)
     if isinstance(column, pd.Series) and column.dtype.kind in "iu":
         # Long identifiers would collide as doubles.
-        codes, levels = pd.factorize(column, sort=True)
+        small = (
+            isinstance(column.dtype, np.dtype) and column.min() >= 0 and column.max() < len(column)
+        )
+        codes, levels = (
+            renumber(column.to_numpy(np.intp), int(column.max()) + 1)
+            if small
+            else pd.factorize(column, sort=True)
+        )
         factor = Factor(codes, tuple(levels.tolist()))
     else:
         factor = as_factor(Evaluator(frame)(variable))

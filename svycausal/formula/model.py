@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from svycausal.errors import SvyCausalError, counted
 from svycausal.formula import library
@@ -102,7 +101,7 @@ def build_model(
         coded += [(name, label) for name in _crossed([part[1] for part in parts])]
         full += [(name, label) for name in _crossed([part[2] for part in parts])]
     every_level = _every_level([[values[variable] for variable in term] for term in ordered], rows)
-    coding = block_diag(*codings)
+    coding = _block_diagonal(codings)
     names, owners = zip(*coded)
     return Model(
         every_level.recode(coding), names, owners, Columns(every_level, *zip(*full)), coding
@@ -113,6 +112,14 @@ def _width(value: Value) -> int:
     if isinstance(value, Factor):
         return len(value.levels)
     return value.columns.shape[1] if isinstance(value, Basis) else 1
+
+
+def _block_diagonal(blocks: Sequence[Array]) -> Array:
+    corners = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0)
+    matrix = np.zeros(corners[-1])
+    for block, (top, left), (bottom, right) in zip(blocks, corners, corners[1:]):
+        matrix[top:bottom, left:right] = block
+    return matrix
 
 
 def _kronecker(codings: Sequence[Array]) -> Array:

@@ -22,6 +22,8 @@ def row_blocks(rows: int, width: int) -> Iterator[slice]:
 def group_sums(groups: Array, count: int, weights: Array, values: Array) -> Array:
     """Weighted sums of the rows of `values` (n x k) in each group: count x k."""
     rows = len(groups)
+    if values.shape[1] == 1:
+        return np.bincount(groups, weights * values[:, 0], count)[:, None]
     members = sparse.csc_array((weights, groups, np.arange(rows + 1)), shape=(count, rows))
     return members @ values
 
@@ -54,8 +56,8 @@ def renumber(codes: Array, span: int) -> tuple[Array, Array]:
 
 def combine_codes(codes: Sequence[Array]) -> tuple[Array, int]:
     """One code for each combination that occurs, in sorted order, and their count."""
-    combined, span = np.zeros(len(codes[0]), dtype=np.intp), 1
-    for column in codes:
+    combined, span = codes[0].astype(np.intp, copy=False), int(codes[0].max(initial=0)) + 1
+    for column in codes[1:]:
         width = int(column.max(initial=0)) + 1
         if span * width > 2**40:
             combined, used = renumber(combined, span)
@@ -63,6 +65,12 @@ def combine_codes(codes: Sequence[Array]) -> tuple[Array, int]:
         combined, span = combined * width + column, span * width
     combined, used = renumber(combined, span)
     return combined, len(used)
+
+
+def stable_order(first: Array, *rest: Array) -> Array:
+    """Sort by `first`, then by the other keys, then by position. Quick where nothing ties."""
+    order = np.argsort(first)
+    return np.lexsort((*rest[::-1], first)) if (np.diff(first[order]) == 0).any() else order
 
 
 def one_row_each(groups: Array, count: int) -> Array:

@@ -15,6 +15,8 @@ class Family:
     distribution, link = "gaussian", "identity"
     binary = False
     linear = True
+    canonical = True  # the score is the residual, and the curvature does not depend on y
+    exact_curvature = True
 
     @property
     def name(self) -> str:
@@ -59,7 +61,8 @@ class Logit(Family):
     linear = False
 
     def mean(self, index: Array) -> Array:
-        return special.expit(index)
+        with np.errstate(over="ignore"):  # faster than SciPy's expit, and as exact
+            return 1 / (1 + np.exp(-index))
 
     def slope(self, index: Array) -> Array:
         odds = np.exp(-np.abs(index))
@@ -74,6 +77,7 @@ class Logit(Family):
 
 class Probit(Logit):
     link = "probit"
+    canonical = False
 
     def mean(self, index: Array) -> Array:
         return special.ndtr(index)
@@ -130,7 +134,7 @@ class Poisson(Family):
 class StatsmodelsFamily(Family):
     """Any statsmodels family, fitted by Fisher scoring."""
 
-    linear = False
+    linear = canonical = exact_curvature = False
 
     def __init__(self, family: Any) -> None:
         self.family = family

@@ -13,12 +13,12 @@ from svycausal.numerics.estimate import Estimate
 from svycausal.numerics.families import GAUSSIAN, Family
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
+from svycausal.numerics.newton import Newton, Solved
 from svycausal.numerics.solve import NormalEquations, factorise
 
-MAX_ITERATIONS = 200
-CONVERGED = 1e-9  # the largest change in any row's index
-ROUNDING_FLOOR = 1e-6  # a change this small that will not shrink is rounding error
-REUSE_RATE = 0.15  # a Hessian is kept while it shrinks the steps this fast
+PILOT_ROWS = 60_000
+PILOT_ROWS_PER_COLUMN = 400
+WELL_CONDITIONED = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,7 @@ class Fit:
     index: Array
     rank: NormalEquations  # from the first step, which decided what is aliased
     hessian: NormalEquations  # the last one used
+    at_solution: bool  # whether that is the Hessian at `coef`
     divergence: Array  # where separation sends the coefficients; zeros if nowhere
     is_refit: bool
     offset: Array | float
@@ -48,14 +49,14 @@ class Fit:
         pull = np.abs(self.divergence) * self.rank.lengths
         return pull > 1e-4 * pull.max(initial=0)
 
-    @property
+    @cached_property
     def residuals(self) -> Array:
         return self.y - self.family.mean(self.index)
 
     @cached_property
     def observed(self) -> NormalEquations:
         """The Hessian at the solution."""
-        if self.family.linear:
+        if self.at_solution:
             return self.hessian
         curvature = self.family.curvature(self.y, self.index)
         return factorise(self.matrix, self.weights * curvature, self.rank.kept)
@@ -68,12 +69,14 @@ class Fit:
         """
         if self.is_refit:
             return Estimate.fixed(self.coef)
-        if expected and not self.family.linear:
+        if expected and not self.family.canonical:
             information = self.weights * self.family.information(self.index)
             hessian = factorise(self.matrix, information, self.rank.kept)
         else:
             hessian = self.observed
-        scores = self.weights * self.family.score(self.y, self.index)
+        scores = self.weights * (
+            self.residuals if self.family.canonical else self.family.score(self.y, self.index)
+        )
         return Estimate(
             self.coef, Influence.of(scores, self.matrix, unweighted) @ hessian.inverse()
         )
@@ -99,32 +102,27 @@ def fit_glm(
     if not size > 0:
         raise SvyCausalError("No row has any weight in this model.")
     weights, gram = weights / size, None if gram is None else gram / size
-    if start is None:
-        guess = family.start(y, float(weights @ y))
-        information = weights * family.information(guess)
-        rank = factorise(matrix, information, allowed, gram)
-        working = information * (guess - offset) + weights * family.score(y, guess)
-        coef, hessian = rank.solve(matrix.tdot(working)), rank if family.linear else None
-        if not family.linear:
-            centre = rank.solve(matrix.tdot(information * (guess - offset)))
-            coef = _Newton(matrix, y, weights, family, offset, rank).retreat(centre, coef)
-    else:
-        rank, coef = start.rank, start.coef
-        hessian = factorise(matrix, weights, rank.kept, gram) if family.linear else start.hessian
+    allowed = allowed if start is None else start.rank.kept
     if family.linear:
-        assert hessian is not None
-        if hessian.null.size and start is not None:
-            raise SvyCausalError("These weights leave a column of the model without rows.")
-        # One more step from the residuals recovers the digits that the Gram matrix lost.
-        coef = coef + hessian.solve(matrix.tdot(weights * (y - offset - matrix.dot(coef))))
-        divergence = np.zeros(matrix.width)
-    else:
-        coef, hessian, divergence = _Newton(matrix, y, weights, family, offset, rank).run(
-            coef, hessian
+        solved = _least_squares(
+            matrix, y - offset, weights, factorise(matrix, weights, allowed, gram)
         )
-        if start is not None and divergence.any() and not start.divergence.any():
+        rank = solved.hessian if start is None else start.rank
+        if start is not None and solved.hessian.null.size:
+            raise SvyCausalError("These weights leave a column of the model without rows.")
+    else:
+        guide = start or _pilot(matrix, y, weights, family, offset, allowed)
+        if guide is None:
+            rank, coef = _first_step(matrix, y, weights, family, offset, allowed)
+        else:
+            rank, coef = guide.rank, guide.coef
+        newton = Newton(matrix, y, weights, family, offset, rank.kept)
+        solved = newton.run(coef, None if guide is None else guide.hessian, start is None)
+        if start is not None and solved.divergence.any() and not start.divergence.any():
             raise SvyCausalError("These weights let the covariates predict the outcome exactly.")
-    index = matrix.dot(coef) + offset
+    coef, hessian, at_solution, divergence = solved
+    index = matrix.dot(coef)
+    index += offset
     return Fit(
         matrix,
         y,
@@ -134,69 +132,61 @@ def fit_glm(
         index,
         rank,
         hessian,
+        at_solution,
         divergence,
         start is not None,
         offset,
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _Newton:
-    matrix: ModelMatrix
-    y: Array
-    weights: Array
-    family: Family
-    offset: Array | float
-    rank: NormalEquations
+def _least_squares(
+    matrix: ModelMatrix, y: Array, weights: Array, equations: NormalEquations
+) -> Solved:
+    coef = equations.solve(matrix.tdot(weights * y))
+    if np.abs(np.diag(equations.upper)).min(initial=1) < WELL_CONDITIONED:
+        # A step from the residuals recovers the digits that the Gram matrix lost.
+        coef += equations.solve(matrix.tdot(weights * (y - matrix.dot(coef))))
+    return Solved(coef, equations, True, np.zeros(len(coef)))
 
-    def run(
-        self, coef: Array, hessian: NormalEquations | None
-    ) -> tuple[Array, NormalEquations, Array]:
-        """The coefficients, the last Hessian, and the direction of any divergence."""
-        index = self.matrix.dot(coef) + self.offset
-        active, unit = self.weights != 0, self.family.tolerance_unit(index)
-        previous, runaway = np.inf, 0
-        for _ in range(MAX_ITERATIONS):
-            fresh = hessian is None
-            if hessian is None:
-                curvature = self.weights * self.family.curvature(self.y, index)
-                hessian = factorise(self.matrix, curvature, self.rank.kept)
-            gradient = self.matrix.tdot(self.weights * self.family.score(self.y, index))
-            step = hessian.solve(gradient)
-            move = self.matrix.dot(step)
-            size = float(np.abs(move * active).max()) / unit
-            if size < CONVERGED or (fresh and previous / 2 < size < ROUNDING_FLOOR):
-                return coef + step, hessian, np.zeros_like(coef)
-            # Separation: nothing is left to gain, yet rows that already fit keep moving.
-            stalled = fresh and size > 0.02 and gradient @ step < 1e-9
-            runaway = runaway + 1 if stalled and self._only_exact_rows(move * active, index) else 0
-            if runaway == 3:
-                return coef, hessian, step
-            if size > 1 or unit != 1:
-                moved = self.retreat(coef, coef + step)
-                coef, index = moved, self.matrix.dot(moved) + self.offset
-            else:
-                coef, index = coef + step, index + move
-            if size > 0.3 or (size > REUSE_RATE * previous and (size > 0.01 or not fresh)):
-                hessian = None
-            previous = size
-        raise SvyCausalError(
-            f"The {self.family.name} model did not converge in {MAX_ITERATIONS} steps. Look for "
-            "outliers and sparse levels, or choose another link."
+
+def _first_step(
+    matrix: ModelMatrix,
+    y: Array,
+    weights: Array,
+    family: Family,
+    offset: Array | float,
+    allowed: Array | None,
+) -> tuple[NormalEquations, Array]:
+    """One step of Fisher scoring from the family's guess at each row's index."""
+    guess = family.start(y, float(weights @ y))
+    information = weights * family.information(guess)
+    rank = factorise(matrix, information, allowed)
+    centre = rank.solve(matrix.tdot(information * (guess - offset)))
+    step = rank.solve(matrix.tdot(weights * family.score(y, guess)))
+    return rank, Newton(matrix, y, weights, family, offset, rank.kept).retreat(
+        centre, centre + step
+    )
+
+
+def _pilot(
+    matrix: ModelMatrix,
+    y: Array,
+    weights: Array,
+    family: Family,
+    offset: Array | float,
+    allowed: Array | None,
+) -> Fit | None:
+    """A fit to a small part of a large sample, to start from. Any doubt about it discards it."""
+    size = max(PILOT_ROWS, PILOT_ROWS_PER_COLUMN * matrix.width)
+    if len(y) < 3 * size or not family.exact_curvature:
+        return None
+    # Grows with the sample, so that a larger one takes fewer full passes.
+    rows = np.sort(np.random.default_rng(0).choice(len(y), max(size, len(y) // 16), replace=False))
+    own = offset[rows] if isinstance(offset, np.ndarray) else offset
+    try:
+        pilot = fit_glm(
+            matrix.take(rows), y[rows], weights[rows], family, offset=own, allowed=allowed
         )
-
-    def retreat(self, safe: Array, bold: Array) -> Array:
-        """Halve the way from `safe` to `bold` until the fit is no worse than at `safe`."""
-        limit = self._loss(safe)
-        for _ in range(40):
-            if self._loss(bold) <= limit + 1e-12 * abs(limit) or np.isnan(limit):
-                break
-            bold = (safe + bold) / 2
-        return bold
-
-    def _loss(self, coef: Array) -> float:
-        return float(self.weights @ self.family.loss(self.y, self.matrix.dot(coef) + self.offset))
-
-    def _only_exact_rows(self, move: Array, index: Array) -> bool:
-        moving = np.abs(move) > 0.02
-        return bool(np.abs(self.y[moving] - self.family.mean(index[moving])).max(initial=0) < 1e-6)
+    except SvyCausalError:
+        return None
+    return None if pilot.rank.null.size or pilot.divergence.any() else pilot

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -83,23 +85,25 @@ class ModelMatrix:
             sums[:, block.at] = block.totals(weights, groups, count)
         return sums
 
-    def squared_deviations(self, weights: Array, centres: Array) -> Array:
-        """Weighted sums of (x - centre)^2, by column."""
-        sums = np.zeros(self.width)
-        for rows in row_blocks(len(self), len(self.at)):
-            sums[self.at] += weights[rows] @ (self.dense[rows] - centres[self.at]) ** 2
-        for block in self.blocks:
-            size, centre = len(block.table), centres[block.at]
-            if block.values is None:
-                sums[block.at] = (
-                    np.bincount(block.codes, weights, size) @ (block.table - centre) ** 2
-                )
-            else:
-                once = block.weigh(weights)
-                squares = np.bincount(block.codes, block.weigh(once), size) @ block.table**2
-                linear = np.bincount(block.codes, once, size) @ block.table
-                sums[block.at] = squares - 2 * centre * linear + centre**2 * weights.sum()
-        return sums
+    def moments(self, weights: Sequence[Array]) -> tuple[Array, Array]:
+        """Column means and variances (divisor: the total weight) under each set of weights."""
+        means, squares = np.zeros((2, len(weights), self.width))
+        origin = np.zeros(self.width)
+        origin[self.at] = self.dense[:: max(len(self) // 100, 1)].mean(
+            axis=0
+        )  # against cancellation
+        for rows in row_blocks(len(self), 4 * len(self.at)):
+            shifted, part = self.dense[rows] - origin[self.at], np.array([w[rows] for w in weights])
+            means[:, self.at] += part @ shifted
+            squares[:, self.at] += part @ np.square(shifted, out=shifted)
+        for block, (k, own) in itertools.product(self.blocks, enumerate(weights)):
+            once = cells = np.bincount(block.codes, block.weigh(own), len(block.table))
+            if block.values is not None:
+                cells = np.bincount(block.codes, own * block.values**2, len(block.table))
+            means[k, block.at], squares[k, block.at] = once @ block.table, cells @ block.table**2
+        sizes = np.array([[own.sum()] for own in weights])
+        variances = squares / sizes - (means / sizes) ** 2
+        return origin + means / sizes, np.where(variances > 1e-12 * squares / sizes, variances, 0)
 
     def cross(self, other: ModelMatrix, weights: Array) -> Array:
         """X' diag(weights) other."""

@@ -1,10 +1,10 @@
 """Normal equations, with a rank test that can be trusted."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
 
 from svycausal.errors import SvyCausalError
 from svycausal.numerics.arrays import Array, row_blocks
@@ -26,16 +26,10 @@ class NormalEquations:
 
     def solve(self, right: Array) -> Array:
         """(X'WX)^-1 right, with zeros in the aliased rows."""
-        solution = np.zeros(right.shape)
-        if self.kept.any():
-            lengths = self.lengths[self.kept]
-            scaled = (right[self.kept].T / lengths).T
-            solved = cho_solve((self.upper, False), scaled, check_finite=False)
-            solution[self.kept] = (solved.T / lengths).T
-        return solution
+        return self.inverse_root @ (self.inverse_root.T @ right)
 
     def inverse(self) -> Array:
-        return self.solve(np.eye(len(self.kept)))
+        return self.inverse_root @ self.inverse_root.T
 
     def undetermined(self, combination: Array) -> Array:
         """Mask of the columns whose aliasing leaves `combination @ coef` without a value."""
@@ -43,16 +37,17 @@ class NormalEquations:
         broken = np.abs(combination @ self.null) > 1e-7 * size + 1e-12
         return (self.null[:, broken] != 0).any(axis=1)
 
+    @cached_property
     def inverse_root(self) -> Array:
         """R with R R' the inverse, so that X R has orthonormal columns."""
+        # NumPy's solver, since SciPy's has a second pool of threads that fights with the first
         root = np.zeros((len(self.kept), len(self.upper)))
-        inverse = solve_triangular(self.upper, np.eye(len(self.upper)))
-        root[self.kept] = inverse / self.lengths[self.kept, None]
+        root[self.kept] = np.linalg.inv(self.upper) / self.lengths[self.kept, None]
         return root
 
     def leverage(self, matrix: ModelMatrix, weights: Array) -> Array:
         """The diagonal of the hat matrix."""
-        root, squares = self.inverse_root(), np.empty(len(matrix))
+        root, squares = self.inverse_root, np.empty(len(matrix))
         for rows in row_blocks(len(matrix), matrix.width):
             whitened = matrix.take(rows).dot(root)
             squares[rows] = np.einsum("ij,ij->i", whitened, whitened)
@@ -130,7 +125,7 @@ def _assemble(kept: Array, rows: Array, lengths: Array, allowed: Array) -> Norma
     null = np.zeros((len(kept), len(dropped)))
     null[dropped, np.arange(len(dropped))] = 1
     if len(dropped) and kept.any():
-        spans = solve_triangular(upper, rows[:, dropped])
+        spans = np.linalg.solve(upper, rows[:, dropped])
         spans[np.abs(spans) < 1e-11] = 0
         null[kept] = -spans * lengths[dropped] / lengths[kept, None]
     return NormalEquations(kept, lengths, upper, null)

@@ -41,25 +41,23 @@ def shown_columns(model: Model) -> Array:
     return shown
 
 
-def _moments(matrix: ModelMatrix, weights: Array) -> tuple[Array, Array, Array]:
+def _moments(matrix: ModelMatrix, weights: list[Array]) -> list[tuple[Array, Array, Array]]:
     """Means, variances, and whether each column is 0/1. A 0/1 column's variance is p(1 - p)."""
-    shares = weights / weights.sum()
-    means = matrix.tdot(shares)
-    spread = matrix.squared_deviations(shares, means)
-    spread[spread < 1e-24 * means**2] = 0
-    binary = np.abs(spread - means * (1 - means)) < 1e-11 * spread + 1e-14 * (spread == 0)
-    return means, spread / np.where(binary, 1, max(1 - shares @ shares, 1e-300)), binary
+    found = []
+    for own, means, spread in zip(weights, *matrix.moments(weights)):
+        binary = np.abs(spread - means * (1 - means)) < 1e-9 * spread + 1e-11 * (spread == 0)
+        found.append(
+            (means, spread / np.where(binary, 1, max(1 - 1 / effective_size(own), 1e-300)), binary)
+        )
+    return found
 
 
 def compare_groups(
     columns: Columns, groups: Groups, before: Array, after: Array, estimand: str
 ) -> pd.DataFrame:
     """Means, standardised differences and variance ratios under two sets of weights."""
-    masks = groups.masks
-    stages = {
-        stage: [_moments(columns.matrix, weights * mask) for mask in masks]
-        for stage, weights in (("before", before), ("after", after))
-    }
+    moments = _moments(columns.matrix, [w * mask for w in (before, after) for mask in groups.masks])
+    stages = {"before": moments[:2], "after": moments[2:]}
     (_, first_spread, first_binary), (_, second_spread, second_binary) = stages["before"]
     pooled = (first_spread + second_spread) / 2
     focal = {"ATT": first_spread, "ATC": second_spread}.get(estimand, pooled)
@@ -67,7 +65,9 @@ def compare_groups(
     frame = {}
     with np.errstate(all="ignore"):
         for stage, ((first, one, _), (second, other, _)) in stages.items():
-            apart = np.where(np.abs(first - second) > 1e-12 * np.abs(first), first - second, 0)
+            apart = np.where(
+                np.abs(first - second) > 1e-12 * (np.abs(first) + unit), first - second, 0
+            )
             frame[f"first_{stage}"], frame[f"second_{stage}"] = first, second
             frame[f"smd_{stage}"] = np.where(apart == 0, 0, apart / unit)
             frame[f"variance_ratio_{stage}"] = np.where(
@@ -80,7 +80,7 @@ def sample_sizes(groups: Groups, before: Array, after: Array) -> pd.DataFrame:
     rows = {}
     for label, mask in zip(groups.labels, groups.masks):
         rows[label] = {
-            f"{measure} {stage}": size(weights[mask])
+            f"{measure} {stage}": size(weights * mask)
             for measure, size in (("Rows", np.count_nonzero), ("Effective size", effective_size))
             for stage, weights in (("before", before), ("after", after))
         }

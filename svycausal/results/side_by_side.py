@@ -92,18 +92,19 @@ def side_by_side(
     """Frames with the columns estimate, se, p and perhaps percent, above some rows of counts."""
     present = list(dict.fromkeys(name for frame in frames.values() for name in frame.index))
     names = present if names is None else [names] if isinstance(names, str) else list(names)
+    records = [dict(zip(f.index, f.itertuples(index=False))) for f in frames.values()]
     rows: list[tuple[str, tuple[Cell, ...]]] = []
     for name in names:
         if name not in present:
             raise SvyCausalError(f"No result has a row {name!r}. {suggestion(name, present)}")
-        found = [frame.loc[name] if name in frame.index else None for frame in frames.values()]
+        found = [own.get(name) for own in records]
         rows.append(
             (name, tuple(BLANK if r is None else Cell(r.estimate, se=r.se, p=r.p) for r in found))
         )
         rows.append(
             ("", tuple(BLANK if r is None else Cell(r.se, "bracketed", r.se) for r in found))
         )
-        shares = [math.nan if r is None else r.get("percent", math.nan) for r in found]
+        shares = [math.nan if r is None else getattr(r, "percent", math.nan) for r in found]
         if not all(map(math.isnan, shares)):
             rows.append(("", tuple(BLANK if math.isnan(s) else Cell(s, "percent") for s in shares)))
     footer = [

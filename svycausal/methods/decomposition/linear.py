@@ -70,7 +70,11 @@ class Decomposition:
         ]
         if not options.threefold and options.reference in ("pooled", "omega", "all"):
             matrix, _, allowed = setup.reference_rows(options.reference)
-            fits.append(fit_glm(matrix, y, weights, allowed=allowed))
+            fits.append(
+                fit_glm(
+                    matrix, y, weights, allowed=allowed, gram=setup.pooled_gram(options.reference)
+                )
+            )
         solved = cls(setup, options, response, fits, {})
         columns = solved._layout(quantile)
         for fit, label in zip(fits, setup.analysis.groups.labels):
@@ -84,7 +88,14 @@ class Decomposition:
         return replace(solved, columns=columns)
 
     def estimate(self, weights: Array) -> Estimate:
-        parts = self._parts(weights, [self.response.coefficients(fit) for fit in self.fits])
+        if self.options.fixed:
+            weights, means = (
+                self.setup.analysis.sample.weights,
+                [Estimate.fixed(m.value) for m in self.setup.means],
+            )
+        else:
+            means = self.setup.group_means(weights) if self.fits[0].is_refit else self.setup.means
+        parts = self._parts(means, weights, [self.response.coefficients(fit) for fit in self.fits])
         sums = np.zeros((len(parts), len(self.setup.model.coding), len(self.columns)))
         for k, (row, columns) in enumerate(self.columns.items()):
             sums[list(parts).index(row.part), :, k] = columns
@@ -94,13 +105,12 @@ class Decomposition:
         fits = [f.refit(weights) for f in self.fits]
         return replace(self, fits=fits).estimate(weights).value
 
-    def _parts(self, weights: Array, coefficients: list[Estimate]) -> dict[str, Estimate]:
+    def _parts(
+        self, means: list[Estimate], weights: Array, coefficients: list[Estimate]
+    ) -> dict[str, Estimate]:
         """Each part, column by column, with a column for every level of a factor."""
-        model, options, groups = self.setup.model, self.options, self.setup.analysis.groups
-        weights = self.setup.analysis.sample.weights if options.fixed else weights
-        x1, x2 = (mean(weights * mask, model.levels.matrix) for mask in groups.masks)
-        if options.fixed:
-            x1, x2 = Estimate.fixed(x1.value), Estimate.fixed(x2.value)
+        model, options = self.setup.model, self.options
+        x1, x2 = means
         b1, b2, *pooled = (b[: len(model.names)] @ model.coding.T for b in coefficients)
         parts = {"gap": x1 * b1 - x2 * b2}
         if options.threefold and options.reverse:
@@ -167,5 +177,5 @@ class Decomposition:
         for fit in self.fits:
             sizes = np.abs(fit.rank.null.T * fit.rank.lengths).max(axis=1, initial=0)
             moves.append(Estimate.fixed(fit.rank.null @ (rng.uniform(1, 2, len(sizes)) / sizes)))
-        parts = self._parts(self.setup.analysis.sample.weights, moves)
+        parts = self._parts(self.setup.means, self.setup.analysis.sample.weights, moves)
         return {part: estimate.value for part, estimate in parts.items()}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from svycausal.numerics.arrays import Array
+from svycausal.numerics.arrays import Array, stable_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +24,7 @@ class Ranked:
         # Rows that tie in the prediction by coincidence are ordered by a mixture of their blocks.
         mixtures = np.ones(own.shape[1]), np.sqrt(np.arange(own.shape[1]) + 2)
         total, other = (np.einsum("ij,j->i", own, m).round(12) for m in mixtures)
-        order = np.argsort(total)
-        if (np.diff(total[order]) == 0).any():
-            order = np.lexsort((weights[rows], other, total))
+        order = stable_order(total, other, weights[rows])
         changes = (np.diff(total[order]) != 0) | (np.diff(other[order]) != 0)
         rows = rows[order]
         return cls(rows, weights[rows] / weights[rows].sum(), np.r_[0, np.cumsum(changes)])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,6 +14,7 @@ from svycausal.errors import SvyCausalError, listing, suggestion
 from svycausal.formula.model import INTERCEPT, Model
 from svycausal.formula.terms import Terms, parse_comparison, term_label
 from svycausal.numerics.arrays import Array
+from svycausal.numerics.estimate import Estimate, total
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.solve import factorise
 from svycausal.results.analysis import Analysis
@@ -69,6 +71,24 @@ class Setup:
     @property
     def block_names(self) -> list[str]:
         return list(dict.fromkeys(self.blocks.values()))
+
+    @cached_property
+    def means(self) -> list[Estimate]:
+        return self.group_means(self.analysis.sample.weights)
+
+    def group_means(self, weights: Array) -> list[Estimate]:
+        """Of every level's column. The intercept's total is the group's size."""
+        totals = (
+            total(weights * mask, self.model.levels.matrix) for mask in self.analysis.groups.masks
+        )
+        return [each / each[0] for each in totals]
+
+    def pooled_gram(self, reference: str) -> Array | None:
+        """X'WX of `reference_rows`, where the two groups' own give it."""
+        first, second = self.grams
+        if reference != "pooled":
+            return first + second if reference == "omega" else None
+        return np.block([[first + second, second[:, :1]], [second[:1], second[:1, :1]]])
 
     def reference_rows(self, reference: str) -> tuple[ModelMatrix, Array, Array]:
         """The reference regression's matrix, its rows, and its allowed columns.

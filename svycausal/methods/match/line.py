@@ -1,6 +1,8 @@
 """Nearest neighbours on one score, by sorted search: O(n log n) however the scores lie."""
 
 import math
+import sys
+from typing import Any
 
 import numpy as np
 
@@ -11,17 +13,14 @@ from svycausal.numerics.arrays import Array, row_blocks
 def _neighbourhoods(problem: Problem, pools: Pools) -> tuple[Array, Array, Array]:
     """For each focal row: its cell's first pool, the first pool not below it, and the end."""
     points, cells = problem.points[:, 0], problem.cells
-    distinct = np.unique(points[pools.heads])
-    span = len(distinct) + 1
-
-    def keys(rows: Array) -> Array:
-        return cells[rows] * span + np.searchsorted(distinct, points[rows])
-
-    ordered, floor = keys(pools.heads), cells[problem.focal] * span
-    low, at, high = (
-        np.searchsorted(ordered, k) for k in (floor, keys(problem.focal), floor + span)
-    )
-    return low, at, high
+    heads, focal = pools.heads, problem.focal
+    if not cells.any():
+        at = np.searchsorted(points[heads], points[focal])
+        return np.zeros_like(at), at, np.full_like(at, len(heads))
+    # Complex numbers sort by their real part, and then by their imaginary one.
+    at = np.searchsorted(cells[heads] + 1j * points[heads], cells[focal] + 1j * points[focal])
+    bounds = np.searchsorted(cells[heads], np.arange(cells.max() + 2))
+    return bounds[cells[focal]], at, bounds[cells[focal] + 1]
 
 
 def with_replacement(problem: Problem) -> Links:
@@ -41,43 +40,57 @@ def with_replacement(problem: Problem) -> Links:
 
 
 def greedy(problem: Problem) -> Links:
-    """Used-up pools are skipped through pointers that shorten as they are followed."""
     pools, points = problem.pools(), problem.points[:, 0]
-    # Pools are numbered from 1 here, between two that are never used up.
-    positions = [-math.inf, *points[pools.heads].tolist(), math.inf]
-    heads, ends = [0, *pools.starts.tolist(), 0], [0, *(pools.starts + pools.sizes).tolist(), 0]
-    downward = list(range(len(positions)))
-    upward, ranks = downward.copy(), pools.ranks
-    bounds = ((bound + 1).tolist() for bound in _neighbourhoods(problem, pools))
-    waiting = list(zip(problem.focal.tolist(), points[problem.focal].tolist(), *bounds))
-    focal, taken, distances = [], [], []
+    stock, waiting = _Stock(pools, points), problem.focal
+    bounds, found = np.array(_neighbourhoods(problem, pools)) + 1, []
     for _ in range(min(problem.ratio, len(pools.rows))):
-        served = []
-        for request in waiting:
-            row, point, low, at, high = request
-            below, above = _follow(downward, at - 1), _follow(upward, at)
-            down = point - positions[below] if below >= low else math.inf
-            up = positions[above] - point if above < high else math.inf
-            tied = abs(down - up) <= TIED
-            go_down = ranks[heads[below]] < ranks[heads[above]] if tied else down < up
-            pool, distance = (below, down) if go_down else (above, up)
-            if distance > problem.caliper or distance == math.inf:
+        taken = stock.serve(points[waiting], bounds, problem.caliper)
+        waiting, bounds = waiting[taken >= 0], bounds[:, taken >= 0]
+        found.append((waiting, pools.rows[taken[taken >= 0]]))
+    focal, controls = (np.concatenate(parts) for parts in zip(*found))
+    return Links.of_pairs(focal, controls, np.abs(points[focal] - points[controls]))
+
+
+class _Stock:
+    """The controls still free. Pools are numbered from 1, between two that never run out.
+
+    Used-up pools are skipped through pointers, which shorten as they are followed. The arrays
+    are memoryviews, as those are the quickest to index one item at a time.
+    """
+
+    def __init__(self, pools: Pools, points: Array) -> None:
+        numbers = np.arange(len(pools.sizes) + 2)
+        self.arrays: list[Any] = [
+            np.r_[-np.inf, points[pools.heads], np.inf].data,
+            np.r_[0, pools.starts, 0].data,
+            np.r_[0, pools.starts + pools.sizes, 0].data,
+            numbers.data,
+            numbers.copy().data,
+            pools.ranks.data,
+        ]
+
+    def serve(self, points: Array, bounds: Array, caliper: float) -> Array:
+        """Give each point in turn its nearest free control: a position in the pools, or -1."""
+        positions, heads, ends, downward, upward, ranks = self.arrays
+        taken, inf, reach = [], math.inf, min(caliper, sys.float_info.max)
+        for point, low, above, high in zip(points.tolist(), *bounds.tolist()):
+            below = above - 1
+            while (link := downward[below]) != below:
+                downward[below] = below = downward[link]
+            while (link := upward[above]) != above:
+                upward[above] = above = upward[link]
+            down = point - positions[below] if below >= low else inf
+            up = positions[above] - point if above < high else inf
+            if down > reach and up > reach:
+                taken.append(-1)
                 continue
-            focal.append(row)
-            taken.append(heads[pool])
-            distances.append(distance)
-            served.append(request)
-            heads[pool] += 1
-            if heads[pool] == ends[pool]:
+            if -TIED <= down - up <= TIED:
+                pool = below if ranks[heads[below]] < ranks[heads[above]] else above
+            else:
+                pool = below if down < up else above
+            head = heads[pool]
+            taken.append(head)
+            heads[pool] = head + 1
+            if head + 1 == ends[pool]:
                 downward[pool], upward[pool] = pool - 1, pool + 1
-        waiting = served
-    return Links.of_pairs(
-        np.array(focal), pools.rows[np.array(taken, dtype=int)], np.array(distances)
-    )
-
-
-def _follow(pointers: list[int], at: int) -> int:
-    while pointers[at] != at:
-        pointers[at] = pointers[pointers[at]]
-        at = pointers[at]
-    return at
+        return np.array(taken, dtype=np.intp)

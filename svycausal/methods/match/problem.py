@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from svycausal.numerics.arrays import Array, combine_codes
+from svycausal.numerics.arrays import Array, stable_order
 
 TIED = 1e-12  # distances this close are the same distance
 
@@ -27,12 +27,15 @@ class Problem:
 
     def pools(self) -> Pools:
         """Controls at the same point of the same cell, ordered by cell and then by point."""
-        columns = [
-            np.unique(column, return_inverse=True)[1] for column in self.points[self.controls].T
-        ]
-        codes, count = combine_codes([self.cells[self.controls], *columns])
-        order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes, minlength=count)
-        return Pools(self.controls[order], order, np.cumsum(sizes) - sizes, sizes)
+        points, cells = self.points[self.controls], self.cells[self.controls]
+        order = stable_order(*points.T)
+        if cells.any():
+            order = order[np.argsort(cells[order], kind="stable")]
+        points, cells = points[order], cells[order]
+        starts = np.flatnonzero(
+            np.r_[True, (points[1:] != points[:-1]).any(axis=1) | (cells[1:] != cells[:-1])]
+        )
+        return Pools(self.controls[order], order, starts, np.diff(starts, append=len(order)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from svycausal.formula.syntax import Variable
 from svycausal.methods.match import line, space
 from svycausal.methods.match.optimal import optimal
 from svycausal.methods.match.problem import Links, Problem
-from svycausal.numerics.arrays import Array, combine_codes
+from svycausal.numerics.arrays import Array, combine_codes, stable_order
 from svycausal.propensity.study import Study
 
 DISTANCES = {
@@ -61,7 +61,7 @@ def find_matches(study: Study, options: Options) -> Matching:
         focal, controls = (
             lottery[(kept & (first == group))[lottery]] for group in (side, not side)
         )
-        focal = focal[np.argsort(-index[focal] if side else index[focal], kind="stable")]
+        focal = focal[stable_order(-index[focal] if side else index[focal])]
         problem = Problem(points, cells, focal, controls, options.ratio, width)
         links[side] = (search.with_replacement if options.replace else solve)(problem)
         if not len(links[side].focal):

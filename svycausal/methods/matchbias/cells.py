@@ -81,8 +81,8 @@ def describe_matching(analysis: Analysis, model: Model, factors: Sequence[Factor
     matrix, rows = model.matrix, len(model.matrix)
     codes, count = combine_codes([factor.codes for factor in factors])
     ones, sizes = np.ones(rows), np.bincount(codes)[:, None]
-    means = matrix.tdot(ones) / rows
-    spread = matrix.squared_deviations(ones, means)
+    (means,), (variances,) = matrix.moments([ones])
+    spread = rows * variances
     between = (sizes * (matrix.totals(ones, codes, count) / sizes - means) ** 2).sum(axis=0)
     some = np.arange(rows)[:: max(rows // ROWS_TO_INSPECT, 1)]
     evaluate, found = Evaluator(analysis.survey.data, analysis.sample.rows[some]), {}

@@ -60,7 +60,7 @@ class Correction:
 
     def _invert(self, moments: Array) -> Array:
         """In units where Z'WZ is the identity, the singular values are attenuation factors."""
-        root = self.full.hessian.inverse_root()
+        root = self.full.hessian.inverse_root
         left, factors, right = np.linalg.svd(root.T @ moments @ root)
         if factors[-1] < NEAR_SINGULAR:
             pull = np.abs(root @ right[-1]) * self.full.hessian.lengths

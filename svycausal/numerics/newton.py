@@ -1,0 +1,99 @@
+"""Newton's method for a generalised linear model, sparing with Hessians."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from svycausal.errors import SvyCausalError
+from svycausal.numerics.arrays import Array, row_blocks
+from svycausal.numerics.families import Family
+from svycausal.numerics.matrix import ModelMatrix
+from svycausal.numerics.solve import NormalEquations, factorise
+
+MAX_ITERATIONS = 200
+# Steps are measured by the largest change in any row's index.
+CONVERGED = 1e-9
+CONVERGED_IF_FRESH = 2e-8  # a step with the true Hessian leaves only its square
+ROUNDING_FLOOR = 1e-6  # a step this small that will not shrink is rounding error
+REUSE_RATE = 0.15  # a Hessian is kept while it shrinks the steps this fast
+
+
+class Solved(NamedTuple):
+    coef: Array
+    hessian: NormalEquations
+    at_solution: bool  # whether the Hessian is the one at `coef`
+    divergence: Array  # where separation sends the coefficients; zeros if nowhere
+
+
+@dataclass(frozen=True, eq=False)
+class Newton:
+    matrix: ModelMatrix
+    y: Array
+    weights: Array
+    family: Family
+    offset: Array | float
+    kept: Array
+
+    def run(self, coef: Array, hessian: NormalEquations | None, needs_hessian: bool) -> Solved:
+        """`hessian` is any approximation. With `needs_hessian`, the last step uses the true one."""
+        family, index = self.family, self.matrix.dot(coef) + self.offset
+        active = None if self.weights.all() else self.weights != 0
+        unit, previous, runaway = family.tolerance_unit(index), np.inf, 0
+        for _ in range(MAX_ITERATIONS):
+            fresh = hessian is None
+            if hessian is None:
+                hessian = factorise(
+                    self.matrix, self.weights * family.curvature(self.y, index), self.kept
+                )
+            gradient = self.matrix.tdot(self._scores(index))
+            step = hessian.solve(gradient)
+            move = self.matrix.dot(step)
+            felt = move if active is None else move * active
+            size = max(felt.max(), -felt.min()) / unit
+            enough = CONVERGED_IF_FRESH if fresh and family.exact_curvature else CONVERGED
+            if size < enough or (fresh and previous / 2 < size < ROUNDING_FLOOR):
+                return Solved(coef + step, hessian, fresh, np.zeros_like(coef))
+            # Separation: nothing is left to gain, yet rows that already fit keep moving.
+            stalled = fresh and size > 0.02 and gradient @ step < 1e-9
+            runaway = runaway + 1 if stalled and self._only_exact_rows(felt, index) else 0
+            if runaway == 3:
+                return Solved(coef, hessian, True, step)
+            if size > 1 or not family.exact_curvature:
+                coef = self.retreat(coef, coef + step)
+                index = self.matrix.dot(coef) + self.offset
+            else:
+                coef, index = coef + step, np.add(index, move, out=index)
+            slow = size > 0.5 or (size > REUSE_RATE * previous and (size > 0.01 or not fresh))
+            last = needs_hessian and size**2 < CONVERGED_IF_FRESH * previous / 2 < np.inf
+            hessian, previous = None if slow or last else hessian, size
+        raise SvyCausalError(
+            f"The {family.name} model did not converge in {MAX_ITERATIONS} steps. Look for "
+            "outliers and sparse levels, or choose another link."
+        )
+
+    def retreat(self, safe: Array, bold: Array) -> Array:
+        """Halve the way from `safe` to `bold` until the fit is no worse than at `safe`."""
+        limit = self._loss(safe)
+        for _ in range(40):
+            if self._loss(bold) <= limit + 1e-12 * abs(limit) or np.isnan(limit):
+                break
+            bold = (safe + bold) / 2
+        return bold
+
+    def _scores(self, index: Array) -> Array:
+        scores = np.empty(len(index))
+        for rows in row_blocks(len(index), 4):
+            np.multiply(
+                self.weights[rows], self.family.score(self.y[rows], index[rows]), out=scores[rows]
+            )
+        return scores
+
+    def _loss(self, coef: Array) -> float:
+        return float(self.weights @ self.family.loss(self.y, self.matrix.dot(coef) + self.offset))
+
+    def _only_exact_rows(self, move: Array, index: Array) -> bool:
+        moving = np.abs(move) > 0.02
+        return bool(np.abs(self.y[moving] - self.family.mean(index[moving])).max(initial=0) < 1e-6)
