@@ -18,6 +18,7 @@ from svycausal.numerics.solve import NormalEquations, factorise
 
 PILOT_ROWS = 60_000
 PILOT_ROWS_PER_COLUMN = 400
+NEGLIGIBLE_LEVERAGE = 1000  # rows for each column
 WELL_CONDITIONED = 0.03
 
 
@@ -60,6 +61,19 @@ class Fit:
             return self.hessian
         curvature = self.family.curvature(self.y, self.index)
         return factorise(self.matrix, self.weights * curvature, self.rank.kept)
+
+    def shrinkage(self) -> Array | float:
+        """What to add to each residual, as a share of it, to undo the fit's pull towards its row.
+
+        That is h / (1 - h) for leverage h, as if the row had been left out. It is zero where
+        the rows so outnumber the columns that it could not matter, and for a row fitted exactly.
+        """
+        if np.count_nonzero(self.weights) > NEGLIGIBLE_LEVERAGE * self.rank.kept.sum():
+            return 0.0
+        leverage = self.observed.leverage(
+            self.matrix, self.weights * self.family.curvature(self.y, self.index)
+        )
+        return np.where(leverage < 1 - 1e-6, leverage / np.maximum(1 - leverage, 0.1), 0)
 
     def estimate(self, *, unweighted: bool = False, expected: bool = False) -> Estimate:
         """The coefficients, with influence H^-1 x_i w_i score_i. A refit needs none.

@@ -22,9 +22,13 @@ class Gap:
     """Each outcome's gap is `lever @ y`, and a row's influence on it is lever * residual."""
 
     values: Array
-    lever: Array
     residuals: Array  # outcomes x rows
     fits: list[Fit]
+
+    @property
+    def lever(self) -> Array:
+        fit = self.fits[0]
+        return fit.weights * fit.matrix.dot(fit.hessian.inverse()[-1])
 
     @property
     def aliased(self) -> Array:
@@ -43,7 +47,4 @@ def regression_gap(
             "The covariates of the outcome model determine the group. Adjust for fewer of them "
             "with adjust=."
         )
-    lever = fits[0].weights * matrix.dot(fits[0].hessian.solve(np.eye(matrix.width)[-1]))
-    return Gap(
-        np.array([f.coef[-1] for f in fits]), lever, np.array([f.residuals for f in fits]), fits
-    )
+    return Gap(np.array([f.coef[-1] for f in fits]), np.array([f.residuals for f in fits]), fits)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class Estimator:
             )
         return cls(study, options, matching, study.outcome_model.matrix, own, borrowed)
 
-    @property
+    @cached_property
     def final(self) -> Array:
         return self.own + self.borrowed
 
@@ -60,22 +61,25 @@ class Estimator:
         Unless `full`, the final weights count as fixed, as in a regression on the matched rows.
         """
         first, target = self.study.analysis.groups.first, self.own * factors
-        weights = {side: self.final * factors * (first == side) for side in (True, False)}
+        final = self.final * factors
+        weights = {True: final * first, False: final * ~first}
         centre = self.covariates.tdot(target) / target.sum()
         shifts = {side: centre - self.covariates.tdot(w) / w.sum() for side, w in weights.items()}
-        means = []
+        means, small_sample = [], full and self.study.adjustment.terms
+        shrinkage = gap.fits[0].shrinkage() if small_sample else 0.0
         for fit, residual in zip(gap.fits, gap.residuals):
             slopes = fit.estimate()[:-1]
             predicted = self.covariates.dot(slopes.value)
+            common, rest = mean(target, predicted), fit.y - predicted
             for side in (True, False):
-                level = mean(weights[side], fit.y - predicted) + mean(target, predicted)
+                level = mean(weights[side], rest) + common
                 level = level.plus_influence(slopes.influence @ shifts[side])
                 if full and (not side) in self.matching.links:
-                    level = level.plus_influence(self._through_matching(side, residual))
+                    level = level.plus_influence(self._through_matching(side, residual, shrinkage))
                 means.append(level)
         return stack(means)
 
-    def _through_matching(self, side: bool, residual: Array) -> Influence:
+    def _through_matching(self, side: bool, residual: Array, shrinkage: Array | float) -> Influence:
         """What matching adds to the influence on the mean of the group that lends its rows.
 
         A match is there because its focal row was drawn. So the part of its outcome that the
@@ -83,13 +87,16 @@ class Estimator:
         """
         study, links = self.study, self.matching.links[not side]
         members, weights = study.analysis.groups.first == side, study.analysis.sample.weights
-        lent = self.borrowed * members / self.final[members].sum()
+        size = self.final @ members
+        lent = self.borrowed * members / size
         fixed, predicted = self._baselines(members, residual, lent)
         if self.options.transfer:
             claimed = weights * links.match_means(fixed)
         else:
             claimed = links.match_means(weights * fixed)
-        moved = Influence.from_array(claimed / self.final[members].sum() - lent * fixed)
+        moved = Influence.from_array(
+            claimed / size - lent * fixed + lent * shrinkage * (residual - fixed)
+        )
         takes_all = not self.options.replace and lent[members & study.kept].all()
         if self.options.distance == "mahalanobis" or takes_all:
             return moved
@@ -98,6 +105,7 @@ class Estimator:
     def _baselines(self, members: Array, residual: Array, lent: Array) -> tuple[Array, Array]:
         """For each match: what the matching fixes, and the residual's mean given the distance."""
         study, rows = self.study, np.flatnonzero(lent)
+        rows = rows[np.argsort(study.score.index[rows])]
         values, weights, index = residual[rows], lent[rows], study.score.index[rows]
         if self.options.distance == "mahalanobis":
             points = study.model.matrix.take(rows)
@@ -111,7 +119,7 @@ class Estimator:
             trend = Trend.fit(bins, count, index, values, np.ones(len(rows)))
             margin = self._margin(members & study.kept & (lent == 0), index)
             fixed = trend.at(np.searchsorted(cuts, margin), margin)
-        cells, ties = self.matching.cells[rows], np.unique(index, return_inverse=True)[1]
+        cells, ties = self.matching.cells[rows], np.cumsum(np.diff(index, prepend=index[0]) != 0)
         groupings = [cells] if self.options.exact else []
         for codes in (*groupings, combine_codes([cells, ties])[0]):
             levels = group_means(codes, codes.max() + 1, weights, values - predicted)

@@ -73,24 +73,34 @@ class _Stock:
         """Give each point in turn its nearest free control: a position in the pools, or -1."""
         positions, heads, ends, downward, upward, ranks = self.arrays
         taken, inf, reach = [], math.inf, min(caliper, sys.float_info.max)
-        for point, low, above, high in zip(points.tolist(), *bounds.tolist()):
-            below = above - 1
-            while (link := downward[below]) != below:
-                downward[below] = below = downward[link]
-            while (link := upward[above]) != above:
-                upward[above] = above = upward[link]
-            down = point - positions[below] if below >= low else inf
-            up = positions[above] - point if above < high else inf
-            if down > reach and up > reach:
-                taken.append(-1)
-                continue
-            if -TIED <= down - up <= TIED:
-                pool = below if ranks[heads[below]] < ranks[heads[above]] else above
-            else:
-                pool = below if down < up else above
-            head = heads[pool]
+        favourites = self._favourites(points, bounds, reach)
+        for point, pool, low, above, high in zip(points.tolist(), favourites, *bounds.tolist()):
+            if (head := heads[pool]) == (end := ends[pool]):
+                below = above - 1
+                while (link := downward[below]) != below:
+                    downward[below] = below = downward[link]
+                while (link := upward[above]) != above:
+                    upward[above] = above = upward[link]
+                down = point - positions[below] if below >= low else inf
+                up = positions[above] - point if above < high else inf
+                if down > reach and up > reach:
+                    taken.append(-1)
+                    continue
+                if abs(down - up) <= TIED:
+                    pool = below if ranks[heads[below]] < ranks[heads[above]] else above
+                else:
+                    pool = below if down < up else above
+                head, end = heads[pool], ends[pool]
             taken.append(head)
             heads[pool] = head + 1
-            if head + 1 == ends[pool]:
+            if head + 1 == end:
                 downward[pool], upward[pool] = pool - 1, pool + 1
         return np.array(taken, dtype=np.intp)
+
+    def _favourites(self, points: Array, bounds: Array, reach: float) -> list[int]:
+        """Each point's nearest pool, which spares the search while it lasts; 0 if unclear."""
+        (low, above, high), positions = bounds, np.asarray(self.arrays[0])
+        down = np.where(above > low, points - positions[above - 1], np.inf)
+        up = np.where(above < high, positions[above] - points, np.inf)
+        clear = (np.minimum(down, up) <= reach) & ((down < up - TIED) | (up < down - TIED))
+        return ((above - (down < up)) * clear).tolist()

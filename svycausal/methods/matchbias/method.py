@@ -12,12 +12,11 @@ from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.errors import SvyCausalError, checks_keywords, choose, counted, listing
 from svycausal.formula.model import Model
 from svycausal.formula.syntax import Variable
-from svycausal.formula.terms import parse_either, parse_expression, parse_variables, term_label
+from svycausal.formula.terms import parse_either, parse_expression, parse_variables
 from svycausal.formula.values import Factor
 from svycausal.methods.glm import rows_by_term
 from svycausal.methods.matchbias.cells import (
     Pools,
-    describe_matching,
     donor_pools,
     warn_of_outside_donors,
 )
@@ -30,8 +29,6 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import stack
 from svycausal.results.analysis import Analysis, wants_paper_variance
 from svycausal.results.result import Header, Result
-from svycausal.results.side_by_side import side_by_side
-from svycausal.results.table import Table
 
 DESCRIPTIONS = {
     "full": "all rows, uncorrected",
@@ -215,7 +212,6 @@ def _result(
     factors: list[Factor],
     profiler: Profiler,
 ) -> MatchBiasResult:
-    model, values = joint.model, analysis.sample.values
     sizes = {"imputed": imputed.sum(), "respondents": (~imputed).sum(), "ipw": (~imputed).sum()}
     fits = {}
     for name in joint.methods:
@@ -228,45 +224,17 @@ def _result(
             inference,
             own,
             (inference.table(),),
-            _terms=rows_by_term(model, joint.known[name], [""]),
+            _terms=rows_by_term(joint.model, joint.known[name], [""]),
         )
-    wide = [
-        term_label(term) for term in analysis.formula.covariates.terms
-        if len(term) == 1 and isinstance(x := values[term[0]], Factor) and len(x.levels) > 2
-    ]  # fmt: skip
-    ratios, tests = joint.ratios()
-    frames = {"ratios": ratios.frame, "dispersion": joint.dispersion(wide)}
-    columns = {name: fit._for_table().assign(p=np.nan) for name, fit in fits.items()}
     chosen = fits[method]
-    tables = [
-        *chosen._tables,
-        side_by_side("All fits", columns, counts={"Rows": [fit.nobs for fit in fits.values()]}),
-        ratios,
-        tests,
-        Table.of("Mean absolute deviation of a factor's coefficients", frames["dispersion"]),
-    ]
-    if factors:
-        frames["matching"] = describe_matching(analysis, model, factors)
-        shown = frames["matching"].set_axis(["Matched", "Variance between cells"], axis=1)
-        tables.append(
-            Table.of(
-                "What the cells match",
-                shown,
-                {"Matched": "text", "Variance between cells": "statistic"},
-            )
-        )
-    note = (
-        "The full and imputed columns are plain regressions, whose standard errors ignore the "
-        "imputation."
-    )
-    header = replace(chosen._header, notes=(note, *header.notes))
     return MatchBiasResult(
         chosen._inference,
-        header,
-        tuple(tables),
+        chosen._header,
+        chosen._tables,
         fits,
         joint,
-        frames,
+        analysis,
+        factors,
         profiler,
         _terms=chosen._terms,
     )

@@ -5,12 +5,24 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from svycausal.errors import SvyCausalError, checks_keywords, choose
+from svycausal.formula.values import Factor
+from svycausal.methods.matchbias.cells import describe_matching
 from svycausal.methods.matchbias.comparison import JointFits
 from svycausal.methods.matchbias.profile import Profiler
+from svycausal.results.analysis import Analysis
+from svycausal.results.report import Report
 from svycausal.results.result import Result
+from svycausal.results.side_by_side import side_by_side
+from svycausal.results.table import Table
+
+_PLAIN = (
+    "The full and imputed columns are plain regressions, whose standard errors ignore the "
+    "imputation."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,7 +31,8 @@ class MatchBiasResult(Result):
 
     _fits: dict[str, Result]
     _joint: JointFits
-    _frames: dict[str, pd.DataFrame]
+    _analysis: Analysis
+    _cells: list[Factor]
     _profiler: Profiler
 
     @property
@@ -36,19 +49,23 @@ class MatchBiasResult(Result):
 
     def ratios(self) -> pd.DataFrame:
         """The attenuation ratios under "ratio", and the tests of equality under "p"."""
-        return self._frames["ratios"].copy()
+        return self._joint.ratios()[0].frame
 
     def dispersion(self) -> pd.DataFrame:
         """The mean absolute deviation of each factor's coefficients, in each fit."""
-        return self._frames["dispersion"].copy()
+        terms, values = self._analysis.formula.covariates.terms, self._analysis.sample.values
+        alone = {term[0].label: values[term[0]] for term in terms if len(term) == 1}
+        return self._joint.dispersion(
+            [name for name, x in alone.items() if isinstance(x, Factor) and len(x.levels) > 2]
+        )
 
     def matching(self) -> pd.DataFrame:
         """Whether the cells match each term exactly, coarsely or not at all."""
-        if "matching" not in self._frames:
+        if not self._cells:
             raise SvyCausalError(
                 "Pass cells=, the hot deck's match variables, to see what they match."
             )
-        return self._frames["matching"].copy()
+        return describe_matching(self._analysis, self._joint.model, self._cells)
 
     @checks_keywords
     def profile(self, by: str, *, level: float = 0.95) -> pd.DataFrame:
@@ -66,3 +83,23 @@ class MatchBiasResult(Result):
             if by is None
             else self._profiler.plot(by, level, ax)
         )
+
+    def _report(self) -> Report:
+        columns = {name: fit._for_table().assign(p=np.nan) for name, fit in self._fits.items()}
+        tables = [
+            *self._tables,
+            side_by_side(
+                "All fits", columns, counts={"Rows": [fit.nobs for fit in self._fits.values()]}
+            ),
+            *self._joint.ratios(),
+            Table.of("Mean absolute deviation of a factor's coefficients", self.dispersion()),
+        ]
+        if self._cells:
+            kinds = {"Matched": "text", "Variance between cells": "statistic"}
+            tables.append(
+                Table.of(
+                    "What the cells match", self.matching().set_axis(list(kinds), axis=1), kinds
+                )
+            )
+        report = super()._report()
+        return replace(report, _tables=tuple(tables), _notes=(_PLAIN, *report._notes))

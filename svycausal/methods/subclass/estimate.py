@@ -39,7 +39,7 @@ class Estimator:
         sizes = totals_by(self.subclasses.codes, len(self.subclasses), weights * self.target)
         return sizes / sizes.sum()
 
-    def within(self, weights: Array) -> Within:
+    def within(self, weights: Array, small_sample: bool = False) -> Within:
         """Regress each outcome on the group and the covariates, in each subclass."""
         codes, count, kept = (
             self.subclasses.codes,
@@ -60,7 +60,8 @@ class Estimator:
                     f"In subclass {k + 1}, with {len(rows):,} rows, the covariates determine the "
                     "group. Use fewer subclasses, or adjust for fewer covariates with adjust=."
                 ) from None
-            gaps[:, k], lever[rows], residuals[:, rows] = gap.values, gap.lever, gap.residuals
+            gaps[:, k], residuals[:, rows] = gap.values, gap.residuals
+            lever[rows] = gap.lever * (1 + (gap.fits[0].shrinkage() if small_sample else 0))
             aliased.append(gap.aliased)
         members = ModelMatrix.lookup(codes, np.eye(count))
         in_target = weights * kept * self.target

@@ -155,7 +155,10 @@ def _estimate(
     analysis, model, count = study.analysis, study.outcome_model, len(cut)
     values = [outcome.values for outcome in study.outcomes]
     estimator = Estimator(cut, analysis.groups.first, study.target, values, model.matrix)
-    within, names = estimator.within(cut.weights), mean_names(study.outcomes, analysis.groups)
+    within, names = (
+        estimator.within(cut.weights, small_sample=bool(study.adjustment.terms) and not paper),
+        mean_names(study.outcomes, analysis.groups),
+    )
     if within.aliased.any():
         dropped = listing(model.named(within.aliased.sum(axis=0) > 0), 6)
         analysis.note(f"Dropped in a subclass where constant or collinear: {dropped}.")
