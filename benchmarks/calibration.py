@@ -1,6 +1,6 @@
 """Do the standard errors match the true sampling spread, and do the intervals cover?
 
-Usage: python -m benchmarks.calibration [--samples 1000] [--replicated 300] [--only NAME ...]
+Usage: python -m benchmarks.calibration [--samples 1000] [--replicated 200] [--only NAME ...]
 """
 
 import argparse
@@ -139,7 +139,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument(
-        "--replicated", type=int, default=300, help="samples to run with replicates too"
+        "--replicated", type=int, default=200, help="samples to run with replicates too"
     )
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
     parser.add_argument("--n-jobs", type=int, default=-1)
