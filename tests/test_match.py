@@ -272,3 +272,16 @@ def test_the_seven_estimators(design):
     assert (
         seven.balance().to_frame().shape == (6, 7) and max(map(len, str(seven).splitlines())) <= 88
     )
+
+
+def test_transfer_warns_when_the_design_selects_on_the_outcome():
+    """Rows with a low residual are drawn four times as often, so unweighted controls sit low."""
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 40_000))
+    t, chance = rng.random(len(x)) < 0.15 + 0.1 * np.tanh(x), np.where(noise < 0, 0.4, 0.1)
+    frame = pd.DataFrame({"x": x, "t": t, "y": t + x + noise, "w": 1 / chance})
+    design = SurveyDesign(frame[rng.random(len(x)) < chance], "w")
+    with pytest.warns(SvyCausalWarning, match=r"by about -0\.[45]"):
+        assert svy_match("y ~ t | x", design).coef()["y"] > 1.3
+    own = svy_match("y ~ t | x", design, transfer=False)
+    assert abs(own.coef()["y"] - 1) < 3 * own.se()["y"] and "Warning" not in str(own)

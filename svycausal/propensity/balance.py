@@ -14,7 +14,7 @@ from svycausal.formula.sample import Groups
 from svycausal.numerics.arrays import Array, effective_size
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.propensity import plots
-from svycausal.results.report import Printable, Report
+from svycausal.results.report import Labels, Printable, Report
 from svycausal.results.table import Table
 
 BALANCED = 0.1
@@ -103,9 +103,9 @@ class Balance(Printable):
         return self._sizes.copy()
 
     @checks_keywords
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, labels: Labels = None, ax: Any = None) -> Any:
         """A Love plot of the standardised differences. Returns the matplotlib axes."""
-        return plots.love(self._frame, BALANCED, ax)
+        return plots.love(self.summary(labels=labels).to_frame(), BALANCED, ax)
 
     def _report(self) -> Report:
         frame = self._frame

@@ -50,5 +50,5 @@ def love(frame: pd.DataFrame, threshold: float, ax: Any) -> Any:
     ax.plot(frame["smd_before"], at, "s", color=look.ORANGE, label="before")
     ax.plot(frame["smd_after"], at, "o", color=look.BLUE, label="after")
     look.label_rows(ax, frame.index)
-    look.legend(ax)
+    look.legend(ax, beside=True)
     return ax

@@ -37,8 +37,10 @@ def label_rows(ax: Any, labels: Any) -> None:
     ax.set_ylim(len(labels) - 0.5, -0.5)
 
 
-def legend(ax: Any) -> None:
-    ax.legend(frameon=False, fontsize=9)
+def legend(ax: Any, *, beside: bool = False) -> None:
+    """A plot of rows has marks in every corner, so its legend goes `beside` it."""
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {}
+    ax.legend(frameon=False, fontsize=9, **place)
 
 
 def draw_intervals(

@@ -192,6 +192,18 @@ def _latex_cell(text: Text) -> str:
     return body + (rf"\rlap{{$^{{{stars}}}$}}" if stars else "")
 
 
+def _latex_headings(grid: Grid) -> list[str]:
+    """Stack the words of the headings in a table that would otherwise leave the page."""
+    widths = [max(len(text.body) for text in column) for column in zip(*grid.rows)]
+    crowded = sum(max(len(h), width) + 2 for h, width in zip(grid.headers, widths)) > WIDTH
+    headings = []
+    for heading, width in zip(grid.headers, widths):
+        lines = textwrap.wrap(heading, max(width, 8), break_long_words=False) if crowded else []
+        stacked = r"\\".join(map(_latex, lines))
+        headings.append(rf"\shortstack[r]{{{stacked}}}" if len(lines) > 1 else _latex(heading))
+    return headings
+
+
 def to_latex(page: Page) -> str:
     """Needs the booktabs package, and no float, so it can go inside the user's own."""
     blocks = [rf"\noindent\textbf{{{_latex(page.title)}}}\par" if page.title else ""]
@@ -206,7 +218,7 @@ def to_latex(page: Page) -> str:
         )
         lines = [rf"\medskip\noindent {_latex(grid.title)}\par\nopagebreak"] if grid.title else []
         lines += [rf"\smallskip\noindent\begin{{tabular}}{{{columns}}}", r"\toprule"]
-        lines += [" & ".join(map(_latex, grid.headers)) + r" \\", r"\midrule"]
+        lines += [" & ".join(_latex_headings(grid)) + r" \\", r"\midrule"]
         for number, row in enumerate(grid.rows):
             lines += [r"\midrule"] * (number == grid.rule_before)
             lines.append(

@@ -100,7 +100,7 @@ class DecompositionResult(Result):
             )
         plots.label_rows(ax, [block or "Total" for block in blocks])
         if quantiles != [""]:
-            plots.legend(ax)
+            plots.legend(ax, beside=True)
         return ax
 
     def _for_table(self) -> pd.DataFrame:

@@ -79,6 +79,27 @@ class Estimator:
                 means.append(level)
         return stack(means)
 
+    def cost_of_transfer(self, y: Array) -> tuple[float, float]:
+        """How much the matches' own weights, which transfer ignores, would move the effect.
+
+        It is their weighted mean of the outcome's residual given the covariates. The second
+        number is a rough standard error.
+        """
+        first, weights = self.study.analysis.groups.first, self.study.analysis.sample.weights
+        shift = variance = 0.0
+        for seeker in self.matching.links:
+            rows = np.flatnonzero(self.borrowed * (first != seeker))
+            fit = fit_glm(self.study.model.matrix.take(rows), y[rows], self.borrowed[rows])
+            share = self.borrowed[rows].sum() / self.own.sum()
+            terms = (
+                share
+                * fit.weights
+                * (weights[rows] / (fit.weights @ weights[rows]) - 1)
+                * fit.residuals
+            )
+            shift, variance = shift + terms.sum() * (-1 if seeker else 1), variance + terms @ terms
+        return shift, variance**0.5
+
     def _through_matching(self, side: bool, residual: Array, shrinkage: Array | float) -> Influence:
         """What matching adds to the influence on the mean of the group that lends its rows.
 

@@ -31,7 +31,7 @@ from svycausal.propensity.balance import BALANCED, Balance, compare_groups
 from svycausal.propensity.result import PropensityResult, assess_balance, conclude
 from svycausal.propensity.study import Study
 from svycausal.results.analysis import wants_paper_variance
-from svycausal.results.effect import ESTIMANDS, mean_names
+from svycausal.results.effect import ESTIMANDS, effect_of, mean_names
 from svycausal.results.inference import Inference
 
 MAX_PAIRS = 20_000_000
@@ -152,6 +152,8 @@ def svy_match(
     estimator = Estimator.of(study, options, matching)
     _account_for_rows(estimator)
     means = _means(estimator, paper) if study.outcomes else None
+    if means is not None and options.transfer:
+        _check_transfer(estimator, means)
     balance, verdict = _balance(estimator)
     facts = study.facts({"Matching": matching.description}, represented=estimator.own > 0) | {
         "Balance": verdict
@@ -201,6 +203,23 @@ def _means(estimator: Estimator, paper: bool) -> Inference:
         estimator.means(gap, full=not paper),
         (lambda weights: refit(weights.survey / analysis.sample.weights)) if paper else None,
     )
+
+
+def _check_transfer(estimator: Estimator, means: Inference) -> None:
+    """Transfer is right only if the design selects on nothing relevant but the covariates."""
+    study = estimator.study
+    for outcome, error in zip(
+        study.outcomes, effect_of(means, study.outcomes, "difference").errors
+    ):
+        shift, noise = estimator.cost_of_transfer(outcome.values)
+        if abs(shift) > max(error, 3 * noise):
+            study.analysis.warn(
+                f"The matches' own survey weights predict {outcome.name} beyond the covariates, "
+                "and "
+                "transfer ignores them. Allowing for them would move the difference by about "
+                f"{shift:+.3g}. "
+                "Use transfer=False, or add the variables that the survey oversampled on."
+            )
 
 
 def _balance(estimator: Estimator) -> tuple[Balance, str]:

@@ -56,6 +56,8 @@ def weights(factors: Array, groups: Groups, ax: Any) -> Any:
             counts, edges, color=colour, linewidth=1.8, linestyle=style, label=look.plain(label)
         )
     ax.set_xscale("log")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("{x:g}" if edges[-1] < 20 * edges[0] else "")
     look.legend(ax)
     return ax
 
