@@ -1,0 +1,185 @@
+"""Time svycausal beside its peers, and check that the estimates agree.
+
+Usage: python -m benchmarks.speed [--no-peers] [--scale] [--only JOB ...]
+
+The peers are `pip install svy statspai`, and R with Debian's r-cran-survey and r-cran-matchit.
+One that is not installed is left out. The unit is the time of X.T @ X on 1,000,000 x 40 doubles.
+"""
+
+import argparse
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import svycausal as sc
+from benchmarks import peers
+from benchmarks.populations import CENSUS_COVARIATES as X
+from benchmarks.populations import census
+
+MILLION = 1_000_000
+BLOCKS = {"a": ["x1", "x2", "x3"], "b": ["x4", "x5", "x6"], "c": ["x7", "x8", "x9", "x10"]}
+
+
+def clustered(frame: pd.DataFrame) -> sc.SurveyDesign:
+    return sc.SurveyDesign(frame, "w", "stratum", "psu")
+
+
+METHODS: dict[str, Callable[..., sc.Result]] = {
+    "glm": lambda d, x=X: sc.svy_glm(f"yb ~ t + {x}", d, "binomial"),
+    "subclass": lambda d, x=X: sc.svy_subclass(f"y ~ t | {x}", d),
+    "match": lambda d, x=X: sc.svy_match(f"y ~ t | {x}", d),
+    "ipw": lambda d, x=X: sc.svy_ipw(f"y ~ t | {x}", d),
+    "regress": lambda d, x=X: sc.svy_regress(f"y ~ t | {x}", d),
+    "direct": lambda d, x=X: sc.svy_direct(f"y ~ t | {x}", d),
+    "oaxaca": lambda d, x=X: sc.svy_oaxaca(f"y ~ t | {x}", d),
+    "fairlie": lambda d, x=X: sc.svy_fairlie(f"yb ~ t | {x}", d, blocks=BLOCKS),
+    "matchbias": lambda d, x=X: sc.svy_matchbias(f"y ~ {x}", d, "t", "region + industry"),
+}
+
+
+@cache
+def earnings_file() -> pd.DataFrame:
+    """The size of Bollinger and Hirsch's sample of men: 85 columns and 14,976 cells."""
+    frame, rng = census(388_578), np.random.default_rng(1)
+    codes = {
+        name: rng.integers(size, size=len(frame))
+        for name, size in {"job": 24, "metro": 23, "cell": 14_976}.items()
+    }
+    return frame.assign(**codes, flag=rng.random(len(frame)) < 0.29)
+
+
+# job: (what it is, its data, our call)
+JOBS: dict[str, tuple[str, Callable[[], pd.DataFrame], Callable[[pd.DataFrame], sc.Result]]] = {
+    **{
+        name: (
+            f"`svy_{name}`",
+            lambda: census(MILLION),
+            lambda f, name=name: METHODS[name](clustered(f)),
+        )
+        for name in ("glm", "subclass", "match", "ipw", "oaxaca")
+    },
+    # Debian's MatchIt takes time that grows with the square of the rows.
+    "small match": (
+        "`svy_match`, 100,000 rows",
+        lambda: census(100_000),
+        lambda f: METHODS["match"](clustered(f)),
+    ),
+    "fairlie": (
+        "`svy_fairlie`, 46,322 rows, 6 blocks",
+        lambda: census(46_322),
+        lambda f: METHODS["fairlie"](clustered(f)),
+    ),
+    "replicates": (
+        "`svy_glm`, 100,000 rows, 80 replicates",
+        lambda: census(100_000, 80),
+        lambda f: METHODS["glm"](sc.SurveyDesign.from_replicates(f, "w", "r[0-9]+", "acs")),
+    ),
+    "matchbias": (
+        "`svy_matchbias`, 388,578 rows, 85 columns",
+        earnings_file,
+        lambda f: sc.svy_matchbias(
+            f"y ~ {X} + factor(job) + factor(metro)", clustered(f), "flag", "cell"
+        ),
+    ),
+}
+
+
+def fastest(work: Callable[[], object], runs: int = 3) -> float:
+    times = []
+    for _ in range(runs):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_megabytes(work: Callable[[], object]) -> float:
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def against_peers(jobs: list[str], unit: float, with_peers: bool) -> pd.DataFrame:
+    rows = []
+    for job in jobs:
+        title, load, call = JOBS[job]
+        frame = load()
+        seconds = fastest(lambda call=call, frame=frame: call(frame))
+        ours = {"job": title, "seconds": f"{seconds:.2f}", "units": f"{seconds / unit:.0f}"}
+        found = peers.run(job, frame) if with_peers else []
+        for peer in found:
+            agreement = "not compared" if peer.difference is None else f"{peer.difference:.0e}"
+            rows.append(
+                {
+                    **ours,
+                    "peer": peer.name,
+                    "its seconds": f"{peer.seconds:.1f}",
+                    "ratio": f"{peer.seconds / seconds:.1f}",
+                    "relative difference": agreement,
+                }
+            )
+            ours = dict.fromkeys(ours, "")
+        rows += [ours] * (not found)
+    return pd.DataFrame(rows).fillna("")
+
+
+def at_scale() -> pd.DataFrame:
+    """Seconds for each method on other shapes of data, and its peak memory above the frame."""
+    table: dict[str, dict[str, str]] = {name: {} for name in METHODS}
+    for rows, label in ((5000, "5,000 rows"), (MILLION, "1M"), (10 * MILLION, "10M")):
+        frame = census(rows)
+        wide = frame.assign(
+            county=pd.Categorical(np.random.default_rng(1).integers(500, size=rows))
+        )
+        for name, method in METHODS.items():
+            shapes = {label: lambda m=method, f=frame: m(clustered(f))}
+            if rows == MILLION:
+                shapes["1M, no clusters"] = lambda m=method, f=frame: m(sc.SurveyDesign(f, "w"))
+                shapes["1M, 500 more levels"] = lambda m=method, f=wide: m(
+                    clustered(f), f"{X} + county"
+                )
+            for shape, work in shapes.items():
+                table[name][shape] = (
+                    f"{fastest(work, 3 if shape in ('1M', '5,000 rows') else 1):.2f}"
+                )
+            if rows >= MILLION:
+                table[name][f"MB at {label}"] = f"{peak_megabytes(shapes[label]):,.0f}"
+    return pd.DataFrame(table).T.rename_axis("method").reset_index()
+
+
+def import_seconds(modules: str) -> float:
+    return fastest(lambda: subprocess.run([sys.executable, "-c", f"import {modules}"], check=True))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--scale", action="store_true", help="time other sizes and shapes instead")
+    parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    matrix = np.random.default_rng(0).random((MILLION, 40))
+    unit = fastest(lambda matrix=matrix: matrix.T @ matrix, 15)
+    del matrix
+    print(f"One unit: {unit:.3f} s")
+    print(
+        f"import svycausal: {import_seconds('svycausal'):.2f} s; pandas and formulaic: "
+        f"{import_seconds('pandas, formulaic'):.2f} s\n"
+    )
+    table = at_scale() if args.scale else against_peers(args.only, unit, not args.no_peers)
+    print(table.to_markdown(index=False, disable_numparse=True))
+
+
+if __name__ == "__main__":
+    main()
