@@ -38,6 +38,13 @@ STUDIES = {
     "match, unadjusted": (sc.svy_match, Y, {"adjust": False}, "y", "ATT"),
     "match, replace": (sc.svy_match, Y, {"replace": True}, "y", "ATT"),
     "match, replace, unadjusted": (sc.svy_match, Y, {"replace": True, "adjust": False}, "y", "ATT"),
+    "match, Mahalanobis, unadjusted": (
+        sc.svy_match,
+        Y,
+        {"distance": "mahalanobis", "adjust": False},
+        "y",
+        "ATT",
+    ),
     "regress": (sc.svy_regress, Y, {}, "y", "ATT"),
     "ipw ATT": (sc.svy_ipw, Y, {"estimand": "ATT"}, "y", "ATT"),
     "ipw ATT, augmented": (sc.svy_ipw, Y, {"estimand": "ATT", "adjust": True}, "y", "ATT"),

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+import svycausal
 from vignettes.build import PAGES, render
 
 ROOT = Path(__file__).parent.parent
@@ -30,3 +31,8 @@ def test_links_lead_somewhere():
             r"\]\(([\w./-]+\.\w+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8")
         ):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert [name for name in svycausal.__all__ if f"`{name}`" not in reference] == []

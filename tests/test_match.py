@@ -285,3 +285,14 @@ def test_transfer_warns_when_the_design_selects_on_the_outcome():
         assert svy_match("y ~ t | x", design).coef()["y"] > 1.3
     own = svy_match("y ~ t | x", design, transfer=False)
     assert abs(own.coef()["y"] - 1) < 3 * own.se()["y"] and "Warning" not in str(own)
+
+
+def test_separated_rows_do_not_widen_a_caliper(design):
+    design = design.assign(odd="t == 0 & x2 > 62")
+    widths = [
+        flat(svy_match(f"y ~ t | x1{odd}", design, distance="logit", caliper=1)).split("SD = ")[1][
+            :4
+        ]
+        for odd in ("", " + odd")
+    ]
+    assert_allclose(*map(float, widths), rtol=0.1)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from svycausal.design.calibration import Calibration, Reweighting
-from svycausal.design.replicates import Replicates
+from svycausal.design.replicates import DerivedReplicates, Replicates
 from svycausal.design.stages import Stages
 from svycausal.errors import SvyCausalError, counted, warn
 from svycausal.numerics.arrays import Array
@@ -75,6 +75,13 @@ class Survey:
 
     def degrees_of_freedom(self, rows: Array) -> float:
         return self.scheme.degrees_of_freedom(rows) if self.df is None else self.df
+
+    def is_one_unit(self, rows: Array) -> bool:
+        """Whether the rows are one row or lie in one PSU, so that their variance is unseen."""
+        stages = self.scheme.source if isinstance(self.scheme, DerivedReplicates) else self.scheme
+        if isinstance(stages, Stages) and not any(stage.reach.any() for stage in stages.stages[1:]):
+            rows = stages.stages[0].units_of(rows)
+        return len(rows) > 0 and bool(rows.min() == rows.max())
 
     def sort_key(self, rows: Array) -> Array:
         """Numbers that differ between rows that the design treats differently."""

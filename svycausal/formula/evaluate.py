@@ -73,7 +73,8 @@ class Evaluator:
             raise SvyCausalError(f"In {variable.label}: {error}") from None
         except (TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
             raise SvyCausalError(
-                f"Cannot evaluate {variable.label}: check its arguments ({error})."
+                f"Cannot evaluate {variable.label}: check its arguments "
+                f"({str(error).rpartition('() ')[2]})."
             ) from error
         if isinstance(value, Factor | Basis) or getattr(value, "shape", None) == (self.size,):
             return value

@@ -72,11 +72,16 @@ def factor(x: Any, levels: Any = None, labels: Any = None, ordered: Any = None) 
     return made if ordered is None else replace(made, ordered=bool(ordered))
 
 
-def relevel(x: Any, ref: Any) -> Factor:
+def relevel(x: Any, ref: Any, by_position: bool = True) -> Factor:
     """Put `ref` first. As in R, a number that is no level is a position, counted from 1."""
     made = factor(x)
     if made.find(ref) is None and ref in range(1, len(made.levels) + 1):
         ref = made.levels[int(ref) - 1]
+    elif ref in range(1, len(made.levels) + 1) and made.find(ref) != ref - 1 and by_position:
+        warn(
+            f"relevel took {ref:g} as a level, where R would take it as a position. Quote it to "
+            "say so."
+        )
     base = made.position(ref, "the factor")
     return made.with_levels([made.levels[base], *made.levels[:base], *made.levels[base + 1 :]])
 
@@ -93,7 +98,7 @@ def categorical(x: Any, contrast: Any = None, levels: Any = None) -> Factor:
     reference = contrast.reference
     if reference is not None and made.find(reference) is None and not isinstance(reference, str):
         reference = made.levels[int(reference)]
-    return made if reference is None else relevel(made, reference)
+    return made if reference is None else relevel(made, reference, False)
 
 
 def interaction(*columns: Any, sep: str = ".") -> Factor:

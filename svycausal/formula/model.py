@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -68,7 +68,8 @@ def build_model(
 ) -> Model:
     """Code the terms as R does. With `centred`, each factor's coefficients sum to zero."""
     ordered: list[Term] = [()] * terms.intercept + list(terms.terms)
-    widths = [math.prod(_width(values[variable]) for variable in term) for term in ordered]
+    parts_of = list(_parts(ordered, values))
+    widths = [math.prod(_width(value) for _, value, _ in parts) for parts in parts_of]
     if not ordered:
         raise SvyCausalError("The model has no terms, not even an intercept.")
     if sum(widths) > MAX_COLUMNS:
@@ -80,32 +81,44 @@ def build_model(
     codings = []
     coded: list[tuple[str, str]] = []
     full: list[tuple[str, str]] = []
-    spanned: list[set[Variable]] = []
-    for term in ordered:
-        parts = []
-        for variable in term:
-            # A factor drops its base level if an earlier term spans the rest of this one.
-            rest = set(term) - {variable}
-            reduced = (
-                any(
-                    rest <= earlier and all(isinstance(values[v], Factor) for v in earlier - rest)
-                    for earlier in spanned
-                )
-                if isinstance(values[variable], Factor)
-                else False
-            )
-            parts.append(_coding(variable, values[variable], reduced, centred))
-        spanned.append(set(term))
+    for term, own in zip(ordered, parts_of):
+        parts = [_coding(*part, centred) for part in own]
         codings.append(_kronecker([part[0] for part in parts]))
         label = term_label(term) or INTERCEPT
         coded += [(name, label) for name in _crossed([part[1] for part in parts])]
         full += [(name, label) for name in _crossed([part[2] for part in parts])]
-    every_level = _every_level([[values[variable] for variable in term] for term in ordered], rows)
+    every_level = _every_level([[value for _, value, _ in parts] for parts in parts_of], rows)
     coding = _block_diagonal(codings)
     names, owners = zip(*coded)
     return Model(
         every_level.recode(coding), names, owners, Columns(every_level, *zip(*full)), coding
     )
+
+
+def _parts(
+    terms: Sequence[Term], values: Mapping[Variable, Value]
+) -> Iterator[list[tuple[Variable, Value, bool]]]:
+    """Each term's variables with their values, and whether each drops its base level.
+
+    It does if an earlier term spans the rest of this one. A condition that keeps both of its
+    levels is a factor, as in R.
+    """
+    categorical = {
+        v for term in terms for v in term if isinstance(values[v], Factor) or v.is_condition
+    }
+    earlier: list[set[Variable]] = []
+    for term in terms:
+        parts = []
+        for variable in term:
+            value, rest = values[variable], set(term) - {variable}
+            reduced = variable in categorical and any(
+                rest <= other <= rest | categorical for other in earlier
+            )
+            if variable in categorical and not reduced and isinstance(value, np.ndarray):
+                value = Factor(value.astype(np.intp), ("FALSE", "TRUE"))
+            parts.append((variable, value, reduced))
+        earlier.append(set(term))
+        yield parts
 
 
 def _width(value: Value) -> int:

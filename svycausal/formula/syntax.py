@@ -85,6 +85,15 @@ class Variable:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(_names(self.node)))
 
+    @property
+    def is_condition(self) -> bool:
+        node = self.node
+        while isinstance(node, Call) and node.function == "I" and node.args:
+            node = node.args[0]
+        if isinstance(node, Chain):
+            return node.links[-1][0] in (*COMPARISONS, "&", "|", "%in%", "in", "not in")
+        return isinstance(node, Call) and node.function in ("!", "is.na", *_METHODS)
+
 
 def _names(node: Node) -> Iterator[str]:
     if isinstance(node, Name):

@@ -210,7 +210,9 @@ def _terms(
                 )
         elif is_power and algebra[-2:-1] != [")"]:
             refuse(source, "'^' outside I() crosses terms and squares nothing. Write I(x^2).")
-        algebra.append(token.text)
+        if token.text == "%in%" and parser.peek().is_operator("("):
+            refuse(source, "write a nested term with ':', or wrap a condition in I().")
+        algebra.append(":" if token.text == "%in%" else token.text)
     if _most_terms(algebra) > MAX_TERMS:
         refuse(
             source, f"it expands beyond the limit of {MAX_TERMS:,} terms. Cross fewer variables."
@@ -257,7 +259,7 @@ def _most_terms(algebra: list[str]) -> float:
             distinct = sum(math.comb(int(base), k) for k in range(1, power + 1))
             last[-1] = max(distinct, base**power / 100)
             continue
-        elif symbol in (":", "^", "%in%"):
+        elif symbol in (":", "^"):
             continue
         else:
             size = 1.0

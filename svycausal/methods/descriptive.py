@@ -175,6 +175,9 @@ def _prepare(
         )
         for row in one_row_each(codes, count)
     ]
+    if splits:
+        members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        analysis.warn_of_lone_units(zip((prefix[:-1] for prefix in prefixes), members))
     return analysis, _Domains(codes, prefixes)
 
 

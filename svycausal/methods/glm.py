@@ -38,6 +38,7 @@ class _Recipe:
     coef: Array
     covariance: Array
     null: Array
+    divergence: Array
     fitted_rows: pd.DataFrame
 
     def evaluate(self, frame: pd.DataFrame) -> tuple[dict[Variable, Value], Array]:
@@ -91,6 +92,7 @@ class GLMResult(Result):
         for part in row_blocks(len(rows), matrix.width):
             block = matrix.take(part).toarray()
             errors[rows[part]] = np.sqrt(np.abs(((block @ recipe.covariance) * block).sum(axis=1)))
+            errors[rows[part][np.abs(block @ recipe.divergence) > 0.02]] = np.nan
             beyond = np.abs(block @ recipe.null) > 1e-7 * (np.abs(block) @ np.abs(recipe.null))
             index[rows[part][beyond.any(axis=1)]] = np.nan
         errors[np.isnan(index)] = np.nan
@@ -214,4 +216,14 @@ def _recipe(analysis: Analysis, fit: Fit, covariance: Array) -> _Recipe:
     needed = {name for variable in terms.variables for name in variable.columns}
     rows = data.loc[:, [str(name) in needed for name in data.columns]]
     rows = rows if len(sample) == len(data) else rows.take(sample.rows)
-    return _Recipe(terms, factors, sample.states, fit.family, fit.coef, padded, fit.rank.null, rows)
+    return _Recipe(
+        terms,
+        factors,
+        sample.states,
+        fit.family,
+        fit.coef,
+        padded,
+        fit.rank.null,
+        fit.divergence,
+        rows,
+    )

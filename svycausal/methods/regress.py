@@ -233,6 +233,11 @@ def _choose_model(
         return regression, covariance, joint
     if joint.pvalue >= LEVEL:
         return *fit([]), joint
+    if np.isnan(joint.pvalue):
+        analysis.warn(
+            f"The design cannot test all {joint.df1} interactions at once, so each term was tested "
+            "alone, and dropped if it could not be. Fit fewer, or set interactions= yourself."
+        )
     while terms:
         pvalues = [
             regression.test(covariance, [term], analysis.df).pvalue

@@ -47,8 +47,7 @@ class Fit:
     @property
     def separated(self) -> Array:
         """Mask of the columns whose coefficients have no finite value."""
-        pull = np.abs(self.divergence) * self.rank.lengths
-        return pull > 1e-4 * pull.max(initial=0)
+        return _moving(self.divergence, self.rank)
 
     @cached_property
     def residuals(self) -> Array:
@@ -132,7 +131,7 @@ def fit_glm(
             rank, coef = guide.rank, guide.coef
         newton = Newton(matrix, y, weights, family, offset, rank.kept)
         solved = newton.run(coef, None if guide is None else guide.hessian, start is None)
-        if start is not None and solved.divergence.any() and not start.divergence.any():
+        if start is not None and (_moving(solved.divergence, rank) & ~start.separated).any():
             raise SvyCausalError("These weights let the covariates predict the outcome exactly.")
     coef, hessian, at_solution, divergence = solved
     index = matrix.dot(coef)
@@ -151,6 +150,11 @@ def fit_glm(
         start is not None,
         offset,
     )
+
+
+def _moving(divergence: Array, rank: NormalEquations) -> Array:
+    pull = np.abs(divergence) * rank.lengths
+    return pull > 1e-4 * pull.max(initial=0)
 
 
 def _least_squares(

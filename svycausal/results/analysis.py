@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -120,6 +120,16 @@ class Analysis:
                 "Merge sparse levels, or drop the term."
             )
 
+    def warn_of_lone_units(self, parts: Iterable[tuple[str, Array]]) -> None:
+        """`parts` are labels with masks or positions of the sample's rows."""
+        rows = self.sample.rows
+        if lone := [label for label, members in parts if self.survey.is_one_unit(rows[members])]:
+            self.warn(
+                f"Only one row or one PSU has {listing(lone, 5)}, so its variance cannot be "
+                "measured "
+                "and the standard errors are too small. Merge it with another, or leave it out."
+            )
+
     def covariance(self, estimate: Estimate, refit: Refit | None = None) -> Array:
         return self.survey.covariance(estimate, self.sample.rows, refit, self.n_jobs)
 
@@ -146,9 +156,9 @@ class Analysis:
             )
         used = f"{len(self.used_rows):,} used"
         if (groups := self.sample.groups) is not None:
-            counts = [
-                (mask if self.used is None else mask & self.used).sum() for mask in groups.masks
-            ]
+            masks = [mask if self.used is None else mask & self.used for mask in groups.masks]
+            self.warn_of_lone_units(zip(groups.labels, masks))
+            counts = [np.count_nonzero(mask) for mask in masks]
             used += (
                 f" ({counts[0]:,} with {groups.labels[0]}, {counts[1]:,} with {groups.labels[1]})"
             )

@@ -47,7 +47,7 @@ class WaldTest:
 
     def _verdict(self) -> str:
         if math.isnan(self.pvalue):
-            return f"not testable: {self.df1} restrictions need more degrees of freedom"
+            return f"not testable: {self.df1} restrictions are more than the design can measure"
         name = f"Chi-squared({self.df1})" if self.df2 is None else f"F({self.df1}, {self.df2:g})"
         p = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {self.pvalue:.4f}"
         return f"{name} = {self.statistic:.3f}, {p}"
@@ -63,7 +63,8 @@ def wald(
     method = choose("method", method, WALD_METHODS)
     spread = np.sqrt(np.maximum(np.diag(covariance), 0))
     usable = spread > 0
-    if not usable.any() or np.isnan(covariance).any():
+    settled = np.abs(values[~usable]) <= 1e-9 * spread.max(initial=0)  # no variance, and no gap
+    if not usable.any() or not settled.all() or np.isnan(covariance).any():
         return WaldTest(hypothesis, math.nan, len(values), df, math.nan)
     correlation = covariance[np.ix_(usable, usable)] / np.outer(spread[usable], spread[usable])
     variances, axes = np.linalg.eigh(correlation)

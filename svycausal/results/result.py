@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -134,52 +134,69 @@ class Result(Printable):
         return weights[weights != 0] @ estimates[weights != 0], weights
 
     @checks_keywords
-    def wald_test(self, terms: Any = None, *, value: Any = 0.0, method: str = "F") -> WaldTest:
+    def wald_test(self, terms: Any = None, *, value: Any = None, method: str = "F") -> WaldTest:
         """Test several estimates at once, like R's ``regTermTest`` or Stata's ``test``.
 
         Parameters
         ----------
-        terms : str, list of str or matrix, optional
-            Rows or formula terms, as ``"race"`` or ``"~race + educ"``, or a matrix with one
-            restriction in each row. By default, every row but the intercept. Ratios are tested
-            on the log scale.
-        value : float or array
-            What they equal under the null hypothesis.
+        terms : str, list of str, mapping or matrix, optional
+            Rows or formula terms, as ``"race"`` or ``"~race + educ"``; one restriction, as
+            ``{"a": 1, "b": -1}``; or a matrix with one in each row. By default, every row but
+            the intercept.
+        value : float or array, optional
+            What they equal under the null hypothesis: by default 0, or 1 for ratios. Ratios are
+            tested on the log scale, so there multipliers act as powers.
         method : {"F", "adjusted", "chisq"}
             "F" is R's, on `df`. "adjusted" is Korn and Graubard's and Stata's, on the design's
             degrees of freedom; it holds its level better when those are few.
         """
-        inference = self._inference
-        if terms is None or isinstance(terms, str) or all(isinstance(t, str) for t in terms):
-            names = self._rows_of(terms)
-            matrix = np.eye(len(inference.names))[[inference.position(name) for name in names]]
-            subject = listing(names, 6)
-        else:
-            matrix, subject = np.atleast_2d(np.asarray(terms, dtype=float)), "the restrictions"
+        inference, (matrix, subject) = self._inference, self._restrictions(terms)
+        null = float(inference.ratios) if value is None else value
         if (
             not len(matrix)
             or matrix.shape[1] != len(inference.names)
-            or np.size(value) not in (1, len(matrix))
+            or np.size(null) not in (1, len(matrix))
         ):
             raise SvyCausalError(
                 f"A test needs at least one restriction on {listing(inference.names)}, and one "
                 "value for all of them or for each."
             )
-        covariance = propagate(matrix, inference.covariance)
+        if inference.ratios and np.min(null) <= 0:
+            raise SvyCausalError("The value of a ratio must be positive. No effect is value=1.")
         df = self._header.design_df if str(method).lower() == "adjusted" else self.df
-        gaps = matrix @ np.nan_to_num(inference.values) - value
-        return wald(f"{subject} = {value if np.any(value) else 0}", gaps, covariance, df, method)
+        gaps = matrix @ np.nan_to_num(inference.values) - (
+            np.log(null) if inference.ratios else null
+        )
+        shown = listing(f"{each:g}" for each in np.atleast_1d(null))
+        return wald(
+            f"{subject} = {shown}", gaps, propagate(matrix, inference.covariance), df, method
+        )
 
-    def _rows_of(self, terms: str | Sequence[str] | None) -> list[str]:
-        names = self._inference.names
+    def _restrictions(self, terms: Any) -> tuple[Array, str]:
+        inference = self._inference
+        if isinstance(terms, Mapping | pd.Series):
+            return self._combination(terms)[1][None, :], "the contrast"
         if terms is None:
-            return [name for name in names if name != "Intercept"]
+            names = [name for name in inference.names if name.rpartition(":")[2] != "Intercept"]
+        elif isinstance(terms, str) or (
+            np.iterable(terms) and all(isinstance(t, str) for t in terms)
+        ):
+            names = self._rows_of(terms)
+        else:
+            return np.atleast_2d(np.asarray(terms, dtype=float)), "the restrictions"
+        return np.eye(len(inference.names))[[inference.position(name) for name in names]], listing(
+            names, 6
+        )
+
+    def _rows_of(self, terms: Iterable[str]) -> list[str]:
+        def key(term: str) -> frozenset[str]:
+            return frozenset(term.replace(" ", "").split(":"))
+
         if isinstance(terms, str):
-            whole = terms in names or terms in self._terms
+            whole = terms in self._inference.names or terms in self._terms
             terms = [terms] if whole else [part.strip() for part in terms.lstrip("~ ").split("+")]
-        by_term = {term.replace(" ", ""): rows for term, rows in self._terms.items()}
-        rows = [row for term in terms for row in by_term.get(term.replace(" ", ""), [term])]
-        return list(dict.fromkeys(rows))
+        by_term = {key(term): rows for term, rows in self._terms.items()}
+        return list(dict.fromkeys(row for term in terms for row in by_term.get(key(term), [term])))
 
     @checks_keywords
     def plot(self, *, level: float = 0.95, ax: Any = None) -> Any:

@@ -103,6 +103,9 @@ formulas <- c(
   "api00 ~ stype * ell",
   "api00 ~ (stype + ell + meals)^2 - ell:meals",
   "api00 ~ stype / ell",
+  "api00 ~ ell %in% stype",
+  "api00 ~ I(meals > 40):ell",
+  "api00 ~ 0 + I(meals > 40) + stype",
   "api00 ~ 0 + stype + awards",
   "log(api00) ~ acs.k3 + I(acs.46 > 29) + pmin(ell, 30) + I(cnum %in% 1:18)"
 )

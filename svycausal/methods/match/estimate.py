@@ -7,19 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
+from svycausal.methods.match.baseline import Baseline
 from svycausal.methods.match.search import Matching, Options
-from svycausal.numerics.arrays import Array, combine_codes, group_means
+from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, mean, stack
 from svycausal.numerics.glm import fit_glm
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
-from svycausal.numerics.trend import Trend
 from svycausal.propensity.adjust import Gap, regression_gap
 from svycausal.propensity.study import Study
-
-ROWS_PER_BIN = 150
-MOST_BINS = 20
-FEWEST_FOR_A_MEAN = 5  # of an exact cell, or of tied scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,59 +104,22 @@ class Estimator:
         """
         study, links = self.study, self.matching.links[not side]
         members, weights = study.analysis.groups.first == side, study.analysis.sample.weights
-        size = self.final @ members
-        lent = self.borrowed * members / size
-        fixed, predicted = self._baselines(members, residual, lent)
+        lent = self.borrowed * members
+        baseline = Baseline.of(study, self.options, self.matching, members, lent)
+        rows, (fixed, predicted) = baseline.rows, np.zeros((2, len(lent)))
+        fixed[rows], predicted[rows] = baseline.split(residual, lent)
         if self.options.transfer:
-            claimed = weights * links.match_means(fixed)
+            moved = weights * links.match_means(fixed) - lent * fixed
         else:
-            claimed = links.match_means(weights * fixed)
-        moved = Influence.from_array(
-            claimed / size - lent * fixed + lent * shrinkage * (residual - fixed)
-        )
-        takes_all = not self.options.replace and lent[members & study.kept].all()
+            # The matching fixes only the usual weight there. The rest is the match's own luck.
+            usual = np.zeros(len(lent))
+            usual[rows] = baseline.fit(weights[rows], np.ones(len(rows)), rows)
+            moved = links.match_means(usual * fixed) - lent / weights * usual * fixed
+        size = self.final @ members
+        influence = Influence.from_array((moved + lent * shrinkage * (residual - fixed)) / size)
+        takes_all = not self.options.replace and not len(baseline.spare)
         if self.options.distance == "mahalanobis" or takes_all:
-            return moved
-        return moved + study.score.influence((-1 if side else 1) * lent * (residual - predicted))
-
-    def _baselines(self, members: Array, residual: Array, lent: Array) -> tuple[Array, Array]:
-        """For each match: what the matching fixes, and the residual's mean given the distance."""
-        study, rows = self.study, np.flatnonzero(lent)
-        rows = rows[np.argsort(study.score.index[rows])]
-        values, weights, index = residual[rows], lent[rows], study.score.index[rows]
-        if self.options.distance == "mahalanobis":
-            points = study.model.matrix.take(rows)
-            fixed = predicted = fit_glm(points, values, np.ones(len(rows))).index
-        else:
-            count = min(max(len(rows) // ROWS_PER_BIN, 1), MOST_BINS)
-            cuts = np.quantile(index, np.arange(1, count) / count)
-            bins = np.searchsorted(cuts, index)
-            predicted = Trend.fit(bins, count, index, values, weights).at(bins, index)
-            # Unweighted, or a much-used match would be fitted closely and hide its variance.
-            trend = Trend.fit(bins, count, index, values, np.ones(len(rows)))
-            margin = self._margin(members & study.kept & (lent == 0), index)
-            fixed = trend.at(np.searchsorted(cuts, margin), margin)
-        cells, ties = self.matching.cells[rows], np.cumsum(np.diff(index, prepend=index[0]) != 0)
-        groupings = [cells] if self.options.exact else []
-        for codes in (*groupings, combine_codes([cells, ties])[0]):
-            levels = group_means(codes, codes.max() + 1, weights, values - predicted)
-            paired = codes is cells and not self.options.replace
-            levels *= np.bincount(codes) >= (1 if paired else FEWEST_FOR_A_MEAN)
-            fixed, predicted = fixed + levels[codes], predicted + levels[codes]
-        spread = np.zeros((2, len(residual)))
-        spread[:, rows] = fixed, predicted
-        return spread[0], spread[1]
-
-    def _margin(self, spare: Array, index: Array) -> Array:
-        """The index of the control that one more focal row at each `index` would bring in.
-
-        Where controls run out, that row pushes the matches along, and the one that enters is
-        the nearest unused control.
-        """
-        if self.options.replace or self.options.caliper is not None:
-            return index
-        if not spare.any():
-            return np.full(len(index), np.median(index))
-        ordered = np.sort(self.study.score.index[spare])
-        nearest = ordered[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, index)]
-        return nearest.clip(index.min(), index.max())
+            return influence
+        return influence + study.score.influence(
+            (-1 if side else 1) / size * lent * (residual - predicted)
+        )

@@ -16,6 +16,7 @@ from svycausal.methods.match.problem import Links, Problem
 from svycausal.numerics.arrays import Array, combine_codes, stable_order
 from svycausal.propensity.study import Study
 
+SEPARATED = 13.0
 DISTANCES = {
     "propensity": "the score",
     "logit": "the score's logit",
@@ -34,13 +35,19 @@ class Options:
     transfer: bool
     seed: int
 
+    @property
+    def search(self) -> ModuleType:
+        return space if self.distance == "mahalanobis" else line
+
 
 @dataclass(frozen=True, eq=False)
 class Matching:
     """`links` has an entry for each group that seeks matches: True for the first."""
 
     links: dict[bool, Links]
+    points: Array
     cells: Array
+    by_score: Array  # all rows, in order of their scores
     description: str
 
 
@@ -48,34 +55,40 @@ def find_matches(study: Study, options: Options) -> Matching:
     first, kept, index = study.analysis.groups.first, study.kept, study.score.index
     factors = [study.analysis.sample.factor(variable).codes for variable in options.exact]
     cells = combine_codes([np.zeros(len(first), dtype=np.intp), *factors])[0]
-    search: ModuleType
     if options.distance == "mahalanobis":
-        points, unit, search = space.mahalanobis_points(study.model.matrix, first, kept), 1.0, space
+        points, unit = space.mahalanobis_points(study.model.matrix, first, kept), 1.0
     else:
         points = (index if options.distance == "logit" else study.score.values)[:, None]
-        unit, search = float(points[kept].std(ddof=1)), line
+        # A separated row's logit is as large as the solver happened to leave it.
+        finite = (
+            kept & (np.abs(index) < SEPARATED)
+            if options.distance == "logit" and study.score.separating
+            else kept
+        )
+        unit = float(points[finite].std(ddof=1))
     width = math.inf if options.caliper is None else options.caliper * unit
-    solve = optimal if options.method == "optimal" else search.greedy
-    lottery, links = _lottery(study, options.seed), {}
+    solve = optimal if options.method == "optimal" else options.search.greedy
+    by_score = _canonical_order(study)
+    lottery, links = np.random.default_rng(options.seed).permutation(by_score), {}
     for side in {"ATT": [True], "ATC": [False], "ATE": [True, False]}[study.estimand]:
         focal, controls = (
             lottery[(kept & (first == group))[lottery]] for group in (side, not side)
         )
         focal = focal[stable_order(-index[focal] if side else index[focal])]
         problem = Problem(points, cells, focal, controls, options.ratio, width)
-        links[side] = (search.with_replacement if options.replace else solve)(problem)
+        links[side] = (options.search.with_replacement if options.replace else solve)(problem)
         if not len(links[side].focal):
             raise SvyCausalError(
                 "No row found a match. Widen caliper=, or drop a variable from exact=."
             )
-    return Matching(links, cells, _describe(options, width))
+    return Matching(links, points, cells, by_score, _describe(options, width))
 
 
-def _lottery(study: Study, seed: int) -> Array:
-    """All rows in a random order, which breaks every tie.
+def _canonical_order(study: Study) -> Array:
+    """All rows by score and then by their values, from which the lottery for ties is drawn.
 
-    The seeded shuffle starts from the rows sorted by their values, so the order of the file has
-    no say. The covariates and weights sort first, so that balance does not depend on the outcome.
+    So the order of the file has no say. The covariates and weights sort first, so that balance
+    does not depend on the outcome.
     """
     analysis, index = study.analysis, study.score.index
     order = np.argsort(index)
@@ -93,7 +106,7 @@ def _lottery(study: Study, seed: int) -> Array:
         keys.append(analysis.survey.sort_key(sample.rows[rows]))
         codes = combine_codes([np.unique(key, return_inverse=True)[1] for key in keys])[0]
         order[tied] = rows[np.argsort(codes, kind="stable")]
-    return np.random.default_rng(seed).permutation(order)
+    return order
 
 
 def _describe(options: Options, width: float) -> str:

@@ -1,0 +1,97 @@
+"""What a match's place on the distance predicts about it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from svycausal.methods.match.problem import Problem
+from svycausal.methods.match.search import Matching, Options
+from svycausal.numerics.arrays import Array, combine_codes, group_means
+from svycausal.numerics.glm import fit_glm
+from svycausal.numerics.trend import Trend
+from svycausal.propensity.study import Study
+
+ROWS_PER_BIN = 150
+MOST_BINS = 20
+FEWEST_FOR_A_MEAN = 5  # of an exact cell, or of tied scores
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """`rows` are one group's matches and `spare` its unused rows, both in order of the score."""
+
+    study: Study
+    options: Options
+    matching: Matching
+    rows: Array
+    spare: Array
+
+    @classmethod
+    def of(
+        cls, study: Study, options: Options, matching: Matching, members: Array, lent: Array
+    ) -> Baseline:
+        order = matching.by_score
+        return cls(
+            study,
+            options,
+            matching,
+            order[(lent > 0)[order]],
+            order[(members & study.kept & (lent == 0))[order]],
+        )
+
+    def split(self, residual: Array, lent: Array) -> tuple[Array, Array]:
+        """For each match: the part that the matching fixes, and the mean given the distance."""
+        values, weights = residual[self.rows], lent[self.rows]
+        # Unweighted, or a much-used match would be fitted closely and hide its variance.
+        fixed = predicted = self.fit(values, np.ones(len(values)), self.rows)
+        if not self.options.replace and self.options.caliper is None:
+            fixed = self._at_margin(values)
+        if self.options.distance != "mahalanobis":
+            predicted = self.fit(values, weights, self.rows)
+        cells, index = self.matching.cells[self.rows], self.study.score.index[self.rows]
+        ties = combine_codes([cells, np.cumsum(np.diff(index, prepend=index[0]) != 0)])[0]
+        for codes in (cells, ties) if self.options.exact else (ties,):
+            levels = group_means(codes, codes.max() + 1, weights, values - predicted)
+            paired = codes is cells and not self.options.replace
+            levels *= np.bincount(codes) >= (1 if paired else FEWEST_FOR_A_MEAN)
+            fixed, predicted = fixed + levels[codes], predicted + levels[codes]
+        return fixed, predicted
+
+    def fit(self, values: Array, weights: Array, at: Array) -> Array:
+        """Fit the matches' values on the covariates or on the score, and predict at some rows."""
+        if self.options.distance == "mahalanobis":
+            matrix = self.study.model.matrix
+            return matrix.dot(fit_glm(matrix.take(self.rows), values, weights).coef)[at]
+        index = self.study.score.index[self.rows]
+        count = min(max(len(index) // ROWS_PER_BIN, 1), MOST_BINS)
+        cuts, wanted = (
+            index[np.arange(1, count) * len(index) // count],
+            self.study.score.index[at].clip(index[0], index[-1]),
+        )
+        trend = Trend.fit(np.searchsorted(cuts, index), count, index, values, weights)
+        return trend.at(np.searchsorted(cuts, wanted), wanted)
+
+    def _at_margin(self, values: Array) -> Array:
+        """The prediction for the control that one more focal row would bring in.
+
+        Where controls run out, that row pushes the matches along, and the one that enters is the
+        nearest unused control of its cell. A cell without one gets its matches' mean.
+        """
+        matching, equal = self.matching, np.ones(len(values))
+        predicted, both = np.zeros(len(matching.cells)), np.r_[self.rows, self.spare]
+        predicted[both] = self.fit(values, equal, both)
+        cells = matching.cells[self.rows]
+        means = group_means(cells, cells.max() + 1, equal, predicted[self.rows])[cells]
+        if not len(self.spare):
+            return means
+        # In several dimensions one neighbour is a noisy guide to where the margin lies.
+        count = FEWEST_FOR_A_MEAN if self.options.distance == "mahalanobis" else 1
+        links = self.options.search.with_replacement(
+            Problem(matching.points, matching.cells, self.rows, self.spare, count, math.inf)
+        )
+        return np.where(
+            links.matched(len(predicted))[self.rows], links.match_means(predicted)[self.rows], means
+        )

@@ -1,0 +1,69 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from svycausal import SvyCausalError, SvyCausalWarning, svy_glm, svy_mean, svy_regress
+from tests.helpers import BINARY, clustered, flat
+
+
+@pytest.fixture
+def sparse(data):
+    """Level b never has the outcome, and level c has it in one PSU only."""
+    keeps = (data.f == "a") | ((data.f == "c") & (data.stratum == 0) & (data.psu == 0))
+    return clustered(data.assign(yb=data.yb * keeps))
+
+
+def test_a_separated_level_has_no_standard_error_and_leaves_the_rest_alone(sparse):
+    with pytest.warns(SvyCausalWarning, match=r"f\[b\] cannot be estimated"):
+        fit = svy_glm("yb ~ x1 + f", sparse, "binomial")
+    without = svy_glm("yb ~ x1 + f", sparse.subset("f != 'b'"), "binomial")
+    assert_allclose(fit.tidy().drop("f[b]").iloc[:, :2], without.tidy().iloc[:, :2], rtol=1e-5)
+    predicted = fit.predict(pd.DataFrame({"x1": 0, "f": ["a", "b"]}))
+    assert np.isnan(fit.se()["f[b]"]) and predicted.se.isna().tolist() == [False, True]
+
+
+def test_a_replicate_that_separates_further_takes_the_linear_value(sparse):
+    with pytest.warns(SvyCausalWarning, match="1 replicate of 12"):
+        refitted = svy_glm("yb ~ x1 + f", sparse.as_replicates(), "binomial")
+    assert_allclose(
+        refitted.se()["f[c]"], svy_glm("yb ~ x1 + f", sparse, "binomial").se()["f[c]"], rtol=0.2
+    )
+
+
+def test_predict_on_new_rows(design):
+    fit = svy_glm("y ~ scale(x1) + f", design)
+    new = design.data.head(3).assign(x1=lambda d: d.x1.mask(d.index == 1))
+    assert_allclose(fit.predict(new).iloc[[0, 2]], fit.predict().iloc[[0, 2]])
+    assert fit.predict(new).iloc[1].isna().all()
+    with pytest.raises(SvyCausalError, match="never saw: z"):
+        fit.predict(new.assign(f="z"))
+
+
+def test_wald_tests_test_what_was_asked(design):
+    fit, difference = svy_glm("y ~ x1 * f", design), {"f[b]": 1, "f[c]": -1}
+    assert_allclose(fit.wald_test(difference).pvalue, fit.contrast(difference).pvalue())
+    assert fit.wald_test("f:x1") == fit.wald_test(["x1:f[b]", "x1:f[c]"])
+    assert svy_glm("y + yb ~ x1", design).wald_test().df1 == 2
+    ratio = svy_regress(BINARY, design, effect="risk_ratio")
+    assert_allclose(
+        [ratio.wald_test().pvalue, ratio.wald_test(value=1).pvalue], ratio.pvalue()["yb"]
+    )
+    assert_allclose(ratio.wald_test(value=ratio.confint()["upper"]["yb"]).pvalue, 0.05)
+    assert "not testable" in flat(svy_mean("~y + I(x2 > 0)", design).wald_test())
+    assert "not testable" in flat(svy_glm("y ~ poly(x2, 9)", design).wald_test())
+    with pytest.raises(SvyCausalError, match="restriction"):
+        fit.wald_test(1)
+
+
+def test_a_group_or_domain_in_one_psu_warns(design):
+    design = design.assign(few="stratum == 0 & psu == 0")
+    with pytest.warns(SvyCausalWarning, match="one PSU has few = 1"):
+        svy_regress("y ~ few | x1", design)
+    with pytest.warns(SvyCausalWarning, match=r"one PSU has few\[1\]"):
+        svy_mean("y", design, by="few")
+
+
+def test_selection_says_when_the_joint_test_is_impossible(design):
+    with pytest.warns(SvyCausalWarning, match="cannot test all 11"):
+        svy_regress("y ~ t | poly(x2, 3) * f", design, interactions="select")
