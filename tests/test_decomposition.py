@@ -320,3 +320,12 @@ def test_side_by_side_as_in_the_paper(design):
     )
     assert table.to_frame().index[:3].tolist() == ["mean_first", "mean_second", "gap"]
     assert f"{svy_fairlie(BINARY, design).tidy().percent['explained:x1']:.1f}%" in str(table)
+
+
+def test_heaps_top_codes_and_groups_without_events(design):
+    with pytest.warns(SvyCausalWarning, match="exactly the value of q0.5"):
+        svy_oaxaca("round(y) ~ t | x1", design, quantiles=0.5)
+    with pytest.raises(SvyCausalError, match="top code"):
+        svy_oaxaca("pmin(y, 2) ~ t | x1", design, quantiles=0.9)
+    with pytest.raises(SvyCausalError, match="another reference"):
+        svy_fairlie("yb * (1 - t) ~ t | x1", design)

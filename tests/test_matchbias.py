@@ -251,6 +251,8 @@ def test_warnings_and_refusals(data, design, recwarn):
             "respondents",
             "ipw",
         ]
+    with pytest.warns(SvyCausalWarning, match="compare= leave out"):
+        svy_matchbias("y ~ f | x1", design, "flag", "old", compare=("a", "b"))
     with pytest.raises(SvyCausalError, match="values 0, 4"):
         svy_matchbias(MODEL, design.assign(code="4 * flag"), "code", CELLS)
     with pytest.raises(SvyCausalError, match="near-singular in rare"):

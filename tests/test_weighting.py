@@ -94,11 +94,10 @@ def test_a_saturated_model_is_post_stratification(replicate, data):
     rows, counts = data[data.t == 1], {"a": 2000, "b": 1000, "c": 3000}
     design = clustered(rows).as_replicates() if replicate else clustered(rows)
     expected = svy_mean("y + x1", design.poststratify("f", counts))
-    for formula, link in (
-        ("y + x1 ~ f", "logit"),
-        ("y + x1 ~ t | f", "probit"),
-        ("y + x1 ~ wrote | f", "logit"),
-    ):
+    assert_allclose(svy_direct("y ~ f", design, population=counts).design.weights.sum(), 6000)
+    with pytest.raises(SvyCausalError, match="no column 'tt'"):
+        svy_direct("y ~ tt | f", design, population=counts)
+    for formula, link in (("y + x1 ~ f", "logit"), ("y + x1 ~ t | f", "probit")):
         assert_same_result(
             svy_direct(formula, design, population=counts, link=link), expected, rtol=1e-6
         )
@@ -258,4 +257,28 @@ def test_every_effect_estimator_has_e_values(method, design):
     assert (
         method(BINARY, design).sensitivity(level=1 - 1e-12).to_frame().loc["yb", "e_value_limit"]
         == 1
+    )
+
+
+def test_a_selected_row_without_an_outcome_stays_in_the_population(data):
+    design = clustered(data.assign(z=data.y.mask(data.x1 > 1)))
+    with pytest.warns(SvyCausalWarning, match="no value for z, and counted as not selected"):
+        result = svy_direct("x2 + f + z ~ t | x1", design)
+    assert_same_result(result, svy_direct("x2 + f + z ~ t & !is.na(z) | x1", design))
+    assert result.nobs == len(data)
+
+
+def test_overlap_weights_need_no_outcome_model_where_there_is_no_overlap(design):
+    design = design.assign(only="t == 1 & x1 > 1.5")
+    result = svy_ipw("y ~ t | x2 + only", design, estimand="ATO", adjust="only")
+    assert_allclose(
+        result.coef(),
+        svy_ipw("y ~ t | x2", design.subset("!only"), estimand="ATO").coef(),
+        rtol=1e-6,
+    )
+
+
+def test_no_events_give_no_e_value(design):
+    assert "there is no ratio" in flat(
+        svy_ipw("yb * t ~ t | x1", design, adjust=True).sensitivity()
     )

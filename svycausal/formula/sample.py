@@ -139,7 +139,7 @@ def build_sample(
 ) -> Sample:
     """Evaluate every variable in the domain, and keep the complete rows that have weight.
 
-    With `outcome_in_first_only`, a row outside the first group stays without its outcomes.
+    With `outcome_in_first_only`, outcomes are kept for the first group alone, and may be missing.
     """
     evaluate = Evaluator(frame, domain)
     group = [formula.group] if formula.group else []
@@ -151,7 +151,7 @@ def build_sample(
         known = weighted & ~gaps[formula.group]
         observed = _observed(formula, as_factor(values[formula.group]), known, compare)
         values.update({y: _blank(values[y], ~observed) for y in formula.outcomes})
-        gaps.update({outcome: gaps[outcome] & observed for outcome in formula.outcomes})
+        gaps = {variable: gap for variable, gap in gaps.items() if variable not in formula.outcomes}
     missing = _by_column(gaps, frame)
     keep = weighted.copy()
     for gap in missing.values():

@@ -70,6 +70,10 @@ class Confounding:
             shown = frame.loc[rows, list(found[rows[0]])].rename(columns=_HEADINGS)
             tables.append(replace(Table.of("", shown, "ratio"), frame=frame))
             notes.append(_READING[binary].format(level=f"{100 * level:g}%"))
+        if "risk_ratio" in frame and any(
+            np.isnan(row.get("risk_ratio", 1)) for row in found.values()
+        ):
+            notes.append("NA: a group's adjusted risk is zero, so there is no ratio.")
         return Report("Sensitivity to unmeasured confounding", tuple(tables), (), tuple(notes))
 
     def _for_means(self, outcome: Outcome, effect: float, margin: float) -> dict[str, float]:
@@ -93,7 +97,7 @@ class Confounding:
 
 
 def _for_risks(risks: Inference, half: float) -> dict[str, float]:
-    if (risks.values <= 0).any():
+    if (risks.values <= 1e-9).any():
         return dict.fromkeys(("risk_ratio", "e_value", "e_value_limit"), np.nan)
     ratio, slopes = risks.values[0] / risks.values[1], [1, -1] / risks.values
     nearest = np.maximum(

@@ -65,7 +65,8 @@ def svy_fairlie(
         How each draw pairs its rows.
     pair_weights : {"both", "first", "second"}
         With `draws`: sample both groups in proportion to their weights, or sample evenly and
-        give each pair the weight of its row in one group (the paper's section 6).
+        give each pair the weight of its row in one group (the paper's section 6). The latter
+        changes the explained total too, and its standard errors are approximate.
     weighted_fit : bool
         False fits the model without weights, and still weights the means.
     variance : {"full", "paper"}
@@ -118,10 +119,14 @@ def svy_fairlie(
 def _reference_fit(setup: Setup, y: Array, link: str, reference: str, weighted: bool) -> Fit:
     analysis, model = setup.analysis, setup.model
     matrix, rows, allowed = setup.reference_rows(reference)
-    if np.ptp(y[rows]) == 0:
+    # With a group indicator, predictions are at the first group's intercept.
+    anchor = y[
+        analysis.groups.first if reference in ("pooled", "all") and link != "linear" else rows
+    ]
+    if np.ptp(anchor) == 0:
         raise SvyCausalError(
-            f"The outcome is {y[rows][0]:g} in every row of the reference regression. Check its "
-            "coding."
+            f"The outcome is {anchor[0]:g} in every row that sets the level of the {reference} "
+            "reference. Check its coding, or choose another reference."
         )
     fit = fit_glm(matrix, y, analysis.weights[not weighted] * rows, LINKS[link], allowed=allowed)
     width = len(model.names)

@@ -90,6 +90,7 @@ class Solution:
     parts: Array
     outcome: Array  # with the covariates fixed, only its residual varies
     order_error: float
+    has_exact_total: bool
 
     @classmethod
     def of(
@@ -123,7 +124,16 @@ class Solution:
                 )
         error = 0.0 if procedure.order == "random" else plan.error(switched.values)
         return cls(
-            setup, fit, unweighted, fixed, contributions, gradient, exact.parts, outcome, error
+            setup,
+            fit,
+            unweighted,
+            fixed,
+            contributions,
+            gradient,
+            exact.parts,
+            outcome,
+            error,
+            procedure.pair_weights == "both",
         )
 
     def estimate(self, weights: Weights, fit: Fit) -> Estimate:
@@ -136,7 +146,7 @@ class Solution:
         ] @ self.gradient.T
         for mask in () if self.fixed else masks:
             change += mean(averaging * mask, self.parts) - mean(full * mask, self.parts).value
-        if fit.is_refit:
+        if fit.is_refit and self.has_exact_total:
             # The total is smooth, so it is refitted whole. The blocks share what is not linear.
             remainder = (
                 self._explained(averaging, fit)

@@ -15,8 +15,6 @@ from svycausal.numerics.estimate import stack
 from svycausal.numerics.quantiles import probabilities
 from svycausal.results.analysis import wants_paper_variance
 
-HEAPED = 0.05
-
 
 @checks_keywords
 def svy_oaxaca(
@@ -93,10 +91,10 @@ def svy_oaxaca(
             )
             for share in probabilities("quantiles", quantiles)
         }
-        if heaped := [name for name, response in responses.items() if response.heaping > HEAPED]:
+        if heaped := [f"{name} ({r.heaping:.0%})" for name, r in responses.items() if r.heaping]:
             analysis.warn(
-                f"Over {HEAPED:.0%} of a group has exactly the value of {listing(heaped)}. The "
-                "method assumes a continuous outcome, so treat those rows with caution."
+                f"Much of a group has exactly the value of {listing(heaped)}. The method assumes a "
+                "continuous outcome, so those standard errors are rough."
             )
     solved = [
         Decomposition.solve(setup, options, response, name) for name, response in responses.items()

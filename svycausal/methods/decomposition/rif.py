@@ -40,6 +40,12 @@ def recentred_influence(
         own, distribution = weights * members, Distribution.of(y[members], weights[members])
         quantile = float(distribution.quantile(share))
         width = bandwidth or _silverman(distribution, y[members], weights[members])
+        if quantile == distribution.values[-1]:
+            raise SvyCausalError(
+                f"Where {groups.name} = {groups.factor.labels[code]}, the {share:g} quantile is "
+                "the "
+                f"largest value, {quantile:g}, as at a top code. Choose a lower quantile."
+            )
         apart = (y - quantile) / width
         kernel = np.exp(-(apart**2) / 2) / (width * np.sqrt(2 * np.pi))
         below, density = mean(own, (y <= quantile) * 1.0), mean(own, kernel)
@@ -51,8 +57,11 @@ def recentred_influence(
         centred = members * (below.value - (y <= quantile)) / height
         values += members * quantile + centred
         stages += [(located, members * (1 - kernel / height)), (density, -centred / height)]
-        if (at := y[members] == quantile).sum() > 1:
-            heaping = max(heaping, weights[members][at].sum() / own.sum())
+        heap = own[y == quantile]
+        # A heap matters once the quantile sticks to it from sample to sample.
+        noise = np.sqrt(share * (1 - share) / effective_size(own))
+        if np.count_nonzero(heap) > 1 and heap.sum() / own.sum() > max(2 * noise, 0.01):
+            heaping = max(heaping, heap.sum() / own.sum())
     return Response(values, tuple(stages), heaping)
 
 

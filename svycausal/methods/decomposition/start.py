@@ -140,7 +140,7 @@ def assign_blocks(terms: Terms, blocks: Blocks | None) -> dict[str, str]:
         raise SvyCausalError("blocks= must be like {'Education': ['educ', 'major']}.")
     chosen: dict[str, str] = {}
     for block, members in (blocks or {}).items():
-        for member in [members] if isinstance(members, str) else members:
+        for member in members if np.ndim(members) else [members]:
             for label in _terms_named(terms, str(member)):
                 if chosen.setdefault(label, str(block)) != str(block):
                     raise SvyCausalError(

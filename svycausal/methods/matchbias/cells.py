@@ -17,6 +17,7 @@ from svycausal.formula.values import Factor, as_factor, is_missing
 from svycausal.numerics.arrays import Array, combine_codes, one_row_each
 from svycausal.results.analysis import Analysis
 
+FEW_LOST_DONORS = 0.05
 ROWS_TO_INSPECT = 20_000
 
 
@@ -58,21 +59,25 @@ def donor_pools(factors: Sequence[Factor], imputed: Array) -> list[Pools]:
 def warn_of_outside_donors(
     analysis: Analysis, flag: Variable, cells: Sequence[Variable], imputed: Array
 ) -> None:
-    """Respondents that a subset left out may still have been the donors of rows inside it."""
-    survey = analysis.survey
-    if survey.domain is None:
+    """Respondents that the analysis left out may still have been the donors of rows in it."""
+    survey, rows = analysis.survey, analysis.sample.rows
+    if len(rows) == len(survey.data):
         return
     evaluate = Evaluator(survey.data)
-    reported, outcome = evaluate(flag), evaluate(analysis.formula.outcomes[0])
-    outside = (reported == 0) & ~is_missing(outcome) & (survey.weights > 0)
-    outside[survey.domain] = False
+    reported, outcome = as_factor(evaluate(flag)), evaluate(analysis.formula.outcomes[0])
+    outside = (reported.codes == reported.find(0)) & ~is_missing(outcome)
     codes, count = combine_codes([as_factor(evaluate(variable)).codes + 1 for variable in cells])
-    drawn_on = np.bincount(codes[analysis.sample.rows[imputed]], minlength=count) > 0
-    if left_out := int((outside & drawn_on[codes]).sum()):
+    outside &= (np.bincount(codes[rows[imputed]], minlength=count) > 0)[codes]
+    outside[rows] = False
+    by_subset = outside.sum() > outside[survey.domain_rows].sum()
+    if by_subset or outside.sum() > FEW_LOST_DONORS * (~imputed).sum():
+        cause = (
+            "The subset leaves" if by_subset else "Missing values, zero weights or compare= leave"
+        )
         analysis.warn(
-            f"The subset leaves out {counted(left_out, 'respondent')} who share cells with its "
-            "imputed rows and so may be their donors. The correction assumes that donors resemble "
-            "the respondents analysed. Subset on match variables only, or use method='ipw'."
+            f"{cause} out {counted(outside.sum(), 'respondent')} who share cells with the imputed "
+            "rows and so may be their donors. The correction assumes that donors resemble the "
+            "respondents analysed. Select on match variables only, or use method='ipw'."
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from svycausal.design.design import SurveyDesign, survey_of
-from svycausal.errors import checks_keywords, choose, counted, flag
+from svycausal.errors import SvyCausalError, checks_keywords, choose, counted, flag
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.model import check_covariates
 from svycausal.formula.terms import Terms, parse_variables
@@ -46,7 +46,10 @@ class DirectResult(Result):
         selection = self._adjuster.selection
         survey, rows = selection.analysis.survey, selection.analysis.sample.rows
         return reweighted_design(
-            survey, rows, self._adjuster.final, {"propensity": selection.score.values}
+            survey,
+            rows,
+            self._adjuster.final / selection.unit,
+            {"propensity": selection.score.values},
         )
 
     @property
@@ -72,6 +75,8 @@ class DirectResult(Result):
             if len(before.values) <= MOST_POINTS
             else np.unique(before.quantile(np.arange(1, 10) / 10))
         )
+        if at is not None and np.asarray(at).dtype.kind not in "iuf":
+            raise SvyCausalError(f"at={at!r} must be values of {name}.")
         points = usual if at is None else np.atleast_1d(np.asarray(at, dtype=float))
         adjusted = self._shares_below(y, points).tidy()[["estimate", "se", "lower", "upper"]]
         return _beside(before.share_at(points), adjusted, pd.Index(points, name=name))
@@ -203,6 +208,10 @@ def svy_direct(
     paper = wants_paper_variance(variance)
     if population is None:
         selection = from_sample(survey, formula, ps_weights, family, compare, n_jobs)
+    elif compare is not None or ps_weights != "weighted":
+        raise SvyCausalError(
+            "With population=, pass the selected rows alone, without compare= or ps_weights=."
+        )
     else:
         selection = from_counts(survey, formula, population, family, n_jobs)
     analysis, selected, adjuster = (
@@ -252,7 +261,7 @@ def svy_direct(
     )
     result = DirectResult(inference, header, (table,), adjuster, values)
     return replace(
-        result, _tables=(table, Table.of("Chances of selection", result.probabilities(), "ratio"))
+        result, _tables=(table, Table.of("Chances of selection", result.probabilities()))
     )
 
 
@@ -265,7 +274,7 @@ def _outcome_columns(analysis: Analysis, selected: Array) -> tuple[list[str], Ar
         value = sample.values[variable]
         if isinstance(value, Factor):
             names += [f"{variable.label}[{label}]" for label in value.labels]
-            columns += [value.codes == k for k in range(len(value.levels))]
+            columns += [selected & (value.codes == k) for k in range(len(value.levels))]
         else:
             names.append(variable.label)
             columns.append(np.where(selected, sample.numbers(variable), 0))

@@ -203,7 +203,11 @@ class _Estimator:
             fit_glm(model.matrix, y.values, own, LOGIT if y.binary else GAUSSIAN)
             for y in study.outcomes
         ]
-        target = weights * study.target
+        target = (
+            weights
+            * study.target
+            * (np.minimum(*study.score.chances()) > CERTAIN if study.estimand == "ATO" else 1)
+        )
         if (involved := fits[0].rank.undetermined(model.matrix.tdot(target) / target.sum())).any():
             raise SvyCausalError(
                 f"Where {label}, the outcome model cannot estimate "

@@ -16,6 +16,7 @@ from svycausal.formula.model import Model, build_model
 from svycausal.formula.sample import build_sample
 from svycausal.formula.syntax import column_variable
 from svycausal.formula.terms import Formula, parse_comparison, parse_either
+from svycausal.formula.values import is_missing
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import Family
 from svycausal.numerics.glm import Fit, fit_glm
@@ -41,6 +42,7 @@ class Selection:
     subclasses: int
     empty: int
     known_size: float | None
+    unit: float = 1.0  # the weight that counts as one person
 
 
 def from_sample(
@@ -50,11 +52,9 @@ def from_sample(
     analysis = Analysis.start(
         survey, parsed, (), n_jobs, compare=compare, outcome_in_first_only=True
     )
-    sample, selected, model = (
-        analysis.sample,
-        analysis.groups.first,
-        analysis.sample.model(parsed.covariates),
-    )
+    _unselect_the_incomplete(analysis)
+    sample, selected = analysis.sample, analysis.groups.first
+    model = sample.model(parsed.covariates)
     score = fit_score(analysis, model, ps_weights, family, review=False)
     assert score.fit is not None
     _refuse_empty_levels(score.fit, model)
@@ -85,13 +85,32 @@ def from_sample(
     )
 
 
+def _unselect_the_incomplete(analysis: Analysis) -> None:
+    """A selected row that lacks an outcome is still part of the population."""
+    sample, groups = analysis.sample, analysis.groups
+    gaps = {y.label: is_missing(sample.values[y]) & groups.first for y in analysis.formula.outcomes}
+    lacking, names = np.any(list(gaps.values()), axis=0), listing(y for y in gaps if gaps[y].any())
+    if lacking[groups.first].all():
+        raise SvyCausalError(
+            f"No row with {groups.labels[0]} has all of {names}. Check compare=, or drop an "
+            "outcome."
+        )
+    if lacking.any():
+        regrouped = replace(groups, first=groups.first & ~lacking, second=groups.second | lacking)
+        analysis.sample = replace(sample, groups=regrouped)
+        analysis.warn(
+            f"{counted(lacking.sum(), 'selected row')} had no value for {names}, and counted as "
+            "not selected for every outcome."
+        )
+
+
 def from_counts(
     survey: Survey, formula: str, population: Any, family: Family, n_jobs: int | None
 ) -> Selection:
     """Every row of the design was selected, and the table counts the population by subclass."""
     named = list(population.columns) if hasattr(population, "columns") else []
     parsed = parse_either(formula, [name for name in survey.free_columns if name in named])
-    if parsed.group is not None and set(parsed.group.columns) & set(survey.data.columns):
+    if parsed.group is not None:
         survey = select_rows(survey, parsed.group.label)
     needed = [
         name
@@ -136,6 +155,7 @@ def from_counts(
     return Selection(
         analysis, score, np.ones(len(cells), dtype=bool), model.matrix.take(cells), table, counts,
         family.mean(fit.index), len(table), int((sampled == 0).sum()), float(counts.sum() * unit),
+        unit,
     )  # fmt: skip
 
 
