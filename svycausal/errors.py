@@ -27,7 +27,7 @@ class SvyCausalWarning(UserWarning):
 
 
 class UnknownArgumentError(SvyCausalError, TypeError):
-    """A keyword that the function does not take."""
+    """An argument that the function does not take."""
 
 
 class MissingExtraError(SvyCausalError, ImportError):
@@ -102,13 +102,23 @@ def number_between(option: str, value: Any, low: float = 0, high: float = float(
 
 def checks_keywords(function: Callable[P, T]) -> Callable[P, T]:
     """Answer a misspelt keyword with the nearest real one."""
-    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+    parameters = inspect.signature(function).parameters
+    known = [name for name in parameters if name not in ("self", "cls")]
+    named = [name for name, each in parameters.items() if each.kind is each.KEYWORD_ONLY]
+    owner = function.__qualname__.removesuffix(".__init__").removeprefix("Printable.")
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        if len(args) > len(parameters) - len(named):
+            advice = (
+                " It returns text, for you to write to a file." if owner.startswith("to_") else ""
+            )
+            raise UnknownArgumentError(
+                f"{owner}() takes fewer arguments by position. Its options are "
+                f"{listing(known, 20)}.{advice}"
+            )
         for name in kwargs:
             if name not in known:
-                owner = function.__qualname__.removesuffix(".__init__")
                 raise UnknownArgumentError(
                     f"{owner}() has no argument {name!r}. {suggestion(name, known)}"
                 )

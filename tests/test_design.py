@@ -87,6 +87,11 @@ def test_polars_and_arrow(convert, data, design):
     )
 
 
+def test_the_order_of_svydesign_warns(data):
+    with pytest.warns(SvyCausalWarning, match="w looks like a weight"):
+        SurveyDesign(data, "psu", "stratum", "w")
+
+
 def test_long_identifiers_stay_distinct(data, design):
     assert_same_result(
         svy_mean("y", clustered(data.assign(psu=data.psu + 2**60))), svy_mean("y", design)
@@ -185,6 +190,9 @@ def replicates(data, pattern="r[0-9]", kind="brr", **options):
         (lambda d: replicates(d).as_replicates(), "already"),
         (lambda d: clustered(d).subset("x2"), "0/1"),
         (lambda d: clustered(d).subset("t = 1"), "=="),
+        (lambda d: clustered(d).subset("x2 == 20 | 21"), "%in%"),
+        (lambda d: clustered(d).subset("x2 == c(20, 21)"), "%in%"),
+        (lambda d: clustered(d).subset("x2 != NA"), "is.na"),
         (lambda d: clustered(d).poststratify("f", {"a": 1, "b": 2}), "no count for.*: c"),
         (lambda d: clustered(d).poststratify("t", {0: 1, 1: 2, 9: 3}), "no sampled row: 9"),
         (

@@ -64,7 +64,11 @@ def test_expressions(text, expected):
 # Each strategy gives an expression in R's spelling, its binding power, and its value.
 GRID = pd.DataFrame({"a": [-2.0, 0, 1, 3], "b.c": [1.0, 2, -1, 3]})
 LEAVES = st.sampled_from(
-    [("a", 99, GRID["a"].values), ("b.c", 99, GRID["b.c"].values), ("2", 99, np.full(4, 2.0))]
+    [
+        ("a", 99, GRID["a"].values),
+        ("b.c", 99, GRID["b.c"].values),
+        ("sqrt(4 + 0 * a)", 99, np.full(4, 2.0)),
+    ]
 )
 OPERATORS = {
     "|": (1, np.logical_or), "&": (2, np.logical_and), ">": (4, np.greater), "==": (4, np.equal),

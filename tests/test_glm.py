@@ -67,3 +67,16 @@ def test_a_group_or_domain_in_one_psu_warns(design):
 def test_selection_says_when_the_joint_test_is_impossible(design):
     with pytest.warns(SvyCausalWarning, match="cannot test all 11"):
         svy_regress("y ~ t | poly(x2, 3) * f", design, interactions="select")
+
+
+def test_odds_ratios(design):
+    fit = svy_glm("yb ~ t + f", design, "binomial")
+    ratios = fit.exponentiate()
+    assert_allclose(
+        ratios.tidy()[["estimate", "lower", "upper"]],
+        np.exp(fit.tidy()[["estimate", "lower", "upper"]]),
+    )
+    assert (
+        ratios.pvalue().equals(fit.pvalue())
+        and ratios.wald_test("f").pvalue == fit.wald_test("f").pvalue
+    )

@@ -63,6 +63,19 @@ def test_options(design):
     assert_allclose(fit.to_frame(), fit.tidy())
 
 
+def test_a_table_of_results_says_what_differs(design):
+    results = {
+        "A": sc.svy_ipw("log(x2) ~ t | x1", design),
+        "B": sc.svy_subclass("log(x2) ~ t | x1", design),
+    }
+    text = flat(sc.svy_table(results, intervals=True, digits=2, labels={"x2": "Age"}))
+    assert "Estimand in A: ATE" in text and "Estimand in B: ATT" in text and "log(Age)" in text
+    assert "({:.2f} to {:.2f})".format(*results["A"].confint().iloc[0]) in text
+    assert "Estimand" not in str(sc.svy_table(results, notes=False))
+    with pytest.raises(SvyCausalError, match="returns text"):
+        results["A"].to_latex("table.tex")
+
+
 def test_users_text_stays_text_in_html(awkward):
     class Page(HTMLParser):
         tags, texts = set(), []

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svycausal.errors import SvyCausalError, counted
+from svycausal.errors import SvyCausalError, counted, warn
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.syntax import Constant, Variable
 from svycausal.formula.terms import parse_variables
@@ -92,5 +92,13 @@ def read_identifier(role: str, variable: Variable, frame: pd.DataFrame) -> Facto
         raise SvyCausalError(
             f"The {role} identifier {variable.label} is missing in {counted(missing, 'row')}. Fill "
             "it in, or drop those rows from the data if they were never in the sample."
+        )
+    if (
+        role == "cluster"
+        and sum(isinstance(x, float) and not x.is_integer() for x in factor.levels[:100]) > 50
+    ):
+        warn(
+            f"The cluster identifier {variable.label} looks like a weight. The order is weights, "
+            "strata, clusters."
         )
     return factor

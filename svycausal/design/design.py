@@ -332,8 +332,8 @@ def survey_of(design: Any) -> Survey:
     if isinstance(design, DesignGroups):
         raise SvyCausalError("For a grouped design, write groups.apply(lambda design: ...).")
     raise SvyCausalError(
-        f"The second argument must be a SurveyDesign, not a {type(design).__name__}. Build one "
-        "with SurveyDesign(data, weights=..., strata=..., clusters=...)."
+        f"The formula comes first and then a SurveyDesign, not a {type(design).__name__}. Build "
+        "one with SurveyDesign(data, weights=..., strata=..., clusters=...)."
     )
 
 

@@ -132,6 +132,7 @@ class Evaluator:
         compared: tuple[Any, str] | None = None
         for symbol, node in chain.links:
             right = self._evaluate(node)
+            _refuse_slips(symbol, right)
             if symbol in _COMPARE and compared is not None:  # 18 <= age <= 64
                 value = _both(
                     value, self._compare(symbol, compared[0], right, compared[1], _label(node))
@@ -167,7 +168,9 @@ class Evaluator:
         if isinstance(left, Factor) and np.isscalar(right):
             return self._compare_levels(test, symbol, left, right, label)
         if isinstance(left, str) or isinstance(right, str):
-            raise SvyCausalError("a number is compared with quoted text. Drop the quotes.")
+            raise SvyCausalError(
+                "a numeric column is compared with quoted text. Use its numeric code."
+            )
         return self._compute(test, as_numbers(left, label), as_numbers(right, right_label))
 
     def _compare_levels(
@@ -181,6 +184,15 @@ class Evaluator:
         else:
             position = factor.position(level, label)
         return factor.per_row(test(np.arange(len(factor.levels)), position))
+
+
+def _refuse_slips(symbol: str, right: Any) -> None:
+    """Conditions that R would answer, but not as their writer meant."""
+    several = isinstance(right, list) and symbol in ("==", "!=")
+    if several or (symbol in ("&", "|") and isinstance(right, float | str)):
+        raise SvyCausalError("to allow several values, write x %in% c(1, 2).")
+    if symbol in _COMPARE and isinstance(right, float) and np.isnan(right):
+        raise SvyCausalError("nothing compares with NA. Write is.na(x) or !is.na(x).")
 
 
 def _both(left: Any, right: Any) -> Any:

@@ -256,7 +256,7 @@ def _compared_levels(
                 "and whether a variable is missing for the whole of the other group."
             )
         terms, hint = formula.covariates.labels, ""
-        if len(terms) == 1:
+        if len(terms) == 1 and len(present) > 12:
             outcomes = " + ".join(outcome.label for outcome in formula.outcomes)
             hint = f" If {terms[0]} is the group, write '{outcomes} ~ {terms[0]} | {name}'."
         raise SvyCausalError(

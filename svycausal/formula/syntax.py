@@ -194,7 +194,7 @@ class Parser:
         if token.kind == "end":
             refuse(self.source, "a name or a value is missing.")
         hint = (
-            "Write == to compare."
+            "Compare with ==, >= or <=."
             if token.text == "="
             else "Put a name with spaces in `backticks`."
         )

@@ -204,6 +204,8 @@ def _terms(
         parser.position += 1
         is_power = algebra[-1:] == ["^"] and token.text.isdigit()
         if not is_power and not (token.kind == "number" and token.text in ("0", "1")):
+            if token.is_operator(","):
+                refuse(source, "join covariates with +, not with commas.")
             if not token.is_operator("+", "-", "*", "/", ":", "^", "%in%", "(", ")"):
                 refuse(
                     source, f"wrap arithmetic and conditions in I(); {token.text!r} is outside one."

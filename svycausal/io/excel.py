@@ -23,7 +23,7 @@ def read_excel(file: Path, name: str, layout: Layout, sheet: str | int | None) -
         stream.seek(0)
         with pd.ExcelFile(stream, engine=engine) as book:
             chosen = _choose_sheet(book, name, sheet)
-            grid = book.parse(chosen, header=None, dtype=object, na_filter=False)
+            grid = pd.read_excel(book, chosen, header=None, dtype=object, na_filter=False)
     grid = grid.where(grid.notna(), "")  # a formula's error
     texts = grid.astype(str).to_numpy().tolist()
     start = (
@@ -51,7 +51,7 @@ def _choose_sheet(book: pd.ExcelFile, name: str, sheet: str | int | None) -> str
         used = [
             each
             for each in sheets
-            if not book.parse(each, header=None, nrows=ROWS_TO_INSPECT).empty
+            if not pd.read_excel(book, each, header=None, nrows=ROWS_TO_INSPECT).empty
         ]
         if len(used) != 1:
             raise SvyCausalError(

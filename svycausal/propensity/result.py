@@ -131,9 +131,10 @@ def assess_balance(
     after = frame["smd_after"].abs().sort_values(ascending=False)
     if after.iloc[0] > BALANCED:
         poor = listing((f"{name} {smd:.2f}" for name, smd in after[after > BALANCED].items()), 5)
+        cure = "" if study.adjustment.terms else ", adjust for these,"
         message = (
-            f"Balance is poor, with |SMD| above {BALANCED} for {poor}. See balance(), and revise "
-            "the score model or adjust for these."
+            f"Balance is poor, with |SMD| above {BALANCED} for {poor}. Revise the score "
+            f"model{cure} or try other options, and check balance()."
         )
         if after.iloc[0] > BADLY_BALANCED:
             analysis.warn(message)

@@ -24,7 +24,7 @@ class QuantileInference(Inference):
             np.array([each.quantile(share) for each, share in zip(self.distributions, bound)])
             for bound in self.shares.limits(level)
         )
-        return low, high
+        return (np.exp(low), np.exp(high)) if self.ratios else (low, high)
 
 
 def woodruff(shares: Inference, points: Array, distributions: Sequence[Distribution]) -> Inference:

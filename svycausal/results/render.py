@@ -11,6 +11,7 @@ from svycausal.results.table import Grid, Text
 WIDTH = 88
 _NARROWEST_LABEL = 18
 _WIDEST_TEXT = 30
+_LATEX_WIDTH = 70  # characters across a page of the article class
 _CAPTION = "text-align:left;caption-side:top"
 _RULES = "border-top:1px solid;border-bottom:1px solid"
 
@@ -187,18 +188,27 @@ def _latex(text: str) -> str:
 def _latex_cell(text: Text) -> str:
     body = _latex(text.body)
     if text.numeric:
-        body = re.sub(r"^-", "$-$", body)
+        body = re.sub(r"(?<!e)-", "$-$", body)
     stars = text.stars.replace(".", r"\cdot")
     return body + (rf"\rlap{{$^{{{stars}}}$}}" if stars else "")
+
+
+def _is_wide(grid: Grid) -> bool:
+    columns = zip(grid.headers, zip(*grid.rows))
+    return (
+        sum(max(len(h), *(len(text.body) for text in column)) + 2 for h, column in columns)
+        > _LATEX_WIDTH
+    )
 
 
 def _latex_headings(grid: Grid) -> list[str]:
     """Stack the words of the headings in a table that would otherwise leave the page."""
     widths = [max(len(text.body) for text in column) for column in zip(*grid.rows)]
-    crowded = sum(max(len(h), width) + 2 for h, width in zip(grid.headers, widths)) > WIDTH
     headings = []
     for heading, width in zip(grid.headers, widths):
-        lines = textwrap.wrap(heading, max(width, 8), break_long_words=False) if crowded else []
+        lines = (
+            textwrap.wrap(heading, max(width, 8), break_long_words=False) if _is_wide(grid) else []
+        )
         stacked = r"\\".join(map(_latex, lines))
         headings.append(rf"\shortstack[r]{{{stacked}}}" if len(lines) > 1 else _latex(heading))
     return headings
@@ -217,14 +227,15 @@ def to_latex(page: Page) -> str:
             for right, stars in zip(grid.right, starred)
         )
         lines = [rf"\medskip\noindent {_latex(grid.title)}\par\nopagebreak"] if grid.title else []
-        lines += [rf"\smallskip\noindent\begin{{tabular}}{{{columns}}}", r"\toprule"]
+        compact = r"\footnotesize\setlength{\tabcolsep}{3pt}" if _is_wide(grid) else ""
+        lines += [rf"\smallskip\noindent{{{compact}\begin{{tabular}}{{{columns}}}", r"\toprule"]
         lines += [" & ".join(_latex_headings(grid)) + r" \\", r"\midrule"]
         for number, row in enumerate(grid.rows):
             lines += [r"\midrule"] * (number == grid.rule_before)
             lines.append(
                 "{}" * row[0].body.startswith("(") + " & ".join(map(_latex_cell, row)) + r" \\"
             )
-        blocks.append("\n".join([*lines, r"\bottomrule", r"\end{tabular}\par\smallskip"]))
+        blocks.append("\n".join([*lines, r"\bottomrule", r"\end{tabular}}\par\smallskip"]))
     blocks.append(
         "\n".join(rf"\noindent{{\footnotesize {_latex(note)}\par}}" for note in page.notes)
     )

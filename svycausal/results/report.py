@@ -19,10 +19,7 @@ Stars = Sequence[float] | bool | None
 class Printable:
     """Prints as text, shows as HTML in a notebook, and exports to Markdown, HTML and LaTeX.
 
-    Every method takes the same options. `digits` is the number of decimals; by default the
-    standard errors decide. `labels` maps names to the text to show, and True takes the variable
-    labels that `read_survey` kept. `stars` is False, or the levels to mark, such as
-    ``(0.01, 0.05, 0.1)``; by default they are R's.
+    The exports return text, and take the options of `summary`.
     """
 
     def _report(self) -> Report:
@@ -32,7 +29,17 @@ class Printable:
     def summary(
         self, *, digits: int | None = None, labels: Labels = None, stars: Stars = None
     ) -> Report:
-        """The printed tables, with these options kept for every format."""
+        """The printed tables, with these options kept for every format.
+
+        Parameters
+        ----------
+        digits : int, optional
+            Decimals. By default the standard errors decide.
+        labels : mapping or True, optional
+            The text to show for a row or a variable. True takes the labels that `read_survey` kept.
+        stars : bool or list of float, optional
+            The levels to star, such as ``(0.01, 0.05, 0.1)``. By default R's.
+        """
         report = self._report()
         style = report._style
         if digits is not None:

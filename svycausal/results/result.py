@@ -85,12 +85,27 @@ class Result(Printable):
             [{"method": header.title, "nobs": self.nobs, "df": self.df, **header.statistics}]
         )
 
+    def exponentiate(self) -> Result:
+        """The estimates as ratios: odds ratios from a logit, or ratios of geometric means.
+
+        Tests and intervals stay on the log scale, as with Stata's ``eform``.
+        """
+        if self._inference.ratios:
+            raise SvyCausalError("The estimates are ratios already.")
+        inference = replace(self._inference, ratios=True)
+        facts = (*self._header.facts, ("Effect", "exponentiated; tested on the log scale"))
+        header = replace(self._header, facts=tuple(dict(facts).items()))
+        return Result(
+            inference, header, (inference.table(tests=self._is_tested),), _terms=self._terms
+        )
+
     def contrast(self, contrasts: Any) -> Result:
         """Combinations of the estimates, like R's ``svycontrast`` or Stata's ``nlcom``.
 
         A contrast is a mapping from row to multiplier, a full vector of multipliers, or an
         expression such as ``"explained / gap"``, with unusual names in backticks. Give one, or a
-        mapping from names to several.
+        mapping from names to several. Each is tested against zero, so for ratios such as odds
+        ratios, use `exponentiate` on the result.
         """
         several = isinstance(contrasts, Mapping) and not any(
             np.isscalar(c) and not isinstance(c, str) for c in contrasts.values()
@@ -105,7 +120,11 @@ class Result(Printable):
         values, gradients = zip(*(self._combination(each) for each in named.values()))
         covariance = propagate(np.array(gradients), self._inference.reported_covariance)
         inference = Inference(tuple(map(str, named)), np.array(values), covariance, self.df)
-        header = replace(self._header, title=f"Contrast: {self._header.title}")
+        header = replace(
+            self._header,
+            title=f"Contrast: {self._header.title}",
+            notes=("Tests are against zero.", *self._header.notes),
+        )
         return Result(inference, header, (inference.table(),))
 
     def _combination(self, contrast: Any) -> tuple[float, Array]:
@@ -208,7 +227,7 @@ class Result(Printable):
 
     def _for_table(self) -> pd.DataFrame:
         """This result's column of `svy_table`. Means and totals get no stars."""
-        frame = self.tidy()[["estimate", "se", "p"]]
+        frame = self.tidy().drop(columns="t")
         return frame if self._is_tested else frame.assign(p=np.nan)
 
     @property

@@ -20,6 +20,8 @@ def svy_table(
     *,
     rows: Sequence[str] | None = None,
     title: str = "",
+    intervals: bool = False,
+    notes: bool = True,
     digits: int | None = None,
     labels: Labels = None,
     stars: Stars = None,
@@ -32,6 +34,10 @@ def svy_table(
         One column for each result, headed by its key.
     rows : list of str, optional
         The rows to show, in order. By default, all.
+    intervals : bool
+        Show 95% intervals in place of standard errors.
+    notes : bool
+        False leaves out the notes on contrasts, estimands and warnings.
     digits, labels, stars
         As for `Result.summary`.
 
@@ -62,24 +68,41 @@ def svy_table(
         frames,
         rows,
         {"Rows": [r.nobs for r in headed.values()], "df": [r.df for r in headed.values()]},
+        intervals,
     )
-    notes = ["Standard errors in brackets."]
-    for fact in ("Contrast", "Effect"):
-        stated = {heading: dict(r._header.facts).get(fact) for heading, r in headed.items()}
-        distinct = set(stated.values())
-        if len(distinct) == 1 and None not in distinct:
-            notes.append(f"{fact}: {distinct.pop()}.")
-        else:
-            notes += [f"{fact} in {heading}: {text}." for heading, text in stated.items() if text]
-    for heading, result in headed.items():
-        notes += [
-            f"{heading}: {note}" for note in result._header.notes if note.startswith("Warning")
-        ]
+    remarks = [f"{'95% intervals' if intervals else 'Standard errors'} in brackets."]
+    remarks += _notes(headed) if notes else []
     known = {
         name: label for r in headed.values() for name, label in r._header.variable_labels.items()
     }
-    return Report(title, (table,), (), tuple(notes), known).summary(
+    return Report(title, (table,), (), tuple(remarks), known).summary(
         digits=digits, labels=labels, stars=stars
+    )
+
+
+def _notes(results: Mapping[str, Result]) -> list[str]:
+    """What a reader needs to compare the columns, said once where they agree."""
+    notes = []
+    for fact in ("Contrast", "Estimand", "Effect"):
+        stated: dict[str, list[str]] = {}
+        for heading, result in results.items():
+            if text := dict(result._header.facts).get(fact):
+                stated.setdefault(text.partition("; changed")[0], []).append(heading)
+        for text, headings in stated.items():
+            where = "" if len(headings) == len(results) else f" in {', '.join(headings)}"
+            notes.append(f"{fact}{where}: {text}.")
+    for heading, result in results.items():
+        notes += [
+            f"{heading}: {note}" for note in result._header.notes if note.startswith("Warning")
+        ]
+    return notes
+
+
+def _uncertainty(row: Any, interval: bool) -> Cell:
+    return (
+        Cell((row.lower, row.upper), "interval", row.se)
+        if interval
+        else Cell(row.se, "bracketed", row.se)
     )
 
 
@@ -88,8 +111,9 @@ def side_by_side(
     frames: Mapping[str, pd.DataFrame],
     names: Sequence[str] | None = None,
     counts: Mapping[str, Sequence[float]] | None = None,
+    intervals: bool = False,
 ) -> Table:
-    """Frames with the columns estimate, se, p and perhaps percent, above some rows of counts."""
+    """Frames with the columns of `tidy()`, above some rows of counts."""
     present = list(dict.fromkeys(name for frame in frames.values() for name in frame.index))
     names = present if names is None else [names] if isinstance(names, str) else list(names)
     records = [dict(zip(f.index, f.itertuples(index=False))) for f in frames.values()]
@@ -101,9 +125,7 @@ def side_by_side(
         rows.append(
             (name, tuple(BLANK if r is None else Cell(r.estimate, se=r.se, p=r.p) for r in found))
         )
-        rows.append(
-            ("", tuple(BLANK if r is None else Cell(r.se, "bracketed", r.se) for r in found))
-        )
+        rows.append(("", tuple(BLANK if r is None else _uncertainty(r, intervals) for r in found)))
         shares = [math.nan if r is None else getattr(r, "percent", math.nan) for r in found]
         if not all(map(math.isnan, shares)):
             rows.append(("", tuple(BLANK if math.isnan(s) else Cell(s, "percent") for s in shares)))

@@ -16,7 +16,7 @@ _FIXED = {"count": "{:,.0f}", "statistic": "{:.2f}", "ratio": "{:.3f}", "percent
 
 
 class Cell(NamedTuple):
-    """`kind` is number, bracketed, p, stars, text, count, statistic, ratio or percent.
+    """`kind` is number, bracketed, interval, p, stars, text, count, statistic, ratio or percent.
 
     A number shows the digits that its standard error `se` supports. `p` earns it stars.
     """
@@ -64,11 +64,16 @@ class Style:
         if text in self.labels:
             return str(self.labels[text])
         parts = re.split(r"(:|\[[^\]]*\])", text)
-        return "".join(str(self.labels.get(part, self._inside_factor(part))) for part in parts)
+        return "".join(str(self.labels.get(part, self._inside_call(part))) for part in parts)
 
-    def _inside_factor(self, part: str) -> str:
-        wrapped = re.fullmatch(r"(?:factor|as\.factor|C)\(([\w.]+)\)", part)
-        return str(self.labels.get(wrapped[1], part)) if wrapped else part
+    def _inside_call(self, part: str) -> str:
+        if wrapped := re.fullmatch(r"(?:factor|as\.factor|C)\(([\w.]+)(,.*)?\)", part):
+            return str(self.labels.get(wrapped[1], part))
+        if "(" not in part or part.startswith("["):
+            return part
+        return re.sub(
+            r"[\w.]+(?![\w.(])", lambda name: str(self.labels.get(name[0], name[0])), part
+        )
 
     def star(self, p: float) -> str:
         return next((mark for level, mark in self.stars if p < level), "")
@@ -138,6 +143,9 @@ def _format(cell: Cell, decimals: int | None, style: Style) -> Text:
         return Text(str(value))
     if kind == "stars":
         return Text("", style.star(cell.p), True)
+    if kind == "interval":
+        low, high = (_format(Cell(end, se=cell.se), decimals, style).body for end in value)
+        return Text(f"({low} to {high})", "", True)
     if math.isnan(value):
         body = "NA"
     elif kind == "p":

@@ -105,7 +105,7 @@ class DecompositionResult(Result):
 
     def _for_table(self) -> pd.DataFrame:
         frame, levels = (
-            self.tidy()[["estimate", "se", "p", "percent"]],
+            self.tidy().drop(columns="t"),
             np.array([row.is_level for row in self._rows]),
         )
         gaps = np.array([row.part == "gap" for row in self._rows])
