@@ -149,10 +149,12 @@ def main() -> None:
         "--replicated", type=int, default=200, help="samples to run with replicates too"
     )
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     parser.add_argument("--n-jobs", type=int, default=-1)
     args = parser.parse_args()
     warnings.simplefilter("ignore", sc.SvyCausalWarning)
-    for title, shape in DESIGNS.items():
+    for title in args.designs:
+        shape = DESIGNS[title]
         found = repeat(
             partial(one_sample, args.only, shape, args.replicated), args.samples, title, args.n_jobs
         )

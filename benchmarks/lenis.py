@@ -64,7 +64,7 @@ def main() -> None:
                 lambda e: f"{e.mean():+.2f} ({np.sqrt((e**2).mean()):.2f})"
             )
         tables["weight_smd"][mechanism] = (
-            runs.weight_smd.groupby(level=0, sort=False).mean().round(2)
+            runs.weight_smd.groupby(level=0, sort=False).mean().dropna().map("{:.2f}".format)
         )
     titles = ("Unadjusted: bias (RMSE)", "Adjusted: bias (RMSE)", "Mean |SMD| of the survey weight")
     for title, table in zip(titles, tables.values()):

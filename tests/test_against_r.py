@@ -96,10 +96,8 @@ def test_raking_by_linearisation():
 
 def test_glm_tests():
     health = SurveyDesign(datasets.nhanes(), "WTMEC2YR", "SDMVSTRA", "SDMVPSU")
-    fit, expected = (
-        svy_glm("HI_CHOL ~ agecat + factor(race)", health, "binomial"),
-        R["nhanes logit"],
-    )
+    fit = svy_glm("HI_CHOL ~ agecat + factor(race)", health, "binomial")
+    expected = R["nhanes logit"]
     agrees(fit, "nhanes logit")
     assert fit.df == expected["df"]
     assert_allclose(fit.pvalue(), expected["p"], rtol=1e-5)

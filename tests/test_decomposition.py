@@ -127,10 +127,8 @@ def test_swapping_the_groups_flips_the_signs(method, formula, design):
 
 def test_blocks(design):
     formula = "y ~ t | x1 + factor(f) + x2 + I(x2^2)"
-    single, blocked = (
-        svy_oaxaca(formula, design),
-        svy_oaxaca(formula, design, blocks={"Age": ["x2", "I(x2 ^ 2)"], "Kind": "f"}),
-    )
+    single = svy_oaxaca(formula, design)
+    blocked = svy_oaxaca(formula, design, blocks={"Age": ["x2", "I(x2 ^ 2)"], "Kind": "f"})
     assert blocked.coef().index[5:8].tolist() == ["explained:x1", "explained:Kind", "explained:Age"]
     assert_allclose(
         blocked.tidy().loc["explained:Age"].iloc[:2],
@@ -234,10 +232,8 @@ def test_sampled_orders_report_an_honest_error(design, monkeypatch):
 @pytest.mark.parametrize(("order", "exact_order"), [("given", "given"), ("random", "shapley")])
 def test_many_draws_come_close_to_the_exact_pairing(order, exact_order):
     design = clustered(simulated(3000))
-    drawn, exact = (
-        svy_fairlie(BINARY, design, order=order, draws=300, seed=1),
-        svy_fairlie(BINARY, design, order=exact_order),
-    )
+    drawn = svy_fairlie(BINARY, design, order=order, draws=300, seed=1)
+    exact = svy_fairlie(BINARY, design, order=exact_order)
     assert ((drawn.coef() - exact.coef()).abs() < 0.15 * exact.se()).all()
     assert_allclose(drawn.se(), exact.se(), rtol=0.05)
     assert_same_result(drawn, svy_fairlie(BINARY, design, order=order, draws=300, seed=1), rtol=0)
@@ -290,10 +286,8 @@ def test_quantile_gaps_and_their_known_split():
     design = SurveyDesign(
         pd.DataFrame({"t": t, "x": x, "y": x + 0.5 * t + rng.normal(size=len(t))})
     )
-    result, groups = (
-        svy_oaxaca("y ~ t | x", design, quantiles=[0.1, 0.5]),
-        svy_quantile("y", design, [0.1, 0.5], by="t"),
-    )
+    result = svy_oaxaca("y ~ t | x", design, quantiles=[0.1, 0.5])
+    groups = svy_quantile("y", design, [0.1, 0.5], by="t")
     for share in (0.1, 0.5):
         frame = (
             result.tidy()

@@ -76,10 +76,8 @@ def test_search_with_replacement_equals_brute_force(search, dimensions, data):
         near = distances_from(problem, row)
         wanted = min(problem.ratio, len(near))
         for control, distance in near.items():
-            nearer, tied = (
-                sum(d < distance for d in near.values()),
-                sum(d == distance for d in near.values()),
-            )
+            nearer = sum(d < distance for d in near.values())
+            tied = sum(d == distance for d in near.values())
             if nearer < wanted:
                 expected[row, control] = min((wanted - nearer) / tied, 1) / wanted
     assert shares(search.with_replacement(problem)) == pytest.approx(expected)

@@ -46,11 +46,9 @@ def cell_means(data, values, counts=1.0):
 
 def correction_matrix(data):
     """Equation (16) as printed, on the slopes."""
-    z, shares, silent = (
-        regressors(data)[:, 1:],
-        (data.w / data.w.sum()).to_numpy(),
-        data.flag.to_numpy(),
-    )
+    z = regressors(data)[:, 1:]
+    shares = (data.w / data.w.sum()).to_numpy()
+    silent = data.flag.to_numpy()
     error, centred = (z - cell_means(data, z)) * silent[:, None], z - shares @ z
     return np.linalg.inv(
         np.eye(5) - np.linalg.solve((centred.T * shares) @ centred, (centred.T * shares) @ error)

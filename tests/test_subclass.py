@@ -161,10 +161,8 @@ def test_balance_tests_are_her_regressions(column, outcome, family):
 
 
 def test_unbalanced_adjusts_for_the_failing_covariates():
-    design, formula = (
-        SurveyDesign(datasets.card(), "weight"),
-        "lwage ~ black | educ + exper + south + smsa",
-    )
+    design = SurveyDesign(datasets.card(), "weight")
+    formula = "lwage ~ black | educ + exper + south + smsa"
     result = svy_subclass(formula, design, adjust="unbalanced")
     tests = result.balance().to_frame()[["p_after", "p_interaction"]]
     failing = tests.index[(tests < 0.05).any(axis=1)]
@@ -173,10 +171,8 @@ def test_unbalanced_adjusts_for_the_failing_covariates():
 
 
 def test_design_stage_and_several_outcomes(design):
-    stage, both = (
-        svy_subclass("~ t | x1 + x2 + f", design),
-        svy_subclass("y + yb ~ t | x1 + x2 + f", design),
-    )
+    stage = svy_subclass("~ t | x1 + x2 + f", design)
+    both = svy_subclass("y + yb ~ t | x1 + x2 + f", design)
     assert stage.coef().empty and "SMD after" in str(stage)
     pd.testing.assert_frame_equal(stage.balance().to_frame(), both.balance().to_frame())
     assert_allclose(both.tidy().loc[["yb"]], svy_subclass(BINARY, design).tidy())

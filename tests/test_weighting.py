@@ -104,10 +104,8 @@ def test_a_saturated_model_is_post_stratification(replicate, data):
 
 
 def test_the_conditional_variance_of_post_stratification(data):
-    cells, sizes = (
-        data[data.t == 1].groupby("f").y.agg(["mean", "var", "size"]),
-        data.groupby("f").size(),
-    )
+    cells = data[data.t == 1].groupby("f").y.agg(["mean", "var", "size"])
+    sizes = data.groupby("f").size()
     shares = sizes / len(data)
     expected = [
         shares @ cells["mean"],

@@ -96,15 +96,16 @@ def simulated_cps(n: int = 20_000, *, seed: int = 0) -> pd.DataFrame:
         - 0.12 * foreign
     )
     wage += np.array([0, -0.15, 0.12, 0.05])[sector] + rng.normal(0, 0.42, n)
-    age6, educ3 = np.digitize(age, [18, 25, 35, 55, 65]) + 1, np.digitize(educ, [12, 16]) + 1
+    age6 = np.digitize(age, [18, 25, 35, 55, 65]) + 1
+    educ3 = np.digitize(educ, [12, 16]) + 1
     silent = rng.random(n) < expit(-0.95 + 0.04 * (educ - 13) + 0.01 * (age - 43) + 0.2 * foreign)
-    cell, reported, imputed = female + 2 * age6 + 14 * educ3, wage.copy(), np.zeros(n, dtype=int)
+    cell = female + 2 * age6 + 14 * educ3
+    reported = wage.copy()
+    imputed = np.zeros(n, dtype=int)
     for code in np.intersect1d(cell[silent], cell[~silent]):
         takers = silent & (cell == code)
-        reported[takers], imputed[takers] = (
-            rng.choice(wage[~silent & (cell == code)], takers.sum()),
-            1,
-        )
+        reported[takers] = rng.choice(wage[~silent & (cell == code)], takers.sum())
+        imputed[takers] = 1
     sample = pd.DataFrame(
         {
             "lnwage": reported.round(4),

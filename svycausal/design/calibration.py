@@ -73,7 +73,8 @@ def rake(margins: Sequence[Margin], weights: Array) -> Array:
                     "calibrated. Merge the smallest cells."
                 )
             ratios = margin.totals / sums
-            weights, worst = weights * ratios[margin.codes], max(worst, np.abs(ratios - 1).max())
+            weights = weights * ratios[margin.codes]
+            worst = max(worst, np.abs(ratios - 1).max())
         if worst < 1e-12 or len(margins) == 1:
             return weights
     raise SvyCausalError(
@@ -129,7 +130,8 @@ def locate_cells(
                 "Impute it, or remove the rows with design.subset(...) first."
             )
     codes, count = combine_codes([np.zeros(len(rows), dtype=np.intp), *(f.codes for f in factors)])
-    sampled, listed = _keys(factors, one_row_each(codes, count)), _cell_keys(table, names)
+    sampled = _keys(factors, one_row_each(codes, count))
+    listed = _cell_keys(table, names)
     positions = {key: k for k, key in enumerate(listed)}
     _refuse_cells(
         names, "lists some cells twice", [c for k, c in enumerate(listed) if positions[c] != k]

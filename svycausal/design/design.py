@@ -138,7 +138,8 @@ class SurveyDesign:
             kind in ("acs", "sdr") if mse is None else flag("mse", mse),
             *replication.read_replicates(frame, names, values, flag("combined", combined)),
         )
-        columns, label = frozenset([*names, *variable.columns]), f"weights {variable.label}"
+        columns = frozenset([*names, *variable.columns])
+        label = f"weights {variable.label}"
         return design_of(Survey(frame, values, values, scheme, columns, label, _checked_df(df)))
 
     @property

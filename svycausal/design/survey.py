@@ -120,7 +120,8 @@ class Survey:
         """Calibration ties every row's weight to every other's, also outside the domain."""
         if not self.calibrations:
             return influence, rows
-        position, inside = np.zeros(len(self.data), dtype=np.intp), np.zeros(len(self.data))
+        position = np.zeros(len(self.data), dtype=np.intp)
+        inside = np.zeros(len(self.data))
         position[rows], inside[rows] = np.arange(len(rows)), 1
         influence = influence.take(position, inside)
         weighted = influence.only(unweighted=False)

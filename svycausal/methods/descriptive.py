@@ -117,7 +117,8 @@ def svy_quantile(
     """
     levels = probabilities("quantiles", quantiles)
     analysis, domains = _prepare(formula, design, by, len(levels))
-    weights, members = analysis.sample.weights, [domains.codes == d for d in range(len(domains))]
+    weights = analysis.sample.weights
+    members = [domains.codes == d for d in range(len(domains))]
     labels, distributions, points, below = [], [], [], []
     for variable in analysis.formula.outcomes:
         values = analysis.sample.numbers(variable)

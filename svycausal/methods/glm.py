@@ -100,7 +100,8 @@ class GLMResult(Result):
         limits = np.array([index - half, index + half])
         if choose("type", type, ("response", "link")) == "response":
             errors = errors * np.abs(recipe.family.slope(index))
-            index, limits = recipe.family.mean(index), np.sort(recipe.family.mean(limits), axis=0)
+            index = recipe.family.mean(index)
+            limits = np.sort(recipe.family.mean(limits), axis=0)
         columns = {"estimate": index, "se": errors, "lower": limits[0], "upper": limits[1]}
         return pd.DataFrame(columns, frame.index)
 
@@ -205,7 +206,9 @@ def _fit_statistics(fit: Fit) -> dict[str, float]:
 
 
 def _recipe(analysis: Analysis, fit: Fit, covariance: Array) -> _Recipe:
-    sample, terms, data = analysis.sample, analysis.formula.covariates, analysis.survey.data
+    sample = analysis.sample
+    terms = analysis.formula.covariates
+    data = analysis.survey.data
     factors = {
         variable: replace(value, codes=value.codes[:0].copy())
         for variable in terms.variables

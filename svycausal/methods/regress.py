@@ -156,7 +156,8 @@ def svy_regress(
     3
     """
     survey, paper = survey_of(design), wants_paper_variance(variance)
-    estimand, chosen = choose("estimand", estimand, ESTIMANDS), resolve_family(family, link)
+    estimand = choose("estimand", estimand, ESTIMANDS)
+    chosen = resolve_family(family, link)
     interactions = choose("interactions", interactions, (True, False, "select"))
     analysis = Analysis.start(
         survey, parse_comparison(formula, survey.free_columns, True), (), n_jobs, compare=compare
@@ -167,7 +168,8 @@ def svy_regress(
         if chosen.linear
         else [read_outcome(sample, y, chosen) for y in analysis.formula.outcomes]
     )
-    effect, base = choose_effect(effect, outcomes), sample.model(analysis.formula.covariates)
+    effect = choose_effect(effect, outcomes)
+    base = sample.model(analysis.formula.covariates)
     target = target_rows(estimand, groups)
     fitted = [_choose_model(analysis, base, y, chosen, interactions) for y in outcomes]
     for (regression, _, _), outcome in zip(fitted, outcomes):

@@ -85,10 +85,8 @@ def svy_weight_test(
     change = analysis.infer(
         model.named(kept), (weighted.estimate() - plain.estimate(unweighted=True))[kept], refit
     )
-    classical, by_design = (
-        _dumouchel_duncan(plain, weights),
-        wald(_HYPOTHESIS, change.values, change.covariance, change.df),
-    )
+    classical = _dumouchel_duncan(plain, weights)
+    by_design = wald(_HYPOTHESIS, change.values, change.covariance, change.df)
     correlations = _correlations(analysis, outcome.values)
     facts = {"DuMouchel-Duncan": classical._verdict(), "Design-based": by_design._verdict()}
     header = analysis.header("Do the survey weights matter?", facts, outcomes=[outcome])

@@ -56,7 +56,8 @@ def renumber(codes: Array, span: int) -> tuple[Array, Array]:
 
 def combine_codes(codes: Sequence[Array]) -> tuple[Array, int]:
     """One code for each combination that occurs, in sorted order, and their count."""
-    combined, span = codes[0].astype(np.intp, copy=False), int(codes[0].max(initial=0)) + 1
+    combined = codes[0].astype(np.intp, copy=False)
+    span = int(codes[0].max(initial=0)) + 1
     for column in codes[1:]:
         width = int(column.max(initial=0)) + 1
         if span * width > 2**40:

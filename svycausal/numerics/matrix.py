@@ -93,7 +93,8 @@ class ModelMatrix:
             axis=0
         )  # against cancellation
         for rows in row_blocks(len(self), 4 * len(self.at)):
-            shifted, part = self.dense[rows] - origin[self.at], np.array([w[rows] for w in weights])
+            shifted = self.dense[rows] - origin[self.at]
+            part = np.array([w[rows] for w in weights])
             means[:, self.at] += part @ shifted
             squares[:, self.at] += part @ np.square(shifted, out=shifted)
         for block, (k, own) in itertools.product(self.blocks, enumerate(weights)):

@@ -76,7 +76,8 @@ def fit_score(
     *,
     review: bool = True,
 ) -> Score:
-    kind, weights = choose("ps_weights", ps_weights, list(PS_WEIGHTS)), analysis.sample.weights
+    kind = choose("ps_weights", ps_weights, list(PS_WEIGHTS))
+    weights = analysis.sample.weights
     if kind == "covariate" and np.ptp(weights) > 0:
         matrix = model.matrix.beside(ModelMatrix.of(weights / weights.mean()))
         model = Columns(

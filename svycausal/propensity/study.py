@@ -66,7 +66,8 @@ class Study:
         needed = [*adjustment.variables, *supplied, *extra]
         analysis = Analysis.start(survey, parsed, needed, n_jobs, compare=compare)
         outcomes = analysis.outcomes()
-        effect, model = choose_effect(effect, outcomes), analysis.sample.model(parsed.covariates)
+        effect = choose_effect(effect, outcomes)
+        model = analysis.sample.model(parsed.covariates)
         if supplied:
             score = supplied_score(analysis, supplied[0])
         else:
@@ -87,7 +88,8 @@ class Study:
         self, method: Mapping[str, str], adjustment: str = "", represented: Array | None = None
     ) -> dict[str, str]:
         """The header's lines. Dropping rows of the target population changes the estimand."""
-        analysis, estimand = self.analysis, describe_estimand(self.estimand, self.analysis.groups)
+        analysis = self.analysis
+        estimand = describe_estimand(self.estimand, self.analysis.groups)
         weights = analysis.sample.weights * self.target
         lost = self.target & ~(self.kept if represented is None else represented)
         if lost.any():

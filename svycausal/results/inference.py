@@ -68,7 +68,8 @@ def wald(
         return WaldTest(hypothesis, math.nan, len(values), df, math.nan)
     correlation = covariance[np.ix_(usable, usable)] / np.outer(spread[usable], spread[usable])
     variances, axes = np.linalg.eigh(correlation)
-    along, real = axes.T @ (values[usable] / spread[usable]), variances > 1e-12 * variances[-1]
+    along = axes.T @ (values[usable] / spread[usable])
+    real = variances > 1e-12 * variances[-1]
     if np.abs(along[~real]).max(initial=0) > 1e-4 * max(np.abs(along).max(), 1):
         # The estimate varies in more directions than the design can measure.
         return WaldTest(hypothesis, math.nan, int(usable.sum()), df, math.nan)

@@ -89,10 +89,8 @@ class Decomposition:
 
     def estimate(self, weights: Array) -> Estimate:
         if self.options.fixed:
-            weights, means = (
-                self.setup.analysis.sample.weights,
-                [Estimate.fixed(m.value) for m in self.setup.means],
-            )
+            weights = self.setup.analysis.sample.weights
+            means = [Estimate.fixed(m.value) for m in self.setup.means]
         else:
             means = self.setup.group_means(weights) if self.fits[0].is_refit else self.setup.means
         parts = self._parts(means, weights, [self.response.coefficients(fit) for fit in self.fits])

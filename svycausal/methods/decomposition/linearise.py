@@ -68,7 +68,10 @@ class _Ranks:
     """Sums along the ranks, gathered while the pairs are evaluated. Side 0 is the first group."""
 
     def __init__(self, switching: Switching, pairs: Pairs, plan: Plan, bins: int) -> None:
-        self.switching, self.pairs, self.plan, masses = switching, pairs, plan, pairs.masses
+        self.switching = switching
+        self.pairs = pairs
+        self.plan = plan
+        masses = pairs.masses
         middles = (np.cumsum(masses) - masses / 2) * bins
         self.bins = np.unique(middles.astype(int).clip(max=bins - 1), return_inverse=True)[1]
         self.sizes = np.bincount(self.bins, masses)[:, None]
@@ -113,7 +116,9 @@ class _Ranks:
 
     def reranking(self, side: int) -> Array:
         """The covariance, given the rank, of a row's columns with its gain from a new partner."""
-        masses, total, matrix = self.pairs.masses, self.totals[side], self.switching.matrix
+        masses = self.pairs.masses
+        total = self.totals[side]
+        matrix = self.switching.matrix
         residuals = np.column_stack(
             [
                 lever

@@ -96,7 +96,9 @@ class Solution:
     def of(
         cls, setup: Setup, fit: Fit, procedure: Procedure, unweighted: bool, fixed: bool
     ) -> Solution:
-        analysis, model, weights = setup.analysis, setup.model, setup.analysis.sample.weights
+        analysis = setup.analysis
+        model = setup.model
+        weights = setup.analysis.sample.weights
         owners = np.array([setup.blocks.get(term, "") for term in model.terms])
         membership = (owners[:, None] == setup.block_names) * 1.0
         slopes = fit.coef[: len(owners), None] * membership

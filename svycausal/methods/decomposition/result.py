@@ -104,10 +104,8 @@ class DecompositionResult(Result):
         return ax
 
     def _for_table(self) -> pd.DataFrame:
-        frame, levels = (
-            self.tidy().drop(columns="t"),
-            np.array([row.is_level for row in self._rows]),
-        )
+        frame = self.tidy().drop(columns="t")
+        levels = np.array([row.is_level for row in self._rows])
         gaps = np.array([row.part == "gap" for row in self._rows])
         frame = frame.assign(p=frame["p"].mask(levels), percent=frame["percent"].mask(gaps))
         return pd.concat([frame[levels], frame[~levels]])
@@ -124,10 +122,8 @@ class DecompositionResult(Result):
                 if section == "means"
                 else [self._rows[k].block or self._rows[k].part for k in at]
             )
-            part, where = (
-                self._inference.part(at, names),
-                f"Quantile {quantile[1:]}" if quantile else "",
-            )
+            part = self._inference.part(at, names)
+            where = f"Quantile {quantile[1:]}" if quantile else ""
             if section == "means":
                 tables.append(
                     part.table(f"{where} of each group" if where else "Group means", tests=False)

@@ -37,7 +37,8 @@ def recentred_influence(
     values, stages, heaping = np.zeros(len(y)), [], 0.0
     for code in range(len(groups.factor.levels)):
         members = groups.factor.codes == code
-        own, distribution = weights * members, Distribution.of(y[members], weights[members])
+        own = weights * members
+        distribution = Distribution.of(y[members], weights[members])
         quantile = float(distribution.quantile(share))
         width = bandwidth or _silverman(distribution, y[members], weights[members])
         if quantile == distribution.values[-1]:

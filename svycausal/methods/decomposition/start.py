@@ -53,10 +53,8 @@ class Setup:
         analysis = Analysis.start(
             survey, parsed, (), n_jobs, compare=compare, keep_other_levels=reference == "all"
         )
-        model, weights = (
-            analysis.sample.model(parsed.covariates, centred=centred),
-            analysis.sample.weights,
-        )
+        model = analysis.sample.model(parsed.covariates, centred=centred)
+        weights = analysis.sample.weights
         first, second = (model.matrix.gram(weights * mask) for mask in analysis.groups.masks)
         allowed = factorise(
             model.matrix, weights, gram=None if reference == "all" else first + second

@@ -67,10 +67,8 @@ class Baseline:
             return matrix.dot(fit_glm(matrix.take(self.rows), values, weights).coef)[at]
         index = self.study.score.index[self.rows]
         count = min(max(len(index) // ROWS_PER_BIN, 1), MOST_BINS)
-        cuts, wanted = (
-            index[np.arange(1, count) * len(index) // count],
-            self.study.score.index[at].clip(index[0], index[-1]),
-        )
+        cuts = index[np.arange(1, count) * len(index) // count]
+        wanted = self.study.score.index[at].clip(index[0], index[-1])
         trend = Trend.fit(np.searchsorted(cuts, index), count, index, values, weights)
         return trend.at(np.searchsorted(cuts, wanted), wanted)
 

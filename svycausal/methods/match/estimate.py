@@ -81,7 +81,8 @@ class Estimator:
         It is their weighted mean of the outcome's residual given the covariates. The second
         number is a rough standard error.
         """
-        first, weights = self.study.analysis.groups.first, self.study.analysis.sample.weights
+        first = self.study.analysis.groups.first
+        weights = self.study.analysis.sample.weights
         shift = variance = 0.0
         for seeker in self.matching.links:
             rows = np.flatnonzero(self.borrowed * (first != seeker))
@@ -93,7 +94,8 @@ class Estimator:
                 * (weights[rows] / (fit.weights @ weights[rows]) - 1)
                 * fit.residuals
             )
-            shift, variance = shift + terms.sum() * (-1 if seeker else 1), variance + terms @ terms
+            shift = shift + terms.sum() * (-1 if seeker else 1)
+            variance = variance + terms @ terms
         return shift, variance**0.5
 
     def _through_matching(self, side: bool, residual: Array, shrinkage: Array | float) -> Influence:
@@ -103,7 +105,8 @@ class Estimator:
         matching fixes moves to that row, and the rest varies with the score's coefficients.
         """
         study, links = self.study, self.matching.links[not side]
-        members, weights = study.analysis.groups.first == side, study.analysis.sample.weights
+        members = study.analysis.groups.first == side
+        weights = study.analysis.sample.weights
         lent = self.borrowed * members
         baseline = Baseline.of(study, self.options, self.matching, members, lent)
         rows, (fixed, predicted) = baseline.rows, np.zeros((2, len(lent)))

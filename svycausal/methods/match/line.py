@@ -26,9 +26,12 @@ def _neighbourhoods(problem: Problem, pools: Pools) -> tuple[Array, Array, Array
 def with_replacement(problem: Problem) -> Links:
     pools, points = problem.pools(), problem.points[:, 0]
     low, at, high = _neighbourhoods(problem, pools)
-    reach, positions, found = min(problem.ratio, len(pools.sizes)), points[pools.heads], []
+    reach = min(problem.ratio, len(pools.sizes))
+    positions = points[pools.heads]
+    found = []
     for part in row_blocks(len(at), 2 * reach):
-        focal, candidates = problem.focal[part], at[part, None] + np.arange(-reach, reach)
+        focal = problem.focal[part]
+        candidates = at[part, None] + np.arange(-reach, reach)
         distances = np.abs(positions.take(candidates, mode="clip") - points[focal, None])
         outside = (candidates < low[part, None]) | (candidates >= high[part, None])
         distances[outside | (distances > problem.caliper)] = np.inf

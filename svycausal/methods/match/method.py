@@ -141,7 +141,8 @@ def svy_match(
         flag("transfer", transfer),
         whole_number("seed", seed, 0),
     )
-    paper, estimand = wants_paper_variance(variance), choose("estimand", estimand, ESTIMANDS)
+    paper = wants_paper_variance(variance)
+    estimand = choose("estimand", estimand, ESTIMANDS)
     if estimand == "ATE" and not replace:
         raise SvyCausalError("For the ATE every row needs a match, so set replace=True.")
     study = Study.start(
@@ -155,9 +156,8 @@ def svy_match(
     if means is not None and options.transfer:
         _check_transfer(estimator, means)
     balance, verdict = _balance(estimator)
-    facts = study.facts({"Matching": matching.description}, represented=estimator.own > 0) | {
-        "Balance": verdict
-    }
+    facts = study.facts({"Matching": matching.description}, represented=estimator.own > 0)
+    facts["Balance"] = verdict
     stages = "on the matched rows as given" if paper else "through the score model and the pairing"
     sets = {} if replace else {"match_set": _sets(matching)}
     title = (

@@ -75,7 +75,9 @@ def with_replacement(problem: Problem) -> Links:
 
 def greedy(problem: Problem) -> Links:
     pools = problem.pools()
-    tree, heads, ends = _Tree(problem, pools.heads), pools.starts.copy(), pools.starts + pools.sizes
+    tree = _Tree(problem, pools.heads)
+    heads = pools.starts.copy()
+    ends = pools.starts + pools.sizes
     pairs: list[tuple[int, int, float]] = []
     waiting, wasted = problem.focal, 0
     for _ in range(min(problem.ratio, len(pools.rows))):

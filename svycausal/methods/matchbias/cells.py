@@ -64,7 +64,8 @@ def warn_of_outside_donors(
     if len(rows) == len(survey.data):
         return
     evaluate = Evaluator(survey.data)
-    reported, outcome = as_factor(evaluate(flag)), evaluate(analysis.formula.outcomes[0])
+    reported = as_factor(evaluate(flag))
+    outcome = evaluate(analysis.formula.outcomes[0])
     outside = (reported.codes == reported.find(0)) & ~is_missing(outcome)
     codes, count = combine_codes([as_factor(evaluate(variable)).codes + 1 for variable in cells])
     outside &= (np.bincount(codes[rows[imputed]], minlength=count) > 0)[codes]

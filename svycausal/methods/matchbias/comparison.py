@@ -100,10 +100,8 @@ class JointFits:
         )
         kinds = {"F": "statistic", "df1": "count", "df2": "count", "p": "p"}
         if np.isinf(self.inference.df):
-            joint, kinds = (
-                joint.drop(columns="df2").rename(columns={"F": "Chi-squared"}),
-                {**kinds, "Chi-squared": "statistic"},
-            )
+            joint = joint.drop(columns="df2").rename(columns={"F": "Chi-squared"})
+            kinds = {**kinds, "Chi-squared": "statistic"}
         return (
             Table(title, tuple(pairs), rows, pd.concat({"ratio": ratios, "p": p}, axis=1)),
             Table.of("Joint tests that all slopes are equal", joint, kinds),

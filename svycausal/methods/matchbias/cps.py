@@ -67,10 +67,8 @@ def cps_cells(
         return evaluate.condition(parse_expression(condition, frame.columns))
 
     def banded(name: str, bands: dict[str, int], exempt: Any = False) -> Array:
-        values, starts = (
-            as_numbers(evaluate(parse_expression(name, frame.columns)), name),
-            list(bands.values()),
-        )
+        values = as_numbers(evaluate(parse_expression(name, frame.columns)), name)
+        starts = list(bands.values())
         if low := int(((values < starts[0]) & ~np.asarray(exempt)).sum()):
             raise SvyCausalError(
                 f"{name} is below {starts[0]} in {counted(low, 'row')}. Keep earners only, and "
@@ -85,10 +83,8 @@ def cps_cells(
     worked = banded(hours, HOURS, varies)
     if full_time is not None:
         worked = np.where(varies, len(HOURS) + holds(full_time), worked)
-    groups, most = (
-        as_factor(evaluate(parse_expression(occupation, frame.columns))),
-        10 if year >= 2003 else 13,
-    )
+    groups = as_factor(evaluate(parse_expression(occupation, frame.columns)))
+    most = 10 if year >= 2003 else 13
     if len(groups.levels) > most:
         raise SvyCausalError(
             f"{occupation} has {len(groups.levels)} values, but the hot deck of that period has "

@@ -65,12 +65,15 @@ def hot_deck(
     >>> hot_deck(rows, "wage", "sex")["wage"].tolist()
     [10.0, 30.0, 30.0, 10.0]
     """
-    frame, recent = as_frame(data), choose("donor", donor, ("random", "recent")) == "recent"
-    column, rng = find_column(frame, outcome), np.random.default_rng(whole_number("seed", seed, 0))
+    frame = as_frame(data)
+    recent = choose("donor", donor, ("random", "recent")) == "recent"
+    column = find_column(frame, outcome)
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
     needy = column.isna().to_numpy() | (False if missing is None else _holds(frame, missing))
     if taken := [name for name in (f"{outcome}_imputed", f"{outcome}_donor") if name in frame]:
         raise SvyCausalError(f"The data already has a column {taken[0]}. Rename or drop it.")
-    codes, order = _match_codes(frame, cells), np.argsort(_months(frame, month), kind="stable")
+    codes = _match_codes(frame, cells)
+    order = np.argsort(_months(frame, month), kind="stable")
     donors, coarser = np.full(len(frame), -1), 0
     for size in range(len(codes), -1, -1):
         cell = combine_codes([np.zeros(len(frame), dtype=np.intp), *codes[:size]])[0]
@@ -157,7 +160,9 @@ def donor_age(
     frame = pd.DataFrame(
         {"Rows": counts, "Percent": shares, "Cumulative": shares.cumsum()}
     ).rename_axis("Months")
-    mean, median, rate = float(ages.mean()), float(np.median(ages)), len(ages) / studied.sum()
+    mean = float(ages.mean())
+    median = float(np.median(ages))
+    rate = len(ages) / studied.sum()
     shortfall = float(mean / 12 * growth * rate)
     facts = (
         ("Imputed", f"{len(ages):,} rows, {rate:.1%} of those studied"),

@@ -86,10 +86,8 @@ def svy_matchbias(
     ['full', 'imputed', 'respondents', 'ipw', 'corrected']
     """
     survey, paper = survey_of(design), wants_paper_variance(variance)
-    method, donors = (
-        choose("method", method, METHODS),
-        choose("donors", donors, ("sample", "external")),
-    )
+    method = choose("method", method, METHODS)
+    donors = choose("donors", donors, ("sample", "external"))
     columns = [str(name) for name in survey.data.columns]
     waves: Any = imputed if isinstance(imputed, list | tuple) and imputed else [imputed]
     flags = tuple(parse_expression(wave, columns) for wave in waves)
@@ -99,11 +97,9 @@ def svy_matchbias(
         formula, [name for name in survey.free_columns if name not in flag_columns]
     )
     analysis = Analysis.start(survey, parsed, [*flags, *matched], n_jobs, compare=compare)
-    outcome, model, weights = (
-        analysis.single_outcome(),
-        analysis.model_with_group(),
-        analysis.sample.weights,
-    )
+    outcome = analysis.single_outcome()
+    model = analysis.model_with_group()
+    weights = analysis.sample.weights
     mask, facts = _imputed_rows(analysis, flags)
     factors = [analysis.sample.factor(variable) for variable in matched]
     pools = donor_pools(factors, mask) if factors else None
@@ -216,10 +212,8 @@ def _result(
     fits = {}
     for name in joint.methods:
         facts = (header.facts[0], ("Method", f"{name}: {DESCRIPTIONS[name]}"), *header.facts[1:])
-        own, inference = (
-            replace(header, facts=facts, nobs=int(sizes.get(name, header.nobs))),
-            joint.fit(name),
-        )
+        own = replace(header, facts=facts, nobs=int(sizes.get(name, header.nobs)))
+        inference = joint.fit(name)
         fits[name] = Result(
             inference,
             own,

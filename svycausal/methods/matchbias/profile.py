@@ -36,7 +36,8 @@ class Profiler:
 
     def frame(self, by: str, level: float) -> pd.DataFrame:
         """One regression, with a dummy for each level among respondents and among the imputed."""
-        variable, terms = parse_expression(by, self.survey.data.columns), self.formula.covariates
+        variable = parse_expression(by, self.survey.data.columns)
+        terms = self.formula.covariates
         others = tuple(
             t for t in terms.terms if not {c for v in t for c in v.columns} & set(variable.columns)
         )
@@ -46,10 +47,8 @@ class Profiler:
         analysis = Analysis.start(
             self.survey, formula, [variable, *self.flags], compare=self.compare
         )
-        factor, imputed = (
-            analysis.sample.factor(variable),
-            np.any(read_flags(analysis, self.flags), axis=0),
-        )
+        factor = analysis.sample.factor(variable)
+        imputed = np.any(read_flags(analysis, self.flags), axis=0)
         count, model = len(factor.levels), analysis.model_with_group()
         if count > MOST_LEVELS:
             raise SvyCausalError(

@@ -53,7 +53,8 @@ class MatchBiasResult(Result):
 
     def dispersion(self) -> pd.DataFrame:
         """The mean absolute deviation of each factor's coefficients, in each fit."""
-        terms, values = self._analysis.formula.covariates.terms, self._analysis.sample.values
+        terms = self._analysis.formula.covariates.terms
+        values = self._analysis.sample.values
         alone = {term[0].label: values[term[0]] for term in terms if len(term) == 1}
         return self._joint.dispersion(
             [name for name, x in alone.items() if isinstance(x, Factor) and len(x.levels) > 2]

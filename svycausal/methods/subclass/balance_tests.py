@@ -38,7 +38,8 @@ class BalanceTests:
 
     @cached_property
     def frame(self) -> pd.DataFrame:
-        positions, levels = np.flatnonzero(shown_columns(self.model)).tolist(), self.model.levels
+        positions = np.flatnonzero(shown_columns(self.model)).tolist()
+        levels = self.model.levels
         found = [self._test(levels.matrix.column(k)) for k in progress(positions, "balance tests")]
         names = [levels.names[k] for k in positions]
         return pd.DataFrame(found, names, ["p_before", "p_after", "p_interaction"], dtype=float)

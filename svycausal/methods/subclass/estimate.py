@@ -41,12 +41,11 @@ class Estimator:
 
     def within(self, weights: Array, small_sample: bool = False) -> Within:
         """Regress each outcome on the group and the covariates, in each subclass."""
-        codes, count, kept = (
-            self.subclasses.codes,
-            len(self.subclasses),
-            self.subclasses.weights > 0,
-        )
-        residuals, lever = np.zeros((len(self.outcomes), len(codes))), np.zeros(len(codes))
+        codes = self.subclasses.codes
+        count = len(self.subclasses)
+        kept = self.subclasses.weights > 0
+        residuals = np.zeros((len(self.outcomes), len(codes)))
+        lever = np.zeros(len(codes))
         gaps, aliased = np.empty((len(self.outcomes), count)), []
         for k in range(count):
             rows = np.flatnonzero(kept & (codes == k))

@@ -115,10 +115,8 @@ def svy_subclass(
     >>> result.subclasses.shape
     (5, 8)
     """
-    paper, by_tests = (
-        wants_paper_variance(variance),
-        isinstance(adjust, str) and adjust == "unbalanced",
-    )
+    paper = wants_paper_variance(variance)
+    by_tests = isinstance(adjust, str) and adjust == "unbalanced"
     study = Study.start(
         formula, design, estimand=choose("estimand", estimand, ESTIMANDS), effect=effect,
         ps_weights=ps_weights, scores=scores, trim=trim, adjust=by_tests or adjust,
@@ -126,9 +124,8 @@ def svy_subclass(
     )  # fmt: skip
     analysis, cut = study.analysis, form_subclasses(study, subclasses)
     first, sizes = analysis.groups.first, cut.sizes(study.target)
-    final = (
-        cut.weights * (sizes / [cut.sizes(~first), cut.sizes(first)])[first.astype(int), cut.codes]
-    )
+    factors = sizes / [cut.sizes(~first), cut.sizes(first)]
+    final = cut.weights * factors[first.astype(int), cut.codes]
     shares = sizes / sizes.sum()
     tests = BalanceTests(
         analysis.survey, analysis.sample.rows, first, study.model, cut, shares, analysis.df
@@ -138,9 +135,8 @@ def svy_subclass(
         study = replace(study, adjustment=replace(study.adjustment, terms=failing))
     means, within = _estimate(study, cut, shares, final, paper) if study.outcomes else (None, None)
     balance, verdict = assess_balance(study, final)
-    facts = study.facts({"Subclasses": cut.description}, ", within each subclass") | {
-        "Balance": verdict
-    }
+    facts = study.facts({"Subclasses": cut.description}, ", within each subclass")
+    facts["Balance"] = verdict
     tables = _subclass_tables(study, cut, shares, within)
     stages = "Zanutto's formula" if paper else "through the score model and the subclass shares"
     title, columns = "Propensity score subclassification", {"subclass": cut.codes + 1}
@@ -155,10 +151,8 @@ def _estimate(
     analysis, model, count = study.analysis, study.outcome_model, len(cut)
     values = [outcome.values for outcome in study.outcomes]
     estimator = Estimator(cut, analysis.groups.first, study.target, values, model.matrix)
-    within, names = (
-        estimator.within(cut.weights, small_sample=bool(study.adjustment.terms) and not paper),
-        mean_names(study.outcomes, analysis.groups),
-    )
+    within = estimator.within(cut.weights, small_sample=bool(study.adjustment.terms) and not paper)
+    names = mean_names(study.outcomes, analysis.groups)
     if within.aliased.any():
         dropped = listing(model.named(within.aliased.sum(axis=0) > 0), 6)
         analysis.note(f"Dropped in a subclass where constant or collinear: {dropped}.")
@@ -177,10 +171,8 @@ def _estimate(
     else:
         overall = estimator.overall(within, study.score, final)
         joint, size = analysis.covariance(stack([overall, within.means])), len(names)
-        means, covariance = (
-            Inference(tuple(names), overall.value, joint[:size, :size], analysis.df),
-            joint[size:, size:],
-        )
+        means = Inference(tuple(names), overall.value, joint[:size, :size], analysis.df)
+        covariance = joint[size:, size:]
     gaps = np.kron(np.eye(len(values)), np.kron([1, -1], np.eye(count)))
     labels = tuple(f"{outcome.name}:{k + 1}" for outcome in study.outcomes for k in range(count))
     return means, Inference(

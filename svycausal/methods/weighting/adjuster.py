@@ -63,14 +63,14 @@ class Adjuster:
         leverage gives the textbook variances of the sample mean and of post-stratification.
         """
         selection = self.selection
-        rows, weights = np.flatnonzero(selection.selected), selection.analysis.sample.weights
+        rows = np.flatnonzero(selection.selected)
+        weights = selection.analysis.sample.weights
         size = self.final.sum() if normalize else selection.known_size or weights.sum()
-        matrix, unselected = selection.matrix.take(rows), selection.score.chances()[1][rows]
+        matrix = selection.matrix.take(rows)
+        unselected = selection.score.chances()[1][rows]
         fitting = np.ones(len(rows)) if selection.score.unweighted else weights[rows]
-        expanded, equations = (
-            self.final[rows, None] * values[rows],
-            factorise(matrix, fitting * unselected),
-        )
+        expanded = self.final[rows, None] * values[rows]
+        equations = factorise(matrix, fitting * unselected)
         slopes = equations.solve(
             np.column_stack([matrix.tdot(unselected * column) for column in expanded.T])
         )

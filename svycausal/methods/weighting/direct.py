@@ -86,10 +86,8 @@ class DirectResult(Result):
         self, quantiles: float | Sequence[float] = (0.25, 0.5, 0.75), outcome: str | None = None
     ) -> pd.DataFrame:
         """Quantiles, unadjusted and adjusted, with Woodruff's intervals for the latter."""
-        shares, (_, y, before, after) = (
-            probabilities("quantiles", quantiles),
-            self._distributions(outcome),
-        )
+        shares = probabilities("quantiles", quantiles)
+        (_, y, before, after) = self._distributions(outcome)
         points = after.quantile(shares)
         inference = woodruff(self._shares_below(y, points), points, [after] * len(points))
         adjusted = inference.tidy()[["estimate", "se", "lower", "upper"]]
@@ -204,7 +202,9 @@ def svy_direct(
     >>> svy_direct("IQ ~ !is.na(IQ) | educ + black + south", design).nobs
     3010
     """
-    survey, family, normalize = survey_of(design), binary_family(link), flag("normalize", normalize)
+    survey = survey_of(design)
+    family = binary_family(link)
+    normalize = flag("normalize", normalize)
     paper = wants_paper_variance(variance)
     if population is None:
         selection = from_sample(survey, formula, ps_weights, family, compare, n_jobs)
@@ -214,13 +214,12 @@ def svy_direct(
         )
     else:
         selection = from_counts(survey, formula, population, family, n_jobs)
-    analysis, selected, adjuster = (
-        selection.analysis,
-        selection.selected,
-        Adjuster(selection, paper),
-    )
+    analysis = selection.analysis
+    selected = selection.selected
+    adjuster = Adjuster(selection, paper)
     names, values = _outcome_columns(analysis, selected)
-    weights, chances = analysis.sample.weights[selected], selection.score.values[selected]
+    weights = analysis.sample.weights[selected]
+    chances = selection.score.values[selected]
     warn_of_extreme_weights(
         analysis, "rows were selected", weights, weights / chances, "Simplify the selection model."
     )

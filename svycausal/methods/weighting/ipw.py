@@ -123,9 +123,8 @@ def svy_ipw(
         f"{'normalised' if normalize else 'not normalised'}; factors from {factors.min():.3g} to "
         f"{factors.max():.3g}"
     )
-    facts = study.facts({"Weights": weighting}, ", in an outcome model for each group") | {
-        "Balance": verdict
-    }
+    facts = study.facts({"Weights": weighting}, ", in an outcome model for each group")
+    facts["Balance"] = verdict
     stages = "with the fitted models taken as known" if paper else "through every fitted model"
     title = f"{'Augmented inverse' if study.adjustment.terms else 'Inverse'} probability weighting"
     first, second = (weights * mask / (weights @ mask) for mask in analysis.groups.masks)
@@ -136,7 +135,8 @@ def svy_ipw(
 def warn_of_extreme_weights(
     analysis: Analysis, label: str, before: Array, after: Array, advice: str
 ) -> None:
-    sizes, largest = [effective_size(w) for w in (before, after)], after.max() / after.sum()
+    sizes = [effective_size(w) for w in (before, after)]
+    largest = after.max() / after.sum()
     if sizes[1] < LEAST_EFFECTIVE_SHARE * sizes[0] or (
         largest > 0.1 and largest > 5 * before.max() / before.sum()
     ):
@@ -221,7 +221,8 @@ class _Estimator:
     def _means(self, score: Score, weights: Array, models: list[list[Fit]]) -> Estimate:
         study = self.study
         target = target_weights(score, weights * (study.kept & study.target), study.estimand)
-        outcomes, means = np.column_stack([outcome.values for outcome in study.outcomes]), []
+        outcomes = np.column_stack([outcome.values for outcome in study.outcomes])
+        means = []
         for group, fits in zip(self.groups(score, weights), models):
             predicted = np.column_stack([f.family.mean(f.index) for f in fits]) if fits else 0.0
             residuals = outcomes - predicted

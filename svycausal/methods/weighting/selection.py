@@ -89,7 +89,8 @@ def _unselect_the_incomplete(analysis: Analysis) -> None:
     """A selected row that lacks an outcome is still part of the population."""
     sample, groups = analysis.sample, analysis.groups
     gaps = {y.label: is_missing(sample.values[y]) & groups.first for y in analysis.formula.outcomes}
-    lacking, names = np.any(list(gaps.values()), axis=0), listing(y for y in gaps if gaps[y].any())
+    lacking = np.any(list(gaps.values()), axis=0)
+    names = listing(y for y in gaps if gaps[y].any())
     if lacking[groups.first].all():
         raise SvyCausalError(
             f"No row with {groups.labels[0]} has all of {names}. Check compare=, or drop an "
@@ -143,10 +144,8 @@ def from_counts(
         raise SvyCausalError(
             f"The population table has missing values in {listing(subclasses.missing)}."
         )
-    model, unit = (
-        build_model(parsed.covariates, subclasses.values, len(table)),
-        analysis.sample.weights.mean(),
-    )
+    model = build_model(parsed.covariates, subclasses.values, len(table))
+    unit = analysis.sample.weights.mean()
     shares = np.bincount(cells, analysis.sample.weights / unit, len(table)) / counts
     fit = fit_glm(model.matrix, shares, counts, family)
     analysis.review(fit, model, "the selection model", separation=False)
