@@ -14,12 +14,10 @@ BATCHES_PER_WORKER = 4
 
 def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
     """Show a bar on a terminal or in a notebook once the loop has run for a while."""
-    if _in_notebook():
-        from tqdm.auto import tqdm
-    elif sys.stderr is not None and sys.stderr.isatty():
-        from tqdm import tqdm
-    else:
+    if not (_in_notebook() or (sys.stderr is not None and sys.stderr.isatty())):
         return items
+    from tqdm import tqdm  # the text bar, since the notebook one needs ipywidgets
+
     return tqdm(items, desc=label, total=total, delay=SECONDS_BEFORE_BAR, leave=False)
 
 

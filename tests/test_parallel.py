@@ -2,7 +2,7 @@ import joblib
 import pytest
 from dask.distributed import Client, LocalCluster
 
-from svycausal import svy_fairlie, svy_glm, svy_ipw
+from svycausal import svy_fairlie, svy_glm, svy_ipw, svy_mean
 from tests.helpers import BINARY, FORMULA, assert_same_result
 
 
@@ -10,6 +10,7 @@ def analyses(design, n_jobs):
     resampled = design.as_replicates("bootstrap", replicates=30)
     return [
         svy_glm("yb ~ x1 + f", resampled, "binomial", n_jobs=n_jobs),
+        svy_mean("~y + f", resampled, by="t", n_jobs=n_jobs),
         svy_ipw(FORMULA, resampled, adjust=True, n_jobs=n_jobs),
         svy_fairlie(BINARY, design, draws=30, order="random", n_jobs=n_jobs),
     ]

@@ -50,7 +50,12 @@ class _Domains:
 
 @checks_keywords
 def svy_mean(
-    formula: Names, design: SurveyDesign, *, by: Names | None = None, deff: bool | str = False
+    formula: Names,
+    design: SurveyDesign,
+    *,
+    by: Names | None = None,
+    deff: bool | str = False,
+    n_jobs: int | None = None,
 ) -> DescriptiveResult:
     """Population means, and proportions for factors: ``sum(w * x) / sum(w)``.
 
@@ -65,6 +70,8 @@ def svy_mean(
     deff : bool or "replace"
         Print the design effects that ``result.deff()`` returns. They compare with sampling
         without replacement from ``sum(w)`` units; use "replace" if the weights were rescaled.
+    n_jobs : int, optional
+        Workers for a replicate design.
 
     Examples
     --------
@@ -73,12 +80,17 @@ def svy_mean(
     >>> svy_mean("~api00", design, by="stype").coef().round(1).to_dict()
     {'stype[E]:api00': 674.4, 'stype[H]:api00': 625.8, 'stype[M]:api00': 636.6}
     """
-    return _describe("Survey means", formula, design, by, deff, per_head=True)
+    return _describe("Survey means", formula, design, by, deff, n_jobs, per_head=True)
 
 
 @checks_keywords
 def svy_total(
-    formula: Names, design: SurveyDesign, *, by: Names | None = None, deff: bool | str = False
+    formula: Names,
+    design: SurveyDesign,
+    *,
+    by: Names | None = None,
+    deff: bool | str = False,
+    n_jobs: int | None = None,
 ) -> DescriptiveResult:
     """Population totals, and counts for factors: ``sum(w * x)``.
 
@@ -91,7 +103,7 @@ def svy_total(
     >>> round(svy_total("~enroll", design).se()["enroll"])
     114642
     """
-    return _describe("Survey totals", formula, design, by, deff, per_head=False)
+    return _describe("Survey totals", formula, design, by, deff, n_jobs, per_head=False)
 
 
 @checks_keywords
@@ -101,12 +113,13 @@ def svy_quantile(
     quantiles: float | Sequence[float] = (0.25, 0.5, 0.75),
     *,
     by: Names | None = None,
+    n_jobs: int | None = None,
 ) -> Result:
     """Population quantiles, with Woodruff's intervals, like R's ``svyquantile``.
 
     The p-quantile is the least value whose cumulative share of the weight reaches p. Its
     interval inverts that of the share, and its standard error is the 95% interval's width over
-    twice the t quantile. `formula` and `by` are as in `svy_mean`.
+    twice the t quantile. The other arguments are as in `svy_mean`.
 
     Examples
     --------
@@ -116,7 +129,7 @@ def svy_quantile(
     {'api00[0.5]': 668.0}
     """
     levels = probabilities("quantiles", quantiles)
-    analysis, domains = _prepare(formula, design, by, len(levels))
+    analysis, domains = _prepare(formula, design, by, n_jobs, len(levels))
     weights = analysis.sample.weights
     members = [domains.codes == d for d in range(len(domains))]
     labels, distributions, points, below = [], [], [], []
@@ -147,7 +160,7 @@ def svy_quantile(
 
 
 def _prepare(
-    formula: Names, design: SurveyDesign, by: Names | None, repeats: int = 1
+    formula: Names, design: SurveyDesign, by: Names | None, n_jobs: int | None, repeats: int = 1
 ) -> tuple[Analysis, _Domains]:
     survey = survey_of(design)
     columns = [str(name) for name in survey.data.columns]
@@ -156,7 +169,7 @@ def _prepare(
     text = "~" + " + ".join(variable.label for variable in variables)
     if splits:
         text += ", by " + " + ".join(variable.label for variable in splits)
-    analysis = Analysis.start(survey, Formula(text, variables, None, Terms()), splits)
+    analysis = Analysis.start(survey, Formula(text, variables, None, Terms()), splits, n_jobs)
     sample = analysis.sample
     check_covariates(Terms(tuple((v,) for v in variables)), sample.values, len(sample))
     factors = [sample.factor(variable) for variable in splits]
@@ -183,10 +196,16 @@ def _prepare(
 
 
 def _describe(
-    title: str, formula: Names, design: SurveyDesign, by: Names | None, deff: Any, per_head: bool
+    title: str,
+    formula: Names,
+    design: SurveyDesign,
+    by: Names | None,
+    deff: Any,
+    n_jobs: int | None,
+    per_head: bool,
 ) -> DescriptiveResult:
     deff = choose("deff", deff, (False, True, "replace"))
-    analysis, domains = _prepare(formula, design, by)
+    analysis, domains = _prepare(formula, design, by, n_jobs)
     parts = [_Column.of(analysis, variable, domains) for variable in analysis.formula.outcomes]
 
     def estimate(weights: Array) -> Estimate:

@@ -12,8 +12,10 @@ from svycausal.numerics.arrays import Array, row_blocks
 from svycausal.numerics.families import Family
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.solve import NormalEquations, factorise
+from svycausal.parallel import progress
 
 MAX_ITERATIONS = 200
+MANY_ROWS = 500_000
 # Steps are measured by the largest change in any row's index.
 CONVERGED = 1e-9
 CONVERGED_IF_FRESH = 2e-8  # a step with the true Hessian leaves only its square
@@ -42,7 +44,8 @@ class Newton:
         family, index = self.family, self.matrix.dot(coef) + self.offset
         active = None if self.weights.all() else self.weights != 0
         unit, previous, runaway = family.tolerance_unit(index), np.inf, 0
-        for _ in range(MAX_ITERATIONS):
+        steps = iter(range(MAX_ITERATIONS))  # an iterator, so that the bar promises no total
+        for _ in progress(steps, "fitting") if len(index) > MANY_ROWS else steps:
             fresh = hessian is None
             if hessian is None:
                 hessian = factorise(

@@ -80,7 +80,8 @@ class _Ranks:
         self.uses = 1 - plan.subsets, plan.subsets
         self.drifts = [self._partner_drift(side) for side in (0, 1)]
         self.slopes = np.zeros((len(self.sizes), len(plan.subsets)))
-        self.by_pair, *self.levers = np.empty((3, len(masses), len(plan.weights)))
+        self.by_pair = np.empty((len(masses), len(plan.weights)))
+        self.levers = [np.empty_like(self.by_pair) for _ in self.drifts]
 
     def _partner_drift(self, side: int) -> Array:
         """Per unit of a row's own index, how far its partner moves each subset's index."""
@@ -119,13 +120,12 @@ class _Ranks:
         masses = self.pairs.masses
         total = self.totals[side]
         matrix = self.switching.matrix
-        residuals = np.column_stack(
-            [
-                lever
-                - Trend.fit(self.bins, len(self.sizes), total, lever, masses).at(self.bins, total)
-                for lever in self.levers[side].T
-            ]
+        residuals, bins = self.levers[side], (self.bins, len(self.sizes))
+        for lever in residuals.T:  # in place, as these arrays are large
+            lever -= Trend.fit(*bins, total, lever, masses).at(self.bins, total)
+        remainder, rows = residuals.sum(axis=1), self.pairs.rows[side]
+        by_row = (
+            np.bincount(rows, masses * (lever - share * remainder), len(matrix))
+            for lever, share in zip(residuals.T, spread_shares(residuals, masses))
         )
-        residuals -= np.outer(residuals.sum(axis=1), spread_shares(residuals, masses))
-        by_row = group_sums(self.pairs.rows[side], len(matrix), masses, residuals)
-        return np.array([matrix.tdot(block) for block in by_row.T])
+        return np.array([matrix.tdot(block) for block in by_row])

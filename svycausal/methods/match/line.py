@@ -8,6 +8,7 @@ import numpy as np
 
 from svycausal.methods.match.problem import TIED, Links, Pools, Problem, share_out
 from svycausal.numerics.arrays import Array, row_blocks
+from svycausal.parallel import progress
 
 
 def _neighbourhoods(problem: Problem, pools: Pools) -> tuple[Array, Array, Array]:
@@ -77,7 +78,8 @@ class _Stock:
         positions, heads, ends, downward, upward, ranks = self.arrays
         taken, inf, reach = [], math.inf, min(caliper, sys.float_info.max)
         favourites = self._favourites(points, bounds, reach)
-        for point, pool, low, above, high in zip(points.tolist(), favourites, *bounds.tolist()):
+        requests = zip(points.data, favourites.data, *(bound.data for bound in bounds))
+        for point, pool, low, above, high in progress(requests, "matching", len(points)):
             if (head := heads[pool]) == (end := ends[pool]):
                 below = above - 1
                 while (link := downward[below]) != below:
@@ -100,10 +102,10 @@ class _Stock:
                 downward[pool], upward[pool] = pool - 1, pool + 1
         return np.array(taken, dtype=np.intp)
 
-    def _favourites(self, points: Array, bounds: Array, reach: float) -> list[int]:
+    def _favourites(self, points: Array, bounds: Array, reach: float) -> Array:
         """Each point's nearest pool, which spares the search while it lasts; 0 if unclear."""
         (low, above, high), positions = bounds, np.asarray(self.arrays[0])
         down = np.where(above > low, points - positions[above - 1], np.inf)
         up = np.where(above < high, positions[above] - points, np.inf)
         clear = (np.minimum(down, up) <= reach) & ((down < up - TIED) | (up < down - TIED))
-        return ((above - (down < up)) * clear).tolist()
+        return (above - (down < up)) * clear
