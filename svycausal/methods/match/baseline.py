@@ -48,7 +48,7 @@ class Baseline:
         # Unweighted, or a much-used match would be fitted closely and hide its variance.
         fixed = predicted = self.fit(values, np.ones(len(values)), self.rows)
         if not self.options.replace and self.options.caliper is None:
-            fixed = self._at_margin(values)
+            fixed = self._at_margin(values, predicted)
         if self.options.distance != "mahalanobis":
             predicted = self.fit(values, weights, self.rows)
         cells, index = self.matching.cells[self.rows], self.study.score.index[self.rows]
@@ -72,17 +72,15 @@ class Baseline:
         trend = Trend.fit(np.searchsorted(cuts, index), count, index, values, weights)
         return trend.at(np.searchsorted(cuts, wanted), wanted)
 
-    def _at_margin(self, values: Array) -> Array:
+    def _at_margin(self, values: Array, fitted: Array) -> Array:
         """The prediction for the control that one more focal row would bring in.
 
         Where controls run out, that row pushes the matches along, and the one that enters is the
         nearest unused control of its cell. A cell without one gets its matches' mean.
         """
         matching, equal = self.matching, np.ones(len(values))
-        predicted, both = np.zeros(len(matching.cells)), np.r_[self.rows, self.spare]
-        predicted[both] = self.fit(values, equal, both)
         cells = matching.cells[self.rows]
-        means = group_means(cells, cells.max() + 1, equal, predicted[self.rows])[cells]
+        means = group_means(cells, cells.max() + 1, equal, fitted)[cells]
         if not len(self.spare):
             return means
         # In several dimensions one neighbour is a noisy guide to where the margin lies.
@@ -90,6 +88,8 @@ class Baseline:
         links = self.options.search.with_replacement(
             Problem(matching.points, matching.cells, self.rows, self.spare, count, math.inf)
         )
+        predicted, entering = np.zeros(len(matching.cells)), links.linked_controls()
+        predicted[entering] = self.fit(values, equal, entering)
         return np.where(
             links.matched(len(predicted))[self.rows], links.match_means(predicted)[self.rows], means
         )

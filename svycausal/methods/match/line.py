@@ -11,24 +11,23 @@ from svycausal.numerics.arrays import Array, row_blocks
 from svycausal.parallel import progress
 
 
-def _neighbourhoods(problem: Problem, pools: Pools) -> tuple[Array, Array, Array]:
+def _neighbourhoods(problem: Problem, pools: Pools, positions: Array) -> tuple[Array, Array, Array]:
     """For each focal row: its cell's first pool, the first pool not below it, and the end."""
     points, cells = problem.points[:, 0], problem.cells
     heads, focal = pools.heads, problem.focal
     if not cells.any():
-        at = np.searchsorted(points[heads], points[focal])
+        at = np.searchsorted(positions, points[focal])
         return np.zeros_like(at), at, np.full_like(at, len(heads))
     # Complex numbers sort by their real part, and then by their imaginary one.
-    at = np.searchsorted(cells[heads] + 1j * points[heads], cells[focal] + 1j * points[focal])
+    at = np.searchsorted(cells[heads] + 1j * positions, cells[focal] + 1j * points[focal])
     bounds = np.searchsorted(cells[heads], np.arange(cells.max() + 2))
     return bounds[cells[focal]], at, bounds[cells[focal] + 1]
 
 
 def with_replacement(problem: Problem) -> Links:
     pools, points = problem.pools(), problem.points[:, 0]
-    low, at, high = _neighbourhoods(problem, pools)
-    reach = min(problem.ratio, len(pools.sizes))
-    positions = points[pools.heads]
+    positions, reach = points[pools.heads], min(problem.ratio, len(pools.sizes))
+    low, at, high = _neighbourhoods(problem, pools, positions)
     found = []
     for part in row_blocks(len(at), 2 * reach):
         focal = problem.focal[part]
@@ -45,8 +44,9 @@ def with_replacement(problem: Problem) -> Links:
 
 def greedy(problem: Problem) -> Links:
     pools, points = problem.pools(), problem.points[:, 0]
-    stock, waiting = _Stock(pools, points), problem.focal
-    bounds, found = np.array(_neighbourhoods(problem, pools)) + 1, []
+    positions = points[pools.heads]
+    stock, waiting = _Stock(pools, positions), problem.focal
+    bounds, found = np.array(_neighbourhoods(problem, pools, positions)) + 1, []
     for _ in range(min(problem.ratio, len(pools.rows))):
         taken = stock.serve(points[waiting], bounds, problem.caliper)
         waiting, bounds = waiting[taken >= 0], bounds[:, taken >= 0]
@@ -62,10 +62,10 @@ class _Stock:
     are memoryviews, as those are the quickest to index one item at a time.
     """
 
-    def __init__(self, pools: Pools, points: Array) -> None:
+    def __init__(self, pools: Pools, positions: Array) -> None:
         numbers = np.arange(len(pools.sizes) + 2)
         self.arrays: list[Any] = [
-            np.r_[-np.inf, points[pools.heads], np.inf].data,
+            np.r_[-np.inf, positions, np.inf].data,
             np.r_[0, pools.starts, 0].data,
             np.r_[0, pools.starts + pools.sizes, 0].data,
             numbers.data,

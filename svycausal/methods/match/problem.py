@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,14 +28,14 @@ class Problem:
 
     def pools(self) -> Pools:
         """Controls at the same point of the same cell, ordered by cell and then by point."""
-        points, cells = self.points[self.controls], self.cells[self.controls]
-        order = stable_order(*points.T)
-        if cells.any():
+        points = self.points.take(self.controls, axis=0)
+        order, new_cell = stable_order(*points.T), False
+        if self.cells.any():
+            cells = self.cells[self.controls]
             order = order[np.argsort(cells[order], kind="stable")]
-        points, cells = points[order], cells[order]
-        starts = np.flatnonzero(
-            np.r_[True, (points[1:] != points[:-1]).any(axis=1) | (cells[1:] != cells[:-1])]
-        )
+            new_cell = np.diff(cells[order]) != 0
+        points = points.take(order, axis=0)
+        starts = np.flatnonzero(np.r_[True, (points[1:] != points[:-1]).any(axis=1) | new_cell])
         return Pools(self.controls[order], order, starts, np.diff(starts, append=len(order)))
 
 
@@ -47,7 +48,7 @@ class Pools:
     starts: Array
     sizes: Array
 
-    @property
+    @cached_property
     def heads(self) -> Array:
         return self.rows[self.starts]
 
@@ -89,6 +90,10 @@ class Links:
 
     def matched(self, rows: int) -> Array:
         return np.bincount(self.focal, minlength=rows) > 0
+
+    def linked_controls(self) -> Array:
+        linked = np.bincount(self.pool, minlength=len(self.pools.sizes)) > 0
+        return self.pools.rows[np.repeat(linked, self.pools.sizes)]
 
     def expanded(self) -> tuple[Array, Array, Array, Array]:
         """Focal row, control row, distance and share, for every pair."""
