@@ -147,10 +147,8 @@ def at_scale() -> pd.DataFrame:
                 shapes["1M, 500 more levels"] = lambda m=method, f=wide: m(
                     clustered(f), f"{X} + county"
                 )
-            for shape, work in shapes.items():
-                table[name][shape] = (
-                    f"{fastest(work, 3 if shape in ('1M', '5,000 rows') else 1):.2f}"
-                )
+            seconds = {shape: fastest(work, 2) for shape, work in shapes.items()}
+            table[name] |= {shape: f"{value:.2f}" for shape, value in seconds.items()}
             if rows >= MILLION:
                 table[name][f"MB at {label}"] = f"{peak_megabytes(shapes[label]):,.0f}"
     return pd.DataFrame(table).T.rename_axis("method").reset_index()

@@ -37,6 +37,7 @@ def test_coded_matrix_equals_its_dense_form(rng, cells):
     assert_allclose(matrix.tdot(weights), weights @ dense)
     assert_allclose(matrix.gram(weights), (dense.T * weights) @ dense)
     assert_allclose(matrix.cross(other, weights), (dense.T * weights) @ other.toarray())
+    assert_allclose(matrix.quadratic(coef @ coef.T), ((dense @ coef) ** 2).sum(axis=1))
     assert_allclose(matrix.totals(weights, groups, 7), (np.eye(7)[groups].T * weights) @ dense)
     means, variances = matrix.moments([weights**2])
     assert_allclose(means[0], np.average(dense, 0, weights**2))
@@ -118,4 +119,14 @@ def test_leverage_is_the_hat_matrix_diagonal(rng):
     root = matrix.toarray() * np.sqrt(weights)[:, None]
     assert_allclose(
         factorise(matrix, weights).leverage(matrix, weights), np.diag(root @ np.linalg.pinv(root))
+    )
+
+
+def test_leverage_keeps_its_digits_with_raw_powers_of_a_year(rng):
+    year, weights = rng.uniform(1990, 2020, N), np.ones(N)
+    matrix, centred = ModelMatrix.of(np.vander(year, 4, True)), np.vander(year - 2005, 4)
+    assert_allclose(
+        factorise(matrix, weights).leverage(matrix, weights),
+        np.diag(centred @ np.linalg.pinv(centred)),
+        rtol=1e-5,
     )

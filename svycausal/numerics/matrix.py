@@ -137,6 +137,25 @@ class ModelMatrix:
     def gram(self, weights: Array) -> Array:
         return self.cross(self, weights)
 
+    def quadratic(self, form: Array) -> Array:
+        """x' form x for each row, at a cost that does not grow with the factors' levels."""
+        result = np.empty(len(self))
+        links = [2 * block.table @ form[np.ix_(block.at, self.at)] for block in self.blocks]
+        for rows in row_blocks(len(self), len(self.at)):
+            part = self.take(rows)
+            partners = part.dense @ form[np.ix_(self.at, self.at)]
+            for block, link in zip(part.blocks, links):
+                partners += block.weigh(link[block.codes].T).T
+            result[rows] = np.einsum("ij,ij->i", partners, part.dense)
+        for one, other in itertools.combinations_with_replacement(self.blocks, 2):
+            half = one.table @ form[np.ix_(one.at, other.at)]
+            if one is other:
+                products = np.einsum("ij,ij->i", half, one.table)[one.codes]
+            else:
+                products = (2 * half @ other.table.T)[one.codes, other.codes]
+            result += one.weigh(other.weigh(products))
+        return result
+
     def take(self, rows: Array | slice) -> ModelMatrix:
         blocks = tuple(
             Coded(b.codes[rows], b.table, b.at, None if b.values is None else b.values[rows])

@@ -47,6 +47,9 @@ class NormalEquations:
 
     def leverage(self, matrix: ModelMatrix, weights: Array) -> Array:
         """The diagonal of the hat matrix."""
+        if np.abs(np.diag(self.upper)).min(initial=1) > DOUBTFUL:
+            return matrix.quadratic(self.inverse()) * weights
+        # Slower, but the root keeps the digits that the inverse of a near-singular matrix loses.
         root, squares = self.inverse_root, np.empty(len(matrix))
         for rows in row_blocks(len(matrix), matrix.width):
             whitened = matrix.take(rows).dot(root)

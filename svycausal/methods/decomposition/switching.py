@@ -9,7 +9,7 @@ import numpy as np
 
 from svycausal.methods.decomposition.orders import Plan
 from svycausal.methods.decomposition.pairing import Pairs
-from svycausal.numerics.arrays import Array, row_blocks
+from svycausal.numerics.arrays import Array, group_sums, row_blocks
 from svycausal.numerics.families import Family
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.parallel import progress
@@ -37,8 +37,8 @@ class Switching:
     def run(self, pairs: Pairs, plan: Plan, observe: Observer | None = None) -> Switched:
         """`observe` sees each run of pairs with its predictions and slopes: pairs x subsets."""
         masses, count = pairs.masses, len(plan.subsets)
-        values, pulls = np.zeros(count), np.zeros((2, count, self.matrix.width))
-        parts = list(row_blocks(len(masses), max(count, self.matrix.width)))
+        values, pulls = np.zeros(count), [_ColumnSums(self.matrix, count) for _ in pairs.rows]
+        parts = list(row_blocks(len(masses), max(count, len(self.matrix.at))))
         for part in parts if observe is None else progress(parts, "pairs"):
             one, other = (self.indexes[rows[part]] for rows in pairs.rows)
             index = (other - one) @ plan.subsets.T
@@ -46,9 +46,31 @@ class Switching:
             predicted, slope = self.family.mean(index), self.family.slope(index)
             values += masses[part] @ predicted
             for pull, rows in zip(pulls, pairs.rows):
-                pull += slope.T @ (self.matrix.take(rows[part]).toarray() * masses[part, None])
+                pull.add(rows[part], masses[part], slope)
             if observe is not None:
                 observe(part, predicted, slope)
         switched = plan.subsets @ self.membership.T == 1
-        gradient = plan.weights @ np.where(switched, pulls[1], pulls[0])
+        gradient = plan.weights @ np.where(switched, pulls[1].total(), pulls[0].total())
         return Switched(values, plan.weights @ values, gradient)
+
+
+class _ColumnSums:
+    """slopes' diag(masses) X over many runs of rows. Factors are summed by code until the end."""
+
+    def __init__(self, matrix: ModelMatrix, count: int) -> None:
+        self.matrix = matrix
+        self.dense = np.zeros((count, len(matrix.at)))
+        self.by_code = [np.zeros((len(block.table), count)) for block in matrix.blocks]
+
+    def add(self, rows: Array, masses: Array, slopes: Array) -> None:
+        part = self.matrix.take(rows)
+        self.dense += slopes.T @ (part.dense * masses[:, None])
+        for sums, block in zip(self.by_code, part.blocks):
+            sums += group_sums(block.codes, len(sums), block.weigh(masses), slopes)
+
+    def total(self) -> Array:
+        total = np.empty((len(self.dense), self.matrix.width))
+        total[:, self.matrix.at] = self.dense
+        for sums, block in zip(self.by_code, self.matrix.blocks):
+            total[:, block.at] = sums.T @ block.table
+        return total
