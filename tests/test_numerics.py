@@ -6,6 +6,7 @@ from scipy.special import expit
 
 from svycausal.numerics import glm
 from svycausal.numerics import influence as influence_module
+from svycausal.numerics.arrays import stable_order
 from svycausal.numerics.estimate import mean, means_by, stack, total
 from svycausal.numerics.families import resolve_family
 from svycausal.numerics.glm import fit_glm
@@ -130,3 +131,11 @@ def test_leverage_keeps_its_digits_with_raw_powers_of_a_year(rng):
         np.diag(centred @ np.linalg.pinv(centred)),
         rtol=1e-5,
     )
+
+
+@pytest.mark.parametrize("values", [1, 5, N, 10**9])
+@pytest.mark.parametrize("arrange", [np.asarray, np.sort])
+def test_stable_order_equals_sorting_tuples(rng, values, arrange):
+    first, second = arrange(rng.integers(values, size=N)), rng.integers(2, size=N)
+    expected = sorted(range(N), key=lambda row: (first[row], second[row]))
+    assert stable_order(first, second).tolist() == expected

@@ -69,9 +69,17 @@ def combine_codes(codes: Sequence[Array]) -> tuple[Array, int]:
 
 
 def stable_order(first: Array, *rest: Array) -> Array:
-    """Sort by `first`, then by the other keys, then by position. Quick where nothing ties."""
-    order = np.argsort(first)
-    return np.lexsort((*rest[::-1], first)) if (np.diff(first[order]) == 0).any() else order
+    """Sort by `first`, then by the other keys, then by position. Quick where little ties."""
+    order = np.arange(len(first))
+    if (first[1:] < first[:-1]).any():
+        order = np.argsort(first)
+    ordered = first[order]
+    same = np.flatnonzero(ordered[1:] == ordered[:-1])
+    tied = np.zeros(len(first), dtype=bool)
+    tied[same] = tied[same + 1] = True
+    rows = np.sort(order[tied])
+    order[tied] = rows[np.lexsort([key[rows] for key in (*rest[::-1], first)])]
+    return order
 
 
 def one_row_each(groups: Array, count: int) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,7 +42,14 @@ class Fit:
     def refit(self, weights: Array) -> Fit:
         """The same model on the same rows with a replicate's weights, which may be negative."""
         own = weights * (self.weights != 0)
-        return fit_glm(self.matrix, self.y, own, self.family, offset=self.offset, start=self)
+        return fit_glm(self._for_refits, self.y, own, self.family, offset=self.offset, start=self)
+
+    @cached_property
+    def _for_refits(self) -> ModelMatrix:
+        """Refits mostly multiply by vectors, which is quicker on a matrix stored by column."""
+        if self.family.linear:
+            return self.matrix
+        return replace(self.matrix, dense=np.asfortranarray(self.matrix.dense))
 
     @property
     def separated(self) -> Array:
