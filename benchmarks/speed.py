@@ -1,6 +1,6 @@
 """Time svycausal beside its peers, and check that the estimates agree.
 
-Usage: python -m benchmarks.speed [--no-peers] [--scale] [--only JOB ...]
+Usage: python -m benchmarks.speed [--no-peers] [--only JOB ...] [--scale [METHOD ...]]
 
 The peers are `pip install svy statspai`, and R with Debian's r-cran-survey and r-cran-matchit.
 One that is not installed is left out. The unit is the time of X.T @ X on 1,000,000 x 40 doubles.
@@ -132,15 +132,16 @@ def against_peers(jobs: list[str], unit: float, with_peers: bool) -> pd.DataFram
     return pd.DataFrame(rows).fillna("")
 
 
-def at_scale() -> pd.DataFrame:
+def at_scale(names: list[str]) -> pd.DataFrame:
     """Seconds for each method on other shapes of data, and its peak memory above the frame."""
-    table: dict[str, dict[str, str]] = {name: {} for name in METHODS}
+    table: dict[str, dict[str, str]] = {name: {} for name in names}
     for rows, label in ((5000, "5,000 rows"), (MILLION, "1M"), (10 * MILLION, "10M")):
         frame = census(rows)
         wide = frame.assign(
             county=pd.Categorical(np.random.default_rng(1).integers(500, size=rows))
         )
-        for name, method in METHODS.items():
+        for name in names:
+            method = METHODS[name]
             shapes = {label: lambda m=method, f=frame: m(clustered(f))}
             if rows == MILLION:
                 shapes["1M, no clusters"] = lambda m=method, f=frame: m(sc.SurveyDesign(f, "w"))
@@ -163,7 +164,9 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--no-peers", action="store_true")
-    parser.add_argument("--scale", action="store_true", help="time other sizes and shapes instead")
+    parser.add_argument(
+        "--scale", nargs="*", choices=METHODS, help="time other sizes and shapes instead"
+    )
     parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
     args = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -175,7 +178,10 @@ def main() -> None:
         f"import svycausal: {import_seconds('svycausal'):.2f} s; pandas and formulaic: "
         f"{import_seconds('pandas, formulaic'):.2f} s\n"
     )
-    table = at_scale() if args.scale else against_peers(args.only, unit, not args.no_peers)
+    if args.scale is None:
+        table = against_peers(args.only, unit, not args.no_peers)
+    else:
+        table = at_scale(args.scale or list(METHODS))
     print(table.to_markdown(index=False, disable_numparse=True))
 
 
