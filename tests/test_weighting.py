@@ -181,6 +181,29 @@ def test_a_binary_outcome_is_augmented_by_a_logit(data, design):
     assert_allclose(svy_ipw(BINARY, design, estimand="ATT", adjust="x1").coef(), expected)
 
 
+@pytest.mark.parametrize(
+    ("outcome", "family"), [("y", families.Gaussian()), ("yb", families.Binomial())]
+)
+def test_augmented_residuals_count_as_if_left_out(outcome, family, data):
+    """With equal scores the ATT is a regression's, and the controls' part of its variance HC3."""
+    treated, controls = data[data.t == 1], data[data.t == 0]
+    fit = smf.glm(f"{outcome} ~ x1 + x2", controls, family=family).fit(tol=1e-12)
+    predicted = fit.predict(treated)
+    columns = np.column_stack([np.ones(len(treated)), treated.x1, treated.x2])
+    gradient = family.variance(predicted.to_numpy()) @ columns / len(treated)
+    left_out = fit.resid_response / (1 - fit.get_hat_matrix_diag())
+    gaps = treated[outcome] - predicted
+    influence = np.concatenate(
+        [
+            (gaps - gaps.mean()) / len(treated),
+            -left_out * (fit.model.exog @ fit.normalized_cov_params.to_numpy() @ gradient),
+        ]
+    )
+    design = SurveyDesign(data.assign(e=0.5))
+    result = svy_ipw(f"{outcome} ~ t | x1 + x2", design, estimand="ATT", scores="e", adjust=True)
+    assert_allclose(result.se(), np.sqrt(len(data) * influence.var(ddof=1)), rtol=1e-6)
+
+
 def test_distributions(data, design):
     result = svy_direct("x2 + y ~ t | x1 + f", design)
     below = svy_direct("x2 <= 30 ~ t | x1 + f", design, normalize=True)

@@ -17,6 +17,7 @@ from svycausal.numerics.arrays import Array, effective_size
 from svycausal.numerics.estimate import Estimate, stack
 from svycausal.numerics.families import GAUSSIAN, LOGIT, binary_family
 from svycausal.numerics.glm import Fit, fit_glm
+from svycausal.numerics.influence import Influence
 from svycausal.propensity.result import PropensityResult, assess_balance, conclude
 from svycausal.propensity.scores import Score
 from svycausal.propensity.study import Study
@@ -231,18 +232,26 @@ class _Estimator:
             )
             if fits:
                 size = target.weights.sum()
-                pull = target.weights / size - group.weights / (
-                    group.weights.sum() if self.normalize else size
-                )
+                shares = group.weights / (group.weights.sum() if self.normalize else size)
+                pull = target.weights / size - shares
                 level += target.mean(np.asarray(predicted))
                 if not self.paper:
                     level = level.plus_influence(
-                        stack([_through(fit, pull) for fit in fits]).influence
+                        stack([_through(fit, pull, shares) for fit in fits]).influence
                     )
             means.append(level)
         return stack(means)[np.arange(2 * outcomes.shape[1]).reshape(2, -1).T.ravel()]
 
 
-def _through(fit: Fit, pull: Array) -> Estimate:
-    """The fit's part in sum(pull * prediction)."""
-    return fit.estimate() @ fit.matrix.tdot(pull * fit.family.slope(fit.index))
+def _through(fit: Fit, pull: Array, shares: Array) -> Estimate:
+    """The fit's part in sum(pull * prediction) + sum(shares * y).
+
+    The rows with the largest weights lie at the edge of their group, where the fit pulls hardest
+    towards them, so each residual counts as if its row had been left out.
+    """
+    gradient = fit.matrix.tdot(pull * fit.family.slope(fit.index))
+    part = fit.estimate() @ gradient
+    if fit.is_refit or not np.any(shrinkage := fit.shrinkage()):
+        return part
+    lever = shares + fit.weights * fit.matrix.dot(fit.observed.solve(gradient))
+    return part.plus_influence(Influence.from_array(lever * fit.residuals * shrinkage))
