@@ -245,6 +245,31 @@ def test_extreme_weights_and_no_overlap(data):
     assert "changed" in flat(trimmed)
 
 
+def test_heavy_rows_that_were_not_drawn_bring_a_warning():
+    """Half the rows have a chance of 0.01, and none of them is in the first group."""
+    frame = pd.DataFrame({"e": np.repeat([0.5, 0.01], 200), "t": np.arange(400) < 100})
+    design = SurveyDesign(frame.assign(y=np.arange(400) % 7, x=np.arange(400) % 3))
+    implied = 100 / (frame.e.mean() * (1 / frame.e).mean())
+    with pytest.warns(SvyCausalWarning, match=f"size of {implied:.0f}, though .* give 100"):
+        svy_ipw("y ~ t | x", design, scores="e")
+    for estimand in ("ATT", "ATO"):
+        assert "counterpart" not in flat(
+            svy_ipw("y ~ t | x", design, scores="e", estimand=estimand)
+        )
+
+
+def test_direct_adjustment_warns_of_a_population_beyond_the_selected_rows():
+    x = np.repeat([0, 1, 6], 200)
+    selected = np.arange(600) % 200 < np.repeat([100, 50, 0], 200)
+    design = SurveyDesign(pd.DataFrame({"x": x, "t": selected, "y": np.arange(600) % 7}))
+    counts = pd.DataFrame({"x": [0, 1, 6], "count": 200})
+    with pytest.warns(SvyCausalWarning, match="almost no counterpart"):
+        svy_direct("y ~ t | x", design)
+    with pytest.warns(SvyCausalWarning, match="almost no counterpart"):
+        svy_direct("y ~ t | x", design, population=counts)
+    assert "counterpart" not in flat(svy_direct("y ~ t | x", design.subset("x < 6")))
+
+
 def test_the_robustness_value_is_the_strength_that_removes_the_effect():
     """Build a confounder that explains exactly that share of both residuals, and adjust for it."""
     data = simulated()

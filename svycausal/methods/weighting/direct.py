@@ -17,7 +17,7 @@ from svycausal.formula.terms import Terms, parse_variables
 from svycausal.formula.values import Factor, as_factor
 from svycausal.methods.weighting import plots
 from svycausal.methods.weighting.adjuster import Adjuster
-from svycausal.methods.weighting.ipw import warn_of_extreme_weights
+from svycausal.methods.weighting.extremes import expected_share, warn_of_extreme_weights
 from svycausal.methods.weighting.selection import from_counts, from_sample
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import binary_family
@@ -220,8 +220,10 @@ def svy_direct(
     names, values = _outcome_columns(analysis, selected)
     weights = analysis.sample.weights[selected]
     chances = selection.score.values[selected]
+    expected = expected_share(selection.counts, selection.chances)
+    advice = "Simplify the selection model, or narrow the population."
     warn_of_extreme_weights(
-        analysis, "rows were selected", weights, weights / chances, "Simplify the selection model."
+        analysis, "rows were selected", weights, weights / chances, expected, advice
     )
     inference = adjuster.adjusted(names, values, normalize)
     facts = {

@@ -12,8 +12,9 @@ from svycausal.design.design import SurveyDesign
 from svycausal.design.survey import Weights
 from svycausal.errors import SvyCausalError, checks_keywords, choose, counted, flag, listing
 from svycausal.methods.weighting import plots
+from svycausal.methods.weighting.extremes import expected_share, warn_of_extreme_weights
 from svycausal.methods.weighting.tilting import Tilted, group_weights, target_weights
-from svycausal.numerics.arrays import Array, effective_size
+from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, stack
 from svycausal.numerics.families import GAUSSIAN, LOGIT, binary_family
 from svycausal.numerics.glm import Fit, fit_glm
@@ -21,12 +22,11 @@ from svycausal.numerics.influence import Influence
 from svycausal.propensity.result import PropensityResult, assess_balance, conclude
 from svycausal.propensity.scores import Score
 from svycausal.propensity.study import Study
-from svycausal.results.analysis import Analysis, wants_paper_variance
+from svycausal.results.analysis import wants_paper_variance
 from svycausal.results.effect import ESTIMANDS, mean_names
 from svycausal.results.inference import Inference
 
 CERTAIN = 1e-6
-LEAST_EFFECTIVE_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,14 +109,7 @@ def svy_ipw(
     estimator = _Estimator(study, normalize, paper)
     final = sum(group.weights for group in estimator.groups(study.score, weights))
     assert isinstance(final, np.ndarray)
-    for label, members in zip(analysis.groups.labels, analysis.groups.masks):
-        warn_of_extreme_weights(
-            analysis,
-            label,
-            weights[members & study.kept],
-            final[members & study.kept],
-            "Use trim=, or estimand='ATO'.",
-        )
+    _review_weights(study, final)
     means = estimator.infer() if study.outcomes else None
     balance, verdict = assess_balance(study, final)
     factors = (final / weights)[study.kept]
@@ -133,19 +126,16 @@ def svy_ipw(
     return IPWResult(*conclude(study, title, facts, stages, means, final, balance), raw)
 
 
-def warn_of_extreme_weights(
-    analysis: Analysis, label: str, before: Array, after: Array, advice: str
-) -> None:
-    sizes = [effective_size(w) for w in (before, after)]
-    largest = after.max() / after.sum()
-    if sizes[1] < LEAST_EFFECTIVE_SHARE * sizes[0] or (
-        largest > 0.1 and largest > 5 * before.max() / before.sum()
+def _review_weights(study: Study, final: Array) -> None:
+    analysis = study.analysis
+    weights, (first, second) = analysis.sample.weights * study.kept, study.score.chances()
+    target = {"ATT": first, "ATC": second, "ATO": first * second}.get(study.estimand, 1.0)
+    for label, members, chances in zip(
+        analysis.groups.labels, analysis.groups.masks, (first, second)
     ):
-        analysis.warn(
-            f"The weights are extreme where {label}: they cut the effective sample size from "
-            f"{sizes[0]:,.0f} to {sizes[1]:,.0f}, and one row has {largest:.1%} of the total. "
-            f"Intervals may then be too short. {advice}"
-        )
+        rows, expected = members & study.kept, expected_share(weights, chances, target)
+        advice = "Use trim=, or estimand='ATO'."
+        warn_of_extreme_weights(analysis, label, weights[rows], final[rows], expected, advice)
 
 
 def _require_overlap(study: Study) -> None:
