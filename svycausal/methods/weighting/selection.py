@@ -68,8 +68,9 @@ def from_sample(
         / score.fit.rank.lengths[: model.matrix.width],
         rowwise=True,
     )
-    codes, distinct = pd.factorize(patterns)
-    empty = len(distinct) - np.count_nonzero(np.bincount(codes[selected]))
+    # Sorted, not hashed: with a continuous covariate the hash table outgrows the cache.
+    subclasses = len(np.unique(patterns))
+    empty = subclasses - len(np.unique(patterns[selected]))
     rows = survey.data if len(sample) == len(survey.data) else survey.data.take(sample.rows)
     return Selection(
         analysis,
@@ -79,8 +80,8 @@ def from_sample(
         rows,
         sample.weights,
         score.values,
-        len(distinct),
-        int(empty),
+        subclasses,
+        empty,
         None,
     )
 
