@@ -68,15 +68,20 @@ def combine_codes(codes: Sequence[Array]) -> tuple[Array, int]:
     return combined, len(used)
 
 
+def ties(ordered: Array) -> Array:
+    """Mask of the sorted values that equal a neighbour."""
+    same = np.flatnonzero(ordered[1:] == ordered[:-1])
+    tied = np.zeros(len(ordered), dtype=bool)
+    tied[same] = tied[same + 1] = True
+    return tied
+
+
 def stable_order(first: Array, *rest: Array) -> Array:
     """Sort by `first`, then by the other keys, then by position. Quick where little ties."""
     order = np.arange(len(first))
     if (first[1:] < first[:-1]).any():
         order = np.argsort(first)
-    ordered = first[order]
-    same = np.flatnonzero(ordered[1:] == ordered[:-1])
-    tied = np.zeros(len(first), dtype=bool)
-    tied[same] = tied[same + 1] = True
+    tied = ties(first[order])
     rows = np.sort(order[tied])
     order[tied] = rows[np.lexsort([key[rows] for key in (*rest[::-1], first)])]
     return order

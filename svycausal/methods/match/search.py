@@ -13,7 +13,7 @@ from svycausal.formula.syntax import Variable
 from svycausal.methods.match import line, space
 from svycausal.methods.match.optimal import optimal
 from svycausal.methods.match.problem import Links, Problem
-from svycausal.numerics.arrays import Array, combine_codes, stable_order
+from svycausal.numerics.arrays import Array, combine_codes, stable_order, ties
 from svycausal.propensity.study import Study
 
 SEPARATED = 13.0
@@ -92,8 +92,7 @@ def _canonical_order(study: Study) -> Array:
     """
     analysis, index = study.analysis, study.score.index
     order = np.argsort(index)
-    same = np.diff(index[order]) == 0
-    tied = np.r_[same, False] | np.r_[False, same]
+    tied = ties(index[order])
     if tied.any():
         rows, sample = order[tied], analysis.sample
         roles = [*analysis.formula.covariates.variables, analysis.formula.group]
