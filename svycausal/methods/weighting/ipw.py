@@ -234,10 +234,11 @@ class _Estimator:
 
 
 def _through(fit: Fit, pull: Array, shares: Array) -> Estimate:
-    """The fit's part in sum(pull * prediction) + sum(shares * y).
+    """The fit's part in sum(pull * prediction), and the correction for its leverage.
 
     The rows with the largest weights lie at the edge of their group, where the fit pulls hardest
-    towards them, so each residual counts as if its row had been left out.
+    towards them, so each residual counts as if its row had been left out. A residual enters the
+    mean both through the fit and directly, by its row's `shares`.
     """
     gradient = fit.matrix.tdot(pull * fit.family.slope(fit.index))
     part = fit.estimate() @ gradient
