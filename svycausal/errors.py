@@ -8,9 +8,12 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from types import FrameType, ModuleType
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
+
+import numpy as np
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -43,6 +46,38 @@ def warn(message: str) -> None:
     warnings.warn(message, SvyCausalWarning, stacklevel=level)
 
 
+@dataclass(frozen=True, eq=False)
+class Notice:
+    """Something that the analyst should know, held as data until it is shown.
+
+    `cause` is a template for `values`, and `advice` is the way out. A "warning" is raised and
+    printed; a "caution" is printed as a warning, but not raised; a "note" is only printed.
+    """
+
+    level: Literal["warning", "caution", "note"]
+    cause: str
+    advice: str
+    values: Mapping[str, Any]
+    where: str = ""  # the subgroups or imputations that it applies to
+
+    def text(self, *, advice: bool = True) -> str:
+        shown = {k: listing(v, 6) if isinstance(v, list) else v for k, v in self.values.items()}
+        parts = [self.cause.format(**shown), self.advice if advice else ""]
+        return (f"{self.where}: " if self.where else "") + " ".join(filter(None, parts))
+
+    def emit(self) -> None:
+        if self.level == "warning":
+            warn(self.text())
+
+
+def warning(cause: str, advice: str = "", **values: Any) -> Notice:
+    return Notice("warning", cause, advice, values)
+
+
+def note(cause: str, advice: str = "", **values: Any) -> Notice:
+    return Notice("note", cause, advice, values)
+
+
 def listing(items: Iterable[Any], most: int = 10) -> str:
     """Join items with commas, cutting a long list short."""
     texts = [str(item) for item in items]
@@ -50,7 +85,7 @@ def listing(items: Iterable[Any], most: int = 10) -> str:
     return ", ".join(texts[:most]) + rest
 
 
-def counted(count: float, noun: str, plural: str | None = None) -> str:
+def counted(count: float | np.number, noun: str, plural: str | None = None) -> str:
     return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"
 
 
@@ -63,6 +98,24 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f"The choices are {listing(map(repr, by_lower.values()))}."
 
 
+def spelling_hint(name: object, known: Iterable[object], shortest: int = 5) -> str:
+    """The choice that `name` is a slip of the keyboard for, as a sentence, or nothing.
+
+    Only a slip counts, since a merely similar word is another model: log is not logit, clogit
+    is not logit, and Stata's ATET is not the ATE.
+    """
+    typed = str(name).lower()
+    for choice in known:
+        word = str(choice).lower()
+        swapped = sorted(typed) == sorted(word)
+        alike = len(typed) >= 5 and abs(len(typed) - len(word)) <= 2
+        similarity = difflib.SequenceMatcher(None, typed[:100], word).ratio()
+        is_slip = (swapped and similarity > 0.6) or (alike and similarity >= 0.8)
+        if len(typed) >= shortest and typed[0] == word[0] and is_slip:
+            return f" Did you mean {choice!r}?"
+    return ""
+
+
 def choose(option: str, value: Any, choices: Sequence[Any]) -> Any:
     """Return the choice that `value` names, in any letter case."""
     if isinstance(value, str | numbers.Real) or getattr(value, "ndim", None) == 0:
@@ -71,8 +124,7 @@ def choose(option: str, value: Any, choices: Sequence[Any]) -> Any:
                 isinstance(choice, str) and str(value).lower() == choice.lower()
             ):
                 return choice
-    near = suggestion(value, choices)
-    hint = f" {near}" if near.startswith("Did") else ""
+    hint = spelling_hint(value, choices)
     raise SvyCausalError(
         f"{option}={value!r} is not one of {listing(map(repr, choices), 20)}.{hint}"
     )

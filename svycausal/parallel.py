@@ -31,7 +31,11 @@ def repeat(task: Callable[[int], T], count: int, label: str, n_jobs: int | None)
     # Few large batches, because each one carries the data to its worker.
     size = -(-count // (workers * BATCHES_PER_WORKER))
     batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
-    finished = Parallel(n_jobs, return_as="generator")(delayed(_run)(task, b) for b in batches)
+    try:
+        pool = Parallel(workers, return_as="generator")
+    except ValueError:  # the multiprocessing backend, which cannot send closures either
+        pool = Parallel(workers, backend="loky", return_as="generator")
+    finished = pool(delayed(_run)(task, batch) for batch in batches)
     return list(progress((value for batch in finished for value in batch), label, count))
 
 

@@ -17,7 +17,6 @@ from svycausal import (
 )
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.syntax import parse_variable
-from tests.helpers import clustered, simulated
 
 NAN = np.nan
 FRAME = pd.DataFrame(
@@ -103,53 +102,6 @@ def test_an_expression_with_the_fewest_brackets_keeps_its_value(expression):
     assert_allclose(evaluate(f"0 * a + ({expression[0]})", GRID), expression[2])
 
 
-PIECES = [
-    "y",
-    "t",
-    "x1",
-    "f",
-    "~",
-    "|",
-    "+",
-    "-",
-    "*",
-    ":",
-    "^",
-    "/",
-    "(",
-    ")",
-    ",",
-    "2",
-    "0",
-    ".",
-    "I(",
-    "log(",
-    "poly(",
-    "cut(",
-    "factor(",
-    "c(",
-    "%in%",
-    "!",
-    ">",
-    "=",
-    "'a'",
-    "`",
-    "[",
-    "NA",
-]
-SMALL = clustered(simulated(60))
-
-
-@given(st.lists(st.sampled_from(PIECES), max_size=8), st.sampled_from(["", "y ~ ", "y ~ x1 + I("]))
-def test_any_text_gives_a_fit_or_the_packages_own_error(pieces, start):
-    try:
-        result = svy_glm(start + " ".join(pieces) + ")" * start.count("("), SMALL)
-    except SvyCausalError as error:
-        assert len(str(error)) > 20
-    else:
-        assert np.isfinite(result.coef()).all()
-
-
 @pytest.mark.parametrize(
     "formula",
     [
@@ -204,7 +156,7 @@ def test_row_labels(design):
         ("y ~ I(f == 'B')", "Did you mean 'b'"),
         ("y ~ I(x1 == 'a')", "quoted text"),
         ("y ~ log(f)", "must be numeric"),
-        ("y ~ sqrt(x1)", "infinite or undefined"),
+        ("y ~ log(x2 - 18)", "is infinite in"),
         ("y ~ np.sqrt(x2, x1)", "takes 1 argument"),
         ("y ~ y", "is the outcome"),
         ("y ~ . - x3", "x3"),

@@ -258,7 +258,7 @@ def test_separation_names_the_term(name, data):
 
 @over(METHODS)
 def test_quick_clear_errors(method, data, design):
-    with pytest.raises(SvyCausalError, match="x1 is infinite or undefined in 1 row"):
+    with pytest.raises(SvyCausalError, match="x1 is infinite in 1 row"):
         method(clustered(data.assign(x1=data.x1.mask(data.index == 0, np.inf))))
     with pytest.raises(SvyCausalError, match=r"log\(x2 - 18\) is infinite"):
         method(design, "log(x2 - 18)")

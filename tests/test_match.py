@@ -280,9 +280,10 @@ def test_transfer_warns_when_the_design_selects_on_the_outcome():
     frame = pd.DataFrame({"x": x, "t": t, "y": t + x + noise, "w": 1 / chance})
     design = SurveyDesign(frame[rng.random(len(x)) < chance], "w")
     with pytest.warns(SvyCausalWarning, match=r"by about -0\.[45]"):
-        assert svy_match("y ~ t | x", design).coef()["y"] > 1.3
-    own = svy_match("y ~ t | x", design, transfer=False)
-    assert abs(own.coef()["y"] - 1) < 3 * own.se()["y"] and "Warning" not in str(own)
+        assert svy_match("y ~ t | x", design, transfer=True).coef()["y"] > 1.3
+    for transfer in (False, "local"):
+        own = svy_match("y ~ t | x", design, transfer=transfer)
+        assert abs(own.coef()["y"] - 1) < 3 * own.se()["y"] and "Warning" not in str(own)
 
 
 def test_separated_rows_do_not_widen_a_caliper(design):

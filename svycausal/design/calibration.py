@@ -15,7 +15,7 @@ from svycausal.errors import SvyCausalError, counted, listing
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.model import MAX_COLUMNS
 from svycausal.formula.syntax import Variable, column_variable
-from svycausal.formula.values import Factor, as_factor, find_column, read_column
+from svycausal.formula.values import Factor, as_factor, find_column, level_label, read_column
 from svycausal.numerics.arrays import Array, combine_codes, one_row_each
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
@@ -149,7 +149,9 @@ def _cell_keys(table: pd.DataFrame, names: Sequence[str]) -> list[tuple[str, ...
 
 
 def _keys(factors: Sequence[Factor], rows: Array) -> list[tuple[str, ...]]:
-    labels = [np.array([*f.labels, "NA"], dtype=object)[f.codes[rows]] for f in factors]
+    # A boolean column reads as 0 and 1, but a category or a key keeps False and True.
+    texts = [[level_label(int(x) if isinstance(x, bool) else x) for x in f.levels] for f in factors]
+    labels = [np.array([*own, "NA"], dtype=object)[f.codes[rows]] for own, f in zip(texts, factors)]
     return [key[1:] for key in zip(rows, *labels)]
 
 

@@ -8,10 +8,12 @@ import pandas as pd
 
 from svycausal.errors import SvyCausalError, counted, warn
 from svycausal.formula.evaluate import Evaluator
-from svycausal.formula.syntax import Constant, Variable
-from svycausal.formula.terms import parse_variables
+from svycausal.formula.syntax import Variable
+from svycausal.formula.terms import parse_columns
 from svycausal.formula.values import Factor, as_factor, as_numbers
 from svycausal.numerics.arrays import Array, renumber
+
+_ZERO_LEAVES_OUT = "Correct it, or set it to 0 there to leave them out of every analysis."
 
 ColumnNames = str | Sequence[str] | None
 
@@ -36,7 +38,9 @@ def as_frame(data: Any) -> pd.DataFrame:
     return data.copy(deep=not copy_on_write)
 
 
-def design_variables(option: str, names: ColumnNames, frame: pd.DataFrame) -> list[Variable]:
+def design_variables(
+    option: str, names: ColumnNames, frame: pd.DataFrame, joined_by: str = "*:/"
+) -> list[Variable]:
     """The variables named, where R's `~1` and `~0` name none."""
     if names is None:
         return []
@@ -44,30 +48,45 @@ def design_variables(option: str, names: ColumnNames, frame: pd.DataFrame) -> li
         raise SvyCausalError(
             f"{option}= takes column names, such as 'w' or '~w'. Put the values in a column first."
         )
-    variables = parse_variables(names, [str(column) for column in frame.columns])
-    return [variable for variable in variables if not isinstance(variable.node, Constant)]
+    columns = [str(column) for column in frame.columns]
+    if isinstance(names, str) and names not in columns and names.strip("~ ") in ("0", "1"):
+        return []
+    return list(parse_columns(option, names, columns, joined_by))
 
 
-def read_amounts(role: str, variable: Variable, frame: pd.DataFrame, signed: bool = False) -> Array:
-    """Finite numbers, such as weights or population sizes."""
+def read_amounts(
+    role: str,
+    variable: Variable,
+    frame: pd.DataFrame,
+    *,
+    signed: bool = False,
+    unbounded: bool = False,
+    cure: str = "Correct it.",
+) -> Array:
+    """Numbers such as weights or population sizes."""
     values = as_numbers(Evaluator(frame)(variable), f"The {role} {variable.label}")
     if np.isfinite(values.sum()) and (signed or values.min() >= 0):
         return values
-    faults = {"missing": np.isnan(values), "infinite": np.isinf(values), "negative": values < 0}
-    fault, rows = next((name, rows) for name, rows in faults.items() if rows.any())
-    cure = ", or set it to 0 there to leave them out of every analysis" if "weight" in role else ""
-    raise SvyCausalError(
-        f"The {role} {variable.label} is {fault} in {counted(rows.sum(), 'row')}. Correct it{cure}."
-    )
+    faults = {
+        "missing": np.isnan(values),
+        "infinite": np.isinf(values) & (not unbounded),
+        "negative": (values < 0) & (not signed),
+    }
+    for fault, rows in faults.items():
+        if rows.any():
+            raise SvyCausalError(
+                f"The {role} {variable.label} is {fault} in {counted(rows.sum(), 'row')}. {cure}"
+            )
+    return values
 
 
 def read_weights(names: ColumnNames, frame: pd.DataFrame) -> tuple[Array, Variable] | None:
-    variables = design_variables("weights", names, frame)
+    variables = design_variables("weights", names, frame, joined_by="")
     if not variables:
         return None
     if len(variables) > 1:
         raise SvyCausalError("weights= names one column. Multiply several with '~I(w1 * w2)'.")
-    weights = read_amounts("weight", variables[0], frame)
+    weights = read_amounts("weight", variables[0], frame, cure=_ZERO_LEAVES_OUT)
     if not weights.any():
         raise SvyCausalError(f"The weight {variables[0].label} is zero in every row.")
     return weights, variables[0]
@@ -76,7 +95,6 @@ def read_weights(names: ColumnNames, frame: pd.DataFrame) -> tuple[Array, Variab
 def read_identifier(role: str, variable: Variable, frame: pd.DataFrame) -> Factor:
     column = frame.get(variable.label)
     if isinstance(column, pd.Series) and column.dtype.kind in "iu":
-        # Long identifiers would collide as doubles.
         small = (
             isinstance(column.dtype, np.dtype) and column.min() >= 0 and column.max() < len(column)
         )

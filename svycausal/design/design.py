@@ -79,7 +79,7 @@ class SurveyDesign:
     ) -> None:
         frame = as_frame(data)
         options = {"strata": strata, "clusters": clusters, "fpc": fpc}
-        named = [design_variables(option, names, frame) for option, names in options.items()]
+        named = [design_variables(option, names, frame, "/") for option, names in options.items()]
         rule = choose("lonely_psu", lonely_psu, LONELY_RULES)
         stages = build_stages(frame, named[0], named[1], named[2], rule)
         if given := read_weights(weights, frame):
@@ -292,7 +292,13 @@ class DesignGroups:
 
     def apply(self, analysis: Callable[[SurveyDesign], T]) -> dict[Any, T]:
         """Run `analysis` on each subset. `svy_table` sets the results side by side."""
-        return {level: analysis(design) for level, design in self}
+        results = {}
+        for level, design in self:
+            try:
+                results[level] = analysis(design)
+            except SvyCausalError as error:
+                raise SvyCausalError(f"Where {design._survey.subsets[-1]}: {error}") from error
+        return results
 
     def keys(self) -> list[Any]:
         return list(self._designs)

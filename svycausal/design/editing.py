@@ -19,7 +19,7 @@ from svycausal.numerics.arrays import Array
 def select_rows(survey: Survey, condition: Any) -> Survey:
     if isinstance(condition, str):
         variable = parse_expression(condition, survey.data.columns)
-        evaluate = Evaluator(survey.data, survey.domain)
+        evaluate = survey.evaluator()
     else:
         variable = column_variable("the mask")
         evaluate = Evaluator(_in_domain(survey, variable.label, condition).to_frame(variable.label))
@@ -52,11 +52,12 @@ def with_columns(
     for name, values in columns.items():
         column = pd.Series(values).set_axis(rows).reindex(range(len(data)), fill_value=fill)
         data[name] = column.set_axis(data.index).array
-    return replace(survey, data=data)
+    partial = survey.assigned_in_subset | set(columns if len(rows) < len(data) else ())
+    return replace(survey, data=data, assigned_in_subset=partial)
 
 
 def _evaluated(survey: Survey, expression: str) -> Any:
-    value = Evaluator(survey.data, survey.domain)(parse_expression(expression, survey.data.columns))
+    value = survey.evaluator()(parse_expression(expression, survey.data.columns))
     if isinstance(value, Basis):
         raise SvyCausalError(f"{expression} makes several columns. Use it in the formula instead.")
     if isinstance(value, Factor):

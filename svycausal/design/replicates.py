@@ -184,22 +184,74 @@ def read_replicates(
     frame: pd.DataFrame, names: list[str], weights: Array, combined: bool
 ) -> tuple[tuple[Array, ...], Array]:
     """The columns, and what to divide them by."""
-    columns = []
-    for name in names:
-        values = read_amounts("replicate weight", column_variable(name), frame, signed=True)
-        stored = find_column(frame, name)
-        compact = isinstance(stored.dtype, np.dtype) and stored.dtype.kind in "iuf"
-        columns.append(stored.to_numpy() if compact else values)
+    columns = tuple(_read_replicate(frame, name, weights > 0) for name in names)
     divisor = weights if combined else (weights > 0).astype(float)
-    ratio = np.mean([column.sum(dtype=float) for column in columns]) / divisor.sum()
-    if not 0.67 < ratio < 1.5:
-        expected = "the full-sample weights" if combined else "a factor of one"
+    _check_totals(names, columns, divisor, combined)
+    _check_rows(columns, weights > 0, combined)
+    return columns, np.where(divisor > 0, divisor, np.inf)
+
+
+def _read_replicate(frame: pd.DataFrame, name: str, weighted: Array) -> Array:
+    """Kept in its own type where that is compact. A row without weight may be blank."""
+    stored = find_column(frame, name)
+    if stored.hasnans:
+        stored = stored.astype(object).mask(stored.isna().to_numpy() & ~weighted, 0)
+    cure = "Correct it, or set the full-sample weight to 0 there to leave those rows out."
+    values = read_amounts(
+        "replicate weight", column_variable(name), stored.to_frame(name), signed=True, cure=cure
+    )
+    compact = isinstance(stored.dtype, np.dtype) and stored.dtype.kind in "iuf"
+    return stored.to_numpy() if compact else values
+
+
+def _check_totals(
+    names: list[str], columns: tuple[Array, ...], divisor: Array, combined: bool
+) -> None:
+    """Every replicate estimates the same population, so an odd total is some other column."""
+    weighted = (divisor > 0).astype(float)
+    ratios = np.array([column @ weighted for column in columns]) / divisor.sum()
+    expected = "the full-sample weights" if combined else "a factor of one"
+    usual = np.median(ratios)
+    gaps = np.abs(ratios - usual)
+    odd = gaps > max(0.25 * usual, 15 * np.median(gaps))
+    varied = np.ptp(divisor[divisor > 0]) > 0
+    constant = np.array([varied and column.min() == column.max() for column in columns])
+    impossible = constant | (odd & ((ratios < 0.05 * usual) | (ratios > 5 * usual)))
+    advice = "Narrow replicates= to the replicate weights alone, as 'repwt[0-9]+' does."
+    if impossible.any() and not impossible.all():
         raise SvyCausalError(
-            f"The replicate weights average {ratio:.3g} times {expected}. Check that both belong "
-            "to the same weight, on the same scale. combined=False is for replicates that are "
-            "factors to multiply the weights by."
+            f"{listing(np.array(names)[impossible], 5)} cannot be a replicate weight: it is "
+            f"constant, or totals {ratios[impossible][0]:.3g} times {expected}. {advice}"
         )
-    return tuple(columns), np.where(divisor > 0, divisor, np.inf)
+    if not 0.67 < ratios.mean() < 1.5:
+        raise SvyCausalError(
+            f"The replicate weights average {ratios.mean():.3g} times {expected}. Check that both "
+            "belong to the same weight, on the same scale. combined=False is for replicates that "
+            "are factors to multiply the weights by."
+        )
+    if odd.any():
+        warn(
+            f"{listing(np.array(names)[odd], 5)} totals {ratios[odd][0]:.3g} times {expected}, "
+            f"unlike the other replicates. Check that it is one. {advice}"
+        )
+
+
+def _check_rows(columns: tuple[Array, ...], weighted: Array, combined: bool) -> None:
+    in_some = np.zeros(len(weighted), dtype=bool)
+    for column in columns:
+        in_some |= column != 0
+    if never := np.count_nonzero(weighted & ~in_some):
+        warn(
+            f"Every replicate weight is 0 in {counted(never, 'row')} with a full-sample weight, "
+            "which can inflate standard errors badly. If those rows have no replicate weights, set "
+            "their full-sample weight to 0 too."
+        )
+    if combined and (extra := np.count_nonzero(in_some & ~weighted)):
+        warn(
+            f"Replicate weights are ignored in {counted(extra, 'row')} whose full-sample weight "
+            "is 0, though R counts them. That is right if you zeroed those rows to leave them "
+            "out; otherwise check that the replicates belong to this weight."
+        )
 
 
 def replicate_scales(kind: str, count: int, rho: Any, scale: Any, rscales: Any) -> Array:

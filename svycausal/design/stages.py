@@ -176,8 +176,8 @@ def build_stages(
 def _fractions(
     frame: pd.DataFrame, variable: Variable, strata: Array, examples: Array, sizes: Array
 ) -> Array:
-    """Sampling fractions, from fractions or from population sizes."""
-    values = read_amounts("fpc", variable, frame)
+    """Sampling fractions, from fractions or from population sizes, which may be infinite."""
+    values = read_amounts("fpc", variable, frame, unbounded=True)
     given = values[examples]
     if varies := len(np.unique(strata[~np.isclose(values, given[strata])])):
         raise SvyCausalError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,6 +13,8 @@ from svycausal.design.calibration import Calibration, Reweighting
 from svycausal.design.replicates import DerivedReplicates, Replicates
 from svycausal.design.stages import Stages
 from svycausal.errors import SvyCausalError, counted, warn
+from svycausal.formula.evaluate import Evaluator
+from svycausal.formula.values import Factor, read_column
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
 from svycausal.numerics.influence import NARROW, Influence
@@ -43,6 +45,7 @@ class Survey:
     domain: Array | None = None
     subsets: tuple[str, ...] = ()
     adjustments: tuple[Calibration | Reweighting, ...] = ()
+    assigned_in_subset: frozenset[str] = frozenset()  # columns without values outside the domain
 
     @property
     def domain_rows(self) -> Array:
@@ -60,6 +63,10 @@ class Survey:
     @property
     def calibrations(self) -> list[Calibration]:
         return [step for step in self.adjustments if isinstance(step, Calibration)]
+
+    def evaluator(self) -> Evaluator:
+        """Evaluates on the domain. Rows without weight set no knots, breaks or means."""
+        return Evaluator(self.data, self.domain, weighted=self.weights[self.domain_rows] > 0)
 
     def within(self, rows: Array, label: str) -> Survey:
         return replace(self, domain=rows, subsets=(*self.subsets, label))
@@ -83,13 +90,21 @@ class Survey:
             rows = stages.stages[0].units_of(rows)
         return len(rows) > 0 and bool(rows.min() == rows.max())
 
-    def sort_key(self, rows: Array) -> Array:
-        """Numbers that differ between rows that the design treats differently."""
+    def sort_keys(self, rows: Array) -> Iterator[Array]:
+        """Keys that tell rows apart whatever their order: the design, and then every column."""
         if isinstance(self.scheme, Stages):
             first = self.scheme.stages[0]
-            return first.unit_strata[rows] if first.units is None else first.units[rows]
-        some = range(min(len(self.scheme), 40))
-        return np.round(sum(self.scheme.multiplicity(r, rows) * (r + 2) ** 0.5 for r in some), 9)
+            yield first.unit_strata[rows] if first.units is None else first.units[rows]
+        elif isinstance(self.scheme, DerivedReplicates):
+            yield from replace(self, scheme=self.scheme.source).sort_keys(rows)
+            return
+        for position in range(self.data.shape[1]):
+            column = self.data.iloc[:, position].take(rows)
+            try:
+                value = read_column(column)
+            except (SvyCausalError, TypeError):  # durations, or cells that hold lists
+                value = read_column(column.astype(str))
+            yield value.codes if isinstance(value, Factor) else value
 
     def replicate_weights(self, number: int, rows: Array) -> Weights:
         assert isinstance(self.scheme, Replicates)
@@ -117,9 +132,10 @@ class Survey:
         return (covariance + covariance.T) / 2
 
     def _calibrated(self, influence: Influence, rows: Array) -> tuple[Influence, Array]:
-        """Calibration ties every row's weight to every other's, also outside the domain."""
+        """Calibration ties together all the rows that it covered, also outside the domain."""
         if not self.calibrations:
             return influence, rows
+        covered = np.flatnonzero(self.calibrations[0].members)
         position = np.zeros(len(self.data), dtype=np.intp)
         inside = np.zeros(len(self.data))
         position[rows], inside[rows] = np.arange(len(rows)), 1
@@ -127,7 +143,8 @@ class Survey:
         weighted = influence.only(unweighted=False)
         for step in reversed(self.calibrations):
             weighted = step.residualise(weighted)
-        return weighted + influence.only(unweighted=True), np.arange(len(self.data))
+        whole = weighted + influence.only(unweighted=True)
+        return whole if len(covered) == len(self.data) else whole.take(covered), covered
 
     def _deviations(
         self, estimate: Estimate, rows: Array, refit: Refit | None, n_jobs: int | None

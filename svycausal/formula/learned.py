@@ -33,6 +33,11 @@ def _size(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def _refuse_many_columns(count: int) -> None:
+    if count > MAX_BASIS:
+        raise SvyCausalError(f"its knots make more than the limit of {MAX_BASIS} columns.")
+
+
 def _on_finite(x: Array, basis: Callable[[Array], Array]) -> Basis:
     """Rows that are missing or infinite stay so."""
     finite = np.isfinite(x)
@@ -90,6 +95,8 @@ def _bspline(state: State, x: Array, degree: int, interior: int, knots: Any, bou
         if knots is None:
             inside = known[(known >= low) & (known <= high)]
             knots = np.quantile(inside, np.arange(1, interior + 1) / (interior + 1))
+        else:
+            _refuse_many_columns(np.size(knots) + degree)
         knots = np.sort(np.atleast_1d(knots))
         if low == high or (knots <= low).any() or (knots >= high).any():
             raise SvyCausalError("its knots must lie inside the range of the data. Lower df.")
@@ -144,11 +151,24 @@ def ns(
 
 
 def _cubic(cyclic: bool) -> Callable[..., Basis]:
-    def spline(state: State, x: Array, df: float | None = None, **options: Any) -> Basis:
-        size = None if df is None else _size("df", df)
-        return _on_finite(
-            x, lambda known: library.cubic_spline(known, cyclic, state, df=size, **options)
-        )
+    def spline(
+        state: State,
+        x: Array,
+        df: float | None = None,
+        knots: Any = None,
+        lower_bound: float | None = None,
+        upper_bound: float | None = None,
+        constraints: str | None = None,
+    ) -> Basis:
+        _refuse_many_columns(np.size(knots) + 2)
+        options = {
+            "df": None if df is None else _size("df", df),
+            "knots": knots,
+            "lower_bound": lower_bound,
+            "upper_bound": upper_bound,
+            "constraints": constraints,
+        }
+        return _on_finite(x, lambda known: library.cubic_spline(known, cyclic, state, **options))
 
     return spline
 
@@ -203,8 +223,8 @@ LEARNED: dict[str, Callable[..., Any]] = {
     "cr": _cubic(cyclic=False),
     "cc": _cubic(cyclic=True),
     "cut": cut,
-    "mean": _statistic(np.mean),
-    "median": _statistic(np.median),
+    "mean": _statistic(lambda x: x.mean()),
+    "median": _statistic(lambda x: np.median(x)),
     "sd": _statistic(lambda x: np.std(x, ddof=1)),
     "min": _statistic(lambda x: x.min()),
     "max": _statistic(lambda x: x.max()),

@@ -53,7 +53,9 @@ def check_covariates(terms: Terms, values: Mapping[Variable, Value], rows: int) 
         factor = values[variable]
         if not isinstance(factor, Factor):
             continue
-        if not factor.declared and len(factor.levels) > 2 and factor.mostly_numbers():
+        if not factor.declared and (
+            factor.holds_dates or (len(factor.levels) > 2 and factor.mostly_numbers())
+        ):
             raise SvyCausalError(not_numeric(factor, variable.label))
         if len(factor.levels) > max(50, rows / 2):
             raise SvyCausalError(
@@ -83,16 +85,39 @@ def build_model(
     full: list[tuple[str, str]] = []
     for term, own in zip(ordered, parts_of):
         parts = [_coding(*part, centred) for part in own]
-        codings.append(_kronecker([part[0] for part in parts]))
+        coding, names = _kronecker([part[0] for part in parts]), _crossed([p[1] for p in parts])
+        if centred and _repeats_its_margin(own, ordered):
+            coding, names = _centred_cells(own, names)
+        codings.append(coding)
         label = term_label(term) or INTERCEPT
-        coded += [(name, label) for name in _crossed([part[1] for part in parts])]
+        coded += [(name, label) for name in names]
         full += [(name, label) for name in _crossed([part[2] for part in parts])]
     every_level = _every_level([[value for _, value, _ in parts] for parts in parts_of], rows)
     coding = _block_diagonal(codings)
-    names, owners = zip(*coded)
+    fitted, owners = zip(*coded)
     return Model(
-        every_level.recode(coding), names, owners, Columns(every_level, *zip(*full)), coding
+        every_level.recode(coding), fitted, owners, Columns(every_level, *zip(*full)), coding
     )
+
+
+def _repeats_its_margin(parts: list[tuple[Variable, Value, bool]], terms: list[Term]) -> bool:
+    """Whether a term keeps every cell though their sum is in the model, as a:b alone does."""
+    factors = [reduced for _, value, reduced in parts if isinstance(value, Factor)]
+    numeric = {variable for variable, value, _ in parts if not isinstance(value, Factor)}
+    single = not any(isinstance(value, Basis) for _, value, _ in parts)
+    return single and len(factors) > 1 and not any(factors) and numeric in map(set, terms)
+
+
+def _centred_cells(
+    parts: list[tuple[Variable, Value, bool]], names: list[str]
+) -> tuple[Array, list[str]]:
+    """A coding whose coefficients sum to zero over the cells that occur."""
+    factors = [value for _, value, _ in parts if isinstance(value, Factor)]
+    cells = np.ravel_multi_index([f.codes for f in factors], [len(f.levels) for f in factors])
+    base, *others = np.unique(cells)
+    coding = np.eye(len(names))[:, others]
+    coding[base] = -1
+    return coding, [names[k] for k in others]
 
 
 def _parts(

@@ -21,6 +21,7 @@ from svycausal.formula.values import (
     Value,
     as_factor,
     as_numbers,
+    find_column,
     is_missing,
     not_numeric,
     take,
@@ -141,11 +142,11 @@ def build_sample(
 
     With `outcome_in_first_only`, outcomes are kept for the first group alone, and may be missing.
     """
-    evaluate = Evaluator(frame, domain)
+    weighted = (weights if domain is None else weights[domain]) > 0
+    evaluate = Evaluator(frame, domain, weighted=weighted)
     group = [formula.group] if formula.group else []
     variables = dict.fromkeys([*formula.outcomes, *group, *formula.covariates.variables, *extra])
     values = {variable: evaluate(variable) for variable in variables}
-    weighted = (weights if domain is None else weights[domain]) > 0
     gaps = {variable: is_missing(value) & weighted for variable, value in values.items()}
     if outcome_in_first_only and formula.group is not None:
         known = weighted & ~gaps[formula.group]
@@ -201,7 +202,9 @@ def _by_column(gaps: Mapping[Variable, Array], frame: pd.DataFrame) -> dict[str,
     for variable, gap in gaps.items():
         if gap.any():
             columns = [name for name in variable.columns if name in frame.columns]
-            name = columns[0] if len(columns) == 1 else variable.label
+            name = variable.label
+            if len(columns) == 1 and find_column(frame, columns[0]).hasnans:
+                name = columns[0]
             missing[name] = missing[name] | gap if name in missing else gap
     return missing
 
@@ -221,8 +224,8 @@ def checked_finite(variable: Variable, value: Value) -> Value:
     infinite = np.isinf(value.columns).any(axis=1) if isinstance(value, Basis) else np.isinf(value)
     if infinite.any():
         raise SvyCausalError(
-            f"{variable.label} is infinite or undefined in {counted(infinite.sum(), 'row')}, as "
-            "after the log of zero or of a negative number, or a division by zero. Remove those "
+            f"{variable.label} is infinite in {counted(infinite.sum(), 'row')}, as "
+            "after the log of zero or a division by zero. Remove those "
             "rows with design.subset(...), or recode them."
         )
     return value

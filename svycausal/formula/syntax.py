@@ -17,7 +17,7 @@ _TOKEN = re.compile(
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
     |(?P<operator>(?:not\s+in|and|or|not|in)(?![\w.])
         |%in%|%/%|%%|\*\*|//|&&|\|\||[<>=!]=|[-+*/^%:<>=!&|~(),\[\]])
-    |(?P<name>(?:[^\W\d]|\.)[\w.]*)
+    |(?P<name>(?:[a-z]+::)?(?:[^\W\d]|\.)[\w.]*)
     |(?P<quoted>`[^`]+`)
     |(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')""",
     re.VERBOSE,
@@ -83,7 +83,7 @@ class Variable:
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(_names(self.node)))
+        return list(dict.fromkeys(n.name for n in walk(self.node) if isinstance(n, Name)))
 
     @property
     def is_condition(self) -> bool:
@@ -95,15 +95,15 @@ class Variable:
         return isinstance(node, Call) and node.function in ("!", "is.na", *_METHODS)
 
 
-def _names(node: Node) -> Iterator[str]:
-    if isinstance(node, Name):
-        yield node.name
-    elif isinstance(node, Call):
+def walk(node: Node) -> Iterator[Node]:
+    """The node, and every node inside it."""
+    yield node
+    if isinstance(node, Call):
         for child in (*node.args, *(value for _, value in node.keywords)):
-            yield from _names(child)
+            yield from walk(child)
     elif isinstance(node, Chain):
         for child in (node.first, *(operand for _, operand in node.links)):
-            yield from _names(child)
+            yield from walk(child)
 
 
 def column_variable(name: str) -> Variable:
@@ -231,7 +231,9 @@ class Parser:
             self.unexpected()
         self.position += 1
         if token.kind == "number":
-            return Constant(float(token.text.rstrip("L")))
+            digits = token.text.rstrip("L")
+            is_identifier = digits.isdigit() and 15 < len(digits) < 100
+            return Constant(int(digits) if is_identifier else float(digits))
         if token.kind == "text":
             return Constant(re.sub(r"\\(.)", r"\1", token.text[1:-1]))
         if token.kind == "quoted":
@@ -254,11 +256,7 @@ class Parser:
             if self.peek().kind == "name" and self.peek(1).is_operator("="):
                 keyword = self.peek().text
                 self.position += 2
-                value = self.expression()
-                short = {Name("T"): Name("TRUE"), Name("F"): Name("FALSE")}
-                keywords.append(
-                    (keyword, short.get(value, value) if isinstance(value, Name) else value)
-                )
+                keywords.append((keyword, self.expression()))
             else:
                 args.append(self.expression())
             if not self.accept(",") and not self.peek().is_operator(closer):

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 
 from svycausal.errors import SvyCausalError, listing
-from svycausal.formula import library
+from svycausal.formula.algebra import expand
 from svycausal.formula.syntax import (
     Call,
+    Chain,
+    Constant,
     Name,
+    Node,
     Parser,
     Token,
     Variable,
@@ -20,9 +22,10 @@ from svycausal.formula.syntax import (
     split,
     text_of,
     tokenise,
+    walk,
 )
 
-MAX_TERMS = 3000
+_SAME_LEVELS = {"==", "!=", "!", "I", "C", "factor", "as.factor", "relevel", "c", "+", "-"}
 
 Term = tuple[Variable, ...]
 
@@ -64,6 +67,12 @@ class Formula:
 
 def parse_comparison(source: str, columns: Sequence[str], needs_outcome: bool = False) -> Formula:
     """Read `outcomes ~ group | covariates`. `columns` are what '.' may stand for."""
+    formula = _with_group(source, columns, needs_outcome)
+    refuse_made_from_group(formula, formula.covariates)
+    return formula
+
+
+def _with_group(source: str, columns: Sequence[str], needs_outcome: bool) -> Formula:
     left, right = _sides(source)
     parts = split(right, "|")
     outcome = text_of(source, left)
@@ -103,7 +112,7 @@ def parse_regression(source: str, columns: Sequence[str]) -> Formula:
 def parse_either(source: str, columns: Sequence[str]) -> Formula:
     """Read a regression, whose first covariate may be set apart as a group."""
     if len(split(_sides(source)[1], "|")) > 1:
-        return parse_comparison(source, columns, needs_outcome=True)
+        return _with_group(source, columns, needs_outcome=True)
     formula = parse_regression(source, columns)
     formula.covariates.plain(source)
     return formula
@@ -114,7 +123,13 @@ def parse_terms(source: str, columns: Sequence[str], formula: Formula) -> Terms:
     taken = [*formula.outcomes, *([formula.group] if formula.group else [])]
     terms = _terms(source, _one_sided(source), columns, taken).plain(source)
     refuse_overlap(formula, terms)
+    refuse_made_from_group(formula, terms)
     return terms
+
+
+def term_labels(source: str) -> list[str]:
+    """The terms that a one-sided formula expands to."""
+    return _terms(source, _one_sided(source), (), ()).labels
 
 
 def parse_expression(source: str, columns: Container[str]) -> Variable:
@@ -127,15 +142,67 @@ def parse_variables(
     source: str | Sequence[str], columns: Sequence[str] = ()
 ) -> tuple[Variable, ...]:
     """Read `~ x + z`, `x + z`, a list of names, or the exact name of one of `columns`."""
+    return tuple(
+        v
+        for text, piece in _pieces(source, columns)
+        for v in piece or _listed(text, _one_sided(text))
+    )
+
+
+def parse_columns(
+    option: str, source: str | Sequence[str], columns: Sequence[str], joined_by: str = "*:/"
+) -> tuple[Variable, ...]:
+    """Read the variables that an option such as `by=` names.
+
+    The operators in `joined_by` list their operands, as in R. Arithmetic needs I().
+    """
+    found: list[Variable] = []
+    for text, exact in _pieces(source, columns):
+        found += exact or _joined(option, text, _one_sided(text), joined_by)
+    return tuple(dict.fromkeys(found))
+
+
+def _pieces(
+    source: str | Sequence[str], columns: Sequence[str]
+) -> list[tuple[str, tuple[Variable, ...]]]:
+    """Each text, with its variable if it is a column's exact name."""
     if isinstance(source, list | tuple):
         if not source:
             raise SvyCausalError("An empty list names no column.")
-        return tuple(variable for item in source for variable in parse_variables(item, columns))
+        return [piece for item in source for piece in _pieces(item, columns)]
     if not isinstance(source, str):
         raise SvyCausalError(
             f"Name columns with text, such as '~x + z', not with a {type(source).__name__}."
         )
-    return (column_variable(source),) if source in columns else _listed(source, _one_sided(source))
+    return [(source, (column_variable(source),) if source in columns else ())]
+
+
+def _joined(option: str, source: str, tokens: Sequence[Token], operators: str) -> list[Variable]:
+    pieces = split(tokens, "+")
+    if len(pieces) == 1:
+        variable = parse_variable(source, tokens)
+        node, label = variable.node, variable.label
+        if not variable.columns:
+            refuse(source, f"{option}= names columns, and {label} is none. Put it in a column.")
+        symbols = [symbol for symbol, _ in node.links] if isinstance(node, Chain) else []
+        is_negated = isinstance(node, Call) and node.function in ("-", "+")
+        if variable.is_condition or not (is_negated or set(symbols) & set("+-*/:^")):
+            return [variable]
+        if is_negated or set(symbols) - set("+" + operators) or not _only_columns(node):
+            crossing = "" if option == "weights" else " or cross them with interaction(a, b),"
+            refuse(
+                source,
+                f"{option}= does no arithmetic. Wrap it in I(), as in '~I({label})',{crossing} "
+                "if that is what you mean.",
+            )
+        splits = [split(tokens, symbol) for symbol in operators]
+        pieces = next((parts for parts in splits if len(parts) > 1), [list(tokens[1:-1])])
+    return [variable for piece in pieces for variable in _joined(option, source, piece, operators)]
+
+
+def _only_columns(node: Node) -> bool:
+    operands = [node.first, *(each for _, each in node.links)] if isinstance(node, Chain) else []
+    return not any(isinstance(operand, Constant) for operand in operands)
 
 
 def refuse_overlap(formula: Formula, terms: Terms) -> None:
@@ -147,6 +214,25 @@ def refuse_overlap(formula: Formula, terms: Terms) -> None:
     for variable, role in roles:
         if variable in terms.variables:
             refuse(formula.text, f"{variable.label} is the {role}, so drop it from the covariates.")
+
+
+def refuse_made_from_group(formula: Formula, terms: Terms) -> None:
+    """Such a covariate would keep its values when the group is switched."""
+    assert formula.group is not None
+    group, nodes = formula.group, list(walk(formula.group.node))
+    chains = [symbol for node in nodes if isinstance(node, Chain) for symbol, _ in node.links]
+    calls = [node.function for node in nodes if isinstance(node, Call)]
+    # A group cut from a quantity, as by age >= 65, leaves that quantity free to vary within it.
+    is_column = len(group.columns) == 1 and set(chains + calls) <= _SAME_LEVELS
+    for variable in terms.variables:
+        if (is_column and group.columns[0] in variable.columns) or group.node in walk(
+            variable.node
+        ):
+            refuse(
+                formula.text,
+                f"{variable.label} is made from the group, so it is no covariate. Drop it; "
+                "svy_regress fits the group's interactions itself.",
+            )
 
 
 def _sides(source: str) -> tuple[list[Token], list[Token]]:
@@ -175,9 +261,10 @@ def _listed(source: str, tokens: Sequence[Token]) -> tuple[Variable, ...]:
 def _terms(
     source: str, tokens: Sequence[Token], columns: Sequence[str], taken: Sequence[Variable]
 ) -> Terms:
-    """Stand a plain name in for each variable, and let formulaic expand the operators."""
+    """Stand a number in for each variable, and expand the operators."""
     numbers: dict[Variable, int] = {}
-    parser, algebra = Parser(source, tokens), []
+    algebra: list[str | int] = []
+    parser = Parser(source, tokens)
     previous = Token("operator", "+", 0, 0)
     while (token := parser.peek()).kind != "end":
         start = parser.position
@@ -198,8 +285,9 @@ def _terms(
                 found = [column_variable(column) for column in columns if column not in used]
                 if not found:
                     refuse(source, "no column is left for '.' to stand for.")
-            names = [f"v{numbers.setdefault(variable, len(numbers))}" for variable in found]
-            algebra += names if len(names) == 1 else ["(", *" + ".join(names).split(), ")"]
+            named = [numbers.setdefault(variable, len(numbers)) for variable in found]
+            summed = [symbol for number in named for symbol in ("+", number)][1:]
+            algebra += summed if len(named) == 1 else ["(", *summed, ")"]
             continue
         parser.position += 1
         is_power = algebra[-1:] == ["^"] and token.text.isdigit()
@@ -215,16 +303,13 @@ def _terms(
         if token.text == "%in%" and parser.peek().is_operator("("):
             refuse(source, "write a nested term with ':', or wrap a condition in I().")
         algebra.append(":" if token.text == "%in%" else token.text)
-    if _most_terms(algebra) > MAX_TERMS:
-        refuse(
-            source, f"it expands beyond the limit of {MAX_TERMS:,} terms. Cross fewer variables."
-        )
     try:
-        intercept, expanded = library.expand(" ".join(algebra) or "1")
+        intercept, expanded = expand(algebra)
     except SvyCausalError as error:
         refuse(source, str(error))
     variables = list(numbers)
-    unused = [v for k, v in enumerate(variables) if not any(k in term for term in expanded)]
+    in_use = {k for term in expanded for k in term}
+    unused = [v for k, v in enumerate(variables) if k not in in_use]
     unknown = [v.label for v in unused if isinstance(v.node, Name) and v.label not in columns]
     if unknown and any(token.text == "." for token in tokens):
         refuse(source, f"'.' does not include {listing(unknown)}, so check the spelling.")
@@ -237,33 +322,3 @@ def _terms(
     return replace(
         terms, terms=tuple(t for t in terms.terms if t[0] not in offsets), offsets=offsets
     )
-
-
-def _most_terms(algebra: list[str]) -> float:
-    """A bound on the size of the expansion, so that a huge one is refused before it is made."""
-    finished, product, last = [0.0], [1.0], [0.0]
-    for previous, symbol in zip(["+", *algebra], [*algebra, "+"]):
-        if symbol == "(":
-            finished, product, last = [*finished, 0.0], [*product, 1.0], [*last, 0.0]
-            continue
-        if symbol in ("+", "-", ")", "*", "/"):
-            product[-1], last[-1] = product[-1] * (last[-1] + 1), 0.0
-            if symbol in ("*", "/"):
-                continue
-            finished[-1], product[-1] = finished[-1] + product[-1] - 1, 1.0
-            if symbol != ")":
-                continue
-            size = finished.pop()
-            del product[-1], last[-1]
-        elif previous == "^" and symbol.isdigit():
-            # formulaic forms every ordered product before it removes repeats
-            power, base = min(int(symbol), 30), max(min(last[-1], 1e6), 2)
-            distinct = sum(math.comb(int(base), k) for k in range(1, power + 1))
-            last[-1] = max(distinct, base**power / 100)
-            continue
-        elif symbol in (":", "^"):
-            continue
-        else:
-            size = 1.0
-        last[-1] = last[-1] * size if last[-1] else size
-    return finished[0]

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import datetime
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +17,7 @@ from svycausal.errors import SvyCausalError, listing, suggestion
 from svycausal.numerics.arrays import Array, renumber
 
 _NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?\s*[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
+LONGEST_EXACT = 2**53  # beyond it, doubles merge whole numbers
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -35,23 +38,42 @@ class Factor:
     def per_row(self, by_level: Sequence[Any] | Array, missing: Any = np.nan) -> Array:
         return np.append(np.asarray(by_level, dtype=type(missing)), missing)[self.codes]
 
+    @property
+    def holds_dates(self) -> bool:
+        return bool(self.levels) and isinstance(self.levels[0], datetime.date)
+
+    @cached_property
+    def _positions(self) -> tuple[dict[Any, int], dict[str, int]]:
+        by_value, by_label = (
+            {key: k for k, key in reversed(list(enumerate(keys)))}
+            for keys in (self.levels, self.labels)
+        )
+        return by_value, by_label
+
     def find(self, level: Any) -> int | None:
         """The position of a level, given as its value or its label."""
-        if isinstance(level, bool | np.bool_) and level not in self.levels:
-            level = int(level)
-        for known, wanted in ((self.levels, level), (self.labels, level_label(level))):
-            if wanted in known:
-                return known.index(wanted)
-        return None
+        by_value, by_label = self._positions
+        if isinstance(level, Hashable) and level in by_value:
+            return by_value[level]
+        found = by_label.get(level_label(level))
+        if found is None and isinstance(level, bool | np.bool_):
+            return by_label.get(str(int(level)))
+        return found
 
     def position(self, level: Any, owner: str) -> int:
         found = self.find(level)
         if found is None:
-            label = level_label(level)
             raise SvyCausalError(
-                f"{owner} has no level {label!r}. {suggestion(label, self.labels)}"
+                f"{owner} has no level {level_label(level)!r}. {self.suggestion(level)}"
             )
         return found
+
+    def suggestion(self, level: Any) -> str:
+        return suggestion(level_label(level), map(level_label, self.levels[:1000]))
+
+    def used(self) -> Array:
+        """The codes that some row has."""
+        return np.flatnonzero(np.bincount(self.codes + 1)[1:])
 
     def with_levels(self, levels: Sequence[Any]) -> Factor:
         """Recode to these levels; rows at any other become missing."""
@@ -84,6 +106,8 @@ Value: TypeAlias = Array | Factor | Basis
 def level_label(level: Any) -> str:
     if isinstance(level, float | np.floating):
         return f"{level:.15g}"
+    if isinstance(level, pd.Timestamp):
+        return str(level).removesuffix(" 00:00:00")
     return str(level)
 
 
@@ -126,33 +150,47 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
 def read_column(column: pd.Series) -> Array | Factor:
     """The column's values, which may share its memory and must not be written to."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = tuple(column.cat.categories.tolist())
+        categories = column.cat.categories
+        if categories.dtype.kind == "f":
+            categories = _doubles(categories.to_series())
+        levels = tuple(categories.tolist())
         texts = sum(isinstance(level, str) for level in levels)
         # read_stata makes such a mixture when only the missing codes have labels
         partly_labelled = 0 < texts < len(levels)
         codes = column.cat.codes.to_numpy().astype(np.intp)
         return Factor(codes, levels, not partly_labelled, bool(column.cat.ordered))
-    if pd.api.types.is_numeric_dtype(column.dtype) or column.dtype.kind == "b":
-        return _doubles(column)
-    if column.dtype.kind in "mM":
+    if column.dtype.kind == "m":
         raise SvyCausalError(
-            f"{column.name} holds dates or durations. Derive a number or a category from it "
-            "first, such as the year."
+            f"{column.name} holds durations. Derive a number from it first, such as the days."
         )
-    if pd.api.types.infer_dtype(column) in _NUMERIC_OBJECTS:
-        return _doubles(column)
+    numeric = pd.api.types.is_numeric_dtype(column.dtype) or column.dtype.kind == "b"
+    if numeric or pd.api.types.infer_dtype(column) in _NUMERIC_OBJECTS:
+        values = _doubles(column)
+        if column.dtype.kind in "fb" or not _merges_values(column, values):
+            return values
     codes, found = pd.factorize(column)
-    levels = tuple(found.tolist())
+    return sorted_levels(Factor(codes, tuple(found.tolist()), declared=False))
+
+
+def _merges_values(column: pd.Series, doubles: Array) -> bool:
+    """Whether these are identifiers too long to stay distinct as doubles."""
+    largest = max(np.fmax.reduce(doubles, initial=0), -np.fmin.reduce(doubles, initial=0))
+    return bool(largest >= LONGEST_EXACT) and column.nunique() > pd.Series(doubles).nunique()
+
+
+def sorted_levels(factor: Factor) -> Factor:
+    """Numbers in order, then text in alphabetical order. Blank text becomes missing."""
+    levels = factor.levels
     present = [k for k, level in enumerate(levels) if level_label(level).strip()]
     present.sort(key=lambda k: _sort_key(levels[k]))
     new = np.full(len(levels) + 1, -1)
     new[present] = np.arange(len(present))
-    return Factor(new[codes], tuple(levels[k] for k in present), declared=False)
+    return replace(factor, codes=new[factor.codes], levels=tuple(levels[k] for k in present))
 
 
-def _sort_key(level: Any) -> tuple[float, str, str]:
+def _sort_key(level: Any) -> tuple[Any, str, str]:
     if isinstance(level, numbers.Real):
-        return float(level), "", ""
+        return level, "", ""
     return np.inf, str(level).casefold(), str(level).swapcase()
 
 
@@ -163,9 +201,23 @@ def _doubles(column: pd.Series) -> Array:
             return values
     else:
         values = column.to_numpy(dtype=float, na_value=np.nan)
+    if column.dtype.kind == "f" and column.dtype.itemsize == 4:
+        return _as_typed(values)
     # pandas.read_sas gives 16**-65 where the file has a zero
     false_zero = (values < 5.4e-79) & (values > 5.39e-79)
     return np.where(false_zero, 0.0, values) if false_zero.any() else values
+
+
+def _as_typed(singles: Array) -> Array:
+    """The decimals that single-precision values stand for, so that Stata's 1.85 is 1.85."""
+    stored, typed = singles.astype(np.float32), singles
+    with np.errstate(all="ignore"):
+        magnitude = np.floor(np.log10(np.abs(stored))).astype(np.intp)
+        for digits in (7, 6):
+            scale = (10.0 ** np.arange(23)).take(digits - 1 - magnitude, mode="clip")
+            rounded = np.rint(singles * scale) / scale
+            typed = np.where(rounded.astype(np.float32) == stored, rounded, typed)
+    return typed
 
 
 def as_numbers(value: Any, label: str) -> Any:
@@ -176,10 +228,15 @@ def as_numbers(value: Any, label: str) -> Any:
         raise SvyCausalError(not_numeric(value, label))
     if isinstance(value, str | list | Basis):
         raise SvyCausalError(f"{label} needs a number or a numeric column.")
-    return value
+    return float(value) if isinstance(value, int) else value
 
 
 def not_numeric(factor: Factor, label: str) -> str:
+    if factor.holds_dates:
+        return (
+            f"{label} holds dates, which can only be compared or used in factor(). Derive a "
+            "number from it first, such as the year."
+        )
     if not factor.mostly_numbers():
         return f"{label} must be numeric, but holds the categories {listing(factor.labels, 5)}."
     words = [repr(text) for text in factor.labels if not _NUMBER_LIKE.fullmatch(text)]

@@ -13,7 +13,7 @@ from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.errors import SvyCausalError, checks_keywords, choose
 from svycausal.formula.model import MAX_COLUMNS, check_covariates
 from svycausal.formula.syntax import Variable
-from svycausal.formula.terms import Formula, Terms, parse_variables
+from svycausal.formula.terms import Formula, Terms, parse_columns, parse_variables
 from svycausal.formula.values import Basis, Factor
 from svycausal.numerics.arrays import Array, combine_codes, group_means, one_row_each
 from svycausal.numerics.estimate import Estimate, means_by, stack, totals_by
@@ -165,7 +165,7 @@ def _prepare(
     survey = survey_of(design)
     columns = [str(name) for name in survey.data.columns]
     variables = parse_variables(formula, columns)
-    splits = () if by is None else parse_variables(by, columns)
+    splits = () if by is None else parse_columns("by", by, columns)
     text = "~" + " + ".join(variable.label for variable in variables)
     if splits:
         text += ", by " + " + ".join(variable.label for variable in splits)

@@ -100,8 +100,7 @@ class GLMResult(Result):
         limits = np.array([index - half, index + half])
         if choose("type", type, ("response", "link")) == "response":
             errors = errors * np.abs(recipe.family.slope(index))
-            index = recipe.family.mean(index)
-            limits = np.sort(recipe.family.mean(limits), axis=0)
+            index, limits = _on_response_scale(recipe.family, index, limits)
         columns = {"estimate": index, "se": errors, "lower": limits[0], "upper": limits[1]}
         return pd.DataFrame(columns, frame.index)
 
@@ -173,6 +172,15 @@ def svy_glm(
     return GLMResult(
         inference, header, (inference.table(),), recipe, _terms=rows_by_term(model, kept, prefixes)
     )
+
+
+def _on_response_scale(family: Family, index: Array, limits: Array) -> tuple[Array, Array]:
+    """An interval that passes a pole, as of the inverse link at 0, has no bound there."""
+    with np.errstate(all="ignore"):
+        means, ends = family.mean(index), family.mean(limits)
+    lower, upper = np.where(family.slope(index) < 0, ends[::-1], ends)
+    bounded = np.array([lower <= means, upper >= means]) | np.isnan(limits[0])
+    return means, np.where(bounded, [lower, upper], [[-np.inf], [np.inf]])
 
 
 def read_outcome(sample: Sample, variable: Variable, family: Family) -> Outcome:

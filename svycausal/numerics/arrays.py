@@ -68,6 +68,13 @@ def combine_codes(codes: Sequence[Array]) -> tuple[Array, int]:
     return combined, len(used)
 
 
+def split_rows(codes: Array, count: int) -> list[Array]:
+    """For each code, the positions that have it, in order."""
+    small = codes.astype(np.uint16) if count < 2**16 else codes  # which NumPy sorts by radix
+    ends = np.cumsum(np.bincount(codes, minlength=count))
+    return np.split(np.argsort(small, kind="stable"), ends[:-1])
+
+
 def ties(ordered: Array) -> Array:
     """Mask of the sorted values that equal a neighbour."""
     same = np.flatnonzero(ordered[1:] == ordered[:-1])

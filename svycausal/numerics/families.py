@@ -167,10 +167,9 @@ class StatsmodelsFamily(Family):
         return max(float(np.abs(index).max()), 1.0 if self.binary else 0.0)
 
     def check(self, y: Array, label: str) -> None:
-        positive = type(self.family).__name__ in ("Gamma", "InverseGaussian")
-        if (positive and y.min() <= 0) or not np.isfinite(
-            self.loss(y, self.start(y, y.mean()))
-        ).all():
+        least = {"gamma": 1e-300, "inversegaussian": 1e-300, "gaussian": -np.inf}
+        in_range = y.min() >= least.get(self.distribution, 0)
+        if not in_range or not np.isfinite(self.loss(y, self.start(y, y.mean()))).all():
             raise SvyCausalError(
                 f"{label} runs from {y.min():g} to {y.max():g}, outside the range of the family "
                 f"{self.name}. Subset the design, or choose another family."

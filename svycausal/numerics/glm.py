@@ -18,7 +18,7 @@ from svycausal.numerics.solve import NormalEquations, factorise
 
 PILOT_ROWS = 60_000
 PILOT_ROWS_PER_COLUMN = 400
-NEGLIGIBLE_LEVERAGE = 1000  # rows for each column
+LEAST_ROOM = 0.1  # so that leverage inflates a residual at most tenfold
 WELL_CONDITIONED = 0.03
 
 
@@ -71,15 +71,13 @@ class Fit:
     def shrinkage(self) -> Array | float:
         """What to add to each residual, as a share of it, to undo the fit's pull towards its row.
 
-        That is h / (1 - h) for leverage h, as if the row had been left out. It is zero where
-        the rows so outnumber the columns that it could not matter, and for a row fitted exactly.
+        That is h / (1 - h) for leverage h, as if the row had been left out, and zero for a row
+        fitted exactly.
         """
-        if np.count_nonzero(self.weights) > NEGLIGIBLE_LEVERAGE * self.rank.kept.sum():
-            return 0.0
         leverage = self.observed.leverage(
             self.matrix, self.weights * self.family.curvature(self.y, self.index)
         )
-        return np.where(leverage < 1 - 1e-6, leverage / np.maximum(1 - leverage, 0.1), 0)
+        return np.where(leverage < 1 - 1e-6, leverage / np.maximum(1 - leverage, LEAST_ROOM), 0)
 
     def estimate(self, *, unweighted: bool = False, expected: bool = False) -> Estimate:
         """The coefficients, with influence H^-1 x_i w_i score_i. A refit needs none.

@@ -11,7 +11,7 @@ import pandas as pd
 
 from svycausal.errors import SvyCausalError, checks_keywords, listing
 from svycausal.formula.evaluate import Evaluator
-from svycausal.formula.terms import parse_expression
+from svycausal.formula.terms import parse_expression, term_labels
 from svycausal.numerics.arrays import Array
 from svycausal.results import plots
 from svycausal.results.inference import Inference, WaldTest, propagate, wald
@@ -213,7 +213,9 @@ class Result(Printable):
 
         if isinstance(terms, str):
             whole = terms in self._inference.names or terms in self._terms
-            terms = [terms] if whole else [part.strip() for part in terms.lstrip("~ ").split("+")]
+            listed = [part.strip() for part in terms.lstrip("~ ").split("+")]
+            is_rows = whole or set(listed) & set(self._inference.names) - set(self._terms)
+            terms = [terms] if whole else listed if is_rows else term_labels(terms)
         by_term = {key(term): rows for term, rows in self._terms.items()}
         return list(dict.fromkeys(row for term in terms for row in by_term.get(key(term), [term])))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from svycausal.methods.match.baseline import Baseline
 from svycausal.methods.match.search import Matching, Options
+from svycausal.methods.match.transfer import Transfer
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, mean, stack
 from svycausal.numerics.glm import fit_glm
@@ -28,18 +29,19 @@ class Estimator:
     covariates: ModelMatrix
     own: Array
     borrowed: Array
+    transfers: dict[bool, Transfer]
 
     @classmethod
     def of(cls, study: Study, options: Options, matching: Matching) -> Estimator:
         weights, links = study.analysis.sample.weights, matching.links.values()
         own = weights * np.any([each.matched(len(weights)) for each in links], axis=0)
-        if options.transfer:
-            borrowed = np.sum([each.received(weights) for each in links], axis=0)
-        else:
-            borrowed = weights * np.sum(
-                [each.received(np.ones(len(weights))) for each in links], axis=0
-            )
-        return cls(study, options, matching, study.outcome_model.matrix, own, borrowed)
+        places = matching.by_score, matching.cells, study.score.index
+        transfers = {
+            side: Transfer.of(options.transfer, each, weights, *places)
+            for side, each in matching.links.items()
+        }
+        borrowed = np.sum([each.control_weights() for each in transfers.values()], axis=0)
+        return cls(study, options, matching, study.outcome_model.matrix, own, borrowed, transfers)
 
     @cached_property
     def final(self) -> Array:
@@ -104,20 +106,17 @@ class Estimator:
         A match is there because its focal row was drawn. So the part of its outcome that the
         matching fixes moves to that row, and the rest varies with the score's coefficients.
         """
-        study, links = self.study, self.matching.links[not side]
+        study = self.study
         members = study.analysis.groups.first == side
         weights = study.analysis.sample.weights
         lent = self.borrowed * members
         baseline = Baseline.of(study, self.options, self.matching, members, lent)
         rows, (fixed, predicted) = baseline.rows, np.zeros((2, len(lent)))
         fixed[rows], predicted[rows] = baseline.split(residual, lent)
-        if self.options.transfer:
-            moved = weights * links.match_means(fixed) - lent * fixed
-        else:
-            # The matching fixes only the usual weight there. The rest is the match's own luck.
-            usual = np.zeros(len(lent))
+        transfer, usual = self.transfers[not side], np.zeros(len(lent))
+        if transfer.rescaling is not None:
             usual[rows] = baseline.fit(weights[rows], np.ones(len(rows)), rows)
-            moved = links.match_means(usual * fixed) - lent / weights * usual * fixed
+        moved = transfer.moved(fixed, residual, usual)
         size = self.final @ members
         influence = Influence.from_array((moved + lent * shrinkage * (residual - fixed)) / size)
         takes_all = not self.options.replace and not len(baseline.spare)

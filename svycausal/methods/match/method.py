@@ -21,10 +21,11 @@ from svycausal.errors import (
     whole_number,
 )
 from svycausal.formula.model import Columns
-from svycausal.formula.terms import parse_variables
+from svycausal.formula.terms import parse_columns
 from svycausal.methods.match.estimate import Estimator
 from svycausal.methods.match.problem import Links
 from svycausal.methods.match.search import DISTANCES, Matching, Options, find_matches
+from svycausal.methods.match.transfer import TransferRule
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.propensity.balance import BALANCED, Balance, compare_groups
@@ -75,7 +76,7 @@ def svy_match(
     *,
     estimand: str = "ATT",
     ps_weights: str = "weighted",
-    transfer: bool = True,
+    transfer: TransferRule = "local",
     adjust: bool | str = True,
     distance: str = "propensity",
     ratio: int = 1,
@@ -136,9 +137,9 @@ def svy_match(
         whole_number("ratio", ratio),
         flag("replace", replace),
         None if caliper is None else number_between("caliper", caliper),
-        () if exact is None else parse_variables(exact, columns),
+        () if exact is None else parse_columns("exact", exact, columns),
         choose("method", method, ("nearest", "optimal")),
-        flag("transfer", transfer),
+        choose("transfer", transfer, ("local", True, False)),
         whole_number("seed", seed, 0),
     )
     paper = wants_paper_variance(variance)
@@ -153,7 +154,7 @@ def svy_match(
     estimator = Estimator.of(study, options, matching)
     _account_for_rows(estimator)
     means = _means(estimator, paper) if study.outcomes else None
-    if means is not None and options.transfer:
+    if means is not None and options.transfer is True:
         _check_transfer(estimator, means)
     balance, verdict = _balance(estimator)
     facts = study.facts({"Matching": matching.description}, represented=estimator.own > 0)
@@ -230,7 +231,7 @@ def _balance(estimator: Estimator) -> tuple[Balance, str]:
         return assess_balance(study, final)
     carried = weights
     if estimator.options.transfer:
-        lent = np.sum([k.received(weights**2) for k in estimator.matching.links.values()], axis=0)
+        lent = np.sum([each.carried_weights() for each in estimator.transfers.values()], axis=0)
         carried = (estimator.own * weights + lent) / np.where(final > 0, final, 1)
     columns = (Columns(ModelMatrix.of(w), (WEIGHT_ROW,), (WEIGHT_ROW,)) for w in (weights, carried))
     row, after = (

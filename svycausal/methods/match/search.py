@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from types import ModuleType
 
 import numpy as np
+import pandas as pd
 
 from svycausal.errors import SvyCausalError, listing
 from svycausal.formula.syntax import Variable
 from svycausal.methods.match import line, space
 from svycausal.methods.match.optimal import optimal
 from svycausal.methods.match.problem import Links, Problem
+from svycausal.methods.match.transfer import TransferRule
 from svycausal.numerics.arrays import Array, combine_codes, stable_order, ties
 from svycausal.propensity.study import Study
 
 SEPARATED = 13.0
+_TRANSFERS = {
+    "local": "own survey weights, rescaled along the score",
+    True: "survey weights transferred",
+    False: "own survey weights kept",
+}
 DISTANCES = {
     "propensity": "the score",
     "logit": "the score's logit",
@@ -32,7 +40,7 @@ class Options:
     caliper: float | None
     exact: tuple[Variable, ...]
     method: str
-    transfer: bool
+    transfer: TransferRule
     seed: int
 
     @property
@@ -68,7 +76,7 @@ def find_matches(study: Study, options: Options) -> Matching:
         unit = float(points[finite].std(ddof=1))
     width = math.inf if options.caliper is None else options.caliper * unit
     solve = optimal if options.method == "optimal" else options.search.greedy
-    by_score = _canonical_order(study)
+    by_score = _canonical_order(study, cells)
     lottery, links = np.random.default_rng(options.seed).permutation(by_score), {}
     for side in {"ATT": [True], "ATC": [False], "ATE": [True, False]}[study.estimand]:
         focal, controls = (
@@ -84,27 +92,30 @@ def find_matches(study: Study, options: Options) -> Matching:
     return Matching(links, points, cells, by_score, _describe(options, width))
 
 
-def _canonical_order(study: Study) -> Array:
+def _canonical_order(study: Study, cells: Array) -> Array:
     """All rows by score and then by their values, from which the lottery for ties is drawn.
 
-    So the order of the file has no say. The covariates and weights sort first, so that balance
-    does not depend on the outcome.
+    So neither the order of the file nor the outcomes asked for have a say. The design stage's
+    variables sort first, and the data's other columns only tell apart rows that agree in those.
     """
     analysis, index = study.analysis, study.score.index
     order = np.argsort(index)
     tied = ties(index[order])
-    if tied.any():
-        rows, sample = order[tied], analysis.sample
-        roles = [*analysis.formula.covariates.variables, analysis.formula.group]
-        keys = [
-            index[rows],
-            *(k for v in roles if v for k in sample.sort_keys(v, rows)),
-            sample.weights[rows],
-        ]
-        keys += [key for v in sample.values if v not in roles for key in sample.sort_keys(v, rows)]
-        keys.append(analysis.survey.sort_key(sample.rows[rows]))
-        codes = combine_codes([np.unique(key, return_inverse=True)[1] for key in keys])[0]
-        order[tied] = rows[np.argsort(codes, kind="stable")]
+    rows, sample = order[tied], analysis.sample
+    if not len(rows):
+        return order
+    survey, covariates = analysis.survey, analysis.formula.covariates.variables
+    keys = itertools.chain(
+        (key for variable in covariates for key in sample.sort_keys(variable, rows)),
+        (key[rows] for key in (analysis.groups.first, cells, sample.weights)),
+        survey.sort_keys(sample.rows[rows]),
+    )
+    codes, count = pd.factorize(index[rows], sort=True)[0], 0
+    for key in keys:
+        codes, count = combine_codes([codes, pd.factorize(key, sort=True)[0] + 1])
+        if count == len(rows):
+            break
+    order[tied] = rows[np.argsort(codes, kind="stable")]
     return order
 
 
@@ -118,5 +129,5 @@ def _describe(options: Options, width: float) -> str:
         parts.append(f"caliper {options.caliper:g} SD = {width:.4g}")
     if options.exact:
         parts.append(f"exact on {listing(variable.label for variable in options.exact)}")
-    parts.append("survey weights transferred" if options.transfer else "own survey weights kept")
+    parts.append(_TRANSFERS[options.transfer])
     return "; ".join(parts)

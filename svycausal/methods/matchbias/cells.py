@@ -64,10 +64,19 @@ def warn_of_outside_donors(
     if len(rows) == len(survey.data):
         return
     evaluate = Evaluator(survey.data)
+
+    def is_known(variable: Variable) -> bool:
+        """A column assigned inside the subset says nothing about the rows outside it."""
+        return survey.assigned_in_subset.isdisjoint(variable.columns)
+
+    outside, outcome = np.ones(len(survey.data), dtype=bool), analysis.formula.outcomes[0]
+    beyond = outside.copy()
+    beyond[survey.domain_rows] = False
     reported = as_factor(evaluate(flag))
-    outcome = evaluate(analysis.formula.outcomes[0])
-    outside = (reported.codes == reported.find(0)) & ~is_missing(outcome)
-    codes, count = combine_codes([as_factor(evaluate(variable)).codes + 1 for variable in cells])
+    outside &= (reported.codes == reported.find(0)) | (beyond & (not is_known(flag)))
+    outside &= ~is_missing(evaluate(outcome)) | (beyond & (not is_known(outcome)))
+    known = [as_factor(evaluate(variable)).codes + 1 for variable in cells if is_known(variable)]
+    codes, count = combine_codes([np.zeros(len(outside), dtype=np.intp), *known])
     outside &= (np.bincount(codes[rows[imputed]], minlength=count) > 0)[codes]
     outside[rows] = False
     by_subset = outside.sum() > outside[survey.domain_rows].sum()

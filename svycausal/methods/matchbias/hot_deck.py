@@ -20,7 +20,7 @@ from svycausal.errors import (
     whole_number,
 )
 from svycausal.formula.evaluate import Evaluator
-from svycausal.formula.terms import parse_expression, parse_variables
+from svycausal.formula.terms import parse_columns, parse_expression
 from svycausal.formula.values import as_factor, find_column
 from svycausal.numerics.arrays import Array, combine_codes
 from svycausal.results.report import Printable, Report
@@ -181,7 +181,7 @@ def _holds(frame: pd.DataFrame, condition: str) -> Array:
 
 def _match_codes(frame: pd.DataFrame, cells: Names) -> list[Array]:
     """A missing value of a match variable is a category of its own."""
-    variables = parse_variables(cells, [str(name) for name in frame.columns])
+    variables = parse_columns("cells", cells, [str(name) for name in frame.columns])
     return [as_factor(Evaluator(frame)(variable)).codes + 1 for variable in variables]
 
 

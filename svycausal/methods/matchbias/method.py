@@ -12,7 +12,7 @@ from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.errors import SvyCausalError, checks_keywords, choose, counted, listing
 from svycausal.formula.model import Model
 from svycausal.formula.syntax import Variable
-from svycausal.formula.terms import parse_either, parse_expression, parse_variables
+from svycausal.formula.terms import parse_columns, parse_either, parse_expression
 from svycausal.formula.values import Factor
 from svycausal.methods.glm import rows_by_term
 from svycausal.methods.matchbias.cells import (
@@ -91,7 +91,7 @@ def svy_matchbias(
     columns = [str(name) for name in survey.data.columns]
     waves: Any = imputed if isinstance(imputed, list | tuple) and imputed else [imputed]
     flags = tuple(parse_expression(wave, columns) for wave in waves)
-    matched = () if cells is None or len(flags) > 1 else parse_variables(cells, columns)
+    matched = () if cells is None or len(flags) > 1 else parse_columns("cells", cells, columns)
     flag_columns = {name for flag in flags for name in flag.columns}
     parsed = parse_either(
         formula, [name for name in survey.free_columns if name not in flag_columns]

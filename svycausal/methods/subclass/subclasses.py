@@ -34,18 +34,26 @@ class Subclasses:
 
 
 def quantile_cuts(scores: Array, count: int) -> Array:
-    """Type-7 quantiles, placed by whole numbers so that a cut that is a score is exactly it."""
+    """Type-7 quantiles, placed by whole numbers so that a cut that is a score is exactly it.
+
+    A score that so many rows share that a subclass would be empty gets a subclass of its own.
+    """
     ordered = np.sort(scores)
     below, remainder = np.divmod((len(ordered) - 1) * np.arange(1, count), count)
     above = np.minimum(below + 1, len(ordered) - 1)
-    return ordered[below] + remainder / count * (ordered[above] - ordered[below])
+    cuts = ordered[below] + remainder / count * (ordered[above] - ordered[below])
+    repeats = np.diff(cuts, prepend=ordered[0]) == 0
+    following = np.searchsorted(ordered, cuts[repeats], side="right")
+    kept = np.r_[cuts[~repeats], ordered[following[following < len(ordered)]]]
+    return np.unique(kept)
 
 
 def form_subclasses(study: Study, subclasses: Any) -> Subclasses:
     analysis, scores, kept = study.analysis, study.score.values, study.kept
     if np.ndim(subclasses) == 0:
         count = min(whole_number("subclasses", subclasses), MAX_SUBCLASSES + 1)
-        cuts = quantile_cuts(scores[kept & study.target], count)
+        too_many = count > MAX_SUBCLASSES
+        cuts = np.empty(count) if too_many else quantile_cuts(scores[kept & study.target], count)
         whose = {"ATT": analysis.groups.labels[0], "ATC": analysis.groups.labels[1]}
         rule = f"at quantiles of the scores for {whose.get(study.estimand, 'both groups')}"
     else:

@@ -13,7 +13,7 @@ from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.errors import SvyCausalError, checks_keywords, choose, counted, flag
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.model import check_covariates
-from svycausal.formula.terms import Terms, parse_variables
+from svycausal.formula.terms import Terms, parse_columns
 from svycausal.formula.values import Factor, as_factor
 from svycausal.methods.weighting import plots
 from svycausal.methods.weighting.adjuster import Adjuster
@@ -99,7 +99,9 @@ class DirectResult(Result):
         selection = self._adjuster.selection
         frame = pd.DataFrame({"chance": selection.chances, "count": selection.counts})
         variables = (
-            () if by is None else parse_variables(by, list(map(str, selection.population.columns)))
+            ()
+            if by is None
+            else parse_columns("by", by, list(map(str, selection.population.columns)))
         )
         keys = []
         for variable in variables:

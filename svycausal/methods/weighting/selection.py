@@ -148,6 +148,12 @@ def from_counts(
     model = build_model(parsed.covariates, subclasses.values, len(table))
     unit = analysis.sample.weights.mean()
     shares = np.bincount(cells, analysis.sample.weights / unit, len(table)) / counts
+    if over := int((shares > 1 + 1e-9).sum()):
+        raise SvyCausalError(
+            f"In {counted(over, 'subclass', 'subclasses')} the selected rows' weights, scaled to "
+            "average one, total more than the population, so no chance of selection fits. Use "
+            "design.unweighted(), or design.poststratify(...) to keep the weights."
+        )
     fit = fit_glm(model.matrix, shares, counts, family)
     analysis.review(fit, model, "the selection model", separation=False)
     _refuse_empty_levels(fit, model)
