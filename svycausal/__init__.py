@@ -9,18 +9,20 @@ from svycausal.errors import SvyCausalError, SvyCausalWarning
 from svycausal.io.read import read_survey
 from svycausal.methods.decomposition.fairlie import svy_fairlie
 from svycausal.methods.decomposition.oaxaca import svy_oaxaca
-from svycausal.methods.descriptive import svy_mean, svy_quantile, svy_total
-from svycausal.methods.glm import svy_glm
+from svycausal.methods.descriptive.means import svy_mean, svy_total
+from svycausal.methods.descriptive.quantiles import svy_quantile
+from svycausal.methods.direct.method import svy_direct
 from svycausal.methods.match.method import svy_match
 from svycausal.methods.match.variants import svy_match_variants
 from svycausal.methods.matchbias.cps import cps_cells
 from svycausal.methods.matchbias.hot_deck import donor_age, hot_deck
 from svycausal.methods.matchbias.method import svy_matchbias
-from svycausal.methods.regress import svy_regress
+from svycausal.methods.regression.glm import svy_glm
+from svycausal.methods.regression.regress import svy_regress
+from svycausal.methods.regression.weight_test import svy_weight_test
 from svycausal.methods.subclass.method import svy_subclass
-from svycausal.methods.weight_test import svy_weight_test
-from svycausal.methods.weighting.direct import svy_direct
 from svycausal.methods.weighting.ipw import svy_ipw
+from svycausal.results.joint import svy_joint
 from svycausal.results.result import Result
 from svycausal.results.side_by_side import svy_table
 
@@ -40,6 +42,7 @@ __all__ = [
     "svy_fairlie",
     "svy_glm",
     "svy_ipw",
+    "svy_joint",
     "svy_match",
     "svy_match_variants",
     "svy_matchbias",

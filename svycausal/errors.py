@@ -74,11 +74,15 @@ def warning(cause: str, advice: str = "", **values: Any) -> Notice:
     return Notice("warning", cause, advice, values)
 
 
+def caution(cause: str, advice: str = "", **values: Any) -> Notice:
+    return Notice("caution", cause, advice, values)
+
+
 def note(cause: str, advice: str = "", **values: Any) -> Notice:
     return Notice("note", cause, advice, values)
 
 
-def listing(items: Iterable[Any], most: int = 10) -> str:
+def listing(items: Iterable[object], most: int = 10) -> str:
     """Join items with commas, cutting a long list short."""
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
@@ -89,7 +93,7 @@ def counted(count: float | np.number, noun: str, plural: str | None = None) -> s
     return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence with the nearest known name, or with the known names if none is near."""
     by_lower = {str(item).lower(): item for item in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
@@ -116,7 +120,7 @@ def spelling_hint(name: object, known: Iterable[object], shortest: int = 5) -> s
     return ""
 
 
-def choose(option: str, value: Any, choices: Sequence[Any]) -> Any:
+def choose(option: str, value: object, choices: Sequence[T]) -> T:
     """Return the choice that `value` names, in any letter case."""
     if isinstance(value, str | numbers.Real) or getattr(value, "ndim", None) == 0:
         for choice in choices:
@@ -130,17 +134,17 @@ def choose(option: str, value: Any, choices: Sequence[Any]) -> Any:
     )
 
 
-def flag(option: str, value: Any) -> bool:
+def flag(option: str, value: object) -> bool:
     return choose(option, value, (True, False))
 
 
-def whole_number(option: str, value: Any, least: int = 1) -> int:
+def whole_number(option: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise SvyCausalError(f"{option}={value!r} must be a whole number, at least {least}.")
     return int(value)
 
 
-def number_between(option: str, value: Any, low: float = 0, high: float = float("inf")) -> float:
+def number_between(option: str, value: object, low: float = 0, high: float = float("inf")) -> float:
     """Return `value` if it is a number strictly between the bounds."""
     if (
         isinstance(value, bool)

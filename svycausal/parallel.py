@@ -23,7 +23,7 @@ def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterab
 
 def repeat(task: Callable[[int], T], count: int, label: str, n_jobs: int | None) -> list[T]:
     """`[task(0), ..., task(count - 1)]`. A task depends on its number alone, not on its worker."""
-    workers = _worker_count(n_jobs)
+    workers = worker_count(n_jobs)
     if workers == 1:
         return [task(number) for number in progress(range(count), label)]
     from joblib import Parallel, delayed
@@ -43,7 +43,7 @@ def _run(task: Callable[[int], T], numbers: range) -> list[T]:
     return [task(number) for number in numbers]
 
 
-def _worker_count(n_jobs: int | None) -> int:
+def worker_count(n_jobs: int | None) -> int:
     if n_jobs is None and "joblib" not in sys.modules:
         return 1  # nobody can have configured a backend
     if n_jobs is not None and (not hasattr(n_jobs, "__index__") or n_jobs == 0):

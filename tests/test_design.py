@@ -136,7 +136,9 @@ def test_negative_replicate_weights_are_solved_exactly(data):
 def test_a_replicate_without_the_domain_is_reported(data):
     design = clustered(data.assign(d=(data.stratum == 0) & (data.psu == 0))).as_replicates()
     with pytest.warns(SvyCausalWarning, match="1 replicate of 12"):
-        assert np.isfinite(svy_mean("y", design, by="d").se()).all()
+        result = svy_mean("y", design, by="d")
+    assert "1 replicate of 12" in flat(result)
+    assert np.isfinite(result.se()).tolist() == [True, False]  # the second is one PSU
 
 
 def test_no_degrees_of_freedom_left(data, design):

@@ -157,6 +157,7 @@ def test_a_design_does_no_arithmetic_outside_i(options, data):
     [
         "y ~ t | I(t * x2)",
         "y ~ factor(t) | ifelse(t == 1, x1, 0)",
+        "y ~ t > 0 | x1 + I((1 - t) * x1)",
         "y ~ x2 > 40 | I(x1 * (x2 > 40))",
     ],
 )

@@ -65,7 +65,7 @@ def test_a_group_or_domain_in_one_psu_warns(design):
 
 
 def test_selection_says_when_the_joint_test_is_impossible(design):
-    with pytest.warns(SvyCausalWarning, match="cannot test all 11"):
+    with pytest.warns(SvyCausalWarning, match="cannot test all the interactions"):
         svy_regress("y ~ t | poly(x2, 3) * f", design, interactions="select")
 
 

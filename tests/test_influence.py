@@ -51,7 +51,7 @@ CALIBRATIONS = {
 @pytest.mark.parametrize("name", SMOOTH)
 def test_covariance_is_that_of_the_derivatives(name, calibration, data, monkeypatch):
     # The leverage correction is no derivative, and has tests of its own.
-    monkeypatch.setattr("svycausal.numerics.glm.LEAST_ROOM", np.inf)
+    monkeypatch.setattr("svycausal.numerics.glm.FITTED_EXACTLY", -np.inf)
 
     def analyse(frame):
         return SMOOTH[name](CALIBRATIONS[calibration](clustered(frame)))

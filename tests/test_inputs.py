@@ -54,6 +54,7 @@ def over(methods):
 def test_every_public_method_is_covered():
     assert {name.removeprefix("svy_") for name in sc.__all__ if name.startswith("svy_")} - {
         "table",
+        "joint",
         "match_variants",
     } == set(METHODS)
 

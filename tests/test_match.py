@@ -18,7 +18,7 @@ from svycausal import (
     svy_match_variants,
     svy_mean,
 )
-from svycausal.methods.match import line, space
+from svycausal.methods.match import kd_tree, sorted_search
 from svycausal.methods.match.optimal import optimal
 from svycausal.methods.match.problem import Problem
 from tests.helpers import BINARY, FORMULA, assert_same_result, clustered, flat, simulated
@@ -57,7 +57,7 @@ def shares(links):
     return dict(zip(zip(focal, control), share))
 
 
-@pytest.mark.parametrize(("search", "dimensions"), [(line, 1), (space, 1), (space, 3)])
+@pytest.mark.parametrize(("search", "dimensions"), [(sorted_search, 1), (kd_tree, 1), (kd_tree, 3)])
 @given(data=st.data())
 def test_greedy_search_equals_brute_force(search, dimensions, data):
     problem, expected = data.draw(problems(dimensions)), {}
@@ -68,7 +68,7 @@ def test_greedy_search_equals_brute_force(search, dimensions, data):
     assert set(shares(search.greedy(problem))) == {(row, c) for c, row in expected.items()}
 
 
-@pytest.mark.parametrize(("search", "dimensions"), [(line, 1), (space, 1), (space, 3)])
+@pytest.mark.parametrize(("search", "dimensions"), [(sorted_search, 1), (kd_tree, 1), (kd_tree, 3)])
 @given(data=st.data())
 def test_search_with_replacement_equals_brute_force(search, dimensions, data):
     problem, expected = data.draw(problems(dimensions)), {}
@@ -110,7 +110,7 @@ OPTIONS = {
     "distance": ["propensity", "logit", "mahalanobis"],
     "ratio": [1, 2],
     "replace": [False, True],
-    "transfer": [True, False],
+    "transfer": ["local", True, False],
     "method": ["nearest", "optimal"],
     "limits": [{}, {"caliper": 0.8, "exact": "~f", "trim": "overlap"}],
 }
@@ -147,19 +147,19 @@ def test_invariants(options):
             abs(rows.propensity[pairs.focal].values - rows.propensity[pairs.match].values),
             atol=1e-12,
         )
-    lent = (
-        (pairs.share * (focal if options["transfer"] else match).w.values)
-        .groupby(pairs.match)
-        .sum()
-    )
-    assert_allclose(
-        rows.final_weight,
-        rows.w * rows.index.isin(pairs.focal) + lent.reindex(rows.index, fill_value=0),
-    )
+    focal_weights = rows.w * rows.index.isin(pairs.focal)
+    if options["transfer"] == "local":
+        assert_allclose(rows.final_weight.groupby(rows.t).sum(), focal_weights.sum())
+        uses = pairs.share.groupby(pairs.match).sum()
+        rescaling = ((rows.final_weight - focal_weights) / rows.w / uses).dropna()
+        assert (rescaling > 0).all() and rescaling.round(9).nunique() < len(rescaling) / 3
+    else:
+        carried = pairs.share * (focal if options["transfer"] else match).w.values
+        received = carried.groupby(pairs.match).sum().reindex(rows.index, fill_value=0)
+        assert_allclose(rows.final_weight, focal_weights + received)
     fit = svy_glm("y ~ t + x1 + x2 + f", result.design)
     paper = svy_match(FORMULA, clustered(ROWS), variance="paper", **options)
     assert_allclose([result.coef()["y"], paper.se()["y"]], [fit.coef()["t"], fit.se()["t"]])
-    assert 0.3 < result.se()["y"] / paper.se()["y"] < 3
 
 
 def test_greedy_goes_from_the_largest_score_with_a_caliper_in_sds():

@@ -58,7 +58,8 @@ def test_every_route_to_the_squared_influence_agrees(rng, width, monkeypatch):
     monkeypatch.setattr(influence_module, "TOTALS_LIMIT", 2000)
     groups = rng.integers(100, size=N)
     totals = np.eye(100)[groups].T @ dense
-    assert_allclose(influence.group_squares(groups, scale[:100]), (totals.T * scale[:100]) @ totals)
+    products = influence.group_products(groups, influence, groups, scale[:100])
+    assert_allclose(products, (totals.T * scale[:100]) @ totals)
 
 
 def test_a_rows_influence_is_the_derivative_in_its_log_weight(rng):

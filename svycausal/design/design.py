@@ -6,7 +6,7 @@ import math
 import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from svycausal.design import replicates as replication
 from svycausal.design.calibration import calibrate, read_margin
 from svycausal.design.columns import ColumnNames, as_frame, design_variables, read_weights
 from svycausal.design.editing import assign_columns, select_rows
-from svycausal.design.stages import LONELY_RULES, Stages, build_stages
+from svycausal.design.stages import LonelyRule, Stages, build_stages
 from svycausal.design.survey import Survey
 from svycausal.errors import (
     SvyCausalError,
@@ -26,9 +26,8 @@ from svycausal.errors import (
     suggestion,
     whole_number,
 )
+from svycausal.formula.cells import cross_classify
 from svycausal.formula.evaluate import Evaluator
-from svycausal.formula.values import as_factor, level_label
-from svycausal.numerics.arrays import combine_codes
 
 T = TypeVar("T")
 
@@ -74,13 +73,13 @@ class SurveyDesign:
         clusters: ColumnNames = None,
         *,
         fpc: ColumnNames = None,
-        lonely_psu: str = "fail",
+        lonely_psu: LonelyRule = "fail",
         df: float | None = None,
     ) -> None:
         frame = as_frame(data)
         options = {"strata": strata, "clusters": clusters, "fpc": fpc}
         named = [design_variables(option, names, frame, "/") for option, names in options.items()]
-        rule = choose("lonely_psu", lonely_psu, LONELY_RULES)
+        rule = choose("lonely_psu", lonely_psu, get_args(LonelyRule))
         stages = build_stages(frame, named[0], named[1], named[2], rule)
         if given := read_weights(weights, frame):
             values, label = given[0], f"weights {given[1].label}"
@@ -92,7 +91,16 @@ class SurveyDesign:
         columns = frozenset(
             name for part in named for variable in part for name in variable.columns
         )
-        self._survey = Survey(frame, values, values, stages, columns, label, _checked_df(df))
+        self._survey = Survey(
+            data=frame,
+            source=frame,
+            base_weights=values,
+            weights=values,
+            scheme=stages,
+            design_columns=columns,
+            weight_label=label,
+            df=checked_df(df),
+        )
 
     @classmethod
     @checks_keywords
@@ -101,7 +109,7 @@ class SurveyDesign:
         data: Any,
         weights: str,
         replicates: str | Sequence[str],
-        type: str,
+        type: replication.ReplicateType,
         *,
         rho: float | None = None,
         scale: float | None = None,
@@ -126,7 +134,7 @@ class SurveyDesign:
         combined : bool
             False where the columns are factors to multiply the weights by.
         """
-        frame, kind = as_frame(data), choose("type", type, replication.TYPES)
+        frame, kind = as_frame(data), choose("type", type, get_args(replication.ReplicateType))
         given = read_weights(weights, frame)
         if given is None:
             raise SvyCausalError("A replicate design needs weights=, the full-sample weight.")
@@ -138,9 +146,17 @@ class SurveyDesign:
             kind in ("acs", "sdr") if mse is None else flag("mse", mse),
             *replication.read_replicates(frame, names, values, flag("combined", combined)),
         )
-        columns = frozenset([*names, *variable.columns])
-        label = f"weights {variable.label}"
-        return design_of(Survey(frame, values, values, scheme, columns, label, _checked_df(df)))
+        survey = Survey(
+            data=frame,
+            source=frame,
+            base_weights=values,
+            weights=values,
+            scheme=scheme,
+            design_columns=frozenset([*names, *variable.columns]),
+            weight_label=f"weights {variable.label}",
+            df=checked_df(df),
+        )
+        return design_of(survey)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -172,19 +188,10 @@ class SurveyDesign:
         variables, rows = design_variables("by", by, survey.data), survey.active_rows
         if not variables:
             raise SvyCausalError("groupby needs a column name.")
-        factors = [as_factor(Evaluator(survey.data, rows)(variable)) for variable in variables]
-        complete = np.flatnonzero(np.all([factor.codes >= 0 for factor in factors], axis=0))
-        codes, _ = combine_codes([factor.codes[complete] for factor in factors])
-        members = np.split(
-            complete[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))
-        )
+        evaluate = Evaluator(survey.data, rows)
         designs = {}
-        for at in members[:-1]:
-            levels = tuple(_plain(factor.levels[factor.codes[at[0]]]) for factor in factors)
-            label = " & ".join(f"{v.label} = {level_label(x)}" for v, x in zip(variables, levels))
-            designs[levels if len(levels) > 1 else levels[0]] = design_of(
-                survey.within(rows[at], label)
-            )
+        for cell in cross_classify({variable: evaluate(variable) for variable in variables}):
+            designs[cell.key] = design_of(survey.within(rows[cell.rows], cell.condition))
         return DesignGroups(designs)
 
     def assign(self, **columns: Any) -> SurveyDesign:
@@ -204,7 +211,12 @@ class SurveyDesign:
 
     @checks_keywords
     def as_replicates(
-        self, type: str = "jackknife", *, replicates: int = 500, seed: int = 0, mse: bool = False
+        self,
+        type: Literal["jackknife", "bootstrap", "jk1", "jkn"] = "jackknife",
+        *,
+        replicates: int = 500,
+        seed: int = 0,
+        mse: bool = False,
     ) -> SurveyDesign:
         """The same design with replicate weights, like R's ``as.svrepdesign``.
 
@@ -344,9 +356,9 @@ def survey_of(design: Any) -> Survey:
     )
 
 
-def _checked_df(df: Any) -> float | None:
+def columns_of(design: SurveyDesign) -> list[str]:
+    return [str(name) for name in survey_of(design).data.columns]
+
+
+def checked_df(df: float | None) -> float | None:
     return df if df is None or df == math.inf else number_between("df", df)
-
-
-def _plain(level: Any) -> Any:
-    return int(level) if isinstance(level, float) and level.is_integer() else level

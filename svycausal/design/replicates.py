@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,8 @@ from svycausal.formula.syntax import column_variable
 from svycausal.formula.values import find_column
 from svycausal.numerics.arrays import Array, row_blocks
 
-TYPES = ("brr", "fay", "jk1", "jk2", "jkn", "acs", "sdr", "bootstrap", "other")
+ReplicateType = Literal["brr", "fay", "jk1", "jk2", "jkn", "acs", "sdr", "bootstrap", "other"]
+
 MAX_JACKKNIFE = 20_000
 
 
@@ -39,11 +40,13 @@ class Replicates:
     def degrees_of_freedom(self, rows: Array) -> int:
         raise NotImplementedError
 
-    def covariance(self, deviations: Array) -> Array:
-        """From each replicate's estimate less the full-sample one."""
-        if not self.mse:
-            deviations = deviations - deviations[self.scales > 0].mean(axis=0)
-        return (deviations.T * self.scales) @ deviations
+    def covariance(self, shifts: Array, other_shifts: Array) -> Array:
+        """From each replicate's estimates less the full-sample ones."""
+        one, other = (
+            each if self.mse else each - each[self.scales > 0].mean(axis=0)
+            for each in (shifts, other_shifts)
+        )
+        return (one.T * self.scales) @ other
 
     def describe(self) -> str:
         return f"{len(self):,} {self.kind} replicates" + (", mse" if self.mse else "")
@@ -134,7 +137,7 @@ class Bootstrap(DerivedReplicates):
 def derive_replicates(source: Stages, kind: str, count: int, seed: int, mse: bool) -> Replicates:
     stage = source.stages[0]
     inflation = stage.lonely_inflation(source.lonely_psu, stage.sizes > 0)
-    if len(source.stages) > 1 and source.stages[1].reach.any():
+    if len(source.stages) > 1 and source.stages[1].inclusion_probability.any():
         warn(
             "Replicates vary the PSUs alone, so with an fpc they leave out the later stages' "
             "variance. Drop fpc= for a conservative variance, or keep the linearised design."

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,11 @@ from svycausal.formula.values import Factor, level_label
 from svycausal.numerics.arrays import Array, combine_codes, group_sums, one_row_each
 from svycausal.numerics.influence import Influence
 
-LONELY_RULES = ("fail", "remove", "certainty", "adjust", "average")
+LonelyRule = Literal["fail", "remove", "certainty", "adjust", "average"]
+
+FEW_ROWS = 2000
+NO_VARIANCE = 1e-13  # of the uncentred squares: what rounding leaves of a variance that is zero
+CERTAIN = 1 - 1e-7  # a sampling fraction
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +31,12 @@ class Stage:
     unit_strata: Array
     sizes: Array  # units drawn in each stratum
     fractions: Array  # their share of the stratum's population; 0 without an fpc
-    reach: Array  # the product of the earlier stages' fractions
+    inclusion_probability: Array  # the product of the earlier stages' fractions
     names: Factor | None  # what to call each stratum in a message
 
-    @property
+    @cached_property
     def lonely(self) -> Array:
-        return (self.sizes == 1) & (self.fractions < 1 - 1e-7) & (self.reach > 0)
+        return (self.sizes == 1) & (self.fractions < CERTAIN) & (self.inclusion_probability > 0)
 
     def units_of(self, rows: Array) -> Array:
         return rows if self.units is None else self.units[rows]
@@ -61,62 +67,107 @@ class Stage:
             f"{rule!r}."
         )
 
-    def covariance(self, influence: Influence, rows: Array, rule: str, number: int) -> Array:
-        """sum_h (1 - f_h) n_h / (n_h - 1) sum_j (t_hj - mean_h)(t_hj - mean_h)'."""
-        count, units = len(self.sizes), self.units_of(rows)
-        correction = self.reach * (1 - self.fractions)
-        scale = np.where(self.sizes > 1, correction * self.sizes / np.maximum(self.sizes - 1, 1), 0)
-        if self.units is not None and len(self.unit_strata) <= influence.groups_that_fit():
-            totals = influence.totals(units, len(self.unit_strata))
-            squares = (totals.T * scale[self.unit_strata]) @ totals
-            sums = group_sums(self.unit_strata, count, np.ones(len(totals)), totals)
-        else:
-            strata = self.unit_strata[units]
-            sums = influence.totals(strata, count)
-            if self.units is None:
-                squares = influence.row_squares(scale[strata])
-            else:
-                squares = influence.group_squares(units, scale[self.unit_strata])
-        covariance = squares - (sums.T * (scale / self.sizes)) @ sums
-        # What is left of a variance that is truly zero, such as a stratum's size, is rounding.
-        real = ~(np.diag(covariance) <= 1e-13 * np.diag(squares))
-        covariance *= np.outer(real, real)
-        if self.lonely.any():
-            covariance *= self.lonely_inflation(rule, self.strata_reached(rows), number)
-            if rule == "adjust":
-                off_centre = sums[self.lonely] - sums.sum(axis=0) / len(self.unit_strata)
-                covariance += (off_centre.T * correction[self.lonely]) @ off_centre
+    @cached_property
+    def correction(self) -> Array:
+        return self.inclusion_probability * (1 - self.fractions)
+
+    @cached_property
+    def scale(self) -> Array:
+        """(1 - f) n / (n - 1) for each stratum, and 0 for one with a single unit."""
+        sizes = self.sizes
+        return np.where(sizes > 1, self.correction * sizes / np.maximum(sizes - 1, 1), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class UnitInfluence:
+    """The influence of some rows at one stage, where its covariance is
+
+        sum_h (1 - f_h) n_h / (n_h - 1) sum_j (t_hj - mean_h)(t_hj - mean_h)'
+
+    over the strata h and the totals t of their units j.
+    """
+
+    stage: Stage
+    influence: Influence
+    rows: Array
+    adjusts_lonely: bool
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the deviations are worth writing out."""
+        count = len(self.stage.unit_strata)
+        has_clusters = self.stage.units is not None
+        return count <= self.influence.groups_that_fit() and (has_clusters or count <= FEW_ROWS)
+
+    def deviations(self) -> Array:
+        """D, with a row for each unit."""
+        stage, strata = self.stage, self.stage.unit_strata
+        totals = self.influence.totals(stage.units_of(self.rows), len(strata))
+        sums = group_sums(strata, len(stage.sizes), np.ones(len(strata)), totals)
+        roots = np.sqrt(stage.scale)[strata]
+        deviations = (totals - (sums / stage.sizes[:, None])[strata]) * roots[:, None]
+        deviations *= ~((deviations**2).sum(axis=0) <= NO_VARIANCE * (roots**2 @ totals**2))
+        if self.adjusts_lonely:
+            lonely = stage.lonely[strata]
+            deviations[lonely] = self._off_centre(totals[lonely], sums, strata[lonely])
+        return deviations
+
+    def cross(self, other: UnitInfluence) -> Array:
+        """D1'D2, without writing either out."""
+        stage, products = self.stage, self._products(other)
+        covariance = products - (self._sums.T * (stage.scale / stage.sizes)) @ other._sums
+        if other is self:
+            real = ~(np.diag(covariance) <= NO_VARIANCE * np.diag(products))
+            covariance *= np.outer(real, real)
+        if self.adjusts_lonely:
+            lonely = np.flatnonzero(stage.lonely)
+            one, another = (p._off_centre(p._sums[lonely], p._sums, lonely) for p in (self, other))
+            covariance += one.T @ another
         return covariance
+
+    @cached_property
+    def _sums(self) -> Array:
+        strata = self.stage.unit_strata[self.stage.units_of(self.rows)]
+        return self.influence.totals(strata, len(self.stage.sizes))
+
+    def _products(self, other: UnitInfluence) -> Array:
+        """The scaled products of the totals, which only the units that both reach add to."""
+        stage, scale = self.stage, self.stage.scale[self.stage.unit_strata]
+        units, other_units = stage.units_of(self.rows), stage.units_of(other.rows)
+        if other is self and stage.units is None:
+            return self.influence.row_squares(scale[units])
+        if not np.isin(other_units, units, kind="table").any():
+            return np.zeros((self.influence.width, other.influence.width))
+        return self.influence.group_products(units, other.influence, other_units, scale)
+
+    def _off_centre(self, totals: Array, sums: Array, strata: Array) -> Array:
+        """A lonely unit deviates from the mean of all units."""
+        centre = sums.sum(axis=0) / len(self.stage.unit_strata)
+        return (totals - centre) * np.sqrt(self.stage.correction[strata])[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class Stages:
     stages: tuple[Stage, ...]
-    lonely_psu: str
+    lonely_psu: LonelyRule
 
-    def covariance(self, influence: Influence, rows: Array) -> Array:
-        """A later stage adds to the variance only where those before it have an fpc."""
-        parts = [
-            stage.covariance(influence, rows, self.lonely_psu, number)
-            for number, stage in enumerate(self.stages, 1)
-            if stage.reach.any()
-        ]
-        return np.sum(parts, axis=0)
+    @property
+    def is_census(self) -> bool:
+        return not any(stage.correction.any() for stage in self.stages)
 
     def degrees_of_freedom(self, rows: Array) -> int:
         first = self.stages[0]
-        present = np.zeros(len(first.unit_strata), dtype=bool)
-        present[first.units_of(rows)] = True
-        return int(present.sum() - np.count_nonzero(np.bincount(first.unit_strata[present])))
+        units = rows if first.units is None else np.flatnonzero(np.bincount(first.units[rows]))
+        return len(units) - int(np.count_nonzero(np.bincount(first.unit_strata[units])))
 
     def implied_weights(self) -> Array:
         """One over the product of the sampling fractions."""
         last = self.stages[-1]
         strata = last.unit_strata if last.units is None else last.unit_strata[last.units]
-        chances = (last.reach * last.fractions)[strata]
-        if not chances.all():
+        probabilities = (last.inclusion_probability * last.fractions)[strata]
+        if not probabilities.all():
             raise SvyCausalError("Give weights=, or an fpc above zero for every stage.")
-        return 1 / chances
+        return 1 / probabilities
 
     def describe(self) -> str:
         first = self.stages[0]
@@ -138,7 +189,7 @@ def build_stages(
     strata: list[Variable],
     clusters: list[Variable],
     fpc: list[Variable],
-    lonely_psu: str,
+    lonely_psu: LonelyRule,
 ) -> Stages:
     count = max(len(clusters), 1)
     for option, given in (("strata", strata), ("fpc", fpc)):
@@ -150,7 +201,7 @@ def build_stages(
             )
     stages: list[Stage] = []
     parents, names = np.zeros(len(frame), dtype=np.intp), None
-    reach = np.ones(len(frame))
+    included = np.ones(len(frame))
     for k in range(count):
         row_strata, stratum_count = parents, int(parents.max()) + 1
         if k < len(strata):
@@ -167,9 +218,11 @@ def build_stages(
         fractions = np.zeros(stratum_count)
         if k < len(fpc):
             fractions = _fractions(frame, fpc[k], row_strata, examples, sizes)
-        stages.append(Stage(units, unit_strata, sizes, fractions, reach[examples], stratum_names))
+        stages.append(
+            Stage(units, unit_strata, sizes, fractions, included[examples], stratum_names)
+        )
         if k + 1 < count:
-            reach = reach * fractions[row_strata]
+            included = included * fractions[row_strata]
     return Stages(tuple(stages), lonely_psu)
 
 

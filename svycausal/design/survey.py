@@ -1,9 +1,9 @@
-"""A design's state, and the covariance of any estimate under it."""
+"""A design's state: its rows, weights, sampling scheme and domain."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +12,10 @@ import pandas as pd
 from svycausal.design.calibration import Calibration, Reweighting
 from svycausal.design.replicates import DerivedReplicates, Replicates
 from svycausal.design.stages import Stages
-from svycausal.errors import SvyCausalError, counted, warn
+from svycausal.errors import SvyCausalError
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.values import Factor, read_column
 from svycausal.numerics.arrays import Array
-from svycausal.numerics.estimate import Estimate
-from svycausal.numerics.influence import NARROW, Influence
-from svycausal.parallel import repeat
 
 
 class Weights(NamedTuple):
@@ -28,15 +25,13 @@ class Weights(NamedTuple):
     equal: Array
 
 
-Refit = Callable[[Weights], Array]
-
-
 @dataclass(frozen=True, eq=False)
 class Survey:
     """Every sampled row stays in `data`; `domain` holds the positions of those under study."""
 
     data: pd.DataFrame
-    drawn: Array  # the weights as given
+    source: pd.DataFrame  # the data as given
+    base_weights: Array  # the weights as given
     weights: Array  # the weights after every adjustment
     scheme: Stages | Replicates
     design_columns: frozenset[str]
@@ -71,6 +66,11 @@ class Survey:
     def within(self, rows: Array, label: str) -> Survey:
         return replace(self, domain=rows, subsets=(*self.subsets, label))
 
+    def shared_part(self, others: Sequence[Survey], rows: Array) -> Survey:
+        """This survey on `rows`, with only the subsets that the others have too."""
+        subsets = tuple(each for each in self.subsets if all(each in o.subsets for o in others))
+        return replace(self, domain=rows, subsets=subsets)
+
     def adjusted(self, step: Calibration | Reweighting) -> Survey:
         return replace(
             self, weights=step.apply(self.weights), adjustments=(*self.adjustments, step)
@@ -83,21 +83,43 @@ class Survey:
     def degrees_of_freedom(self, rows: Array) -> float:
         return self.scheme.degrees_of_freedom(rows) if self.df is None else self.df
 
+    @property
+    def stages(self) -> Stages | None:
+        """The strata and PSUs, where they are known."""
+        scheme = self.scheme.source if isinstance(self.scheme, DerivedReplicates) else self.scheme
+        return scheme if isinstance(scheme, Stages) else None
+
+    @property
+    def is_census(self) -> bool:
+        return self.stages is not None and self.stages.is_census
+
+    def units_of(self, rows: Array) -> Array:
+        """The unit in which each row varies: its PSU, or itself where no PSUs hold the variance."""
+        stages = self.stages
+        if stages is None or any(stage.inclusion_probability.any() for stage in stages.stages[1:]):
+            return rows
+        return stages.stages[0].units_of(rows)
+
     def is_one_unit(self, rows: Array) -> bool:
         """Whether the rows are one row or lie in one PSU, so that their variance is unseen."""
-        stages = self.scheme.source if isinstance(self.scheme, DerivedReplicates) else self.scheme
-        if isinstance(stages, Stages) and not any(stage.reach.any() for stage in stages.stages[1:]):
-            rows = stages.stages[0].units_of(rows)
-        return len(rows) > 0 and bool(rows.min() == rows.max())
+        if not len(rows) or self.is_census:
+            return False
+        return all(np.ptp(self.units_of(part)) == 0 for part in (rows[[0, -1]], rows))
+
+    def same_sample(self, other: Survey) -> bool:
+        """Whether both describe one sample alike, so that their estimates have a covariance."""
+        if self.scheme is other.scheme:
+            return True
+        mine, theirs = self.source, other.source
+        shared = [name for name in mine.columns if name in theirs.columns]
+        same_rows = bool(shared) and mine[shared].equals(theirs[shared])
+        return same_rows and _same_record(self.scheme, other.scheme)
 
     def sort_keys(self, rows: Array) -> Iterator[Array]:
         """Keys that tell rows apart whatever their order: the design, and then every column."""
-        if isinstance(self.scheme, Stages):
-            first = self.scheme.stages[0]
+        if self.stages is not None:
+            first = self.stages.stages[0]
             yield first.unit_strata[rows] if first.units is None else first.units[rows]
-        elif isinstance(self.scheme, DerivedReplicates):
-            yield from replace(self, scheme=self.scheme.source).sort_keys(rows)
-            return
         for position in range(self.data.shape[1]):
             column = self.data.iloc[:, position].take(rows)
             try:
@@ -106,75 +128,22 @@ class Survey:
                 value = read_column(column.astype(str))
             yield value.codes if isinstance(value, Factor) else value
 
-    def replicate_weights(self, number: int, rows: Array) -> Weights:
+    def replicate_weights(self, number: int, row_sets: Sequence[Array]) -> list[Weights]:
+        """One replicate's weights on each set of rows, with every adjustment repeated."""
         assert isinstance(self.scheme, Replicates)
         if not self.calibrations:
-            multiplicity = self.scheme.multiplicity(number, rows)
-            return Weights(self.weights[rows] * multiplicity, multiplicity)
+            counts = [self.scheme.multiplicity(number, rows) for rows in row_sets]
+            return [Weights(self.weights[rows] * n, n) for rows, n in zip(row_sets, counts)]
         multiplicity = self.scheme.multiplicity(number, np.arange(len(self.data)))
-        weights = self.drawn * multiplicity
+        weights = self.base_weights * multiplicity
         for step in self.adjustments:
             weights = step.apply(weights)
-        return Weights(weights[rows], multiplicity[rows])
+        return [Weights(weights[rows], multiplicity[rows]) for rows in row_sets]
 
-    def covariance(
-        self, estimate: Estimate, rows: Array, refit: Refit | None = None, n_jobs: int | None = None
-    ) -> Array:
-        """The covariance of an estimate made from `rows`.
 
-        A replicate design calls `refit` with each replicate's weights. Without one, it applies
-        those weights to the influence values.
-        """
-        if isinstance(self.scheme, Replicates):
-            covariance = self.scheme.covariance(self._deviations(estimate, rows, refit, n_jobs))
-        else:
-            covariance = self.scheme.covariance(*self._calibrated(estimate.influence, rows))
-        return (covariance + covariance.T) / 2
-
-    def _calibrated(self, influence: Influence, rows: Array) -> tuple[Influence, Array]:
-        """Calibration ties together all the rows that it covered, also outside the domain."""
-        if not self.calibrations:
-            return influence, rows
-        covered = np.flatnonzero(self.calibrations[0].members)
-        position = np.zeros(len(self.data), dtype=np.intp)
-        inside = np.zeros(len(self.data))
-        position[rows], inside[rows] = np.arange(len(rows)), 1
-        influence = influence.take(position, inside)
-        weighted = influence.only(unweighted=False)
-        for step in reversed(self.calibrations):
-            weighted = step.residualise(weighted)
-        whole = weighted + influence.only(unweighted=True)
-        return whole if len(covered) == len(self.data) else whole.take(covered), covered
-
-    def _deviations(
-        self, estimate: Estimate, rows: Array, refit: Refit | None, n_jobs: int | None
-    ) -> Array:
-        assert isinstance(self.scheme, Replicates)
-        parts = [estimate.influence.only(unweighted=flag) for flag in (False, True)]
-        if refit is None and len(estimate) <= NARROW:
-            parts = [Influence.from_array(p.toarray(len(rows))) if p.loadings else p for p in parts]
-        full, shipped = self.weights[rows], replace(self, data=self.data.iloc[:, :0])
-
-        def deviation(number: int) -> tuple[Array, bool]:
-            weights = shipped.replicate_weights(number, rows)
-            found = np.full(len(estimate), np.nan)
-            if refit is not None:
-                try:
-                    with np.errstate(all="ignore"):
-                        found = refit(weights) - estimate.value
-                except SvyCausalError:
-                    pass
-            failed = ~np.isfinite(found) & np.isfinite(estimate.value)
-            if failed.any():
-                linear = parts[0].weighted_sum(weights.survey / full - 1)
-                found = np.where(failed, linear + parts[1].weighted_sum(weights.equal - 1), found)
-            return found, refit is not None and bool(failed.any())
-
-        outcomes = repeat(deviation, len(self.scheme), "replicates", n_jobs)
-        if failures := sum(failed for _, failed in outcomes):
-            warn(
-                f"The estimate does not exist in {counted(failures, 'replicate')} of "
-                f"{len(outcomes):,}, as when a sparse level loses its rows. The linear "
-                "approximation stands in there. Merge sparse levels for a firmer variance."
-            )
-        return np.array([found for found, _ in outcomes])
+def _same_record(one: object, other: object) -> bool:
+    if is_dataclass(one) and type(one) is type(other):
+        return all(_same_record(getattr(one, f.name), getattr(other, f.name)) for f in fields(one))
+    if isinstance(one, tuple) and isinstance(other, tuple):
+        return len(one) == len(other) and all(map(_same_record, one, other))
+    return bool(np.array_equal(one, other))  # type: ignore[arg-type]

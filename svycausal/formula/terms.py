@@ -22,11 +22,9 @@ from svycausal.formula.syntax import (
     split,
     text_of,
     tokenise,
-    walk,
 )
 
-_SAME_LEVELS = {"==", "!=", "!", "I", "C", "factor", "as.factor", "relevel", "c", "+", "-"}
-
+Names = str | Sequence[str]
 Term = tuple[Variable, ...]
 
 
@@ -67,12 +65,6 @@ class Formula:
 
 def parse_comparison(source: str, columns: Sequence[str], needs_outcome: bool = False) -> Formula:
     """Read `outcomes ~ group | covariates`. `columns` are what '.' may stand for."""
-    formula = _with_group(source, columns, needs_outcome)
-    refuse_made_from_group(formula, formula.covariates)
-    return formula
-
-
-def _with_group(source: str, columns: Sequence[str], needs_outcome: bool) -> Formula:
     left, right = _sides(source)
     parts = split(right, "|")
     outcome = text_of(source, left)
@@ -112,7 +104,7 @@ def parse_regression(source: str, columns: Sequence[str]) -> Formula:
 def parse_either(source: str, columns: Sequence[str]) -> Formula:
     """Read a regression, whose first covariate may be set apart as a group."""
     if len(split(_sides(source)[1], "|")) > 1:
-        return _with_group(source, columns, needs_outcome=True)
+        return parse_comparison(source, columns, needs_outcome=True)
     formula = parse_regression(source, columns)
     formula.covariates.plain(source)
     return formula
@@ -123,7 +115,6 @@ def parse_terms(source: str, columns: Sequence[str], formula: Formula) -> Terms:
     taken = [*formula.outcomes, *([formula.group] if formula.group else [])]
     terms = _terms(source, _one_sided(source), columns, taken).plain(source)
     refuse_overlap(formula, terms)
-    refuse_made_from_group(formula, terms)
     return terms
 
 
@@ -138,9 +129,7 @@ def parse_expression(source: str, columns: Container[str]) -> Variable:
     return column_variable(source) if exact else parse_variable(source)
 
 
-def parse_variables(
-    source: str | Sequence[str], columns: Sequence[str] = ()
-) -> tuple[Variable, ...]:
+def parse_variables(source: Names, columns: Sequence[str] = ()) -> tuple[Variable, ...]:
     """Read `~ x + z`, `x + z`, a list of names, or the exact name of one of `columns`."""
     return tuple(
         v
@@ -150,7 +139,7 @@ def parse_variables(
 
 
 def parse_columns(
-    option: str, source: str | Sequence[str], columns: Sequence[str], joined_by: str = "*:/"
+    option: str, source: Names, columns: Sequence[str], joined_by: str = "*:/"
 ) -> tuple[Variable, ...]:
     """Read the variables that an option such as `by=` names.
 
@@ -162,9 +151,7 @@ def parse_columns(
     return tuple(dict.fromkeys(found))
 
 
-def _pieces(
-    source: str | Sequence[str], columns: Sequence[str]
-) -> list[tuple[str, tuple[Variable, ...]]]:
+def _pieces(source: Names, columns: Sequence[str]) -> list[tuple[str, tuple[Variable, ...]]]:
     """Each text, with its variable if it is a column's exact name."""
     if isinstance(source, list | tuple):
         if not source:
@@ -214,25 +201,6 @@ def refuse_overlap(formula: Formula, terms: Terms) -> None:
     for variable, role in roles:
         if variable in terms.variables:
             refuse(formula.text, f"{variable.label} is the {role}, so drop it from the covariates.")
-
-
-def refuse_made_from_group(formula: Formula, terms: Terms) -> None:
-    """Such a covariate would keep its values when the group is switched."""
-    assert formula.group is not None
-    group, nodes = formula.group, list(walk(formula.group.node))
-    chains = [symbol for node in nodes if isinstance(node, Chain) for symbol, _ in node.links]
-    calls = [node.function for node in nodes if isinstance(node, Call)]
-    # A group cut from a quantity, as by age >= 65, leaves that quantity free to vary within it.
-    is_column = len(group.columns) == 1 and set(chains + calls) <= _SAME_LEVELS
-    for variable in terms.variables:
-        if (is_column and group.columns[0] in variable.columns) or group.node in walk(
-            variable.node
-        ):
-            refuse(
-                formula.text,
-                f"{variable.label} is made from the group, so it is no covariate. Drop it; "
-                "svy_regress fits the group's interactions itself.",
-            )
 
 
 def _sides(source: str) -> tuple[list[Token], list[Token]]:

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from svycausal.errors import SvyCausalError, listing, suggestion
+from svycausal.errors import SvyCausalError, counted, listing, suggestion
 from svycausal.numerics.arrays import Array, renumber
 
 _NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?\s*[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
@@ -121,6 +121,18 @@ def is_missing(value: Value) -> Array:
     if isinstance(value, Factor):
         return value.codes < 0
     return np.isnan(value.columns.sum(axis=1) if isinstance(value, Basis) else value)
+
+
+def checked_finite(label: str, value: Value) -> Value:
+    if isinstance(value, Factor):
+        return value
+    infinite = np.isinf(value.columns).any(axis=1) if isinstance(value, Basis) else np.isinf(value)
+    if infinite.any():
+        raise SvyCausalError(
+            f"{label} is infinite in {counted(infinite.sum(), 'row')}, as after the log of zero or "
+            "a division by zero. Remove those rows with design.subset(...), or recode them."
+        )
+    return value
 
 
 def as_factor(value: Any) -> Factor:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
+Positions: TypeAlias = Array | slice | int | list[int]
 
 BLOCK_ELEMENTS = 2**17  # a block of doubles that stays in cache
 DENSE_TABLE_LIMIT = 2**22

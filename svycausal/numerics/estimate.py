@@ -2,87 +2,142 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 import numpy as np
 
-from svycausal.numerics.arrays import Array
+from svycausal.numerics.arrays import Array, Positions
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
+
+Operand: TypeAlias = "Estimate | Array | float"
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A vector of k estimates and each row's influence on them. Length one broadcasts."""
+    """A vector of k estimates and each row's influence on them. Length one broadcasts.
+
+    `axes` lays the vector out as a grid, such as outcome x group, with the last axis running
+    fastest. Arithmetic between two grids matches their axes by name.
+    """
 
     value: Array
     influence: Influence
+    axes: Mapping[str, int] = field(default_factory=dict)
 
     __array_ufunc__ = None  # so that `array * estimate` comes to __rmul__
 
     @classmethod
-    def fixed(cls, value: Any) -> Estimate:
-        value = np.atleast_1d(np.asarray(value, dtype=float))
-        return cls(value, Influence(len(value)))
+    def fixed(cls, value: Array | float) -> Estimate:
+        values = np.atleast_1d(np.asarray(value, dtype=float))
+        return cls(values, Influence(len(values)))
+
+    @classmethod
+    def of_itself(cls, value: Array, axes: Mapping[str, int]) -> Estimate:
+        """With the identity for its influence, so that what is made from it shows its Jacobian."""
+        return cls(value, Influence.from_array(np.eye(len(value))), axes)
 
     def __len__(self) -> int:
         return len(self.value)
 
-    def _chain(self, value: Array, slope: Array | float) -> Estimate:
-        slope = np.broadcast_to(slope, value.shape)
-        return Estimate(value, self.influence.mapped(lambda loading: loading * slope))
+    def along(self, axis: str) -> Estimate:
+        return replace(self, axes={axis: len(self)})
 
-    def _binary(self, other: Estimate, value: Array, left: Any, right: Any) -> Estimate:
-        return self._chain(value, left).plus_influence(other._chain(value, right).influence)
+    def at(self, **positions: int | Sequence[int]) -> Estimate:
+        """Some places on the named axes. A single place drops its axis."""
+        grid, axes = self._grid(), dict(self.axes)
+        for axis, at in positions.items():
+            grid = grid.take(at, axis=list(axes).index(axis))
+            if isinstance(at, int):
+                del axes[axis]
+            else:
+                axes[axis] = len(at)
+        return replace(self[grid.ravel()], axes=axes)
+
+    def ordered(self, *axes: str) -> Estimate:
+        return self._spread({axis: self.axes[axis] for axis in axes})
+
+    def sum(self, axis: str | None = None) -> Estimate:
+        if axis is None:
+            return self @ np.ones(len(self))
+        shape, position = tuple(self.axes.values()), list(self.axes).index(axis)
+
+        def summed(rows: Array) -> Array:
+            return rows.reshape(-1, *shape).sum(axis=position + 1).reshape(len(rows), -1)
+
+        axes = {name: size for name, size in self.axes.items() if name != axis}
+        return Estimate(summed(self.value[None])[0], self.influence.mapped(summed), axes)
+
+    def _grid(self) -> Array:
+        return np.arange(len(self)).reshape(tuple(self.axes.values()))
+
+    def _spread(self, axes: Mapping[str, int]) -> Estimate:
+        """The same estimates on a grid that has these axes, repeated along those that are new."""
+        if list(axes) == list(self.axes):
+            return self
+        grid = self._grid().transpose([list(self.axes).index(a) for a in axes if a in self.axes])
+        grid = grid.reshape([self.axes.get(axis, 1) for axis in axes])
+        return replace(self[np.broadcast_to(grid, tuple(axes.values())).ravel()], axes=axes)
+
+    def _aligned(self, operand: Operand) -> tuple[Estimate, Estimate]:
+        other = operand if isinstance(operand, Estimate) else Estimate.fixed(operand)
+        if not (self.axes and other.axes):
+            return self, other
+        axes = {**self.axes, **other.axes}
+        return self._spread(axes), other._spread(axes)
+
+    def chain(self, value: Array, slope: Array | float) -> Estimate:
+        """A function of each estimate, given its value and derivative."""
+        slopes = np.broadcast_to(slope, value.shape)
+        return Estimate(value, self.influence.mapped(lambda loading: loading * slopes), self.axes)
+
+    def _binary(
+        self, other: Estimate, value: Array, left: Array | float, right: Array | float
+    ) -> Estimate:
+        influence = self.chain(value, left).influence + other.chain(value, right).influence
+        return Estimate(value, influence, self.axes or other.axes)
 
     def plus_influence(self, influence: Influence) -> Estimate:
-        return Estimate(self.value, self.influence + influence)
+        return replace(self, influence=self.influence + influence)
 
-    def __add__(self, other: Any) -> Estimate:
-        other = _as_estimate(other)
-        return self._binary(other, self.value + other.value, 1, 1)
+    def __add__(self, operand: Operand) -> Estimate:
+        one, other = self._aligned(operand)
+        return one._binary(other, one.value + other.value, 1, 1)
 
-    def __sub__(self, other: Any) -> Estimate:
-        other = _as_estimate(other)
-        return self._binary(other, self.value - other.value, 1, -1)
+    def __sub__(self, operand: Operand) -> Estimate:
+        one, other = self._aligned(operand)
+        return one._binary(other, one.value - other.value, 1, -1)
 
-    def __rsub__(self, other: Any) -> Estimate:
-        return _as_estimate(other) - self
+    def __rsub__(self, operand: Array | float) -> Estimate:
+        return Estimate.fixed(operand) - self
 
-    def __mul__(self, other: Any) -> Estimate:
-        other = _as_estimate(other)
-        return self._binary(other, self.value * other.value, other.value, self.value)
+    def __mul__(self, operand: Operand) -> Estimate:
+        one, other = self._aligned(operand)
+        return one._binary(other, one.value * other.value, other.value, one.value)
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: Any) -> Estimate:
-        other = _as_estimate(other)
-        ratio = self.value / other.value
-        return self._binary(other, ratio, 1 / other.value, -ratio / other.value)
+    def __truediv__(self, operand: Operand) -> Estimate:
+        one, other = self._aligned(operand)
+        ratio = one.value / other.value
+        return one._binary(other, ratio, 1 / other.value, -ratio / other.value)
 
     def __matmul__(self, matrix: Array) -> Estimate:
         return Estimate(np.atleast_1d(self.value @ matrix), self.influence @ matrix)
 
-    def __getitem__(self, positions: Any) -> Estimate:
+    def __getitem__(self, positions: Positions) -> Estimate:
         chosen = np.atleast_1d(np.arange(len(self))[positions])
-        return Estimate(self.value[chosen], self.influence.mapped(lambda m: m[:, chosen]))
-
-    def sum(self) -> Estimate:
-        return self @ np.ones(len(self))
+        return Estimate(self.value[chosen], self.influence.columns(chosen))
 
     def log(self) -> Estimate:
-        return self._chain(np.log(self.value), 1 / self.value)
+        return self.chain(np.log(self.value), 1 / self.value)
 
 
-def _as_estimate(value: Any) -> Estimate:
-    return value if isinstance(value, Estimate) else Estimate.fixed(value)
-
-
-def stack(estimates: Sequence[Estimate]) -> Estimate:
-    """One long estimate, whose covariance is the joint one."""
-    value = np.concatenate([estimate.value for estimate in estimates])
+def stack(estimates: Sequence[Estimate], axis: str | None = None) -> Estimate:
+    """One long estimate, whose covariance is the joint one. `axis` names the list's own axis."""
+    value = np.concatenate([np.empty(0), *(estimate.value for estimate in estimates)])
     joint, start = Influence(len(value)), 0
     for estimate in estimates:
         for source, loading in estimate.influence.loadings.items():
@@ -90,7 +145,7 @@ def stack(estimates: Sequence[Estimate]) -> Estimate:
                 joint.loadings[source] = np.zeros((len(loading), len(value)))
             joint.loadings[source][:, start : start + len(estimate)] = loading
         start += len(estimate)
-    return Estimate(value, joint)
+    return Estimate(value, joint, {axis: len(estimates), **estimates[0].axes} if axis else {})
 
 
 def total(weights: Array, values: Array | ModelMatrix | None = None) -> Estimate:

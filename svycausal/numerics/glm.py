@@ -19,6 +19,7 @@ from svycausal.numerics.solve import NormalEquations, factorise
 PILOT_ROWS = 60_000
 PILOT_ROWS_PER_COLUMN = 400
 LEAST_ROOM = 0.1  # so that leverage inflates a residual at most tenfold
+FITTED_EXACTLY = 1 - 1e-6  # a leverage
 WELL_CONDITIONED = 0.03
 
 
@@ -31,7 +32,7 @@ class Fit:
     weights: Array
     family: Family
     coef: Array
-    index: Array
+    linear_predictor: Array
     rank: NormalEquations  # from the first step, which decided what is aliased
     hessian: NormalEquations  # the last one used
     at_solution: bool  # whether that is the Hessian at `coef`
@@ -58,26 +59,25 @@ class Fit:
 
     @cached_property
     def residuals(self) -> Array:
-        return self.y - self.family.mean(self.index)
+        return self.y - self.family.mean(self.linear_predictor)
 
     @cached_property
     def observed(self) -> NormalEquations:
         """The Hessian at the solution."""
         if self.at_solution:
             return self.hessian
-        curvature = self.family.curvature(self.y, self.index)
+        curvature = self.family.curvature(self.y, self.linear_predictor)
         return factorise(self.matrix, self.weights * curvature, self.rank.kept)
 
-    def shrinkage(self) -> Array | float:
-        """What to add to each residual, as a share of it, to undo the fit's pull towards its row.
+    def leverage_factor(self) -> Array:
+        """1 / (1 - h) for leverage h, which makes each residual that of a fit without its row.
 
-        That is h / (1 - h) for leverage h, as if the row had been left out, and zero for a row
-        fitted exactly.
+        It is 1 for a row that is fitted exactly, whose residual is zero.
         """
         leverage = self.observed.leverage(
-            self.matrix, self.weights * self.family.curvature(self.y, self.index)
+            self.matrix, self.weights * self.family.curvature(self.y, self.linear_predictor)
         )
-        return np.where(leverage < 1 - 1e-6, leverage / np.maximum(1 - leverage, LEAST_ROOM), 0)
+        return 1 / np.where(leverage < FITTED_EXACTLY, np.maximum(1 - leverage, LEAST_ROOM), 1)
 
     def estimate(self, *, unweighted: bool = False, expected: bool = False) -> Estimate:
         """The coefficients, with influence H^-1 x_i w_i score_i. A refit needs none.
@@ -88,12 +88,14 @@ class Fit:
         if self.is_refit:
             return Estimate.fixed(self.coef)
         if expected and not self.family.canonical:
-            information = self.weights * self.family.information(self.index)
+            information = self.weights * self.family.information(self.linear_predictor)
             hessian = factorise(self.matrix, information, self.rank.kept)
         else:
             hessian = self.observed
         scores = self.weights * (
-            self.residuals if self.family.canonical else self.family.score(self.y, self.index)
+            self.residuals
+            if self.family.canonical
+            else self.family.score(self.y, self.linear_predictor)
         )
         return Estimate(
             self.coef, Influence.of(scores, self.matrix, unweighted) @ hessian.inverse()
@@ -142,24 +144,24 @@ def fit_glm(
     index = matrix.dot(coef)
     index += offset
     return Fit(
-        matrix,
-        y,
-        weights,
-        family,
-        coef,
-        index,
-        rank,
-        hessian,
-        at_solution,
-        divergence,
-        start is not None,
-        offset,
+        matrix=matrix,
+        y=y,
+        weights=weights,
+        family=family,
+        coef=coef,
+        linear_predictor=index,
+        rank=rank,
+        hessian=hessian,
+        at_solution=at_solution,
+        divergence=divergence,
+        is_refit=start is not None,
+        offset=offset,
     )
 
 
 def _moving(divergence: Array, rank: NormalEquations) -> Array:
-    pull = np.abs(divergence) * rank.lengths
-    return pull > 1e-4 * pull.max(initial=0)
+    movement = np.abs(divergence) * rank.lengths
+    return movement > 1e-4 * movement.max(initial=0)
 
 
 def _least_squares(
@@ -186,7 +188,7 @@ def _first_step(
     rank = factorise(matrix, information, allowed)
     centre = rank.solve(matrix.tdot(information * (guess - offset)))
     step = rank.solve(matrix.tdot(weights * family.score(y, guess)))
-    return rank, Newton(matrix, y, weights, family, offset, rank.kept).retreat(
+    return rank, Newton(matrix, y, weights, family, offset, rank.kept).halve_step(
         centre, centre + step
     )
 

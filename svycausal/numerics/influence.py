@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +13,7 @@ from svycausal.numerics.matrix import ModelMatrix
 NARROW = 12  # up to this many parameters, writing out blocks of rows is the quickest way
 FEW_SOURCES = 16
 TOTALS_LIMIT = 2**23
+CANCELLED = 1e-8  # a sum this far below its terms has lost too many digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,14 @@ class Influence:
     def __matmul__(self, jacobian: Array) -> Influence:
         return self.mapped(lambda loading: loading @ jacobian.reshape(self.width, -1))
 
+    def scaled(self, factors: Array) -> Influence:
+        return self.mapped(lambda loading: loading * factors)
+
+    def columns(self, chosen: Array) -> Influence:
+        """The influence on some of the estimates, without the sources that they do not use."""
+        parts = {source: loading[:, chosen] for source, loading in self.loadings.items()}
+        return Influence(len(chosen), {source: m for source, m in parts.items() if m.any()})
+
     def only(self, *, unweighted: bool) -> Influence:
         kept = {s: m for s, m in self.loadings.items() if s.unweighted == unweighted}
         return Influence(self.width, kept)
@@ -91,26 +100,33 @@ class Influence:
 
     def groups_that_fit(self) -> int:
         """How many groups' totals are worth holding at once."""
-        return TOTALS_LIMIT // max([self.width, *(len(m) for m in self.loadings.values())])
+        return TOTALS_LIMIT // max([1, self.width, *(len(m) for m in self.loadings.values())])
 
-    def group_squares(self, groups: Array, scale: Array) -> Array:
-        """The sum over very many groups of scale * total total', a run of groups at a time."""
-        order = np.argsort(groups)
-        size = self.groups_that_fit() // 8
-        starts = np.arange(0, len(scale), size)
-        edges = np.searchsorted(groups[order], [*starts, len(scale)])
-        squares = np.zeros((self.width, self.width))
+    def group_products(
+        self, groups: Array, other: Influence, other_groups: Array, scale: Array
+    ) -> Array:
+        """The sum over very many groups of scale * total other_total', a run at a time."""
+        size = max(min(self.groups_that_fit(), other.groups_that_fit()) // 8, 1)
+        runs = zip(self._run_totals(groups, len(scale), size), range(0, len(scale), size))
+        others = other._run_totals(other_groups, len(scale), size)
+        products = np.zeros((self.width, other.width))
+        for totals, start in runs:
+            right = totals if other is self else next(others)
+            products += (totals.T * scale[start : start + size]) @ right
+        return products
+
+    def _run_totals(self, groups: Array, count: int, size: int) -> Iterator[Array]:
+        order, starts = np.argsort(groups), range(0, count, size)
+        edges = np.searchsorted(groups[order], [*starts, count])
         for start, low, high in zip(starts, edges, edges[1:]):
-            rows, part = order[low:high], scale[start : start + size]
-            totals = self.take(rows).totals(groups[rows] - start, len(part))
-            squares += (totals.T * part) @ totals
-        return squares
+            rows = order[low:high]
+            yield self.take(rows).totals(groups[rows] - start, min(size, count - start))
 
     def row_squares(self, scale: Array) -> Array:
         """The sum over rows of scale * influence influence'."""
         if self.width > NARROW and len(self.loadings) <= FEW_SOURCES:
             squares, magnitude = self._squares_by_source(scale)
-            if (np.diag(squares) >= 1e-8 * magnitude).all():  # else too many digits cancelled
+            if (np.diag(squares) >= CANCELLED * magnitude).all():
                 return squares
         squares = np.zeros((self.width, self.width))
         for rows in row_blocks(len(scale), self.width):

@@ -65,7 +65,7 @@ class Newton:
             if runaway == 3:
                 return Solved(coef, hessian, True, step)
             if size > 1 or not family.exact_curvature:
-                coef = self.retreat(coef, coef + step)
+                coef = self.halve_step(coef, coef + step)
                 index = self.matrix.dot(coef) + self.offset
             else:
                 coef, index = coef + step, np.add(index, move, out=index)
@@ -77,7 +77,7 @@ class Newton:
             "outliers and sparse levels, or choose another link."
         )
 
-    def retreat(self, safe: Array, bold: Array) -> Array:
+    def halve_step(self, safe: Array, bold: Array) -> Array:
         """Halve the way from `safe` to `bold` until the fit is no worse than at `safe`."""
         limit = self._loss(safe)
         for _ in range(40):

@@ -31,6 +31,11 @@ class NormalEquations:
     def inverse(self) -> Array:
         return self.inverse_root @ self.inverse_root.T
 
+    @property
+    def dependent(self) -> Array:
+        """Mask of the columns that take part in some dependence."""
+        return np.abs(self.null).sum(axis=1) > 0
+
     def undetermined(self, combination: Array) -> Array:
         """Mask of the columns whose aliasing leaves `combination @ coef` without a value."""
         size = np.abs(combination) @ np.abs(self.null)

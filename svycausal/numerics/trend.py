@@ -21,10 +21,12 @@ class Trend:
     def fit(cls, bins: Array, count: int, index: Array, values: Array, weights: Array) -> Trend:
         centres, levels = (group_means(bins, count, weights, x) for x in (index, values))
         apart = index - centres[bins]
-        spread = group_means(bins, count, weights, apart**2)
+        variance = group_means(bins, count, weights, apart**2)
         together = group_means(bins, count, weights, apart * values)
         return cls(
-            centres, levels, np.divide(together, spread, out=np.zeros(count), where=spread > 1e-14)
+            centres,
+            levels,
+            np.divide(together, variance, out=np.zeros(count), where=variance > 1e-14),
         )
 
     def at(self, bins: Array, index: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Frozen results, inference on them, and the tables and plots drawn from them."""
+"""What the methods return: numbers and records, described when asked."""

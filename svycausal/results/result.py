@@ -2,37 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from svycausal.errors import SvyCausalError, checks_keywords, listing
-from svycausal.formula.evaluate import Evaluator
-from svycausal.formula.terms import parse_expression, term_labels
+from svycausal.display import plots
+from svycausal.display.estimates import estimates_table
+from svycausal.display.report import Printable, Report
+from svycausal.display.table import Table
+from svycausal.errors import SvyCausalError, checks_keywords, listing, note, suggestion
+from svycausal.inference.contrasts import contrasts_of, restrictions, rows_named
+from svycausal.inference.distributions import WaldMethod, WaldTest
+from svycausal.inference.inference import Inference
 from svycausal.numerics.arrays import Array
-from svycausal.results import plots
-from svycausal.results.inference import Inference, WaldTest, propagate, wald
-from svycausal.results.report import Printable, Report
-from svycausal.results.table import Table
+from svycausal.results.record import Facts, Record, printed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True, eq=False)
-class Header:
-    """What was done to which rows."""
-
-    title: str
-    facts: tuple[tuple[str, str], ...]
-    notes: tuple[str, ...]
-    nobs: int
-    design_df: float
-    statistics: Mapping[str, Any]  # for glance()
-    variable_labels: Mapping[str, str]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Printable):
     """Estimates with their design-based covariance. Print it for a regression-style table.
 
@@ -41,19 +33,21 @@ class Result(Printable):
     """
 
     _inference: Inference
-    _header: Header
-    _tables: tuple[Table, ...]
-    _terms: Mapping[str, tuple[str, ...]] = field(default_factory=dict, kw_only=True)
+    _record: Record
+    _others: Mapping[str, Inference] = field(default_factory=dict)  # such as adjusted means
+    _details: Any = None  # the method's own record
+    _source: Result | None = None  # what a derived result comes from
+    _changed_facts: Facts = field(default_factory=dict)
 
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._header.nobs
+        return self._record.nobs
 
     @property
     def df(self) -> float:
-        """The degrees of freedom of tests and intervals."""
-        return self._inference.df
+        """The degrees of freedom of tests and intervals. Subgroups have their own, in `tidy()`."""
+        return self._inference.overall_df
 
     def coef(self) -> pd.Series:
         return pd.Series(self._inference.estimates, self._inference.index, name="estimate")
@@ -75,91 +69,66 @@ class Result(Printable):
 
     @checks_keywords
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each estimate: estimate, se, t, p, lower and upper."""
+        """One row for each estimate: estimate, se, t, p, lower and upper; with subgroups, df."""
         return self._inference.tidy(level)
 
     def glance(self) -> pd.DataFrame:
         """One row about the whole analysis."""
-        header = self._header
-        return pd.DataFrame(
-            [{"method": header.title, "nobs": self.nobs, "df": self.df, **header.statistics}]
-        )
+        record = self._record
+        row = {
+            "method": record.title,
+            "nobs": self.nobs,
+            "df": self.df,
+            "population": record.count.population,
+            "dropped": sum(record.count.dropped.values()),
+        }
+        return pd.DataFrame([{**row, **record.statistics}])
 
     def exponentiate(self) -> Result:
         """The estimates as ratios: odds ratios from a logit, or ratios of geometric means.
 
         Tests and intervals stay on the log scale, as with Stata's ``eform``.
         """
-        if self._inference.ratios:
+        inference = self._inference
+        if inference.ratios.any():
             raise SvyCausalError("The estimates are ratios already.")
-        inference = replace(self._inference, ratios=True)
-        facts = (*self._header.facts, ("Effect", "exponentiated; tested on the log scale"))
-        header = replace(self._header, facts=tuple(dict(facts).items()))
-        return Result(
-            inference, header, (inference.table(tests=self._is_tested),), _terms=self._terms
-        )
+        ratios = inference.relabelled(row._replace(ratio=True) for row in inference.rows)
+        return self._derived(ratios, Effect=["exponentiated", "tested on the log scale"])
 
     def contrast(self, contrasts: Any) -> Result:
         """Combinations of the estimates, like R's ``svycontrast`` or Stata's ``nlcom``.
 
         A contrast is a mapping from row to multiplier, a full vector of multipliers, or an
-        expression such as ``"explained / gap"``, with unusual names in backticks. Give one, or a
-        mapping from names to several. Each is tested against zero, so for ratios such as odds
-        ratios, use `exponentiate` on the result.
+        expression in the rows' names, such as ``"explained:educ / gap"``. Give one, or a mapping
+        from names to several. A replicate design evaluates it on each replicate. Each is tested
+        against zero, so for ratios such as odds ratios, use `exponentiate` on the result.
         """
         several = isinstance(contrasts, Mapping) and not any(
             np.isscalar(c) and not isinstance(c, str) for c in contrasts.values()
         )
-        named = (
-            contrasts
-            if several
-            else {contrasts if isinstance(contrasts, str) else "contrast": contrasts}
-        )
+        name = contrasts if isinstance(contrasts, str) else "contrast"
+        named = contrasts if several else {name: contrasts}
         if not named:
             raise SvyCausalError("contrast() needs at least one contrast.")
-        values, gradients = zip(*(self._combination(each) for each in named.values()))
-        covariance = propagate(np.array(gradients), self._inference.reported_covariance)
-        inference = Inference(tuple(map(str, named)), np.array(values), covariance, self.df)
-        header = replace(
-            self._header,
-            title=f"Contrast: {self._header.title}",
-            notes=("Tests are against zero.", *self._header.notes),
+        record = replace(
+            self._record,
+            title=f"Contrast: {self._record.title}",
+            notices=(note("Tests are against zero."), *self._record.notices),
         )
-        return Result(inference, header, (inference.table(),))
-
-    def _combination(self, contrast: Any) -> tuple[float, Array]:
-        """A contrast's value and gradient."""
-        inference = self._inference
-        estimates = inference.estimates
-        if isinstance(contrast, str):
-            variable = parse_expression(contrast, inference.names)
-            for name in variable.columns:
-                inference.position(name)
-            steps = 1e-5 * np.maximum(np.abs(estimates), np.nan_to_num(inference.errors)) + 1e-100
-            points = estimates + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)])
-            found = np.asarray(Evaluator(pd.DataFrame(points, columns=inference.names))(variable))
-            above, below = found[1:].reshape(2, -1)
-            return found[0], (above - below) / (2 * steps)
-        weights = np.zeros(len(estimates))
-        if isinstance(contrast, Mapping | pd.Series):
-            for name, multiplier in contrast.items():
-                weights[inference.position(name)] = multiplier
-        elif np.shape(contrast) == weights.shape:
-            weights[:] = contrast
-        else:
-            raise SvyCausalError(
-                f"A contrast needs a multiplier for each of {listing(inference.names)}."
-            )
-        return weights[weights != 0] @ estimates[weights != 0], weights
+        effect = self._facts().get("Effect", [])[:1]  # what the rows were, but not their scale
+        effect = [f"contrasts of the estimates ({each})" for each in effect if each]
+        return self._derived(contrasts_of(self._inference, named), record, Effect=effect)
 
     @checks_keywords
-    def wald_test(self, terms: Any = None, *, value: Any = None, method: str = "F") -> WaldTest:
+    def wald_test(
+        self, terms: Any = None, *, value: Any = None, method: WaldMethod = "F"
+    ) -> WaldTest:
         """Test several estimates at once, like R's ``regTermTest`` or Stata's ``test``.
 
         Parameters
         ----------
         terms : str, list of str, mapping or matrix, optional
-            Rows or formula terms, as ``"race"`` or ``"~race + educ"``; one restriction, as
+            Rows or formula terms, as ``"race"`` or ``"~race * educ"``; one restriction, as
             ``{"a": 1, "b": -1}``; or a matrix with one in each row. By default, every row but
             the intercept.
         value : float or array, optional
@@ -169,75 +138,101 @@ class Result(Printable):
             "F" is R's, on `df`. "adjusted" is Korn and Graubard's and Stata's, on the design's
             degrees of freedom; it holds its level better when those are few.
         """
-        inference, (matrix, subject) = self._inference, self._restrictions(terms)
-        null = float(inference.ratios) if value is None else value
+        inference = self._inference
+        matrix, subject = restrictions(inference, terms)
         if (
             not len(matrix)
-            or matrix.shape[1] != len(inference.names)
-            or np.size(null) not in (1, len(matrix))
+            or matrix.shape[1] != len(inference)
+            or np.size(value) not in (1, len(matrix))
         ):
             raise SvyCausalError(
-                f"A test needs at least one restriction on {listing(inference.names)}, and one "
+                f"A test needs at least one restriction on {listing(inference.labels)}, and one "
                 "value for all of them or for each."
             )
-        if inference.ratios and np.min(null) <= 0:
+        ratios = self._are_ratios(matrix)
+        null = np.asarray(ratios if value is None else value, dtype=float)
+        if (ratios & (null <= 0)).any():
             raise SvyCausalError("The value of a ratio must be positive. No effect is value=1.")
-        df = self._header.design_df if str(method).lower() == "adjusted" else self.df
-        gaps = matrix @ np.nan_to_num(inference.values) - (
-            np.log(null) if inference.ratios else null
-        )
-        shown = listing(f"{each:g}" for each in np.atleast_1d(null))
-        return wald(
-            f"{subject} = {shown}", gaps, propagate(matrix, inference.covariance), df, method
-        )
+        shown = listing(f"{each:g}" for each in (null.ravel() if np.ptp(null) else null.flat[:1]))
+        null = np.where(ratios, np.log(np.where(ratios, null, 1)), null)
+        return inference.test(f"{subject} = {shown}", matrix, null, method)
 
-    def _restrictions(self, terms: Any) -> tuple[Array, str]:
-        inference = self._inference
-        if isinstance(terms, Mapping | pd.Series):
-            return self._combination(terms)[1][None, :], "the contrast"
-        if terms is None:
-            names = [name for name in inference.names if name.rpartition(":")[2] != "Intercept"]
-        elif isinstance(terms, str) or (
-            np.iterable(terms) and all(isinstance(t, str) for t in terms)
-        ):
-            names = self._rows_of(terms)
-        else:
-            return np.atleast_2d(np.asarray(terms, dtype=float)), "the restrictions"
-        return np.eye(len(inference.names))[[inference.position(name) for name in names]], listing(
-            names, 6
-        )
-
-    def _rows_of(self, terms: Iterable[str]) -> list[str]:
-        def key(term: str) -> frozenset[str]:
-            return frozenset(term.replace(" ", "").split(":"))
-
-        if isinstance(terms, str):
-            whole = terms in self._inference.names or terms in self._terms
-            listed = [part.strip() for part in terms.lstrip("~ ").split("+")]
-            is_rows = whole or set(listed) & set(self._inference.names) - set(self._terms)
-            terms = [terms] if whole else listed if is_rows else term_labels(terms)
-        by_term = {key(term): rows for term, rows in self._terms.items()}
-        return list(dict.fromkeys(row for term in terms for row in by_term.get(key(term), [term])))
+    def _are_ratios(self, matrix: Array) -> Array:
+        ratios = self._inference.ratios
+        on_logs, on_levels = (np.any(matrix[:, mask], axis=1) for mask in (ratios, ~ratios))
+        if (on_logs & on_levels).any():
+            raise SvyCausalError("A test cannot mix ratios with differences. Use contrast().")
+        return np.asarray(on_logs)
 
     @checks_keywords
-    def plot(self, *, level: float = 0.95, ax: Any = None) -> Any:
+    def heterogeneity(self, term: str | Sequence[str] | None = None) -> WaldTest:
+        """Korn and Graubard's F test that the subgroups of `by=` have equal estimates.
+
+        Parameters
+        ----------
+        term : str or list of str, optional
+            Where each subgroup has several rows: the row, outcome or formula term to compare.
+            Ratios are compared on the log scale.
+        """
+        inference = self._inference
+        if not inference.has_subgroups:
+            raise SvyCausalError("The result has no subgroups. Ask for them with by=.")
+        within = list({row.name: row._replace(subgroup="") for row in inference.rows}.values())
+        known = [row.name for row in within]
+        if term is None and len(known) > 1:
+            raise SvyCausalError(f"Choose the row to compare with term=: {listing(known)}.")
+        names, blocks = known if term is None else rows_named(within, term), []
+        for name in names:
+            if name not in known:
+                raise SvyCausalError(
+                    f"The subgroups have no row {name!r}. {suggestion(name, known)}"
+                )
+            at = [k for k, row in enumerate(inference.rows) if row.name == name]
+            at = [k for k in at if inference.se[k] > 0] or at
+            if len(at) < 2:
+                raise SvyCausalError(f"Fewer than two subgroups have {name} with a variance.")
+            picked = np.eye(len(inference))[at]
+            blocks.append(picked - picked.mean(axis=0))
+        matrix = np.vstack(blocks)
+        self._are_ratios(matrix)
+        subgroups = {
+            row.subgroup for row, used in zip(inference.rows, np.abs(matrix).sum(axis=0)) if used
+        }
+        return inference.test(f"{listing(names, 6)} is equal in {len(subgroups)} subgroups", matrix)
+
+    @checks_keywords
+    def plot(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw the estimates with their intervals, and return the matplotlib axes."""
-        frame = self.tidy(level)
-        shown = frame.drop(index="Intercept", errors="ignore") if len(frame) > 1 else frame
-        null = float(self._inference.ratios) if self._is_tested else None
-        return plots.intervals(shown, self._header.title, level, null, ax)
+        shown = self._inference
+        if any(row.name != "Intercept" for row in shown.rows):
+            shown = shown.where(lambda row: row.name != "Intercept")
+        return plots.intervals(shown, self._record.title, level, ax)
+
+    def _derived(
+        self, inference: Inference, record: Record | None = None, **facts: list[str]
+    ) -> Result:
+        return Result(
+            _inference=inference, _record=record or self._record, _source=self, _changed_facts=facts
+        )
 
     def _for_table(self) -> pd.DataFrame:
         """This result's column of `svy_table`. Means and totals get no stars."""
         frame = self.tidy().drop(columns="t")
-        return frame if self._is_tested else frame.assign(p=np.nan)
+        return frame.assign(p=frame["p"].where([row.tested for row in self._inference.rows]))
 
-    @property
-    def _is_tested(self) -> bool:
-        return any(table.has_stars for table in self._tables)
+    def _facts(self) -> Facts:
+        """The header's lines on the method, which each kind of result words from its details."""
+        return {**(self._source._facts() if self._source else {}), **self._changed_facts}
+
+    def _tables(self) -> list[Table]:
+        return [estimates_table(self._inference)]
 
     def _report(self) -> Report:
-        header = self._header
+        record, by_design = self._record, self._inference.numbers.deviations is not None
         return Report(
-            header.title, self._tables, header.facts, header.notes, header.variable_labels
+            _title=record.title,
+            _tables=tuple(self._tables()),
+            _facts=record.header(self._facts(), self.df, by_design),
+            _notes=tuple(map(printed, record.notices)),
+            _variable_labels=record.variable_labels,
         )

@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Literal, get_args
 
-import numpy as np
-
+from svycausal.analysis.estimator import VarianceRule, is_paper
+from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign
-from svycausal.errors import SvyCausalError, checks_keywords, choose, flag, listing
-from svycausal.methods.decomposition.nonlinear import Procedure, Solution
+from svycausal.errors import SvyCausalError, checks_keywords, choose, flag, whole_number
+from svycausal.formula.groups import Pair
+from svycausal.formula.terms import Names
+from svycausal.methods.decomposition.blocks import Blocks, assign_blocks
+from svycausal.methods.decomposition.model import (
+    Reference,
+    decomposition_inputs,
+    describe_reference,
+)
+from svycausal.methods.decomposition.nonlinear import (
+    FairlieDetails,
+    FairlieEstimator,
+    Intercept,
+    Order,
+)
 from svycausal.methods.decomposition.orders import SAMPLED_PAIRS
-from svycausal.methods.decomposition.result import MEANS, DecompositionResult, Row
-from svycausal.methods.decomposition.start import REFERENCES, Blocks, Setup
-from svycausal.numerics.arrays import Array
+from svycausal.methods.decomposition.result import DecompositionResult
 from svycausal.numerics.families import GAUSSIAN, LOGIT, PROBIT
-from svycausal.numerics.glm import Fit, fit_glm
-from svycausal.results.analysis import wants_paper_variance
+from svycausal.results.record import Facts
+from svycausal.results.subgroups import SubgroupResult
 
 LINKS = {"logit": LOGIT, "probit": PROBIT, "linear": GAUSSIAN}
 ORDERS = {
@@ -26,24 +38,71 @@ ORDERS = {
 }
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FairlieResult(DecompositionResult):
+    """A decomposition by a logit or probit model."""
+
+    _details: FairlieDetails
+
+    def _facts(self) -> Facts:
+        options, groups, order_error = (
+            self._details.options,
+            self._details.groups,
+            self._details.order_error,
+        )
+        model = ("" if options.weighted_fit else "unweighted ") + options.family.link.replace(
+            "identity", "linear"
+        )
+        reference = [f"{model} {describe_reference(options.reference, groups)}"]
+        if options.has_intercepts:
+            whose = dict(zip(("first", "second"), groups.labels)).get(options.intercept)
+            reference.append(
+                f"at the intercept of {whose}" if whose else "at the mean of the two intercepts"
+            )
+        pairing = ["exact, by rank along both groups' cumulative weights"]
+        if options.draws is not None:
+            own = f"with the {options.pair_weights} group's weights"
+            weights = "drawn by weight" if options.pair_weights == "both" else own
+            pairing = [
+                f"{options.draws:,} subsamples from seed {options.seed}, {weights}",
+                f"{options.matching} matching",
+            ]
+        switching = [ORDERS[options.order]]
+        if order_error:
+            switching = [
+                f"averaged over {2 * SAMPLED_PAIRS} fixed orders",
+                f"against all orders, no contribution has a standard error above {order_error:.1e}",
+            ]
+        stages = "through the coefficients and the covariates"
+        return {
+            **super()._facts(),
+            "Reference": reference,
+            "Pairing": pairing,
+            "Switching": switching,
+            "Variance": ["with the covariates fixed" if options.paper else stages],
+        }
+
+
 @checks_keywords
 def svy_fairlie(
     formula: str,
     design: SurveyDesign,
     *,
-    link: str = "logit",
-    reference: str = "pooled",
+    link: Literal["logit", "probit", "linear"] = "logit",
+    reference: Reference = "pooled",
+    intercept: Intercept = "first",
     blocks: Blocks | None = None,
-    order: str = "shapley",
+    order: Order = "shapley",
     draws: int | None = None,
     seed: int = 0,
-    matching: str = "rank",
-    pair_weights: str = "both",
+    matching: Literal["rank", "random"] = "rank",
+    pair_weights: Literal["both", "first", "second"] = "both",
     weighted_fit: bool = True,
-    variance: str = "full",
-    compare: tuple[Any, Any] | None = None,
+    variance: VarianceRule = "full",
+    compare: Pair | None = None,
+    by: Names | None = None,
     n_jobs: int | None = None,
-) -> DecompositionResult:
+) -> FairlieResult | SubgroupResult:
     """Split a gap in a binary outcome by a logit or probit model, like Stata's ``fairlie``.
 
     The explained part is ``mean1 F(x'b) - mean2 F(x'b)``. A block contributes the fall in the
@@ -56,6 +115,9 @@ def svy_fairlie(
     link : {"logit", "probit", "linear"}
     reference : {"pooled", "omega", "first", "second", "all"}
         Whose coefficients b are, as in `svy_oaxaca`.
+    intercept : {"first", "second", "average"}
+        "pooled" and "all" give each group its own intercept, and predict at this one. With
+        "average", turning the groups round only changes the signs.
     order : {"shapley", "given", "reverse", "random"}
         The order of switching. "shapley" averages over all orders: exactly up to 12 blocks, and
         beyond that by 100 fixed orders and their reverses. "random" needs `draws`.
@@ -71,7 +133,7 @@ def svy_fairlie(
         False fits the model without weights, and still weights the means.
     variance : {"full", "paper"}
         "paper" is his (7), which holds the covariates fixed.
-    formula, blocks, compare, n_jobs
+    formula, blocks, compare, by, n_jobs
         As in `svy_oaxaca`.
 
     Examples
@@ -81,65 +143,30 @@ def svy_fairlie(
     >>> svy_fairlie("wage > 600 ~ black | educ + south", design).coef().index[-2:].tolist()
     ['explained:educ', 'explained:south']
     """
-    paper, link = wants_paper_variance(variance), choose("link", link, list(LINKS))
-    procedure = Procedure.checked(order, draws, seed, matching, pair_weights)
-    reference = choose("reference", reference, REFERENCES)
-    setup = Setup.start(formula, design, reference, blocks, compare, n_jobs)
-    analysis = setup.analysis
-    outcome = analysis.single_outcome(None if link == "linear" else True)
-    fit = _reference_fit(setup, outcome.values, link, reference, flag("weighted_fit", weighted_fit))
-    solved = Solution.of(setup, fit, procedure, not weighted_fit, paper)
-    rows = [
-        *map(Row, ("gap", "explained", "unexplained", *MEANS)),
-        *(Row("explained", b) for b in setup.block_names),
-    ]
-    inference = analysis.infer(
-        [row.name for row in rows], solved.estimate(analysis.weights, fit), solved.refit
+    reference = choose("reference", reference, get_args(Reference))
+    inputs = decomposition_inputs(formula, design, compare, reference)
+    estimator = FairlieEstimator(
+        inputs=inputs,
+        blocks=assign_blocks(inputs.formula.covariates, blocks),
+        family=LINKS[choose("link", link, list(LINKS))],
+        reference=reference,
+        intercept=choose("intercept", intercept, get_args(Intercept)),
+        order=choose("order", order, get_args(Order)),
+        draws=None if draws is None else whole_number("draws", draws),
+        seed=whole_number("seed", seed, 0),
+        matching=choose("matching", matching, ("rank", "random")),
+        pair_weights=choose("pair_weights", pair_weights, ("both", "first", "second")),
+        weighted_fit=flag("weighted_fit", weighted_fit),
+        paper=is_paper(variance),
     )
-    facts = {
-        "Reference": (
-            f"{'' if weighted_fit else 'unweighted '}{link} {setup.describe_reference(reference)}"
-        ),
-        "Pairing": procedure.describe(),
-        "Switching": ORDERS[procedure.order],
-    }
-    if solved.order_error:
-        facts["Switching"] = (
-            f"averaged over {2 * SAMPLED_PAIRS} fixed orders; against all orders, no contribution "
-            f"has a standard error above {solved.order_error:.1e}"
-        )
-    stages = "with the covariates fixed" if paper else "through the coefficients and the covariates"
-    statistics = {"outcome": outcome.name, "order_error": solved.order_error}
-    header = analysis.header(
-        "Fairlie decomposition", facts, outcomes=[outcome], variance=stages, statistics=statistics
+    is_random = (
+        "random" in (estimator.order, estimator.matching) or estimator.pair_weights != "both"
     )
-    return DecompositionResult.of(inference, rows, header, analysis.groups.labels)
-
-
-def _reference_fit(setup: Setup, y: Array, link: str, reference: str, weighted: bool) -> Fit:
-    analysis, model = setup.analysis, setup.model
-    matrix, rows, allowed = setup.reference_rows(reference)
-    # With a group indicator, predictions are at the first group's intercept.
-    anchor = y[
-        analysis.groups.first if reference in ("pooled", "all") and link != "linear" else rows
-    ]
-    if np.ptp(anchor) == 0:
+    if is_random and draws is None:
         raise SvyCausalError(
-            f"The outcome is {anchor[0]:g} in every row that sets the level of the {reference} "
-            "reference. Check its coding, or choose another reference."
+            "A random order, random matching and pair_weights= belong to the paper's procedure. "
+            "Add draws=1000, or keep the exact defaults."
         )
-    fit = fit_glm(matrix, y, analysis.weights[not weighted] * rows, LINKS[link], allowed=allowed)
-    width = len(model.names)
-    for mask in analysis.groups.masks:
-        means = np.zeros(matrix.width)
-        means[:width] = model.matrix.tdot(mask / mask.sum())
-        if (involved := fit.rank.undetermined(means)).any():
-            setup.refuse_unidentified(involved)
-    if fit.separated.any():
-        analysis.warn(
-            f"{listing(model.terms_of(fit.separated)) or analysis.groups.name} predicts some "
-            "rows' outcome "
-            "exactly (separation). The parts still add up, but their split between blocks and its "
-            "standard errors are unreliable. Merge sparse levels."
-        )
-    return fit
+    if estimator.intercept != "first" and reference not in ("pooled", "all"):
+        raise SvyCausalError(f"reference={reference!r} has one intercept, so drop intercept=.")
+    return run(estimator, design, FairlieResult, by=by, n_jobs=n_jobs)

@@ -2,6 +2,7 @@
 
 A change in either moves rows along the ranks, and so changes who is paired with whom. The
 pairing is too rough to differentiate row by row, so its effect is averaged in bins of rank.
+The equations are (F2) and (F3) in docs/methods.md.
 """
 
 from __future__ import annotations
@@ -42,8 +43,8 @@ def linearise(switching: Switching, groups: tuple[Ranked, Ranked], plan: Plan) -
     discrete = len(pairs.masses) <= 2 * root
     along = ranks.steps(classes, larger) if discrete else ranks.integral(larger)
     own = (-1 if larger else 1) * switching.family.mean(switching.intercept + ranks.totals[larger])
-    along += np.outer(own - along.sum(axis=1), spread_shares(along, pairs.masses))
-    parts = np.zeros_like(switching.indexes)
+    along += np.outer(own - along.sum(axis=1), variance_shares(along, pairs.masses))
+    parts = np.zeros_like(switching.by_block)
     # What is not linear in a pair goes to the smaller group's row, which has many partners.
     for side, by_pair in ((larger, along), (1 - larger, ranks.by_pair - along)):
         count = len(groups[side].masses)
@@ -58,10 +59,14 @@ def linearise(switching: Switching, groups: tuple[Ranked, Ranked], plan: Plan) -
     return Linearised(switched, parts, reranking)
 
 
-def spread_shares(parts: Array, weights: Array) -> Array:
+def variance_shares(parts: Array, weights: Array) -> Array:
     """Each block's share of the parts' variance, by which a small remainder is divided."""
-    spread = weights @ (parts - weights @ parts / weights.sum()) ** 2
-    return spread / spread.sum() if spread.sum() > 0 else np.full(len(spread), 1 / len(spread))
+    variances = weights @ (parts - weights @ parts / weights.sum()) ** 2
+    return (
+        variances / variances.sum()
+        if variances.sum() > 0
+        else np.full(len(variances), 1 / len(variances))
+    )
 
 
 class _Ranks:
@@ -75,27 +80,27 @@ class _Ranks:
         middles = (np.cumsum(masses) - masses / 2) * bins
         self.bins = np.unique(middles.astype(int).clip(max=bins - 1), return_inverse=True)[1]
         self.sizes = np.bincount(self.bins, masses)[:, None]
-        self.indexes = [switching.indexes[rows] for rows in pairs.rows]
-        self.totals = [own.sum(axis=1) for own in self.indexes]
+        self.by_block = [switching.by_block[rows] for rows in pairs.rows]
+        self.totals = [own.sum(axis=1) for own in self.by_block]
         self.uses = 1 - plan.subsets, plan.subsets
         self.drifts = [self._partner_drift(side) for side in (0, 1)]
         self.slopes = np.zeros((len(self.sizes), len(plan.subsets)))
         self.by_pair = np.empty((len(masses), len(plan.weights)))
-        self.levers = [np.empty_like(self.by_pair) for _ in self.drifts]
+        self.partner_gains = [np.empty_like(self.by_pair) for _ in self.drifts]
 
     def _partner_drift(self, side: int) -> Array:
         """Per unit of a row's own index, how far its partner moves each subset's index."""
         apart = self.totals[side] - self.pairs.masses @ self.totals[side]
         weighted = self.pairs.masses * apart
         return (
-            self.uses[1 - side] @ (weighted @ self.indexes[1 - side]) / (weighted @ apart + 1e-24)
+            self.uses[1 - side] @ (weighted @ self.by_block[1 - side]) / (weighted @ apart + 1e-24)
         )
 
     def observe(self, part: slice, predicted: Array, slope: Array) -> None:
         self.by_pair[part] = predicted @ self.plan.weights.T
         self.slopes += group_sums(self.bins[part], len(self.sizes), self.pairs.masses[part], slope)
-        for lever, drift in zip(self.levers, self.drifts):
-            lever[part] = slope @ (self.plan.weights * drift).T
+        for gain, drift in zip(self.partner_gains, self.drifts):
+            gain[part] = slope @ (self.plan.weights * drift).T
 
     def steps(self, classes: tuple[Array, Array], side: int) -> Array:
         """One side's part of each pair, exactly: the changes that come with its own class's."""
@@ -105,7 +110,7 @@ class _Ranks:
 
     def integral(self, side: int) -> Array:
         """One side's part of each pair, smoothly: its gradient, integrated along the ranks."""
-        own, slopes = self.indexes[side], self.slopes / self.sizes
+        own, slopes = self.by_block[side], self.slopes / self.sizes
         gradients = np.array([(self.plan.weights * slope) @ self.uses[side] for slope in slopes])
         centres = group_sums(self.bins, len(self.sizes), self.pairs.masses, own) / self.sizes
         jumps = np.einsum(
@@ -120,12 +125,12 @@ class _Ranks:
         masses = self.pairs.masses
         total = self.totals[side]
         matrix = self.switching.matrix
-        residuals, bins = self.levers[side], (self.bins, len(self.sizes))
-        for lever in residuals.T:  # in place, as these arrays are large
-            lever -= Trend.fit(*bins, total, lever, masses).at(self.bins, total)
+        residuals, bins = self.partner_gains[side], (self.bins, len(self.sizes))
+        for gain in residuals.T:  # in place, as these arrays are large
+            gain -= Trend.fit(*bins, total, gain, masses).at(self.bins, total)
         remainder, rows = residuals.sum(axis=1), self.pairs.rows[side]
         by_row = (
-            np.bincount(rows, masses * (lever - share * remainder), len(matrix))
-            for lever, share in zip(residuals.T, spread_shares(residuals, masses))
+            np.bincount(rows, masses * (gain - share * remainder), len(matrix))
+            for gain, share in zip(residuals.T, variance_shares(residuals, masses))
         )
         return np.array([matrix.tdot(block) for block in by_row])

@@ -3,171 +3,280 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
+from svycausal.analysis.checks import codings, lone_groups, lone_levels
+from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
+from svycausal.design.sample import Inputs, Sample
 from svycausal.design.survey import Weights
-from svycausal.errors import SvyCausalError, choose, whole_number
-from svycausal.methods.decomposition.linearise import linearise, spread_shares
+from svycausal.errors import Notice, SvyCausalError, note, warning
+from svycausal.formula.groups import Groups
+from svycausal.formula.outcomes import Outcome
+from svycausal.inference.inference import Row
+from svycausal.methods.decomposition.linearise import linearise, variance_shares
+from svycausal.methods.decomposition.model import Covariates, Reference
 from svycausal.methods.decomposition.orders import Plan, one_order, plan_for
 from svycausal.methods.decomposition.pairing import Ranked, drawn_pairs
-from svycausal.methods.decomposition.start import Setup
+from svycausal.methods.decomposition.result import MEANS, Component, Decomposed
 from svycausal.methods.decomposition.switching import Switching
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, mean, stack
+from svycausal.numerics.families import Family
 from svycausal.numerics.glm import Fit, fit_glm
 from svycausal.parallel import repeat
 
+Order = Literal["shapley", "given", "reverse", "random"]
+Intercept = Literal["first", "second", "average"]
 
-@dataclass(frozen=True)
-class Procedure:
-    order: str
+NOTABLE_CHANGE = 0.05  # of the gap, and twice that of the explained part
+_TOWARDS_SECOND = {"first": 0.0, "average": 0.5, "second": 1.0}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FairlieDetails(Decomposed):
+    groups: Groups
+    options: FairlieEstimator
+    order_error: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class FairlieEstimator:
+    inputs: Inputs
+    blocks: dict[str, str]
+    family: Family
+    reference: Reference
+    intercept: Intercept
+    order: Order
     draws: int | None
     seed: int
-    matching: str
-    pair_weights: str
+    matching: Literal["rank", "random"]
+    pair_weights: Literal["both", "first", "second"]
+    weighted_fit: bool
+    paper: bool
+    title: str = "Fairlie decomposition"
 
-    @classmethod
-    def checked(
-        cls, order: Any, draws: Any, seed: Any, matching: Any, pair_weights: Any
-    ) -> Procedure:
-        procedure = cls(
-            choose("order", order, ("shapley", "given", "reverse", "random")),
-            None if draws is None else whole_number("draws", draws),
-            whole_number("seed", seed, 0),
-            choose("matching", matching, ("rank", "random")),
-            choose("pair_weights", pair_weights, ("both", "first", "second")),
-        )
-        needs_draws = (
-            "random" in (procedure.order, procedure.matching) or procedure.pair_weights != "both"
-        )
-        if needs_draws and draws is None:
-            raise SvyCausalError(
-                "A random order, random matching and pair_weights= belong to the paper's "
-                "procedure. Add draws=1000, or keep the exact defaults."
+    @property
+    def has_intercepts(self) -> bool:
+        """Whether the reference gives each group an intercept, and the choice of one matters."""
+        return self.reference in ("pooled", "all") and not self.family.linear
+
+    def fit(self, sample: Sample) -> Fitted:
+        covariates = Covariates.of(sample, self.blocks)
+        outcome = sample.single_outcome(None if self.family.linear else True)
+        fit, notices = self._reference_fit(covariates, outcome.values)
+        contributions = Contributions.of(covariates, fit, self)
+        components = [
+            *map(Component, ("gap", "explained", "unexplained", *MEANS)),
+            *(Component("explained", block) for block in covariates.block_names),
+        ]
+        rows, sparse = self._rows(covariates, outcome, components)
+
+        def estimates(weights: Weights, fit: Fit) -> Estimates:
+            by_block = contributions.estimate(weights, fit)
+            first, second = (
+                mean(weights.survey * m, contributions.outcome) for m in sample.groups.masks
             )
-        return procedure
+            gap, explained = first - second, by_block.sum()
+            return {
+                MAIN: Labelled(
+                    rows, stack([gap, explained, gap - explained, first, second, by_block])
+                )
+            }
 
-    def describe(self) -> str:
-        if self.draws is None:
-            return "exact, by rank along both groups' cumulative weights"
-        weights = (
-            "drawn by weight"
-            if self.pair_weights == "both"
-            else f"with the {self.pair_weights} group's weights"
+        return Fitted(
+            sample=sample,
+            estimates=estimates(sample.full_weights, fit),
+            refit=lambda weights: estimates(weights, fit.refit(weights[not self.weighted_fit])),
+            lone=lone_groups(sample),
+            notices=[
+                *covariates.notices,
+                *notices,
+                *sparse,
+                *self._intercept_notices(covariates, fit),
+            ],
+            codings=codings(sample, [outcome]),
+            conditional=self.paper,
+            statistics={"outcome": outcome.name, "order_error": contributions.order_error},
+            details=FairlieDetails(
+                labels=sample.groups.labels,
+                groups=sample.groups,
+                components={component.name: component for component in components},
+                options=self,
+                order_error=contributions.order_error,
+            ),
         )
-        return (
-            f"{self.draws:,} subsamples from seed {self.seed}, {weights}; {self.matching} matching"
+
+    def _rows(
+        self, covariates: Covariates, outcome: Outcome, components: list[Component]
+    ) -> tuple[list[Row], list[Notice]]:
+        sample, model = covariates.sample, covariates.model
+        lone, notices = lone_levels(sample, model, covariates.reference_rows(self.reference)[1])
+        blocks = {self.blocks[term] for term in model.levels.terms_of(lone)}
+        unknown = [component.block in blocks for component in components]
+        for level, label, mask in zip(MEANS, sample.groups.labels, sample.groups.masks):
+            if np.ptp(outcome.values[mask]) == 0:
+                unknown = [
+                    u or c.part in (level, "gap", "unexplained")
+                    for u, c in zip(unknown, components)
+                ]
+                cause = "{outcome} takes one value where {label}, so the gap has no standard error."
+                notices.append(warning(cause, outcome=outcome.name, label=label))
+        return [
+            c.row("unmeasured" if u else "measured") for c, u in zip(components, unknown)
+        ], notices
+
+    def _reference_fit(self, covariates: Covariates, y: Array) -> tuple[Fit, list[Notice]]:
+        sample, model, share = covariates.sample, covariates.model, _TOWARDS_SECOND[self.intercept]
+        matrix, rows, allowed = covariates.reference_rows(self.reference, share)
+        anchors = [mask for mask, used in zip(sample.groups.masks, (1 - share, share)) if used]
+        for anchor in anchors if self.has_intercepts else [rows]:
+            if np.ptp(y[anchor]) == 0:
+                raise SvyCausalError(
+                    f"The outcome is {y[anchor][0]:g} in every row that sets the level of the "
+                    f"{self.reference} reference. Check its coding, or choose another reference."
+                )
+        weights = sample.full_weights[not self.weighted_fit] * rows
+        fit = fit_glm(matrix, y, weights, self.family, allowed=allowed)
+        for mask in sample.groups.masks:
+            means = np.zeros(matrix.width)
+            means[: len(model.names)] = model.matrix.tdot(mask / mask.sum())
+            if (involved := fit.rank.undetermined(means)).any():
+                covariates.refuse_unidentified(involved)
+        separation = warning(
+            "{terms} predicts some rows' outcome exactly (separation). The parts still add up, but "
+            "their split between blocks and its standard errors are unreliable.",
+            "Merge sparse levels.",
+            terms=model.terms_of(fit.separated) or sample.groups.name,
         )
+        return fit, [separation] if fit.separated.any() else []
 
-    def average(
-        self, switching: Switching, groups: tuple[Ranked, Ranked], plan: Plan, n_jobs: int | None
-    ) -> tuple[Array, Array]:
-        """The contributions and their gradient, averaged over the draws."""
+    def _intercept_notices(self, covariates: Covariates, fit: Fit) -> list[Notice]:
+        """A nonlinear model explains more of the gap where it is steeper."""
+        if not self.has_intercepts or fit.separated.any():
+            return []
+        sample, width = covariates.sample, covariates.model.matrix.width
+        groups, found = sample.groups, []
+        for mask in groups.masks:
+            dummies = fit.matrix.take(np.array([mask.argmax()])).toarray()[0, width:]
+            found.append(
+                _explained(covariates, sample.weights, fit, float(dummies @ fit.coef[width:]))
+            )
+        gap = np.subtract(*(np.average(fit.y[m], weights=sample.weights[m]) for m in groups.masks))
+        if abs(found[0] - found[1]) <= NOTABLE_CHANGE * max(abs(gap), 2 * abs(found[0])):
+            return []
+        return [
+            note(
+                "The intercept matters: the explained part is {one:.3g} at that of {first}, and "
+                "{other:.3g} at that of {second}.",
+                "intercept='average' does not depend on the groups' order.",
+                one=found[0], other=found[1], first=groups.labels[0], second=groups.labels[1],
+            )
+        ]  # fmt: skip
 
-        def draw(number: int) -> Array:
-            rng = np.random.default_rng([self.seed, number])
-            pairs = drawn_pairs(*groups, rng, self.matching, self.pair_weights)
-            own = one_order(rng.permutation(len(plan.weights))) if self.order == "random" else plan
-            switched = switching.run(pairs, own)
-            return np.column_stack([switched.contributions, switched.gradient])
 
-        found = np.mean(repeat(draw, self.draws or 0, "draws", n_jobs), axis=0)
-        return found[:, 0], found[:, 1:]
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Contributions:
+    """Equations (4) and (5) for each block, linearised as in docs/methods.md, (F2) and (F3).
 
+    `gradient` is in the coefficients (blocks x columns), `parts` in the weights (rows x blocks).
+    """
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The contributions, linearised in the coefficients (`gradient`) and the weights (`parts`)."""
-
-    setup: Setup
+    covariates: Covariates
+    options: FairlieEstimator
     fit: Fit
-    unweighted: bool
-    fixed: bool
-    contributions: Array
+    values: Array
     gradient: Array
     parts: Array
     outcome: Array  # with the covariates fixed, only its residual varies
     order_error: float
-    has_exact_total: bool
 
     @classmethod
-    def of(
-        cls, setup: Setup, fit: Fit, procedure: Procedure, unweighted: bool, fixed: bool
-    ) -> Solution:
-        analysis = setup.analysis
-        model = setup.model
-        weights = setup.analysis.sample.weights
-        owners = np.array([setup.blocks.get(term, "") for term in model.terms])
-        membership = (owners[:, None] == setup.block_names) * 1.0
+    def of(cls, covariates: Covariates, fit: Fit, options: FairlieEstimator) -> Contributions:
+        sample, model = covariates.sample, covariates.model
+        owners = np.array([covariates.blocks.get(term, "") for term in model.terms])
+        membership = (owners[:, None] == covariates.block_names) * 1.0
         slopes = fit.coef[: len(owners), None] * membership
-        indexes = np.column_stack([model.matrix.dot(block, rowwise=True) for block in slopes.T])
-        switching = Switching(model.matrix, membership, fit.coef[0], indexes, fit.family)
-        first, second = (Ranked.of(mask, weights, indexes) for mask in analysis.groups.masks)
-        plan = plan_for(procedure.order, len(setup.block_names))
+        by_block = np.column_stack([model.matrix.dot(block, rowwise=True) for block in slopes.T])
+        switching = Switching(model.matrix, membership, fit.coef[0], by_block, fit.family)
+        first, second = (Ranked.of(mask, sample.weights, by_block) for mask in sample.groups.masks)
+        plan = plan_for(options.order, len(covariates.block_names))
         exact = linearise(switching, (first, second), plan)
-        switched = exact.switched
-        contributions, gradient = switched.contributions, switched.gradient
-        if procedure.draws:
-            contributions, gradient = procedure.average(
-                switching, (first, second), plan, analysis.n_jobs
-            )
-        if not fixed and procedure.matching == "rank":
+        values, gradient = exact.switched.contributions, exact.switched.gradient
+        if options.draws:
+            values, gradient = _over_draws(options, switching, (first, second), plan, sample.n_jobs)
+        if not options.paper and options.matching == "rank":
             gradient = gradient + exact.reranking
-        outcome = fit.y
-        for mask in analysis.groups.masks if fixed else ():
-            if np.ptp(fit.y[mask]) > 0:
-                own = fit_glm(
-                    model.matrix, fit.y, weights * mask, fit.family, allowed=setup.allowed
-                )
-                outcome = np.where(
-                    mask, own.residuals + own.weights @ own.family.mean(own.index), outcome
-                )
-        error = 0.0 if procedure.order == "random" else plan.error(switched.values)
         return cls(
-            setup,
-            fit,
-            unweighted,
-            fixed,
-            contributions,
-            gradient,
-            exact.parts,
-            outcome,
-            error,
-            procedure.pair_weights == "both",
+            covariates=covariates,
+            options=options,
+            fit=fit,
+            values=values,
+            gradient=gradient,
+            parts=exact.parts,
+            outcome=_given_covariates(covariates, fit) if options.paper else fit.y,
+            order_error=0.0 if options.order == "random" else plan.error(exact.switched.values),
         )
 
     def estimate(self, weights: Weights, fit: Fit) -> Estimate:
-        """Gap, explained, unexplained, both means, and the contributions."""
-        analysis, width = self.setup.analysis, self.gradient.shape[1]
-        full, masks = analysis.sample.weights, analysis.groups.masks
-        averaging = full if self.fixed else weights.survey
-        change = (fit.estimate(unweighted=self.unweighted) - self.fit.coef)[
-            :width
-        ] @ self.gradient.T
-        for mask in () if self.fixed else masks:
-            change += mean(averaging * mask, self.parts) - mean(full * mask, self.parts).value
-        if fit.is_refit and self.has_exact_total:
-            # The total is smooth, so it is refitted whole. The blocks share what is not linear.
-            remainder = (
-                self._explained(averaging, fit)
-                - self._explained(full, self.fit)
-                - change.value.sum()
+        sample, options = self.covariates.sample, self.options
+        full, masks = sample.weights, sample.groups.masks
+        averaging = full if options.paper else weights.survey
+        moved = fit.estimate(unweighted=not options.weighted_fit) - self.fit.coef
+        change = moved[: self.gradient.shape[1]] @ self.gradient.T
+        for mask in () if options.paper else masks:
+            change += mean(averaging * mask, self.parts) - (full * mask) @ self.parts / (
+                full @ mask
             )
-            change += remainder * spread_shares(self.parts, full * masks[0])
-        contributions = change + self.contributions
-        first, second = (mean(weights.survey * mask, self.outcome) for mask in masks)
-        gap, explained = first - second, contributions.sum()
-        return stack([gap, explained, gap - explained, first, second, contributions])
+        if fit.is_refit and options.pair_weights == "both":
+            # The total is smooth, so it is refitted whole. The blocks share what is not linear.
+            exact = _explained(self.covariates, averaging, fit) - _explained(
+                self.covariates, full, self.fit
+            )
+            change += (exact - change.value.sum()) * variance_shares(self.parts, full * masks[0])
+        return change + self.values
 
-    def refit(self, weights: Weights) -> Array:
-        fit = self.fit
-        own = weights[self.unweighted]
-        return self.estimate(weights, fit.refit(own)).value
 
-    def _explained(self, weights: Array, fit: Fit) -> float:
-        matrix = self.setup.model.matrix
-        predicted = fit.family.mean(matrix.dot(fit.coef[: matrix.width]))
-        first, second = (weights * mask for mask in self.setup.analysis.groups.masks)
-        return float((first / first.sum() - second / second.sum()) @ predicted)
+def _explained(covariates: Covariates, weights: Array, fit: Fit, shift: float = 0.0) -> float:
+    """The first term of (2): the difference of the groups' mean predictions."""
+    matrix = covariates.model.matrix
+    predicted = fit.family.mean(matrix.dot(fit.coef[: matrix.width]) + shift)
+    first, second = (weights * mask for mask in covariates.sample.groups.masks)
+    return float((first / first.sum() - second / second.sum()) @ predicted)
+
+
+def _given_covariates(covariates: Covariates, fit: Fit) -> Array:
+    """The outcome, with each group's own predictions replaced by their mean."""
+    sample, outcome = covariates.sample, fit.y
+    for mask in sample.groups.masks:
+        if np.ptp(fit.y[mask]) > 0:
+            own = fit_glm(
+                covariates.model.matrix,
+                fit.y,
+                sample.weights * mask,
+                fit.family,
+                allowed=covariates.allowed,
+            )
+            outcome = np.where(mask, own.residuals + own.weights @ (own.y - own.residuals), outcome)
+    return outcome
+
+
+def _over_draws(
+    options: FairlieEstimator,
+    switching: Switching,
+    groups: tuple[Ranked, Ranked],
+    plan: Plan,
+    n_jobs: int | None,
+) -> tuple[Array, Array]:
+    """The contributions and their gradient, averaged over the paper's random subsamples."""
+
+    def draw(number: int) -> Array:
+        rng = np.random.default_rng([options.seed, number])
+        pairs = drawn_pairs(*groups, rng, options.matching, options.pair_weights)
+        own = one_order(rng.permutation(len(plan.weights))) if options.order == "random" else plan
+        switched = switching.run(pairs, own)
+        return np.column_stack([switched.contributions, switched.gradient])
+
+    found = np.mean(repeat(draw, options.draws or 0, "draws", n_jobs), axis=0)
+    return found[:, 0], found[:, 1:]

@@ -3,17 +3,49 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Literal, get_args
 
+from svycausal.analysis.estimator import VarianceRule, is_paper
+from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign
-from svycausal.errors import checks_keywords, flag, listing, number_between
-from svycausal.methods.decomposition.linear import Decomposition, Options
+from svycausal.errors import SvyCausalError, checks_keywords, choose, flag, number_between
+from svycausal.formula.groups import Pair
+from svycausal.formula.terms import Names
+from svycausal.methods.decomposition.blocks import Blocks, assign_blocks
+from svycausal.methods.decomposition.linear import OaxacaDetails, OaxacaEstimator
+from svycausal.methods.decomposition.model import (
+    Reference,
+    decomposition_inputs,
+    describe_reference,
+)
 from svycausal.methods.decomposition.result import DecompositionResult
-from svycausal.methods.decomposition.rif import Response, recentred_influence
-from svycausal.methods.decomposition.start import Blocks, Setup
-from svycausal.numerics.estimate import stack
 from svycausal.numerics.quantiles import probabilities
-from svycausal.results.analysis import wants_paper_variance
+from svycausal.results.record import Facts
+from svycausal.results.subgroups import SubgroupResult
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OaxacaResult(DecompositionResult):
+    """A decomposition by linear regression."""
+
+    _details: OaxacaDetails
+
+    def _facts(self) -> Facts:
+        options, groups = self._details.options, self._details.groups
+        viewpoint = (
+            f"threefold, at the means and coefficients where {groups.labels[not options.reverse]}"
+        )
+        factors = "normalised" if options.normalize else "relative to their first level"
+        stages = "through the coefficients and the covariates"
+        return {
+            **super()._facts(),
+            "Reference": [
+                viewpoint if options.threefold else describe_reference(options.reference, groups)
+            ],
+            "Factors": [factors] if self._details.has_factors else [],
+            "Variance": ["with the covariates fixed" if options.paper else stages],
+        }
 
 
 @checks_keywords
@@ -21,19 +53,20 @@ def svy_oaxaca(
     formula: str,
     design: SurveyDesign,
     *,
-    kind: str = "twofold",
-    reference: str | float = "pooled",
+    kind: Literal["twofold", "threefold"] = "twofold",
+    reference: Reference | Literal["reimers", "cotton"] | float = "pooled",
     blocks: Blocks | None = None,
     normalize: bool = True,
-    detail: str = "block",
+    detail: Literal["block", "level"] = "block",
     split: bool = False,
     reverse: bool = False,
     quantiles: float | Sequence[float] | None = None,
     bandwidth: float | None = None,
-    variance: str = "full",
-    compare: tuple[Any, Any] | None = None,
+    variance: VarianceRule = "full",
+    compare: Pair | None = None,
+    by: Names | None = None,
     n_jobs: int | None = None,
-) -> DecompositionResult:
+) -> OaxacaResult | SubgroupResult:
     """Split a gap in means or quantiles by linear regression, like Stata's ``oaxaca, svy``.
 
     Twofold: ``gap = (x1 - x2)'b + [x1'(b1 - b) + x2'(b - b2)]``, explained and unexplained.
@@ -64,7 +97,7 @@ def svy_oaxaca(
         For the density at a quantile. By default, Silverman's rule in each group.
     variance : {"full", "paper"}
         "paper" holds the covariates' means fixed.
-    formula, compare, n_jobs
+    formula, compare, by, n_jobs
         As in `svy_subclass`.
 
     Examples
@@ -74,61 +107,27 @@ def svy_oaxaca(
     >>> svy_oaxaca("lwage ~ black | educ + exper", design).coef().index[:3].tolist()
     ['gap', 'explained', 'unexplained']
     """
-    options = Options.checked(
-        kind, reference, detail, split, reverse, wants_paper_variance(variance)
+    threefold = choose("kind", kind, ("twofold", "threefold")) == "threefold"
+    if isinstance(reference, bool) or not isinstance(reference, int | float):
+        reference = choose("reference", reference, (*get_args(Reference), "reimers", "cotton"))
+    elif not 0 <= reference <= 1:
+        raise SvyCausalError(f"reference={reference!r} is a weight, so it must be from 0 to 1.")
+    if threefold and (flag("split", split) or reference != "pooled"):
+        raise SvyCausalError("A threefold decomposition takes reverse=, not reference= or split=.")
+    if flag("reverse", reverse) and not threefold:
+        raise SvyCausalError("reverse= is for kind='threefold'. Choose a reference= instead.")
+    inputs = decomposition_inputs(formula, design, compare, reference)
+    estimator = OaxacaEstimator(
+        inputs=inputs,
+        blocks=assign_blocks(inputs.formula.covariates, blocks),
+        threefold=threefold,
+        reference=reference,
+        normalize=flag("normalize", normalize),
+        by_level=choose("detail", detail, ("block", "level")) == "level",
+        split=flag("split", split),
+        reverse=bool(reverse),
+        quantiles=() if quantiles is None else tuple(probabilities("quantiles", quantiles)),
+        bandwidth=None if bandwidth is None else number_between("bandwidth", bandwidth),
+        paper=is_paper(variance),
     )
-    setup = Setup.start(
-        formula, design, options.reference, blocks, compare, n_jobs, flag("normalize", normalize)
-    )
-    analysis, weights = setup.analysis, setup.analysis.sample.weights
-    outcome = analysis.single_outcome(None if quantiles is None else False)
-    responses = {"": Response(outcome.values)}
-    if quantiles is not None:
-        width = None if bandwidth is None else number_between("bandwidth", bandwidth)
-        responses = {
-            f"q{share:g}": recentred_influence(
-                outcome.values, weights, analysis.groups, share, width
-            )
-            for share in probabilities("quantiles", quantiles)
-        }
-        if heaped := [f"{name} ({r.heaping:.0%})" for name, r in responses.items() if r.heaping]:
-            analysis.warn(
-                f"Much of a group has exactly the value of {listing(heaped)}. The method assumes a "
-                "continuous outcome, so those standard errors are rough."
-            )
-    solved = [
-        Decomposition.solve(setup, options, response, name) for name, response in responses.items()
-    ]
-    rows = [row for each in solved for row in each.columns]
-    inference = analysis.infer(
-        [row.name for row in rows],
-        stack([each.estimate(weights) for each in solved]),
-        # A quantile is not smooth in the weights, so replicates take its influence values.
-        (lambda new: solved[0].refit(new.survey)) if quantiles is None else None,
-    )
-    viewpoint = (
-        f"threefold, at the means and coefficients where {analysis.groups.labels[not reverse]}"
-    )
-    facts = {
-        "Reference": viewpoint
-        if options.threefold
-        else setup.describe_reference(options.reference),
-        "Factors": ""
-        if len(setup.model.coding) == len(setup.model.names)
-        else "normalised"
-        if normalize
-        else "relative to their first level",
-    }
-    stages = (
-        "with the covariates fixed"
-        if options.fixed
-        else "through the coefficients and the covariates"
-    )
-    header = analysis.header(
-        "Oaxaca-Blinder decomposition",
-        facts,
-        outcomes=[outcome],
-        variance=stages,
-        statistics={"outcome": outcome.name},
-    )
-    return DecompositionResult.of(inference, rows, header, analysis.groups.labels)
+    return run(estimator, design, OaxacaResult, by=by, n_jobs=n_jobs)

@@ -2,134 +2,149 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from svycausal.display import plots
+from svycausal.display.estimates import Columns, estimates_table
+from svycausal.display.table import Table
 from svycausal.errors import checks_keywords, choose
-from svycausal.results import plots
-from svycausal.results.inference import Inference
-from svycausal.results.result import Header, Result
-from svycausal.results.table import Table
+from svycausal.inference.inference import Inference, Row, Variance
+from svycausal.results.record import Facts, Record
+from svycausal.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MEANS = ("mean_first", "mean_second")
 
 
-class Row(NamedTuple):
+class Component(NamedTuple):
     """`part` is gap, explained and so on; `block` is empty for the part's total."""
 
     part: str
     block: str = ""
-    quantile: str = ""
+    statistic: str = ""  # such as q0.1; empty for the mean
 
     @property
     def name(self) -> str:
-        return ":".join(filter(None, (self.quantile, self.part, self.block)))
+        return ":".join(filter(None, (self.statistic, self.part, self.block)))
 
     @property
     def is_level(self) -> bool:
         return self.part in MEANS
 
+    def row(self, variance: Variance = "measured") -> Row:
+        return Row(self.name, tested=not self.is_level, variance=variance)
 
-@dataclass(frozen=True, eq=False, repr=False)
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Decomposed:
+    """What a decomposition's result keeps. Each method adds its own."""
+
+    labels: tuple[str, ...]  # of the groups
+    components: Mapping[str, Component]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DecompositionResult(Result):
     """The gap, its parts, the groups' means and each block's contributions."""
 
-    _rows: tuple[Row, ...]
+    _details: Decomposed
 
     @classmethod
     def of(
-        cls, inference: Inference, rows: Sequence[Row], header: Header, labels: tuple[str, str]
+        cls,
+        inference: Inference,
+        rows: Sequence[Component],
+        header: Record,
+        labels: tuple[str, str],
     ) -> DecompositionResult:
-        # A part that is zero by construction has only rounding error to test.
-        unit = np.array(
-            [inference.errors[rows.index(Row("gap", "", row.quantile))] for row in rows]
-        )
-        real = ~(np.maximum(np.abs(inference.values), inference.errors) < 1e-9 * unit)
-        inference = replace(
-            inference,
-            values=inference.values * real,
-            covariance=inference.covariance * np.outer(real, real),
-        )
-        result = cls(inference, header, (), tuple(rows))
-        return replace(result, _tables=result._build_tables(labels))
+        """A decomposition from its parts, without a method's own header."""
+        details = Decomposed(labels=labels, components={row.name: row for row in rows})
+        return DecompositionResult(_inference=inference, _record=header, _details=details)
+
+    @property
+    def _outcome(self) -> str:
+        return self._record.statistics["outcome"]
+
+    @property
+    def _components(self) -> list[Component]:
+        return [self._details.components[label] for label in self._inference.labels]
 
     @checks_keywords
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each estimate: estimate, se, t, p, lower, upper, and percent of the gap."""
-        frame = self._inference.tidy(level)
+        frame, components = self._inference.tidy(level), self._components
         gaps = frame["estimate"][
-            [Row("gap", "", row.quantile).name for row in self._rows]
+            [Component("gap", "", c.statistic).name for c in components]
         ].to_numpy()
-        meaningful = (gaps != 0) & [not row.is_level for row in self._rows]
+        meaningful = (gaps != 0) & [not component.is_level for component in components]
         return frame.assign(percent=100 * frame["estimate"] / np.where(meaningful, gaps, np.nan))
 
     @checks_keywords
-    def plot(self, part: str | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
+    def plot(self, part: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw a part's contributions with their intervals, by default the first part's."""
         parts = list(
-            dict.fromkeys(row.part for row in self._rows if row.part != "gap" and not row.is_level)
+            dict.fromkeys(c.part for c in self._components if c.part != "gap" and not c.is_level)
         )
         part = parts[0] if part is None else choose("part", part, parts)
-        rows = sorted(
-            (row for row in self._rows if row.part == part), key=lambda row: not row.block
-        )
-        blocks, quantiles = (list(dict.fromkeys(each)) for each in list(zip(*rows))[1:])
-        title = (
-            f"{part.replace('_', ', ').capitalize()} part of the gap in "
-            f"{self._header.statistics['outcome']}"
-        )
+        shown = sorted((c for c in self._components if c.part == part), key=lambda c: not c.block)
+        blocks = list(dict.fromkeys(component.block for component in shown))
+        statistics = list(dict.fromkeys(component.statistic for component in shown))
         ax = plots.canvas(
             ax,
-            title,
+            f"{part.replace('_', ', ').capitalize()} part of the gap in {self._outcome}",
             f"Contribution and {100 * level:g}% interval",
-            rows=len(blocks) * (len(quantiles) + 1) // 2,
+            rows=len(blocks) * (len(statistics) + 1) // 2,
         )
         ax.axvline(0, color=plots.GREY, linewidth=0.8)
         frame = self.tidy(level)
-        for series, quantile in enumerate(quantiles):
-            own = [row for row in rows if row.quantile == quantile]
-            at = np.array([blocks.index(row.block) for row in own]) + 0.7 * (
-                (series + 0.5) / len(quantiles) - 0.5
-            )
+        for series, statistic in enumerate(statistics):
+            own = [component for component in shown if component.statistic == statistic]
+            at = np.array([blocks.index(component.block) for component in own], dtype=float)
+            at += 0.7 * ((series + 0.5) / len(statistics) - 0.5)
             plots.draw_intervals(
-                ax, frame.loc[[row.name for row in own]], at, series, quantile or None
+                ax, frame.loc[[c.name for c in own]], at, series, statistic or None
             )
         plots.label_rows(ax, [block or "Total" for block in blocks])
-        if quantiles != [""]:
+        if statistics != [""]:
             plots.legend(ax, beside=True)
         return ax
 
+    def _facts(self) -> Facts:
+        return {
+            "Contrast": [" minus ".join(self._details.labels)],
+            "Outcome": [self._record.codings.get(self._outcome, "")],
+        }
+
     def _for_table(self) -> pd.DataFrame:
-        frame = self.tidy().drop(columns="t")
-        levels = np.array([row.is_level for row in self._rows])
-        gaps = np.array([row.part == "gap" for row in self._rows])
-        frame = frame.assign(p=frame["p"].mask(levels), percent=frame["percent"].mask(gaps))
+        frame, components = super()._for_table(), self._components
+        levels = np.array([component.is_level for component in components])
+        frame["percent"] = frame["percent"].mask(
+            [component.part == "gap" for component in components]
+        )
         return pd.concat([frame[levels], frame[~levels]])
 
-    def _build_tables(self, labels: tuple[str, str]) -> tuple[Table, ...]:
-        frame, sections = self.tidy(), dict[tuple[str, str], list[int]]()
-        for k, row in enumerate(self._rows):
-            section = "means" if row.is_level else row.part if row.block else ""
-            sections.setdefault((row.quantile, section), []).append(k)
+    def _tables(self) -> list[Table]:
+        frame, components = self.tidy(), self._components
+        sections: dict[tuple[str, str], list[int]] = {}
+        for k, component in enumerate(components):
+            section = "means" if component.is_level else component.part if component.block else ""
+            sections.setdefault((component.statistic, section), []).append(k)
         tables = []
-        for (quantile, section), at in sections.items():
-            names = (
-                labels
-                if section == "means"
-                else [self._rows[k].block or self._rows[k].part for k in at]
-            )
-            part = self._inference.part(at, names)
-            where = f"Quantile {quantile[1:]}" if quantile else ""
+        for (statistic, section), at in sections.items():
+            part, where = self._inference.part(at), f"Quantile {statistic[1:]}" if statistic else ""
             if section == "means":
-                tables.append(
-                    part.table(f"{where} of each group" if where else "Group means", tests=False)
-                )
+                title = f"{where} of each group" if where else "Group means"
+                tables.append(estimates_table(part, title, self._details.labels))
                 continue
             title = ", ".join(filter(None, [where, section and f"{section} part"]))
-            percent: dict[str, Any] = {"% of gap": ("percent", frame["percent"].to_numpy()[at])}
-            tables.append(part.table(title[:1].upper() + title[1:], **percent))
-        return (replace(tables[0], frame=frame), *tables[1:])
+            labels = [components[k].block or components[k].part for k in at]
+            percent: Columns = {"% of gap": ("percent", frame["percent"].to_numpy()[at])}
+            tables.append(estimates_table(part, title[:1].upper() + title[1:], labels, percent))
+        return [replace(tables[0], frame=frame), *tables[1:]]

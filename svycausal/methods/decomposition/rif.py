@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from svycausal.errors import SvyCausalError
-from svycausal.formula.sample import Groups
+from svycausal.formula.groups import Groups
 from svycausal.numerics.arrays import Array, effective_size
 from svycausal.numerics.estimate import Estimate, mean
 from svycausal.numerics.glm import Fit
@@ -67,11 +67,11 @@ def recentred_influence(
 
 
 def _silverman(distribution: Distribution, y: Array, weights: Array) -> float:
-    spread = float(np.sqrt(np.cov(y, aweights=weights, ddof=0)))
+    sd = float(np.sqrt(np.cov(y, aweights=weights, ddof=0)))
     low, high = distribution.quantile(np.array([0.25, 0.75]))
     if len(distribution.values) < 3:
         raise SvyCausalError(
             "The outcome has fewer than three values in a group, so it has no density. Drop "
             "quantiles=, or use svy_fairlie for a binary outcome."
         )
-    return 0.9 * min(spread, (high - low) / 1.349 or spread) * effective_size(weights) ** -0.2
+    return 0.9 * min(sd, (high - low) / 1.349 or sd) * effective_size(weights) ** -0.2

@@ -26,31 +26,39 @@ class Switched:
 
 @dataclass(frozen=True, eq=False)
 class Switching:
-    """`indexes` holds each row's x'b by block; `membership` each column's block, or none."""
+    """`by_block` holds each row's x'b by block; `membership` each column's block, or none."""
 
     matrix: ModelMatrix
     membership: Array
     intercept: float
-    indexes: Array
+    by_block: Array
     family: Family
 
     def run(self, pairs: Pairs, plan: Plan, observe: Observer | None = None) -> Switched:
-        """`observe` sees each run of pairs with its predictions and slopes: pairs x subsets."""
+        """A block contributes v(S) - v(S and the block), averaged over the plan's sets S.
+
+        v(S) is the pairs' mean of F(x'b), where x takes the second row's values in the blocks of S,
+        and the first row's in the rest. With two blocks in order, that is (4) and then (5).
+        `observe` sees each run of pairs with its predictions and slopes: pairs x sets.
+        """
         masses, count = pairs.masses, len(plan.subsets)
-        values, pulls = np.zeros(count), [_ColumnSums(self.matrix, count) for _ in pairs.rows]
+        values, slope_sums = np.zeros(count), [_ColumnSums(self.matrix, count) for _ in pairs.rows]
         parts = list(row_blocks(len(masses), max(count, len(self.matrix.at))))
         for part in parts if observe is None else progress(parts, "pairs"):
-            one, other = (self.indexes[rows[part]] for rows in pairs.rows)
-            index = (other - one) @ plan.subsets.T
-            index += (self.intercept + one.sum(axis=1))[:, None]
-            predicted, slope = self.family.mean(index), self.family.slope(index)
+            one, other = (self.by_block[rows[part]] for rows in pairs.rows)
+            linear_predictor = (other - one) @ plan.subsets.T
+            linear_predictor += (self.intercept + one.sum(axis=1))[:, None]
+            predicted, slope = (
+                self.family.mean(linear_predictor),
+                self.family.slope(linear_predictor),
+            )
             values += masses[part] @ predicted
-            for pull, rows in zip(pulls, pairs.rows):
-                pull.add(rows[part], masses[part], slope)
+            for sums, rows in zip(slope_sums, pairs.rows):
+                sums.add(rows[part], masses[part], slope)
             if observe is not None:
                 observe(part, predicted, slope)
         switched = plan.subsets @ self.membership.T == 1
-        gradient = plan.weights @ np.where(switched, pulls[1].total(), pulls[0].total())
+        gradient = plan.weights @ np.where(switched, slope_sums[1].total(), slope_sums[0].total())
         return Switched(values, plan.weights @ values, gradient)
 
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from svycausal.effects.comparison import DesignStage
 from svycausal.methods.match.problem import Problem
-from svycausal.methods.match.search import Matching, Options
+from svycausal.methods.match.search import Matching
 from svycausal.numerics.arrays import Array, combine_codes, group_means
 from svycausal.numerics.glm import fit_glm
 from svycausal.numerics.trend import Trend
-from svycausal.propensity.study import Study
 
 ROWS_PER_BIN = 150
 MOST_BINS = 20
@@ -23,53 +23,51 @@ FEWEST_FOR_A_MEAN = 5  # of an exact cell, or of tied scores
 class Baseline:
     """`rows` are one group's matches and `spare` its unused rows, both in order of the score."""
 
-    study: Study
-    options: Options
+    stage: DesignStage
     matching: Matching
     rows: Array
     spare: Array
 
     @classmethod
     def of(
-        cls, study: Study, options: Options, matching: Matching, members: Array, lent: Array
+        cls, stage: DesignStage, matching: Matching, members: Array, control_weights: Array
     ) -> Baseline:
         order = matching.by_score
         return cls(
-            study,
-            options,
+            stage,
             matching,
-            order[(lent > 0)[order]],
-            order[(members & study.kept & (lent == 0))[order]],
+            order[(control_weights > 0)[order]],
+            order[(members & stage.kept & (control_weights == 0))[order]],
         )
 
-    def split(self, residual: Array, lent: Array) -> tuple[Array, Array]:
+    def split(self, residual: Array, control_weights: Array) -> tuple[Array, Array]:
         """For each match: the part that the matching fixes, and the mean given the distance."""
-        values, weights = residual[self.rows], lent[self.rows]
+        values, weights = residual[self.rows], control_weights[self.rows]
         # Unweighted, or a much-used match would be fitted closely and hide its variance.
         fixed = predicted = self.fit(values, np.ones(len(values)), self.rows)
-        if not self.options.replace and self.options.caliper is None:
+        if not self.matching.search.replace and self.matching.search.caliper is None:
             fixed = self._at_margin(values, predicted)
-        if self.options.distance != "mahalanobis":
+        if self.matching.search.distance != "mahalanobis":
             predicted = self.fit(values, weights, self.rows)
-        cells, index = self.matching.cells[self.rows], self.study.score.index[self.rows]
-        ties = combine_codes([cells, np.cumsum(np.diff(index, prepend=index[0]) != 0)])[0]
-        for codes in (cells, ties) if self.options.exact else (ties,):
+        cells, logit = self.matching.cells[self.rows], self.stage.score.logit[self.rows]
+        ties = combine_codes([cells, np.cumsum(np.diff(logit, prepend=logit[0]) != 0)])[0]
+        for codes in (cells, ties) if self.matching.search.exact else (ties,):
             levels = group_means(codes, codes.max() + 1, weights, values - predicted)
-            paired = codes is cells and not self.options.replace
+            paired = codes is cells and not self.matching.search.replace
             levels *= np.bincount(codes) >= (1 if paired else FEWEST_FOR_A_MEAN)
             fixed, predicted = fixed + levels[codes], predicted + levels[codes]
         return fixed, predicted
 
     def fit(self, values: Array, weights: Array, at: Array) -> Array:
         """Fit the matches' values on the covariates or on the score, and predict at some rows."""
-        if self.options.distance == "mahalanobis":
-            matrix = self.study.model.matrix
+        if self.matching.search.distance == "mahalanobis":
+            matrix = self.stage.model.matrix
             return matrix.dot(fit_glm(matrix.take(self.rows), values, weights).coef)[at]
-        index = self.study.score.index[self.rows]
-        count = min(max(len(index) // ROWS_PER_BIN, 1), MOST_BINS)
-        cuts = index[np.arange(1, count) * len(index) // count]
-        wanted = self.study.score.index[at].clip(index[0], index[-1])
-        trend = Trend.fit(np.searchsorted(cuts, index), count, index, values, weights)
+        logit = self.stage.score.logit[self.rows]
+        count = min(max(len(logit) // ROWS_PER_BIN, 1), MOST_BINS)
+        cuts = logit[np.arange(1, count) * len(logit) // count]
+        wanted = self.stage.score.logit[at].clip(logit[0], logit[-1])
+        trend = Trend.fit(np.searchsorted(cuts, logit), count, logit, values, weights)
         return trend.at(np.searchsorted(cuts, wanted), wanted)
 
     def _at_margin(self, values: Array, fitted: Array) -> Array:
@@ -84,8 +82,8 @@ class Baseline:
         if not len(self.spare):
             return means
         # In several dimensions one neighbour is a noisy guide to where the margin lies.
-        count = FEWEST_FOR_A_MEAN if self.options.distance == "mahalanobis" else 1
-        links = self.options.search.with_replacement(
+        count = FEWEST_FOR_A_MEAN if self.matching.search.distance == "mahalanobis" else 1
+        links = self.matching.search.nearest.with_replacement(
             Problem(matching.points, matching.cells, self.rows, self.spare, count, math.inf)
         )
         predicted, entering = np.zeros(len(matching.cells)), links.linked_controls()

@@ -2,49 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
-from svycausal.design.design import SurveyDesign, survey_of
+from svycausal.analysis.estimator import VarianceRule
+from svycausal.analysis.pipeline import run
+from svycausal.design.design import SurveyDesign, columns_of
+from svycausal.effects.effect import EffectName
+from svycausal.effects.estimands import Estimand, EstimandName
+from svycausal.effects.results import PropensityResult
+from svycausal.effects.scores import ScoreWeights, Trim
 from svycausal.errors import (
     SvyCausalError,
     checks_keywords,
     choose,
-    counted,
     flag,
     listing,
     number_between,
     whole_number,
 )
-from svycausal.formula.model import Columns
-from svycausal.formula.terms import parse_columns
-from svycausal.methods.match.estimate import Estimator
-from svycausal.methods.match.problem import Links
-from svycausal.methods.match.search import DISTANCES, Matching, Options, find_matches
+from svycausal.formula.groups import Pair
+from svycausal.formula.terms import Names, parse_columns
+from svycausal.methods.match.estimator import Matched, MatchingEstimator
+from svycausal.methods.match.search import Distance, Method, Search
 from svycausal.methods.match.transfer import TransferRule
-from svycausal.numerics.arrays import Array
-from svycausal.numerics.matrix import ModelMatrix
-from svycausal.propensity.balance import BALANCED, Balance, compare_groups
-from svycausal.propensity.result import PropensityResult, assess_balance, conclude
-from svycausal.propensity.study import Study
-from svycausal.results.analysis import wants_paper_variance
-from svycausal.results.effect import ESTIMANDS, effect_of, mean_names
-from svycausal.results.inference import Inference
+from svycausal.results.record import Facts
+from svycausal.results.subgroups import SubgroupResult
 
 MAX_PAIRS = 20_000_000
-WEIGHT_ROW = "(survey weight)"
-LENIS_THRESHOLD = 0.2
+
+_DISTANCES = {
+    "propensity": "the score",
+    "logit": "the score's logit",
+    "mahalanobis": "Mahalanobis distance",
+}
+_TRANSFERS = {
+    "local": "own survey weights, rescaled along the score",
+    True: "survey weights transferred",
+    False: "own survey weights kept",
+}
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MatchResult(PropensityResult):
     """An effect by matching."""
 
-    _links: tuple[Links, ...]
+    _details: Matched
 
     @property
     def pairs(self) -> pd.DataFrame:
@@ -52,21 +58,37 @@ class MatchResult(PropensityResult):
 
         A focal row's shares add up to one.
         """
-        count = sum(int(links.pools.sizes[links.pool].sum()) for links in self._links)
+        all_links, sample = self._details.matching.links.values(), self._details.stage.sample
+        count = sum(int(links.pools.sizes[links.pool].sum()) for links in all_links)
         if count > MAX_PAIRS:
             raise SvyCausalError(
                 f"Tied controls make {count:,} pairs, over the limit of {MAX_PAIRS:,} for a "
                 "list. result.data has every row's final weight."
             )
-        found = (
-            np.concatenate(parts) for parts in zip(*(links.expanded() for links in self._links))
-        )
+        found = (np.concatenate(parts) for parts in zip(*(links.expanded() for links in all_links)))
         focal, match, distance, share = found
-        labels = self._reweighted.survey.data.index.to_flat_index()[self._reweighted.rows]
+        labels = sample.survey.data.index.to_flat_index()[sample.rows]
         pairs = pd.DataFrame(
             {"focal": labels[focal], "match": labels[match], "distance": distance, "share": share}
         )
         return pairs.take(np.lexsort((distance, focal))).reset_index(drop=True)
+
+    def _method_facts(self) -> Facts:
+        details, search = self._details, self._details.matching.search
+        kind = "optimal" if search.method == "optimal" else "nearest neighbour"
+        replacement = "with" if search.replace else "without"
+        clauses = [
+            f"{search.ratio}:1 {kind} on {_DISTANCES[search.distance]}, {replacement} replacement"
+        ]
+        if search.caliper is not None:
+            clauses.append(f"caliper {search.caliper:g} SD = {details.matching.width:.4g}")
+        if search.exact:
+            clauses.append(f"exact on {listing(variable.label for variable in search.exact)}")
+        stages = "through the score model and the pairing"
+        return {
+            "Matching": [*clauses, _TRANSFERS[details.transfer]],
+            "Variance": ["on the matched rows as given" if details.stage.options.paper else stages],
+        }
 
 
 @checks_keywords
@@ -74,24 +96,25 @@ def svy_match(
     formula: str,
     design: SurveyDesign,
     *,
-    estimand: str = "ATT",
-    ps_weights: str = "weighted",
+    estimand: EstimandName = "ATT",
+    ps_weights: ScoreWeights = "weighted",
     transfer: TransferRule = "local",
     adjust: bool | str = True,
-    distance: str = "propensity",
+    distance: Distance = "propensity",
     ratio: int = 1,
     replace: bool = False,
     caliper: float | None = None,
-    exact: str | Sequence[str] | None = None,
-    trim: str | float | tuple[float, float] | None = None,
-    method: str = "nearest",
+    exact: Names | None = None,
+    trim: Trim = None,
+    method: Method = "nearest",
     scores: str | None = None,
-    effect: str = "difference",
-    variance: str = "full",
-    compare: tuple[Any, Any] | None = None,
+    effect: EffectName = "difference",
+    variance: VarianceRule = "full",
+    compare: Pair | None = None,
     seed: int = 0,
+    by: Names | None = None,
     n_jobs: int | None = None,
-) -> MatchResult:
+) -> MatchResult | SubgroupResult:
     """Compare two groups by matching, for a population effect (Lenis et al. 2019).
 
     The effect is the group's coefficient in a weighted regression on the matched rows. This is
@@ -101,8 +124,11 @@ def svy_match(
     ----------
     estimand : {"ATT", "ATC", "ATE"}
         Whose rows seek matches. "ATE" needs ``replace=True``.
-    transfer : bool
-        Whether a focal row's survey weight is shared among its matches, in place of their own.
+    transfer : "local" or bool
+        The matches' survey weights. "local" keeps their own, rescaled so that neighbouring pairs
+        along the score total their focal rows' weight. True gives each its focal row's weight, as
+        the paper does, which is biased if the survey oversampled on something outside the model.
+        False keeps their own as they are.
     adjust : bool or str
         The outcome model's covariates: all, none, or a formula.
     distance : {"propensity", "logit", "mahalanobis"}
@@ -121,7 +147,7 @@ def svy_match(
         "paper" is ``svyglm`` on the matched rows, which ignores the pairing and the score model.
     seed : int
         Seeds the lottery that breaks ties without replacement. The file's order plays no part.
-    formula, ps_weights, trim, scores, effect, compare, n_jobs
+    formula, ps_weights, trim, scores, effect, compare, by, n_jobs
         As in `svy_subclass`.
 
     Examples
@@ -131,129 +157,37 @@ def svy_match(
     >>> len(svy_match("lwage ~ black | educ + exper + south", design).pairs)
     703
     """
-    columns = [str(name) for name in survey_of(design).data.columns]
-    options = Options(
-        choose("distance", distance, list(DISTANCES)),
-        whole_number("ratio", ratio),
-        flag("replace", replace),
-        None if caliper is None else number_between("caliper", caliper),
-        () if exact is None else parse_columns("exact", exact, columns),
-        choose("method", method, ("nearest", "optimal")),
-        choose("transfer", transfer, ("local", True, False)),
-        whole_number("seed", seed, 0),
-    )
-    paper = wants_paper_variance(variance)
-    estimand = choose("estimand", estimand, ESTIMANDS)
-    if estimand == "ATE" and not replace:
-        raise SvyCausalError("For the ATE every row needs a match, so set replace=True.")
-    study = Study.start(
-        formula, design, estimand=estimand, effect=effect, ps_weights=ps_weights, scores=scores,
-        trim=trim, adjust=adjust, compare=compare, n_jobs=n_jobs, extra=options.exact,
+    estimator = matching_estimator(
+        formula, design, estimand=estimand, ps_weights=ps_weights, transfer=transfer,
+        adjust=adjust, distance=distance, ratio=ratio, replace=replace, caliper=caliper,
+        exact=exact, trim=trim, method=method, scores=scores, effect=effect, variance=variance,
+        compare=compare, seed=seed,
     )  # fmt: skip
-    matching = find_matches(study, options)
-    estimator = Estimator.of(study, options, matching)
-    _account_for_rows(estimator)
-    means = _means(estimator, paper) if study.outcomes else None
-    if means is not None and options.transfer is True:
-        _check_transfer(estimator, means)
-    balance, verdict = _balance(estimator)
-    facts = study.facts({"Matching": matching.description}, represented=estimator.own > 0)
-    facts["Balance"] = verdict
-    stages = "on the matched rows as given" if paper else "through the score model and the pairing"
-    sets = {} if replace else {"match_set": _sets(matching)}
-    title = (
-        "Mahalanobis matching" if options.distance == "mahalanobis" else "Propensity score matching"
+    return run(estimator, design, MatchResult, by=by, n_jobs=n_jobs)
+
+
+def matching_estimator(formula: str, design: SurveyDesign, **options: Any) -> MatchingEstimator:
+    """From every option of `svy_match` but `by` and `n_jobs`."""
+    caliper, exact = options.pop("caliper"), options.pop("exact")
+    search = Search(
+        distance=choose("distance", options.pop("distance"), get_args(Distance)),
+        ratio=whole_number("ratio", options.pop("ratio")),
+        replace=flag("replace", options.pop("replace")),
+        caliper=None if caliper is None else number_between("caliper", caliper),
+        exact=() if exact is None else parse_columns("exact", exact, columns_of(design)),
+        method=choose("method", options.pop("method"), get_args(Method)),
+        seed=whole_number("seed", options.pop("seed"), 0),
     )
-    fields = conclude(study, title, facts, stages, means, estimator.final, balance, columns=sets)
-    return MatchResult(*fields, tuple(matching.links.values()))
-
-
-def _account_for_rows(estimator: Estimator) -> None:
-    study, options, used = estimator.study, estimator.options, estimator.final > 0
-    analysis = study.analysis
-    if not options.replace and used[study.kept].all():
-        analysis.warn(
-            "Matching used every row, so it left the sample as it was and removed no difference "
-            "between the groups. Use replace=True, a caliper, or a lower ratio."
-        )
-    analysis.keep_only(used | ~study.target, "left without a match")
-    analysis.keep_only(used, "not chosen as a match")
-    counts = np.sum(
-        [
-            np.bincount(k.focal, k.pools.sizes[k.pool], len(used))
-            for k in estimator.matching.links.values()
-        ],
-        axis=0,
+    estimand = Estimand.checked(options.pop("estimand"))
+    if estimand.focal_group is None and not search.replace:
+        raise SvyCausalError("For the ATE every row needs a match, so set replace=True.")
+    transfer = choose("transfer", options.pop("transfer"), list(_TRANSFERS))
+    return MatchingEstimator.checked(
+        formula,
+        design,
+        estimand=estimand,
+        search=search,
+        transfer=transfer,
+        extra=search.exact,
+        **options,
     )
-    if short := int(((counts > 0) & (counts < options.ratio)).sum()):
-        analysis.note(f"{counted(short, 'row')} found fewer than {options.ratio} matches.")
-
-
-def _means(estimator: Estimator, paper: bool) -> Inference:
-    study = estimator.study
-    analysis, gap = study.analysis, estimator.regression()
-    if gap.aliased.any():
-        dropped = listing(study.outcome_model.named(gap.aliased))
-        analysis.note(f"Dropped from the outcome model as constant or collinear: {dropped}.")
-
-    def refit(factors: Array) -> Array:
-        return estimator.means(estimator.regression(factors), factors).value
-
-    return analysis.infer(
-        mean_names(study.outcomes, analysis.groups),
-        estimator.means(gap, full=not paper),
-        (lambda weights: refit(weights.survey / analysis.sample.weights)) if paper else None,
-    )
-
-
-def _check_transfer(estimator: Estimator, means: Inference) -> None:
-    """Transfer is right only if the design selects on nothing relevant but the covariates."""
-    study = estimator.study
-    for outcome, error in zip(
-        study.outcomes, effect_of(means, study.outcomes, "difference").errors
-    ):
-        shift, noise = estimator.cost_of_transfer(outcome.values)
-        if abs(shift) > max(error, 3 * noise):
-            study.analysis.warn(
-                f"The matches' own survey weights predict {outcome.name} beyond the covariates, "
-                "and "
-                "transfer ignores them. Allowing for them would move the difference by about "
-                f"{shift:+.3g}. "
-                "Use transfer=False, or add the variables that the survey oversampled on."
-            )
-
-
-def _balance(estimator: Estimator) -> tuple[Balance, str]:
-    """Balance with the paper's row for the weights that the rows carry into the outcome model."""
-    study, final = estimator.study, estimator.final
-    analysis, weights = study.analysis, study.analysis.sample.weights
-    if np.ptp(weights) == 0:
-        return assess_balance(study, final)
-    carried = weights
-    if estimator.options.transfer:
-        lent = np.sum([each.carried_weights() for each in estimator.transfers.values()], axis=0)
-        carried = (estimator.own * weights + lent) / np.where(final > 0, final, 1)
-    columns = (Columns(ModelMatrix.of(w), (WEIGHT_ROW,), (WEIGHT_ROW,)) for w in (weights, carried))
-    row, after = (
-        compare_groups(c, analysis.groups, weights, final, study.estimand) for c in columns
-    )
-    row.update(after.filter(like="_after"))
-    balance, verdict = assess_balance(study, final, row)
-    differences = balance.to_frame()["smd_after"].abs()
-    covariates_balance = not (differences.iloc[:-1] > LENIS_THRESHOLD).any()
-    if not estimator.options.transfer and covariates_balance and differences.iloc[-1] > BALANCED:
-        analysis.note(
-            "The covariates balance but the survey weights do not (|SMD| "
-            f"{differences.iloc[-1]:.2f}), "
-            "as when response depends on the group. Lenis et al. then advise transfer=True."
-        )
-    return balance, verdict
-
-
-def _sets(matching: Matching) -> Array:
-    """A number from 1 for each focal row and its matches."""
-    (links,) = matching.links.values()
-    sets = np.zeros(len(matching.cells), dtype=int)
-    focal, numbers = np.unique(links.focal, return_inverse=True)
-    sets[focal], sets[links.pools.rows] = np.arange(1, len(focal) + 1), numbers + 1
-    return sets

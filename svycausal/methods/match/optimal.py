@@ -4,7 +4,7 @@ import numpy as np
 
 from svycausal.errors import SvyCausalError
 from svycausal.methods.match.problem import Links, Problem
-from svycausal.numerics.arrays import Array
+from svycausal.numerics.arrays import Array, split_rows
 
 MAX_DISTANCES = 25_000_000
 
@@ -12,7 +12,8 @@ MAX_DISTANCES = 25_000_000
 def optimal(problem: Problem) -> Links:
     count = int(problem.cells.max()) + 1
     focal, controls = (
-        _by_cell(rows, problem.cells[rows], count) for rows in (problem.focal, problem.controls)
+        [rows[at] for at in split_rows(problem.cells[rows], count)]
+        for rows in (problem.focal, problem.controls)
     )
     largest = max(len(f) * min(problem.ratio, len(c)) * len(c) for f, c in zip(focal, controls))
     if largest > MAX_DISTANCES:
@@ -23,12 +24,6 @@ def optimal(problem: Problem) -> Links:
     found = [_assign(problem, f, c) for f, c in zip(focal, controls) if len(f) and len(c)]
     pairs = np.hstack([np.empty((3, 0)), *found])
     return Links.of_pairs(pairs[0], pairs[1], pairs[2])
-
-
-def _by_cell(rows: Array, cells: Array, count: int) -> list[Array]:
-    return np.split(
-        rows[np.argsort(cells, kind="stable")], np.cumsum(np.bincount(cells, minlength=count))[:-1]
-    )
 
 
 def _assign(problem: Problem, focal: Array, controls: Array) -> Array:

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
+import inspect
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
+from svycausal.analysis.pipeline import analyse
 from svycausal.design.design import SurveyDesign, survey_of
-from svycausal.errors import SvyCausalError, SvyCausalWarning
-from svycausal.methods.match.method import MatchResult, svy_match
+from svycausal.display.report import Printable, Report
+from svycausal.display.table import Cell, Table
+from svycausal.effects.balance import POOR_BALANCE
+from svycausal.errors import SvyCausalError, UnknownArgumentError, suggestion
+from svycausal.methods.match.method import MatchResult, matching_estimator, svy_match
 from svycausal.parallel import progress
-from svycausal.results.report import Printable, Report
-from svycausal.results.table import Cell, Table
+from svycausal.results.record import printed
 
 _SCORES = {"UPS": "unweighted", "CPS": "covariate", "WPS": "weighted"}
 _KEY = (
@@ -43,9 +46,8 @@ class MatchVariants(Printable):
         """Each covariate's standardised difference after each kind of matching."""
         columns = {name: r.balance().to_frame()["smd_after"] for name, r in self._adjusted.items()}
         frame = pd.concat(columns, axis=1).rename_axis(None)
-        return Report(
-            "", (Table.of("Standardised mean differences after matching", frame, "ratio"),)
-        )
+        table = Table.of("Standardised mean differences after matching", frame, "ratio")
+        return Report(_title="", _tables=(table,))
 
     def _report(self) -> Report:
         last, tables = self._adjusted["WPS WT"], []
@@ -72,14 +74,14 @@ class MatchVariants(Printable):
             tables.append(Table(f"Effect on {outcome}", headers, rows, pd.concat(frames, axis=1)))
         facts = tuple(
             fact
-            for fact in last._header.facts
+            for fact in last._report()._facts
             if fact[0] in ("Formula", "Contrast", "Effect", "Design")
         )
         warned = [
-            f"{name}: {note}"
+            f"{name}: {printed(notice)}"
             for name, r in self._adjusted.items()
-            for note in r._header.notes
-            if note.startswith("Warning") and "Balance" not in note
+            for notice in r._record.notices
+            if notice.level != "note" and notice.cause != POOR_BALANCE  # which has its own table
         ]
         tables += self.balance()._tables
         return replace(
@@ -115,10 +117,20 @@ def svy_match_variants(formula: str, design: SurveyDesign, **options: Any) -> Ma
                 design,
                 {"ps_weights": ps_weights, "transfer": transfer},
             )
-    unadjusted, adjusted = {}, {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SvyCausalWarning)  # the report repeats them, once each
-        for name, (rows, chosen) in progress(variants.items(), "estimators"):
-            unadjusted[name] = svy_match(formula, rows, **{**options, "adjust": False}, **chosen)
-            adjusted[name] = svy_match(formula, rows, **options, **chosen)
+    parameters = inspect.signature(svy_match).parameters.values()
+    defaults = {
+        p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "by"
+    }
+    for name in options.keys() - defaults.keys():
+        raise UnknownArgumentError(
+            f"svy_match_variants() has no argument {name!r}. {suggestion(name, defaults)}"
+        )
+    options = defaults | options
+    n_jobs = options.pop("n_jobs")
+    unadjusted: dict[str, MatchResult] = {}
+    adjusted: dict[str, MatchResult] = {}
+    for name, (rows, chosen) in progress(variants.items(), "estimators"):
+        for results, changed in ((unadjusted, {"adjust": False}), (adjusted, {})):
+            estimator = matching_estimator(formula, rows, **(options | chosen | changed))
+            results[name] = analyse(estimator, rows, MatchResult, n_jobs)
     return MatchVariants(unadjusted, adjusted)

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from svycausal.errors import counted
+from svycausal.design.sample import Sample
+from svycausal.errors import Notice, counted, warning
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.model import Model
 from svycausal.formula.syntax import Variable, column_variable
 from svycausal.formula.terms import term_label
 from svycausal.formula.values import Factor, as_factor, is_missing
 from svycausal.numerics.arrays import Array, combine_codes, one_row_each
-from svycausal.results.analysis import Analysis
 
 FEW_LOST_DONORS = 0.05
 ROWS_TO_INSPECT = 20_000
@@ -26,7 +26,7 @@ class Pools:
     """Cells at one level of detail. The last code gathers rows in cells that nobody draws on."""
 
     codes: Array
-    takers: Array  # mask of the imputed rows that draw at this level
+    recipients: Array  # mask of the imputed rows that draw at this level
     shares: Array  # one over the cell's count of respondents; 0 for other rows
     count: int
     variables: int
@@ -44,32 +44,32 @@ def donor_pools(factors: Sequence[Factor], imputed: Array) -> list[Pools]:
             [np.zeros(len(imputed), dtype=np.intp), *(f.codes for f in factors[:size])]
         )
         respondents = np.bincount(codes[~imputed], minlength=count)
-        takers = waiting & (respondents > 0)[codes]
-        if takers.any():
-            used = np.bincount(codes[takers], minlength=count) > 0
+        recipients = waiting & (respondents > 0)[codes]
+        if recipients.any():
+            used = np.bincount(codes[recipients], minlength=count) > 0
             shares = (used / np.maximum(respondents, 1))[codes] * ~imputed
             renumbered = np.where(used, np.cumsum(used) - 1, used.sum())[codes]
-            levels.append(Pools(renumbered, takers, shares, int(used.sum()) + 1, size))
-            waiting &= ~takers
+            levels.append(Pools(renumbered, recipients, shares, int(used.sum()) + 1, size))
+            waiting &= ~recipients
         if not waiting.any():
             break
     return levels
 
 
-def warn_of_outside_donors(
-    analysis: Analysis, flag: Variable, cells: Sequence[Variable], imputed: Array
-) -> None:
+def outside_donors(
+    sample: Sample, flag: Variable, cells: Sequence[Variable], imputed: Array
+) -> list[Notice]:
     """Respondents that the analysis left out may still have been the donors of rows in it."""
-    survey, rows = analysis.survey, analysis.sample.rows
+    survey, rows = sample.survey, sample.rows
     if len(rows) == len(survey.data):
-        return
-    evaluate = Evaluator(survey.data)
+        return []
+    evaluate = Evaluator(survey.data, notices=[])
 
     def is_known(variable: Variable) -> bool:
         """A column assigned inside the subset says nothing about the rows outside it."""
         return survey.assigned_in_subset.isdisjoint(variable.columns)
 
-    outside, outcome = np.ones(len(survey.data), dtype=bool), analysis.formula.outcomes[0]
+    outside, outcome = np.ones(len(survey.data), dtype=bool), sample.formula.outcomes[0]
     beyond = outside.copy()
     beyond[survey.domain_rows] = False
     reported = as_factor(evaluate(flag))
@@ -80,35 +80,39 @@ def warn_of_outside_donors(
     outside &= (np.bincount(codes[rows[imputed]], minlength=count) > 0)[codes]
     outside[rows] = False
     by_subset = outside.sum() > outside[survey.domain_rows].sum()
-    if by_subset or outside.sum() > FEW_LOST_DONORS * (~imputed).sum():
-        cause = (
-            "The subset leaves" if by_subset else "Missing values, zero weights or compare= leave"
+    if not by_subset and outside.sum() <= FEW_LOST_DONORS * (~imputed).sum():
+        return []
+    return [
+        warning(
+            "{what} out {count} who share cells with the imputed rows and so may be their donors. "
+            "The correction assumes that donors resemble the respondents analysed.",
+            "Select on match variables only, or use method='ipw'.",
+            what="The subset leaves"
+            if by_subset
+            else "Missing values, zero weights or compare= leave",
+            count=counted(outside.sum(), "respondent"),
         )
-        analysis.warn(
-            f"{cause} out {counted(outside.sum(), 'respondent')} who share cells with the imputed "
-            "rows and so may be their donors. The correction assumes that donors resemble the "
-            "respondents analysed. Select on match variables only, or use method='ipw'."
-        )
+    ]
 
 
-def describe_matching(analysis: Analysis, model: Model, factors: Sequence[Factor]) -> pd.DataFrame:
+def describe_matching(sample: Sample, model: Model, factors: Sequence[Factor]) -> pd.DataFrame:
     """For each term: how the cells match it, and the share of its variance between cells."""
     matrix, rows = model.matrix, len(model.matrix)
     codes, count = combine_codes([factor.codes for factor in factors])
     ones, sizes = np.ones(rows), np.bincount(codes)[:, None]
     (means,), (variances,) = matrix.moments([ones])
-    spread = rows * variances
+    squares = rows * variances
     between = (sizes * (matrix.totals(ones, codes, count) / sizes - means) ** 2).sum(axis=0)
     some = np.arange(rows)[:: max(rows // ROWS_TO_INSPECT, 1)]
-    evaluate, found = Evaluator(analysis.survey.data, analysis.sample.rows[some]), {}
-    terms = {term_label(term): term for term in analysis.formula.covariates.terms}
-    if analysis.formula.group is not None:
-        terms = {analysis.groups.indicator_name: (analysis.formula.group,), **terms}
+    evaluate, found = Evaluator(sample.survey.data, sample.rows[some]), {}
+    terms = {term_label(term): term for term in sample.formula.covariates.terms}
+    if sample.formula.group is not None:
+        terms = {sample.groups.indicator_names[0]: (sample.formula.group,), **terms}
     for label, term in terms.items():
         at = np.array(model.terms) == label
-        within = 1 - between[at].sum() / spread[at].sum() if spread[at].sum() > 0 else 0.0
+        within = 1 - between[at].sum() / squares[at].sum() if squares[at].sum() > 0 else 0.0
         names = {
-            name for variable in term for name in variable.columns if name in analysis.survey.data
+            name for variable in term for name in variable.columns if name in sample.survey.data
         }
         sources = [evaluate(column_variable(name)) for name in names]
         coarsened = any(_coarsens(f.codes[some], source) for f in factors for source in sources)

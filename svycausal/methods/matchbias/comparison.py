@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from svycausal.display.table import Cell, Kind, Table
 from svycausal.formula.model import INTERCEPT, Model
+from svycausal.inference.distributions import WaldTest
+from svycausal.inference.inference import Inference, join
 from svycausal.methods.matchbias.fits import FULL_WITH_DONORS, METHODS
-from svycausal.numerics.arrays import Array
-from svycausal.results.inference import Inference, WaldTest, wald
-from svycausal.results.table import Cell, Table
 
 PAIRS = (
     ("full", "respondents"),
@@ -23,106 +22,70 @@ PAIRS = (
     ("ipw", "corrected"),
 )
 
+Fits = Mapping[str, Inference]
 
-@dataclass(frozen=True, eq=False)
-class JointFits:
-    """All fits' coefficients end to end. `known` marks those that each fit determines."""
 
-    model: Model
-    order: Array  # the columns to report, in the order to report them
-    known: Mapping[str, Array]
-    inference: Inference
+def difference(fits: Fits, one: str, other: str) -> Inference:
+    """One fit less another. The samples overlap, so this needs the joint covariance."""
+    pair = [
+        fits.get(FULL_WITH_DONORS, fits[name]) if name == "full" else fits[name]
+        for name in (one, other)
+    ]
+    shared = set(pair[0].labels) & set(pair[1].labels)
+    pair = [fit.where(lambda row: row.label in shared) for fit in pair]
+    rows = [row._replace(variance="measured") for row in pair[0].rows]
+    identity = np.eye(len(rows))
+    return join(pair, pair[0].design_df).combined(rows, np.hstack([identity, -identity]))
 
-    @property
-    def methods(self) -> list[str]:
-        return [name for name in METHODS if name in self.known]
 
-    def fit(self, method: str) -> Inference:
-        columns = self.order[self.known[method][self.order]]
-        return self.inference.part(
-            self._start(method) + columns, [self.model.names[k] for k in columns]
-        )
+def equal_slopes(fits: Fits, one: str, other: str) -> WaldTest:
+    gaps = difference(fits, one, other)
+    tested = ~np.isnan(gaps.se) & [label != INTERCEPT or len(gaps) == 1 for label in gaps.labels]
+    return gaps.test(f"the slopes of {one} and {other} are equal", np.eye(len(gaps))[tested])
 
-    def difference(self, one: str, other: str) -> Inference:
-        """One fit less another. The samples overlap, so this needs the joint covariance."""
-        columns = self.order[(self.known[one] & self.known[other])[self.order]]
-        names = [
-            FULL_WITH_DONORS if n == "full" and FULL_WITH_DONORS in self.known else n
-            for n in (one, other)
-        ]
-        a, b = (self._start(name) + columns for name in names)
-        values, joint = self.inference.values, self.inference.covariance
-        covariance = (
-            joint[np.ix_(a, a)] - joint[np.ix_(a, b)] - joint[np.ix_(b, a)] + joint[np.ix_(b, b)]
-        )
-        gaps = values[a] - values[b]
-        gaps[np.abs(gaps) < 1e-9 * self.inference.errors[a]] = 0
-        return Inference(
-            tuple(self.model.names[k] for k in columns), gaps, covariance, self.inference.df
-        )
 
-    def joint_test(self, one: str, other: str) -> WaldTest:
-        gaps = self.difference(one, other)
-        slopes = gaps.part([k for k, name in enumerate(gaps.names) if name != INTERCEPT] or [0])
-        return wald(
-            f"the slopes of {one} and {other} are equal",
-            slopes.values,
-            slopes.covariance,
-            slopes.df,
-        )
+def ratio_tables(fits: Fits) -> tuple[Table, Table]:
+    """The ratios, starred where equality is rejected, and the joint tests."""
+    pairs = {f"{a} / {b}": (a, b) for a, b in PAIRS if a in fits and b in fits}
+    estimates = pd.DataFrame({name: fit.tidy()["estimate"] for name, fit in fits.items()})
+    estimates = estimates.reindex(fits["full"].labels).drop(INTERCEPT)
+    ratios = pd.DataFrame({key: estimates[a] / estimates[b] for key, (a, b) in pairs.items()})
+    p = pd.DataFrame({key: difference(fits, *pair).tidy()["p"] for key, pair in pairs.items()})
+    p = p.reindex(ratios.index)
+    rows = tuple(
+        (name, tuple(Cell(r, "statistic", p=q) for r, q in zip(own, tests)))
+        for name, own, tests in zip(ratios.index, ratios.to_numpy(), p.to_numpy())
+    )
+    tests = {" = ".join(pair): equal_slopes(fits, *pair) for pair in pairs.values()}
+    joint = pd.DataFrame(
+        [(t.statistic, t.df1, t.df2, t.pvalue) for t in tests.values()],
+        list(tests),
+        ["F", "df1", "df2", "p"],
+        dtype=float,
+    )
+    kinds: dict[str, Kind] = {
+        "F": "statistic",
+        "Chi-squared": "statistic",
+        "df1": "count",
+        "df2": "count",
+        "p": "p",
+    }
+    if np.isinf(fits["full"].overall_df):
+        joint = joint.drop(columns="df2").rename(columns={"F": "Chi-squared"})
+    title = "Ratios of coefficients, starred where they differ"
+    return (
+        Table(title, tuple(pairs), rows, pd.concat({"ratio": ratios, "p": p}, axis=1)),
+        Table.of("Joint tests that all slopes are equal", joint, kinds),
+    )
 
-    def ratios(self) -> tuple[Table, Table]:
-        """The ratios, starred where equality is rejected, and the joint tests."""
-        pairs = {f"{a} / {b}": (a, b) for a, b in PAIRS if a in self.known and b in self.known}
-        coefficients = pd.DataFrame(
-            {name: self.fit(name).tidy()["estimate"] for name in self.methods}
-        )
-        coefficients = coefficients.reindex([self.model.names[k] for k in self.order]).drop(
-            INTERCEPT
-        )
-        ratios = pd.DataFrame(
-            {key: coefficients[a] / coefficients[b] for key, (a, b) in pairs.items()}
-        )
-        p = pd.DataFrame(
-            {key: self.difference(*pair).tidy()["p"] for key, pair in pairs.items()}
-        ).reindex(ratios.index)
-        rows = tuple(
-            (name, tuple(Cell(r, "statistic", p=q) for r, q in zip(own, tests)))
-            for name, own, tests in zip(ratios.index, ratios.to_numpy(), p.to_numpy())
-        )
-        title = "Ratios of coefficients, starred where they differ"
-        tests = {" = ".join(pair): self.joint_test(*pair) for pair in pairs.values()}
-        joint = pd.DataFrame(
-            [(t.statistic, t.df1, t.df2, t.pvalue) for t in tests.values()],
-            list(tests),
-            ["F", "df1", "df2", "p"],
-            dtype=float,
-        )
-        kinds = {"F": "statistic", "df1": "count", "df2": "count", "p": "p"}
-        if np.isinf(self.inference.df):
-            joint = joint.drop(columns="df2").rename(columns={"F": "Chi-squared"})
-            kinds = {**kinds, "Chi-squared": "statistic"}
-        return (
-            Table(title, tuple(pairs), rows, pd.concat({"ratio": ratios, "p": p}, axis=1)),
-            Table.of("Joint tests that all slopes are equal", joint, kinds),
-        )
 
-    def dispersion(self, factors: list[str]) -> pd.DataFrame:
-        """The mean absolute deviation of each factor's coefficients, its base counted as zero."""
-        model, found = self.model, {}
-        for term in factors:
-            columns = np.flatnonzero(np.array(model.terms) == term)
-            coding = model.coding[np.array(model.levels.terms) == term][:, columns]
-            each = {}
-            for method in self.methods:
-                levels = coding @ self.inference.values[self._start(method) + columns]
-                each[method] = (
-                    np.abs(levels - levels.mean()).mean()
-                    if self.known[method][columns].all()
-                    else np.nan
-                )
-            found[term] = each
-        return pd.DataFrame.from_dict(found, orient="index", columns=self.methods)
-
-    def _start(self, method: str) -> int:
-        return list(self.known).index(method) * len(self.model.names)
+def dispersion(fits: Fits, model: Model, factors: list[str]) -> pd.DataFrame:
+    """The mean absolute deviation of each factor's coefficients, its base counted as zero."""
+    methods, found = [name for name in METHODS if name in fits], {}
+    estimates = pd.DataFrame({name: fits[name].tidy()["estimate"] for name in methods})
+    for term in factors:
+        columns = np.array(model.terms) == term
+        coding = model.coding[np.array(model.levels.terms) == term][:, columns]
+        levels = coding @ estimates.reindex(model.named(columns)).to_numpy()
+        found[term] = np.abs(levels - levels.mean(axis=0)).mean(axis=0)
+    return pd.DataFrame.from_dict(found, orient="index", columns=methods)

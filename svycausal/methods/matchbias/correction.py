@@ -43,7 +43,7 @@ class Correction:
         """For each row, the weighted regressors of the imputed rows that draw on its cell."""
         matrix, weights = self.full.matrix, self.full.weights
         return [
-            ModelMatrix.lookup(p.codes, matrix.totals(weights * p.takers, p.codes, p.count))
+            ModelMatrix.lookup(p.codes, matrix.totals(weights * p.recipients, p.codes, p.count))
             for p in self.pools
         ]
 
@@ -53,18 +53,18 @@ class Correction:
 
     @cached_property
     def inverse(self) -> Array:
-        borrowed = (
+        through_donors = (
             demand.blocks[0].table.T @ means for demand, means in zip(self.demands, self.cell_means)
         )
-        return self._invert(self.respondent_gram + sum(borrowed))
+        return self._invert(self.respondent_gram + sum(through_donors))
 
     def _invert(self, moments: Array) -> Array:
         """In units where Z'WZ is the identity, the singular values are attenuation factors."""
         root = self.full.hessian.inverse_root
         left, factors, right = np.linalg.svd(root.T @ moments @ root)
         if factors[-1] < NEAR_SINGULAR:
-            pull = np.abs(root @ right[-1]) * self.full.hessian.lengths
-            raise SingularCorrection(pull > 0.2 * pull.max())
+            movement = np.abs(root @ right[-1]) * self.full.hessian.lengths
+            raise SingularCorrection(movement > 0.2 * movement.max())
         return root @ (right.T / factors) @ left.T @ root.T
 
     @cached_property
@@ -77,7 +77,7 @@ class Correction:
 
     def _expected(self, values: Array) -> Array:
         """A respondent's own value, and for an imputed row the mean of its possible donors'."""
-        return values * ~self.imputed + sum(p.takers * p.mean(values) for p in self.pools)
+        return values * ~self.imputed + sum(p.recipients * p.mean(values) for p in self.pools)
 
     def credit(self, values: Array) -> Influence:
         """Each respondent's `values`, times its expected use as a donor."""
@@ -124,11 +124,11 @@ class Correction:
     def refit(self, weights: Weights, factors: Array) -> Array:
         """Solve the equations again, for a replicate that multiplies the weights by `factors`."""
         matrix, new = self.full.matrix, self.full.weights * factors
-        borrowed = (
-            matrix.totals(new * p.takers, p.codes, p.count).T @ m
+        through_donors = (
+            matrix.totals(new * p.recipients, p.codes, p.count).T @ m
             for p, m in zip(self.pools, self.cell_means)
         )
-        inverse = self._invert(matrix.gram(new * ~self.imputed) + sum(borrowed))
+        inverse = self._invert(matrix.gram(new * ~self.imputed) + sum(through_donors))
         own, donors = (self.scores.only(unweighted=flag) for flag in (False, True))
         return self.coef + inverse @ (
             own.weighted_sum(factors) + donors.weighted_sum(weights.equal)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 
-from svycausal.design.survey import Refit, Weights
+from svycausal.design.survey import Weights
 from svycausal.errors import SvyCausalError
 from svycausal.formula.model import Model
 from svycausal.methods.matchbias.cells import Pools
@@ -17,7 +19,9 @@ from svycausal.numerics.families import PROBIT
 from svycausal.numerics.glm import Fit, fit_glm
 from svycausal.numerics.influence import Influence
 
-METHODS = ("full", "imputed", "respondents", "ipw", "corrected")
+Method = Literal["full", "imputed", "respondents", "ipw", "corrected"]
+
+METHODS: tuple[Method, ...] = get_args(Method)
 FULL_WITH_DONORS = "full, with its donors"
 
 
@@ -51,7 +55,9 @@ class Fits:
         for name, mask in masks.items():
             regressions[name] = fit_glm(matrix, y, shares * mask, allowed=kept, gram=grams[name])
         response = fit_glm(matrix, 1.0 * ~imputed, weights, PROBIT, allowed=kept)
-        regressions["ipw"] = fit_glm(matrix, y, weights * _inverse_chances(response), allowed=kept)
+        regressions["ipw"] = fit_glm(
+            matrix, y, weights * _inverse_probabilities(response), allowed=kept
+        )
         correction = (
             None
             if pools is None
@@ -73,11 +79,11 @@ class Fits:
                 found[FULL_WITH_DONORS] = found["full"].plus_influence(self._donor_influence())
         return found
 
-    def refitter(self) -> Refit:
-        """A function from a replicate's weights to the same estimates, end to end."""
+    def refitter(self) -> Callable[[Weights], dict[str, Estimate]]:
+        """A function from a replicate's weights to the same estimates."""
         donors = self._donor_influence() if self._credits_donors else None
 
-        def refit(weights: Weights) -> Array:
+        def refit(weights: Weights) -> dict[str, Estimate]:
             response, found = self.response, {}
             if not self.paper:
                 response = response.refit(weights.survey)
@@ -85,7 +91,7 @@ class Fits:
                 "full": 1,
                 "imputed": self.imputed,
                 "respondents": ~self.imputed,
-                "ipw": _inverse_chances(response),
+                "ipw": _inverse_probabilities(response),
             }
             for name, fit in self.regressions.items():
                 try:
@@ -100,7 +106,7 @@ class Fits:
                 found["corrected"] = self.correction.refit(weights, weights.survey / self.weights)
             if donors is not None:
                 found[FULL_WITH_DONORS] = found["full"] + donors.weighted_sum(weights.equal)
-            return np.concatenate(list(found.values()))
+            return {name: Estimate.fixed(values) for name, values in found.items()}
 
         return refit
 
@@ -118,9 +124,9 @@ class Fits:
         """The derivative of the reweighted coefficients in the probit's."""
         fit, response = self.regressions["ipw"], self.response
         # For a respondent, the probit's score is the derivative of its log chance.
-        slopes = -fit.weights * fit.residuals * PROBIT.score(response.y, response.index)
+        slopes = -fit.weights * fit.residuals * PROBIT.score(response.y, response.linear_predictor)
         return fit.hessian.solve(fit.matrix.gram(slopes)).T
 
 
-def _inverse_chances(response: Fit) -> Array:
-    return response.y / np.where(response.y == 1, PROBIT.mean(response.index), 1)
+def _inverse_probabilities(response: Fit) -> Array:
+    return response.y / np.where(response.y == 1, PROBIT.mean(response.linear_predictor), 1)

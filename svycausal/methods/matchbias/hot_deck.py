@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from svycausal.design.columns import as_frame, read_amounts
+from svycausal.display.report import Printable, Report
+from svycausal.display.table import Table
 from svycausal.errors import (
     SvyCausalError,
     checks_keywords,
@@ -20,13 +21,9 @@ from svycausal.errors import (
     whole_number,
 )
 from svycausal.formula.evaluate import Evaluator
-from svycausal.formula.terms import parse_columns, parse_expression
+from svycausal.formula.terms import Names, parse_columns, parse_expression
 from svycausal.formula.values import as_factor, find_column
 from svycausal.numerics.arrays import Array, combine_codes
-from svycausal.results.report import Printable, Report
-from svycausal.results.table import Table
-
-Names = str | Sequence[str]
 
 
 @checks_keywords
@@ -69,7 +66,7 @@ def hot_deck(
     recent = choose("donor", donor, ("random", "recent")) == "recent"
     column = find_column(frame, outcome)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    needy = column.isna().to_numpy() | (False if missing is None else _holds(frame, missing))
+    recipients = column.isna().to_numpy() | (False if missing is None else _holds(frame, missing))
     if taken := [name for name in (f"{outcome}_imputed", f"{outcome}_donor") if name in frame]:
         raise SvyCausalError(f"The data already has a column {taken[0]}. Rename or drop it.")
     codes = _match_codes(frame, cells)
@@ -77,17 +74,17 @@ def hot_deck(
     donors, coarser = np.full(len(frame), -1), 0
     for size in range(len(codes), -1, -1):
         cell = combine_codes([np.zeros(len(frame), dtype=np.intp), *codes[:size]])[0]
-        found = _most_recent(cell, needy, order) if recent else _random(cell, needy, rng)
-        new = needy & (donors < 0) & (found >= 0)
+        found = _most_recent(cell, recipients, order) if recent else _random(cell, recipients, rng)
+        new = recipients & (donors < 0) & (found >= 0)
         donors[new], coarser = found[new], coarser + int(new.sum()) * (size < len(codes))
-        if (donors[needy] >= 0).all():
+        if (donors[recipients] >= 0).all():
             break
     filled = donors >= 0
     if coarser:
         warn(
             f"{counted(coarser, 'row')} had no donor in the cell, and took one from a coarser cell."
         )
-    if left := int((needy & ~filled).sum()):
+    if left := int((recipients & ~filled).sum()):
         warn(f"{counted(left, 'row')} had no donor at all, so {outcome} stays missing there.")
     labels = pd.Series(frame.index.to_flat_index().to_numpy(dtype=object)[donors]).where(
         filled, None
@@ -95,7 +92,7 @@ def hot_deck(
     values = (
         column.take(np.where(filled, donors, np.arange(len(frame))))
         .set_axis(frame.index)
-        .mask(needy & ~filled)
+        .mask(recipients & ~filled)
     )
     added = {f"{outcome}_imputed": filled.astype(int), f"{outcome}_donor": labels.array}
     return frame.assign(**{outcome: values.array}, **added)
@@ -142,12 +139,12 @@ def donor_age(
         A row with no donor in the file is taken to find one this many months before it starts.
     """
     frame, growth = as_frame(data), number_between("growth", growth, -1, 1)
-    needy, months = _holds(frame, imputed), _months(frame, month)
+    recipients, months = _holds(frame, imputed), _months(frame, month)
     studied = np.ones(len(frame), dtype=bool) if among is None else _holds(frame, among)
-    if not (rows := needy & studied).any():
+    if not (rows := recipients & studied).any():
         raise SvyCausalError(f"{imputed} marks no row as imputed among those studied.")
     donors = _most_recent(
-        combine_codes(_match_codes(frame, cells))[0], needy, np.argsort(months, kind="stable")
+        combine_codes(_match_codes(frame, cells))[0], recipients, np.argsort(months, kind="stable")
     )[rows]
     found = donors >= 0
     ages = months[rows] - np.where(
@@ -171,7 +168,10 @@ def donor_age(
     )
     table = Table.of("", frame, {"Rows": "count", "Percent": "percent", "Cumulative": "percent"})
     return DonorAge(
-        mean, median, shortfall, Report("Age of the hot deck's donors", (table,), facts)
+        mean,
+        median,
+        shortfall,
+        Report(_title="Age of the hot deck's donors", _tables=(table,), _facts=facts),
     )
 
 
@@ -199,16 +199,16 @@ def _months(frame: pd.DataFrame, month: str | None) -> Array:
     return months
 
 
-def _random(cell: Array, needy: Array, rng: np.random.Generator) -> Array:
-    respondents = np.flatnonzero(~needy)[np.argsort(cell[~needy], kind="stable")]
-    sizes = np.bincount(cell[~needy], minlength=cell.max() + 1)
+def _random(cell: Array, recipients: Array, rng: np.random.Generator) -> Array:
+    respondents = np.flatnonzero(~recipients)[np.argsort(cell[~recipients], kind="stable")]
+    sizes = np.bincount(cell[~recipients], minlength=cell.max() + 1)
     picks = (np.cumsum(sizes) - sizes)[cell] + rng.integers(np.maximum(sizes[cell], 1))
     return np.where(sizes[cell] > 0, np.append(respondents, -1)[picks], -1)
 
 
-def _most_recent(cell: Array, needy: Array, order: Array) -> Array:
+def _most_recent(cell: Array, recipients: Array, order: Array) -> Array:
     rows = order[np.argsort(cell[order], kind="stable")]
-    last = np.maximum.accumulate(np.where(needy[rows], -1, np.arange(len(rows))))
+    last = np.maximum.accumulate(np.where(recipients[rows], -1, np.arange(len(rows))))
     donors = np.empty(len(rows), dtype=np.intp)
     donors[rows] = np.where((last >= 0) & (cell[rows[last]] == cell[rows]), rows[last], -1)
     return donors

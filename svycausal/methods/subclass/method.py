@@ -4,59 +4,101 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
+from svycausal.analysis.estimator import VarianceRule
+from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign
-from svycausal.errors import checks_keywords, choose, listing
-from svycausal.formula.terms import term_label
-from svycausal.methods.subclass.balance_tests import BalanceTests
-from svycausal.methods.subclass.estimate import Estimator, paper_covariance
-from svycausal.methods.subclass.subclasses import Subclasses, form_subclasses
-from svycausal.numerics.arrays import Array
-from svycausal.numerics.estimate import stack
-from svycausal.propensity.balance import Balance
-from svycausal.propensity.result import PropensityResult, assess_balance, conclude
-from svycausal.propensity.study import Study
-from svycausal.results import plots
-from svycausal.results.analysis import wants_paper_variance
-from svycausal.results.effect import ESTIMANDS, mean_names
-from svycausal.results.inference import Inference
-from svycausal.results.table import Cell, Table
+from svycausal.display import plots
+from svycausal.display.table import Cell, Kind, Table
+from svycausal.effects.balance import Balance
+from svycausal.effects.effect import EffectName
+from svycausal.effects.estimands import Estimand, EstimandName
+from svycausal.effects.results import PropensityResult
+from svycausal.effects.scores import ScoreWeights, Trim
+from svycausal.errors import checks_keywords
+from svycausal.formula.groups import Pair
+from svycausal.formula.terms import Names
+from svycausal.inference.inference import join
+from svycausal.methods.subclass.estimator import GAPS, SubclassEstimator, Subclassified
+from svycausal.methods.subclass.subclasses import checked_subclasses
+from svycausal.results.record import Facts
+from svycausal.results.subgroups import SubgroupResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SubclassResult(PropensityResult):
     """An effect by subclassification. `plot("subclasses")` draws each subclass's difference."""
 
-    _tests: BalanceTests
-    _subclasses: pd.DataFrame
-    _within: Inference | None
+    _details: Subclassified
 
     _PLOTS = (*PropensityResult._PLOTS, "subclasses")
+    _ADJUSTED = ", within each subclass"
 
     @property
     def subclasses(self) -> pd.DataFrame:
         """Each subclass's scores, row counts and share, and its difference in each outcome."""
-        return self._subclasses.copy()
+        return pd.concat([table.frame for table in self._subclass_tables()])
 
     def balance(self) -> Balance:
         """Standardised differences, variance ratios, sample sizes and design-based tests."""
-        return replace(self._balance, _frame=self._balance._frame.join(self._tests.frame))
+        balance = self._details.balance
+        return replace(balance, _frame=balance._frame.join(self._details.tests.frame))
 
-    def _plot_other(self, kind: str, level: float, ax: Any) -> Any:
+    def _plot_other(self, kind: str, level: float, ax: Axes | None) -> Axes:
         self._require_outcome()
-        assert self._within is not None
-        count = len(self._tests.subclasses)
-        frame = self._within.tidy(level).iloc[:count]
-        frame.index = [f"Subclass {k + 1}" for k in range(count)]
-        if not self._inference.ratios:
-            frame.loc["Overall"] = self.tidy(level).iloc[0]
-        return plots.intervals(
-            frame, f"Difference in {self._inference.names[0]}, by subclass", level, 0, ax
-        )
+        overall = self._inference.part(0)
+        outcome = overall.rows[0].term
+        gaps = self._others[GAPS].of_term(outcome)
+        shown = [gaps.relabelled(row._replace(name=f"Subclass {row.name}") for row in gaps.rows)]
+        if not overall.ratios[0]:
+            shown.append(overall.relabelled([overall.rows[0]._replace(name="Overall")]))
+        title = f"Difference in {outcome}, by subclass"
+        return plots.intervals(join(shown, overall.design_df), title, level, ax)
+
+    def _method_facts(self) -> Facts:
+        stage, subclasses = self._details.stage, self._details.subclasses
+        rule = "at the given scores"
+        if subclasses.at_quantiles:
+            rule = f"at quantiles of the scores for {stage.estimand.whom(stage.groups)}"
+        stages = "through the score model and the subclass shares"
+        return {
+            "Subclasses": [f"{len(subclasses)}, cut {rule}"],
+            "Variance": ["Zanutto's formula" if stage.options.paper else stages],
+        }
+
+    def _tables(self) -> list[Table]:
+        return [*super()._tables(), *self._subclass_tables()]
+
+    def _subclass_tables(self) -> list[Table]:
+        details, stage, subclasses = self._details, self._details.stage, self._details.subclasses
+        columns = {
+            "lower": subclasses.edges[:-1],
+            "upper": subclasses.edges[1:],
+            "n_first": subclasses.counts(stage.groups.first),
+            "n_second": subclasses.counts(stage.groups.second),
+            "share": details.tests.shares,
+        }
+        frame = pd.DataFrame(columns, pd.RangeIndex(1, len(subclasses) + 1, name="subclass"))
+        headers = ("Scores from", "to", *stage.groups.labels, "Share")
+        kinds: tuple[Kind, ...] = ("ratio", "ratio", "count", "count", "ratio")
+        rows = [(str(k), tuple(map(Cell, row, kinds))) for k, *row in frame.itertuples()]
+        tables = []
+        for outcome in stage.outcomes:
+            gaps = self._others[GAPS].of_term(outcome.name)
+            extended = tuple(
+                (label, (*cells, Cell(gap, se=se), Cell(se, se=se)))
+                for (label, cells), gap, se in zip(rows, gaps.values, gaps.se)
+            )
+            numbers = frame.assign(outcome=outcome.name, estimate=gaps.values, se=gaps.se)
+            title = f"Subclasses: rows, and the difference in {outcome.name}"
+            tables.append(Table(title, (*headers, "Estimate", "Std. Error"), extended, numbers))
+        return tables or [Table("Subclasses", headers, tuple(rows), frame)]
 
 
 @checks_keywords
@@ -64,17 +106,18 @@ def svy_subclass(
     formula: str,
     design: SurveyDesign,
     *,
-    estimand: str = "ATT",
-    ps_weights: str = "weighted",
+    estimand: EstimandName = "ATT",
+    ps_weights: ScoreWeights = "weighted",
     subclasses: int | Sequence[float] = 5,
-    trim: str | float | tuple[float, float] | None = "overlap",
+    trim: Trim = "overlap",
     adjust: bool | str = True,
     scores: str | None = None,
-    effect: str = "difference",
-    variance: str = "full",
-    compare: tuple[Any, Any] | None = None,
+    effect: EffectName = "difference",
+    variance: VarianceRule = "full",
+    compare: Pair | None = None,
+    by: Names | None = None,
     n_jobs: int | None = None,
-) -> SubclassResult:
+) -> SubclassResult | SubgroupResult:
     """Compare two groups within subclasses of the propensity score (Zanutto 2006).
 
     The effect is ``sum_k share_k * gap_k``: subclass k's weighted share of the target
@@ -104,6 +147,8 @@ def svy_subclass(
         "full" includes the score model and the shares; "paper" is her (4.5).
     compare : (first, second), optional
         The two levels of the group. The effect is always first minus second.
+    by : str or list of str, optional
+        Repeat the whole analysis in each subgroup, with one joint covariance.
     n_jobs : int, optional
         Workers for a replicate design.
 
@@ -115,96 +160,10 @@ def svy_subclass(
     >>> result.subclasses.shape
     (5, 8)
     """
-    paper = wants_paper_variance(variance)
     by_tests = isinstance(adjust, str) and adjust == "unbalanced"
-    study = Study.start(
-        formula, design, estimand=choose("estimand", estimand, ESTIMANDS), effect=effect,
-        ps_weights=ps_weights, scores=scores, trim=trim, adjust=by_tests or adjust,
-        compare=compare, n_jobs=n_jobs,
+    estimator = SubclassEstimator.checked(
+        formula, design, estimand=Estimand.checked(estimand), effect=effect, ps_weights=ps_weights,
+        scores=scores, trim=trim, adjust=by_tests or adjust, compare=compare, variance=variance,
+        subclasses=checked_subclasses(subclasses), adjusts_unbalanced=by_tests,
     )  # fmt: skip
-    analysis, cut = study.analysis, form_subclasses(study, subclasses)
-    first, sizes = analysis.groups.first, cut.sizes(study.target)
-    factors = sizes / [cut.sizes(~first), cut.sizes(first)]
-    final = cut.weights * factors[first.astype(int), cut.codes]
-    shares = sizes / sizes.sum()
-    tests = BalanceTests(
-        analysis.survey, analysis.sample.rows, first, study.model, cut, shares, analysis.df
-    )
-    if by_tests:
-        failing = tuple(t for t in study.adjustment.terms if term_label(t) in tests.failing_terms())
-        study = replace(study, adjustment=replace(study.adjustment, terms=failing))
-    means, within = _estimate(study, cut, shares, final, paper) if study.outcomes else (None, None)
-    balance, verdict = assess_balance(study, final)
-    facts = study.facts({"Subclasses": cut.description}, ", within each subclass")
-    facts["Balance"] = verdict
-    tables = _subclass_tables(study, cut, shares, within)
-    stages = "Zanutto's formula" if paper else "through the score model and the subclass shares"
-    title, columns = "Propensity score subclassification", {"subclass": cut.codes + 1}
-    fields = conclude(study, title, facts, stages, means, final, balance, tables, columns)
-    return SubclassResult(*fields, tests, pd.concat([table.frame for table in tables]), within)
-
-
-def _estimate(
-    study: Study, cut: Subclasses, shares: Array, final: Array, paper: bool
-) -> tuple[Inference, Inference]:
-    """The adjusted means, and each subclass's difference."""
-    analysis, model, count = study.analysis, study.outcome_model, len(cut)
-    values = [outcome.values for outcome in study.outcomes]
-    estimator = Estimator(cut, analysis.groups.first, study.target, values, model.matrix)
-    within = estimator.within(cut.weights, small_sample=bool(study.adjustment.terms) and not paper)
-    names = mean_names(study.outcomes, analysis.groups)
-    if within.aliased.any():
-        dropped = listing(model.named(within.aliased.sum(axis=0) > 0), 6)
-        analysis.note(f"Dropped in a subclass where constant or collinear: {dropped}.")
-    if paper:
-        covariance = analysis.covariance(
-            within.means, lambda w: estimator.within(w.survey).means.value
-        )
-        covariance = paper_covariance(covariance, count, bool(study.adjustment.terms))
-        average = np.kron(np.eye(len(names)), shares)
-        means = Inference(
-            tuple(names),
-            average @ within.means.value,
-            average @ covariance @ average.T,
-            analysis.df,
-        )
-    else:
-        overall = estimator.overall(within, study.score, final)
-        joint, size = analysis.covariance(stack([overall, within.means])), len(names)
-        means = Inference(tuple(names), overall.value, joint[:size, :size], analysis.df)
-        covariance = joint[size:, size:]
-    gaps = np.kron(np.eye(len(values)), np.kron([1, -1], np.eye(count)))
-    labels = tuple(f"{outcome.name}:{k + 1}" for outcome in study.outcomes for k in range(count))
-    return means, Inference(
-        labels, gaps @ within.means.value, gaps @ covariance @ gaps.T, analysis.df
-    )
-
-
-def _subclass_tables(
-    study: Study, cut: Subclasses, shares: Array, within: Inference | None
-) -> list[Table]:
-    groups, count = study.analysis.groups, len(cut)
-    columns = {
-        "lower": cut.edges[:-1],
-        "upper": cut.edges[1:],
-        "n_first": cut.counts(groups.first),
-        "n_second": cut.counts(groups.second),
-        "share": shares,
-    }
-    frame = pd.DataFrame(columns, pd.RangeIndex(1, count + 1, name="subclass"))
-    headers = ("Scores from", "to", *groups.labels, "Share")
-    kinds = ("ratio", "ratio", "count", "count", "ratio")
-    rows = [(str(k), tuple(map(Cell, row, kinds))) for k, *row in frame.itertuples()]
-    if within is None:
-        return [Table("Subclasses", headers, tuple(rows), frame)]
-    tables = []
-    for k, outcome in enumerate(study.outcomes):
-        part = within.part(slice(k * count, (k + 1) * count))
-        extended = tuple(
-            (label, (*cells, Cell(gap, se=se), Cell(se, se=se)))
-            for (label, cells), gap, se in zip(rows, part.values, part.errors)
-        )
-        numbers = frame.assign(outcome=outcome.name, estimate=part.values, se=part.errors)
-        title = f"Subclasses: rows, and the difference in {outcome.name}"
-        tables.append(Table(title, (*headers, "Estimate", "Std. Error"), extended, numbers))
-    return tables
+    return run(estimator, design, SubclassResult, by=by, n_jobs=n_jobs)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from svycausal.errors import SvyCausalError, counted, listing, whole_number
-from svycausal.numerics.arrays import Array
-from svycausal.propensity.study import Study
+from svycausal.effects.comparison import DesignStage
+from svycausal.errors import Notice, SvyCausalError, counted, note, warning, whole_number
+from svycausal.numerics.arrays import Array, split_rows
 
 MAX_SUBCLASSES = 500
 
@@ -21,10 +21,14 @@ class Subclasses:
     codes: Array
     edges: Array
     weights: Array
-    description: str
+    at_quantiles: bool
 
     def __len__(self) -> int:
         return len(self.edges) - 1
+
+    @cached_property
+    def members(self) -> list[Array]:
+        return split_rows(np.where(self.weights > 0, self.codes, len(self)), len(self) + 1)[:-1]
 
     def sizes(self, members: Array) -> Array:
         return np.bincount(self.codes, self.weights * members, len(self))
@@ -48,45 +52,58 @@ def quantile_cuts(scores: Array, count: int) -> Array:
     return np.unique(kept)
 
 
-def form_subclasses(study: Study, subclasses: Any) -> Subclasses:
-    analysis, scores, kept = study.analysis, study.score.values, study.kept
-    if np.ndim(subclasses) == 0:
-        count = min(whole_number("subclasses", subclasses), MAX_SUBCLASSES + 1)
-        too_many = count > MAX_SUBCLASSES
-        cuts = np.empty(count) if too_many else quantile_cuts(scores[kept & study.target], count)
-        whose = {"ATT": analysis.groups.labels[0], "ATC": analysis.groups.labels[1]}
-        rule = f"at quantiles of the scores for {whose.get(study.estimand, 'both groups')}"
+def checked_subclasses(subclasses: object) -> int | tuple[float, ...]:
+    cuts = np.asarray(subclasses)
+    if not cuts.ndim:
+        count = whole_number("subclasses", subclasses)
+    elif (
+        cuts.ndim > 1
+        or cuts.dtype.kind not in "iuf"
+        or not ((cuts >= 0) & (cuts <= 1)).all()
+        or (np.diff(cuts) <= 0).any()
+    ):
+        raise SvyCausalError("subclasses= must be a count, or rising cut points within 0 to 1.")
     else:
-        cuts, rule = np.asarray(subclasses), "at the given scores"
-        if (
-            cuts.ndim > 1
-            or cuts.dtype.kind not in "iuf"
-            or not ((cuts >= 0) & (cuts <= 1)).all()
-            or (np.diff(cuts) <= 0).any()
-        ):
-            raise SvyCausalError("subclasses= must be a count, or rising cut points within 0 to 1.")
         cuts = cuts[(cuts > 0) & (cuts < 1)]
-    if len(cuts) >= MAX_SUBCLASSES:
+        count = len(cuts) + 1
+    if count > MAX_SUBCLASSES:
         raise SvyCausalError(f"subclasses= is over the limit of {MAX_SUBCLASSES}. Try svy_match.")
+    return tuple(cuts) if cuts.ndim else count
+
+
+def form_subclasses(
+    stage: DesignStage, wanted: int | tuple[float, ...]
+) -> tuple[Subclasses, list[Notice]]:
+    scores, kept, notices = stage.score.values, stage.kept, []
+    if isinstance(wanted, int):
+        cuts = quantile_cuts(scores[kept & stage.target], wanted)
+    else:
+        cuts = np.array(wanted)
     codes = np.searchsorted(cuts, scores, side="right")
-    masks = analysis.groups.masks
-    counts = np.array(
-        [np.bincount(codes[kept & mask], minlength=len(cuts) + 1) for mask in masks]
-    ).T
+    counts = np.column_stack(
+        [np.bincount(codes[kept & mask], minlength=len(cuts) + 1) for mask in stage.groups.masks]
+    )
     starts = _merge(counts)
     if lacking := [k + 1 for k, pair in enumerate(counts) if not pair.all()]:
-        analysis.warn(
-            f"{counted(len(lacking), 'subclass', 'subclasses')} of {len(counts)} lacked a group "
-            f"(number {listing(lacking)}) and merged with a neighbour, leaving {len(starts)}."
+        notices.append(
+            warning(
+                "{some} of {count} lacked a group (number {numbers}) and merged with a neighbour, "
+                "leaving {left}.",
+                some=counted(len(lacking), "subclass", "subclasses"),
+                count=len(counts),
+                numbers=lacking,
+                left=len(starts),
+            )
         )
-    if (np.add.reduceat(counts, starts) == 1).any() and study.outcomes:
-        analysis.warn(
-            "A subclass has a single row of one group, whose variance cannot be measured. Use "
-            "fewer subclasses."
-        )
+    if isinstance(wanted, int) and len(counts) < wanted:
+        cause = "So many scores tie that they make {count} of the {wanted} subclasses asked for."
+        notices.append(note(cause, count=len(counts), wanted=wanted))
+    if (np.add.reduceat(counts, starts) == 1).any() and stage.outcomes:
+        cause = "A subclass has a single row of one group, whose variance cannot be measured."
+        notices.append(warning(cause, "Use fewer subclasses."))
     codes = (np.searchsorted(starts, np.arange(len(counts)), side="right") - 1)[codes]
     edges = np.r_[scores[kept].min(), cuts[starts[1:] - 1], scores[kept].max()]
-    return Subclasses(codes, edges, analysis.sample.weights * kept, f"{len(starts)}, cut {rule}")
+    return Subclasses(codes, edges, stage.sample.weights * kept, isinstance(wanted, int)), notices
 
 
 def _merge(counts: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Model-based direct adjustment and inverse probability weighting (Rosenbaum 1987)."""
+"""Effects by weighting."""

@@ -1,16 +1,21 @@
 """Plots of weights, and of what weighting changes."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from svycausal.formula.sample import Groups
+from svycausal.display import plots as look
+from svycausal.formula.groups import Groups
 from svycausal.numerics.arrays import Array
-from svycausal.results import plots as look
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def differences(frame: pd.DataFrame, ax: Any) -> Any:
+def differences(frame: pd.DataFrame, ax: Axes | None) -> Axes:
     """Each outcome's difference before and after, under box plots if there are many."""
     ax = look.canvas(ax, "Differences between the groups", "", "Difference of means")
     ax.axhline(0, color=look.GREY, linewidth=0.8)
@@ -43,7 +48,7 @@ def differences(frame: pd.DataFrame, ax: Any) -> Any:
     return ax
 
 
-def weights(factors: Array, groups: Groups, ax: Any) -> Any:
+def weights(factors: Array, groups: Groups, ax: Axes | None) -> Axes:
     ax = look.canvas(ax, "Factors on the survey weights", "Factor (log scale)", "Rows")
     used = factors > 0
     edges = 10 ** np.histogram_bin_edges(np.log10(factors[used]), 40)
@@ -58,13 +63,5 @@ def weights(factors: Array, groups: Groups, ax: Any) -> Any:
     ax.set_xscale("log")
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter("{x:g}" if edges[-1] < 20 * edges[0] else "")
-    look.legend(ax)
-    return ax
-
-
-def distribution(frame: pd.DataFrame, outcome: str, ax: Any) -> Any:
-    ax = look.canvas(ax, f"Distribution of {outcome}", outcome, "Cumulative share")
-    for column, colour, style in (("unadjusted", look.ORANGE, "--"), ("adjusted", look.BLUE, "-")):
-        ax.step(frame.index, frame[column], style, where="post", color=colour, label=column)
     look.legend(ax)
     return ax

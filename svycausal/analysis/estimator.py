@@ -1,0 +1,89 @@
+"""What a method gives the pipeline."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, Protocol, get_args
+
+from svycausal.design.sample import Inputs, Sample
+from svycausal.design.survey import Weights
+from svycausal.errors import Notice, choose
+from svycausal.inference.inference import Inference, Row
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.estimate import Estimate
+
+VarianceRule = Literal["full", "paper"]
+
+MAIN = "estimates"
+
+
+class Labelled(NamedTuple):
+    """Estimates with their rows.
+
+    `magnitude` is the size of the numbers that each was computed from. A standard error that is
+    rounding error beside it counts as zero: a sign that the data do not vary or, if
+    `has_structural_zeros`, that the estimate is zero by construction.
+    """
+
+    rows: Sequence[Row]
+    estimate: Estimate
+    magnitude: Array | float = 0.0
+    has_structural_zeros: bool = False
+
+
+Estimates = Mapping[str, Labelled]
+Inferences = dict[str, Inference]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fitted:
+    """One fit, as data. `estimates[MAIN]` are the result's rows, and any others go beside them.
+
+    Attributes
+    ----------
+    refit
+        The same estimates under a replicate's weights. Without it, those weights apply to the
+        influence.
+    dropped
+        For each reason in turn, a mask of the sample's rows that it leaves out.
+    domains
+        The sample's rows in each subgroup, for an estimator that splits them itself.
+    lone
+        The groups that are one row or lie in one PSU, so that nothing has a standard error.
+    codings
+        How each variable was read, where subgroups could differ in it.
+    finish
+        A last step that needs the covariance, such as Woodruff's intervals or a paper's formula.
+    details
+        Whatever the result needs for its header and its own members.
+    """
+
+    sample: Sample
+    estimates: Estimates
+    refit: Callable[[Weights], Estimates] | None = None
+    dropped: Mapping[str, Array] = field(default_factory=dict)
+    domains: Mapping[str, Array] = field(default_factory=dict)
+    lone: Sequence[str] = ()
+    notices: Sequence[Notice] = ()
+    codings: Mapping[str, str] = field(default_factory=dict)
+    finish: Callable[[Inferences], tuple[Inferences, Sequence[Notice]]] | None = None
+    conditional: bool = False
+    statistics: Mapping[str, object] = field(default_factory=dict)
+    details: object = None
+
+
+class Estimator(Protocol):
+    """A frozen record of checked options."""
+
+    @property
+    def inputs(self) -> Inputs: ...
+
+    @property
+    def title(self) -> str: ...
+
+    def fit(self, sample: Sample) -> Fitted: ...
+
+
+def is_paper(variance: VarianceRule) -> bool:
+    return choose("variance", variance, get_args(VarianceRule)) == "paper"

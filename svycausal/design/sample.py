@@ -1,0 +1,246 @@
+"""The one road from a formula to the analysis sample: the rows used, and why the others left."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from svycausal.design.survey import Survey, Weights
+from svycausal.design.variance import Refit, Statistic, design_deviations
+from svycausal.errors import Notice, SvyCausalError, listing
+from svycausal.formula.evaluate import Evaluator
+from svycausal.formula.groups import Compare, Groups, compared_levels
+from svycausal.formula.learned import State
+from svycausal.formula.model import Model, build_model, check_covariates
+from svycausal.formula.outcomes import Outcome, read_outcome
+from svycausal.formula.syntax import Node, Variable, column_variable, refuse, walk
+from svycausal.formula.terms import Formula, Terms
+from svycausal.formula.values import (
+    Basis,
+    Factor,
+    Value,
+    as_factor,
+    as_numbers,
+    checked_finite,
+    find_column,
+    is_missing,
+    take,
+)
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.estimate import Estimate
+
+MISSING = "with missing values"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs:
+    """What an estimator needs from the data."""
+
+    formula: Formula
+    extra: tuple[Variable, ...] = ()
+    compare: Compare = None
+    keep_other_levels: bool = False
+    outcome_in_first_only: bool = False  # then it is blank elsewhere, and may be missing
+
+    @property
+    def variables(self) -> list[Variable]:
+        formula = self.formula
+        group = [formula.group] if formula.group else []
+        listed = [*formula.outcomes, *group, *formula.covariates.variables, *self.extra]
+        return list(dict.fromkeys(listed))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sample:
+    """`rows` are positions in the survey's data; `values` hold each variable on those rows."""
+
+    survey: Survey
+    formula: Formula
+    rows: Array
+    weights: Array
+    values: dict[Variable, Value]
+    compared: Groups | None
+    dropped: dict[str, int]
+    missing: dict[str, int]
+    states: dict[Node, State]
+    notices: tuple[Notice, ...]
+    n_jobs: int | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def groups(self) -> Groups:
+        assert self.compared is not None
+        return self.compared
+
+    @property
+    def full_weights(self) -> Weights:
+        return Weights(self.weights, np.ones(len(self)))
+
+    def model(self, terms: Terms, *, centred: bool = False) -> Model:
+        check_covariates(terms, self.values, len(self))
+        return build_model(terms, self.values, len(self), centred=centred)
+
+    def covariate_model(self, terms: Terms, *, centred: bool = False) -> Model:
+        """A model of covariates, which must keep their values when a row's group is switched."""
+        group = self.formula.group
+        assert group is not None
+        for variable in terms.variables:
+            shared = set(group.columns) & set(variable.columns) & set(self.survey.data.columns)
+            if group.node in walk(variable.node) or any(map(self._is_the_group, shared)):
+                refuse(
+                    self.formula.text,
+                    f"{variable.label} is made from the group, so it is no covariate. Drop it; "
+                    "svy_regress fits the group's interactions itself.",
+                )
+        return self.model(terms, centred=centred)
+
+    def _is_the_group(self, column: str) -> bool:
+        codes = as_factor(Evaluator(self.survey.data, self.rows)(column_variable(column))).codes
+        return all(np.ptp(codes[mask]) == 0 for mask in self.groups.masks)
+
+    def model_with_group(self) -> Model:
+        """The model's columns, with the first group's indicator after the intercept."""
+        terms = self.formula.covariates
+        if self.formula.group is None:
+            return self.model(terms)
+        indicator = replace(self.formula.group, label=self.groups.indicator_names[0])
+        values = {**self.values, indicator: self.groups.first.astype(float)}
+        return replace(self, values=values).model(
+            replace(terms, terms=((indicator,), *terms.terms))
+        )
+
+    def factor(self, variable: Variable) -> Factor:
+        return as_factor(self.values[variable])
+
+    def numbers(self, variable: Variable) -> Array:
+        return as_numbers(self.values[variable], variable.label)
+
+    def outcomes(self, binary: bool | None = None) -> list[Outcome]:
+        return [read_outcome(y.label, self.values[y], binary) for y in self.formula.outcomes]
+
+    def single_outcome(self, binary: bool | None = None) -> Outcome:
+        if len(self.formula.outcomes) > 1:
+            raise SvyCausalError(
+                "This method takes one outcome. Run it for each, and join them with svy_table."
+            )
+        return self.outcomes(binary)[0]
+
+    def is_one_unit(self, members: Array) -> bool:
+        """Whether these rows of the sample are one row, or lie in one PSU."""
+        return self.survey.is_one_unit(self.rows[members])
+
+    def covariance(self, estimate: Estimate, refit: Refit | None = None) -> Array:
+        """For a stage that chooses a model by design-based tests. Results get theirs elsewhere."""
+        statistic = Statistic(estimate, self.rows, refit)
+        return design_deviations(self.survey, [statistic], self.n_jobs)[0][0].covariance()
+
+
+def build_sample(
+    survey: Survey,
+    inputs: Inputs,
+    n_jobs: int | None = None,
+    columns: dict[str, Value] | None = None,
+) -> Sample:
+    """Evaluate every variable in the domain, and keep the complete rows that have weight.
+
+    `columns` keeps the columns that were read, for further samples from the same data.
+    """
+    frame, domain, formula = survey.data, survey.domain, inputs.formula
+    weighted = (survey.weights if domain is None else survey.weights[domain]) > 0
+    notices: list[Notice] = []
+    evaluate = Evaluator(frame, domain, weighted=weighted, columns=columns, notices=notices)
+    values = {variable: evaluate(variable) for variable in inputs.variables}
+    gaps = {variable: is_missing(value) & weighted for variable, value in values.items()}
+    factor = as_factor(values[formula.group]) if formula.group else None
+    if inputs.outcome_in_first_only and factor is not None:
+        if (known := weighted & (factor.codes >= 0)).any():
+            first = compared_levels(formula, factor, known, inputs.compare)[0]
+            values.update({y: _blank(values[y], factor.codes != first) for y in formula.outcomes})
+        gaps = {variable: gap for variable, gap in gaps.items() if variable not in formula.outcomes}
+    missing = _by_column(gaps, frame)
+    keep = weighted.copy()
+    for gap in missing.values():
+        keep &= ~gap
+    dropped = {
+        "outside the subset": len(frame) - evaluate.size,
+        "with zero weight": int((~weighted).sum()),
+        MISSING: int(weighted.sum() - keep.sum()),
+    }
+    counts = {name: int(gap.sum()) for name, gap in missing.items()}
+    if not keep.any():
+        raise SvyCausalError(
+            f"No rows are left to analyse: {describe_dropped(dropped, counts)}. "
+            "Widen the subset, or drop the variable that is missing."
+        )
+    groups = None
+    if formula.group is not None and factor is not None:
+        levels = compared_levels(formula, factor, keep, inputs.compare)
+        if not inputs.keep_other_levels:
+            compared = factor.per_row(np.isin(range(len(factor.levels)), levels), False)
+            dropped[f"at other levels of {formula.group.label}"] = int((keep & ~compared).sum())
+            keep &= compared
+        codes = factor.codes[keep]
+        groups = Groups(
+            name=formula.group.label,
+            levels=tuple(factor.labels[k] for k in levels),
+            masks=tuple(codes == k for k in levels),
+            base=0 if inputs.compare == "all" else 1,
+            factor=Factor(codes, factor.levels).compact(),
+        )
+    kept = np.flatnonzero(keep)
+    for variable, value in values.items():
+        values[variable] = _finished(variable, value if keep.all() else take(value, kept))
+    rows = kept if domain is None else domain[kept]
+    return Sample(
+        survey=survey,
+        formula=formula,
+        rows=rows,
+        weights=survey.weights[rows],
+        values=values,
+        compared=groups,
+        dropped=dropped,
+        missing=counts,
+        states=evaluate.states,
+        notices=tuple(notices),
+        n_jobs=n_jobs,
+    )
+
+
+def describe_dropped(dropped: Mapping[str, float], missing: Mapping[str, float]) -> str:
+    by_column = listing((f"{name} {count:,.0f}" for name, count in missing.items()), 20)
+    return "; ".join(
+        f"{count:,.0f} {reason}" + (f" ({by_column})" if reason == MISSING else "")
+        for reason, count in dropped.items()
+        if count
+    )
+
+
+def _by_column(gaps: Mapping[Variable, Array], frame: pd.DataFrame) -> dict[str, Array]:
+    missing: dict[str, Array] = {}
+    for variable, gap in gaps.items():
+        if gap.any():
+            columns = [name for name in variable.columns if name in frame.columns]
+            name = variable.label
+            if len(columns) == 1 and find_column(frame, columns[0]).hasnans:
+                name = columns[0]
+            missing[name] = missing[name] | gap if name in missing else gap
+    return missing
+
+
+def _finished(variable: Variable, value: Value) -> Value:
+    if not isinstance(value, Factor):
+        return checked_finite(variable.label, value)
+    if (value.codes >= 0).all():
+        return value.compact()
+    return value.with_levels([value.levels[k] for k in value.used()])
+
+
+def _blank(value: Value, rows: Array) -> Value:
+    if isinstance(value, Factor):
+        return replace(value, codes=np.where(rows, -1, value.codes))
+    return value if isinstance(value, Basis) else np.where(rows, np.nan, value)

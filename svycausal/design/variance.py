@@ -1,0 +1,124 @@
+"""The one variance routine: from estimates with their influence to their deviations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from svycausal.design.deviations import Deviations
+from svycausal.design.replicates import Replicates
+from svycausal.design.stages import Stages, UnitInfluence
+from svycausal.design.survey import Survey, Weights
+from svycausal.errors import SvyCausalError
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.estimate import Estimate
+from svycausal.numerics.influence import NARROW, Influence
+from svycausal.parallel import repeat
+
+Refit = Callable[[Weights], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Statistic:
+    """An estimate made from some `rows` of a survey.
+
+    A replicate design calls `refit` with each replicate's weights. Without one, it applies those
+    weights to the influence. `domains` pairs some estimates with the rows that they alone use.
+    """
+
+    estimate: Estimate
+    rows: Array
+    refit: Refit | None = None
+    domains: Sequence[tuple[Array, Array]] = ()
+
+
+def design_deviations(
+    survey: Survey, statistics: Sequence[Statistic], n_jobs: int | None
+) -> list[tuple[Deviations, int]]:
+    """Each statistic's deviations, and the count of replicates in which its refit failed."""
+    if isinstance(survey.scheme, Stages):
+        return [(_linearised(survey, survey.scheme, each), 0) for each in statistics]
+    return _replicated(survey, survey.scheme, statistics, n_jobs)
+
+
+def _linearised(survey: Survey, scheme: Stages, statistic: Statistic) -> Deviations:
+    """A later stage adds to the variance only where those before it have an fpc."""
+    influence, rows = _calibrated(survey, statistic.estimate.influence, statistic.rows)
+    everything = np.arange(influence.width)
+    domains = () if survey.calibrations else statistic.domains
+    dense, factored = {}, []
+    for number, stage in enumerate(scheme.stages):
+        if not stage.inclusion_probability.any():
+            continue
+        factors = np.ones(influence.width)
+        for columns, own in (domains or [(everything, rows)]) if stage.lonely.any() else ():
+            reached = stage.strata_reached(own)
+            factors[columns] = stage.lonely_inflation(scheme.lonely_psu, reached, number + 1)
+        scaled = influence.scaled(np.sqrt(factors))
+        part = UnitInfluence(stage, scaled, rows, adjusts_lonely=scheme.lonely_psu == "adjust")
+        if part.is_small:
+            dense[number] = part.deviations()
+        else:
+            factored.append((number, part, everything))
+    return Deviations(scheme, influence.width, dense, tuple(factored))
+
+
+def _calibrated(survey: Survey, influence: Influence, rows: Array) -> tuple[Influence, Array]:
+    """Calibration ties together all the rows that it covered, also outside the domain."""
+    if not survey.calibrations:
+        return influence, rows
+    size, covered = len(survey.data), np.flatnonzero(survey.calibrations[0].members)
+    position, inside = np.zeros(size, dtype=np.intp), np.zeros(size)
+    position[rows], inside[rows] = np.arange(len(rows)), 1
+    influence = influence.take(position, inside)
+    weighted = influence.only(unweighted=False)
+    for step in reversed(survey.calibrations):
+        weighted = step.residualise(weighted)
+    whole = weighted + influence.only(unweighted=True)
+    return whole if len(covered) == size else whole.take(covered), covered
+
+
+def _replicated(
+    survey: Survey, scheme: Replicates, statistics: Sequence[Statistic], n_jobs: int | None
+) -> list[tuple[Deviations, int]]:
+    shifters = [_shifter(each, survey.weights[each.rows]) for each in statistics]
+    shipped = replace(survey, data=survey.data.iloc[:, :0])
+    row_sets = list({id(each.rows): each.rows for each in statistics}.values())
+    uses = [[id(rows) for rows in row_sets].index(id(each.rows)) for each in statistics]
+
+    def replicate(number: int) -> list[tuple[Array, bool]]:
+        weights = shipped.replicate_weights(number, row_sets)
+        return [shifter(weights[k]) for shifter, k in zip(shifters, uses)]
+
+    found = []
+    for outcomes in zip(*repeat(replicate, len(scheme), "replicates", n_jobs)):
+        shifts = np.array([shift for shift, _ in outcomes])
+        failures = sum(failed for _, failed in outcomes)
+        found.append((Deviations(scheme, shifts.shape[1], {0: shifts}), failures))
+    return found
+
+
+def _shifter(statistic: Statistic, full: Array) -> Callable[[Weights], tuple[Array, bool]]:
+    """From a replicate's weights to its estimates less the full sample's, and whether it failed."""
+    estimate, refit = statistic.estimate, statistic.refit
+    parts = [estimate.influence.only(unweighted=flag) for flag in (False, True)]
+    if refit is None and len(estimate) <= NARROW:
+        parts = [Influence.from_array(p.toarray(len(full))) if p.loadings else p for p in parts]
+
+    def shift(weights: Weights) -> tuple[Array, bool]:
+        found = np.full(len(estimate), np.nan)
+        if refit is not None:
+            try:
+                with np.errstate(all="ignore"):
+                    found = refit(weights) - estimate.value
+            except SvyCausalError:
+                pass
+        failed = ~np.isfinite(found) & np.isfinite(estimate.value)
+        if failed.any():
+            linear = parts[0].weighted_sum(weights.survey / full - 1)
+            found = np.where(failed, linear + parts[1].weighted_sum(weights.equal - 1), found)
+        return found, refit is not None and bool(failed.any())
+
+    return shift

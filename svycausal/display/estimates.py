@@ -1,0 +1,82 @@
+"""Tables of estimates: the regression-style one, and several sets side by side."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svycausal.display.table import Cell, Kind, Table
+from svycausal.errors import SvyCausalError, suggestion
+from svycausal.inference.inference import Inference
+from svycausal.numerics.arrays import Array
+
+BLANK = Cell("", "text")
+
+Columns = Mapping[str, tuple[Kind, Sequence[float] | Array]]
+
+
+def estimates_table(
+    inference: Inference,
+    title: str = "",
+    labels: Sequence[str] | None = None,
+    extra: Columns | None = None,
+) -> Table:
+    """Each `extra` column is given by its kind and values. Rows that differ in df show it."""
+    frame, tests = inference.tidy(), any(row.tested for row in inference.rows)
+    extra = dict(extra or {})
+    if len(np.unique(inference.df)) > 1:
+        extra["df"] = "count", inference.df
+    rows = []
+    for k, row in enumerate(frame.itertuples(index=False)):
+        estimate, se, lower, upper = (
+            Cell(x, se=row.se) for x in (row.estimate, row.se, row.lower, row.upper)
+        )
+        test = [Cell(row.t, "statistic"), Cell(row.p, "p"), Cell("", "stars", p=row.p)]
+        test = test if inference.rows[k].tested else [BLANK, BLANK, Cell("", "stars")] * tests
+        more = [Cell(values[k], kind) for kind, values in extra.values()]
+        rows.append(((labels or inference.labels)[k], (estimate, se, *test, lower, upper, *more)))
+    tested = ["t value", "Pr(>|t|)", ""] * tests
+    headers = ("Estimate", "Std. Error", *tested, "2.5 %", "97.5 %", *extra)
+    frame = frame.assign(**{name: values for name, (_, values) in extra.items()})
+    return Table(title, headers, tuple(rows), frame if tests else frame.drop(columns=["t", "p"]))
+
+
+def side_by_side(
+    title: str,
+    frames: Mapping[str, pd.DataFrame],
+    names: Sequence[str] | None = None,
+    footer: Columns | None = None,
+    intervals: bool = False,
+) -> Table:
+    """Frames with the columns of `tidy()`, above some rows such as counts."""
+    present = list(dict.fromkeys(name for frame in frames.values() for name in frame.index))
+    names = present if names is None else [names] if isinstance(names, str) else list(names)
+    records = [dict(zip(f.index, f.itertuples(index=False))) for f in frames.values()]
+    rows: list[tuple[str, tuple[Cell, ...]]] = []
+    for name in names:
+        if name not in present:
+            raise SvyCausalError(f"No result has a row {name!r}. {suggestion(name, present)}")
+        found = [own.get(name) for own in records]
+        rows.append(
+            (name, tuple(BLANK if r is None else Cell(r.estimate, se=r.se, p=r.p) for r in found))
+        )
+        rows.append(("", tuple(BLANK if r is None else _uncertainty(r, intervals) for r in found)))
+        shares = [math.nan if r is None else getattr(r, "percent", math.nan) for r in found]
+        if not all(map(math.isnan, shares)):
+            rows.append(("", tuple(BLANK if math.isnan(s) else Cell(s, "percent") for s in shares)))
+    below = [
+        (label, tuple(Cell(n, kind) for n in each))
+        for label, (kind, each) in (footer or {}).items()
+    ]
+    frame = pd.concat({heading: f.reindex(names) for heading, f in frames.items()}, axis=1)
+    return Table(
+        title, tuple(frames), (*rows, *below), frame, rule_before=len(rows) if below else None
+    )
+
+
+def _uncertainty(row: Any, interval: bool) -> Cell:
+    if interval:
+        return Cell((row.lower, row.upper), "interval", row.se)
+    return Cell(row.se, "bracketed", row.se)

@@ -1,0 +1,1 @@
+"""Estimands, score and outcome models, weights and balance, which the methods share."""

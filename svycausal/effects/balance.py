@@ -1,0 +1,194 @@
+"""Covariate balance in the population, before and after adjustment."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from svycausal.design.sample import Sample
+from svycausal.display.report import Labels, Printable, Report
+from svycausal.display.table import Kind, Table
+from svycausal.effects import plots
+from svycausal.effects.estimands import Estimand
+from svycausal.effects.scores import WEIGHT_COLUMN
+from svycausal.errors import Notice, caution, checks_keywords, warning
+from svycausal.formula.groups import Groups
+from svycausal.formula.model import INTERCEPT, Columns, Model
+from svycausal.numerics.arrays import Array, effective_size
+from svycausal.numerics.matrix import ModelMatrix
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+BALANCED = 0.1
+BADLY_BALANCED = 0.25
+NO_DIFFERENCE = 1e-12  # of a column's size
+POOR_BALANCE = "Balance is poor, with |SMD| above {limit} for {columns}."
+_HEADINGS = {
+    "smd_before": "SMD before",
+    "smd_after": "SMD after",
+    "variance_ratio_before": "Var. ratio before",
+    "variance_ratio_after": "Var. ratio after",
+    "p_before": "Group p before",
+    "p_after": "Group p after",
+    "p_interaction": "Group x subclass p",
+}
+
+
+def shown_columns(model: Model) -> Array:
+    """Every level of a factor, but of two levels only the second, which tells all."""
+    terms = np.array(model.levels.terms)
+    shown = terms != INTERCEPT
+    for term in set(model.terms):
+        at = np.flatnonzero(terms == term)
+        if len(at) == 2 and model.terms.count(term) == 1:
+            shown[at[0]] = False
+    return shown
+
+
+def _moments(matrix: ModelMatrix, weights: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """Means, variances, and whether each column is 0/1. A 0/1 column's variance is p(1 - p)."""
+    means, variances = matrix.moments(weights)
+    binary = np.abs(variances - means * (1 - means)) < 1e-9 * variances + 1e-11 * (variances == 0)
+    unbiasing = np.array([[max(1 - 1 / effective_size(own), 1e-300)] for own in weights])
+    return means, variances / np.where(binary, 1, unbiasing), binary
+
+
+def compare_groups(
+    columns: Columns, groups: Groups, before: Array, after: Array, estimand: Estimand
+) -> pd.DataFrame:
+    """Means, standardised differences and variance ratios under two sets of weights.
+
+    With more than two groups, the differences and ratios are those of the worst pair.
+    """
+    weights = [w * mask for w in (before, after) for mask in groups.masks]
+    means, variances, binary = (
+        each.reshape(2, len(groups), -1) for each in _moments(columns.matrix, weights)
+    )
+    pooled = variances[0].mean(axis=0)
+    focal = pooled if estimand.focal_group is None else variances[0, estimand.focal_group]
+    sd = np.sqrt(np.where(focal > 0, focal, pooled))
+    frame: dict[str, Array] = {}
+    for stage, own, variance in zip(("before", "after"), means, variances):
+        names = ("first", "second") if groups.is_pair else groups.levels
+        frame |= {f"{name}_{stage}": each for name, each in zip(names, own)}
+        gaps = own[0] - own[1] if groups.is_pair else np.ptp(own, axis=0)
+        one, other = variance if groups.is_pair else (variance.max(axis=0), variance.min(axis=0))
+        with np.errstate(all="ignore"):
+            is_real = np.abs(gaps) > NO_DIFFERENCE * (np.abs(own[0]) + sd)
+            frame[f"smd_{stage}"] = np.where(is_real, gaps / sd, 0)
+            frame[f"variance_ratio_{stage}"] = np.where(binary[0].all(axis=0), np.nan, one / other)
+    return pd.DataFrame(frame, pd.Index(columns.names, name="covariate"))
+
+
+def sample_sizes(groups: Groups, before: Array, after: Array) -> pd.DataFrame:
+    rows = {}
+    for label, mask in zip(groups.labels, groups.masks):
+        own = {"before": before[mask], "after": after[mask]}
+        rows[label] = {
+            f"{measure} {stage}": size(weights)
+            for measure, size in (("Rows", np.count_nonzero), ("Effective size", effective_size))
+            for stage, weights in own.items()
+        }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Balance(Printable):
+    """Survey-weighted balance. `to_frame()` also has the groups' means."""
+
+    _frame: pd.DataFrame
+    _sizes: pd.DataFrame
+    _groups: Groups
+    _estimand: Estimand
+    _variable_labels: Mapping[str, str]
+
+    @property
+    def sizes(self) -> pd.DataFrame:
+        """Each group's rows and Kish's effective sample size, before and after."""
+        return self._sizes.copy()
+
+    @checks_keywords
+    def plot(self, *, labels: Labels = None, ax: Axes | None = None) -> Axes:
+        """A Love plot of the standardised differences. Returns the matplotlib axes."""
+        return plots.love(self.summary(labels=labels).to_frame(), BALANCED, ax)
+
+    def _differences(self, stage: str) -> pd.Series:
+        """The covariates' absolute standardised differences."""
+        return self._frame[f"smd_{stage}"].drop(WEIGHT_COLUMN, errors="ignore").abs()
+
+    def _largest(self, stage: str) -> float:
+        return float(self._differences(stage).max())
+
+    def _report(self) -> Report:
+        frame, groups = self._frame, self._groups
+        shown = frame[[name for name in _HEADINGS if name in frame]].rename(columns=_HEADINGS)
+        kinds: dict[str, Kind] = {
+            heading: "p" if name.startswith("p_") else "ratio"
+            for name, heading in _HEADINGS.items()
+        }
+        tables = [
+            replace(Table.of("", shown.rename_axis(None), kinds), frame=frame),
+            Table.of("Sample sizes", self._sizes, "count"),
+        ]
+        has_binary = frame["variance_ratio_before"].isna().any()
+        if "p_after" in frame:
+            tests = shown[[heading for heading in shown if kinds[heading] == "p"]]
+            counts = {
+                "p < 0.05": (tests < 0.05).sum(),
+                "0.05 to 0.10": ((tests >= 0.05) & (tests < 0.1)).sum(),
+            }
+            title = f"Design-based tests, of {len(frame)} columns"
+            tables.append(Table.of(title, pd.DataFrame(counts).T, "count"))
+        unit = f"the weighted SD where {self._estimand.whom(groups)}"
+        if self._estimand.focal_group is None:
+            unit = "the root mean of the groups' weighted variances"
+        facts = (
+            (
+                "Contrast",
+                groups.contrast if groups.is_pair else "the pair of groups that differ most",
+            ),
+            ("SMD", f"difference of weighted means over {unit}, before adjustment"),
+        )
+        return Report(
+            _title="Covariate balance",
+            _tables=tuple(tables),
+            _facts=facts,
+            _notes=("Variance ratios are NA for 0/1 columns.",) if has_binary else (),
+            _variable_labels=self._variable_labels,
+        )
+
+
+def assess_balance(sample: Sample, model: Model, estimand: Estimand, final: Array) -> Balance:
+    frame = compare_groups(model.levels, sample.groups, sample.weights, final, estimand)
+    return Balance(
+        _frame=frame[shown_columns(model)],
+        _sizes=sample_sizes(sample.groups, sample.weights, final),
+        _groups=sample.groups,
+        _estimand=estimand,
+        _variable_labels=sample.survey.data.attrs.get("labels", {}),
+    )
+
+
+def unbalanced(balance: Balance) -> pd.Series:
+    """The absolute standardised differences that are too large, from the worst."""
+    after = balance._differences("after")
+    return after[after > BALANCED].sort_values(ascending=False)
+
+
+def poor_balance(balance: Balance, *, is_adjusted: bool) -> list[Notice]:
+    if not len(poor := unbalanced(balance)):
+        return []
+    cure = "" if is_adjusted else ", adjust for these,"
+    return [
+        (warning if poor.iloc[0] > BADLY_BALANCED else caution)(
+            POOR_BALANCE,
+            f"Revise the score model{cure} or try other options, and check balance().",
+            limit=BALANCED,
+            columns=[f"{name} {smd:.2f}" for name, smd in poor.items()],
+        )
+    ]

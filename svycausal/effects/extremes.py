@@ -1,0 +1,48 @@
+"""The warning for weights so uneven that an interval cannot be trusted."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from svycausal.errors import Notice, warning
+from svycausal.numerics.arrays import Array, effective_size
+
+LEAST_EFFECTIVE_SHARE = 0.25
+LARGEST_SHARE = 0.1  # of one row in the total, if also five times what the survey gave any
+
+
+def expected_share(population: Array, probabilities: Array, tilt: Array | float = 1.0) -> float:
+    """The share of a group's effective size that weights of tilt / probability keep, on average.
+
+    `probabilities` are of being in that group, for every row of the population.
+    """
+    tilted = population * tilt
+    squares = (tilted * tilt) @ (1 / np.maximum(probabilities, 1e-14))
+    return float(tilted.sum() ** 2 / ((population @ probabilities) * squares))
+
+
+def extreme_weights(
+    label: str, before: Array, after: Array, expected: float, advice: str
+) -> list[Notice]:
+    """An interval misses most often when the rare, heavy rows were not drawn.
+
+    The weights in hand then look harmless, so their `expected` share is judged too.
+    """
+    size, left = effective_size(before), effective_size(after)
+    largest = after.max() / after.sum()
+    is_dominated = largest > max(LARGEST_SHARE, 5 * before.max() / before.sum())
+    if left < LEAST_EFFECTIVE_SHARE * size or is_dominated:
+        cause = (
+            "The weights are extreme where {label}: they cut the effective sample size from "
+            "{size:,.0f} to {left:,.0f}, and one row has {largest:.1%} of the total."
+        )
+    elif expected < LEAST_EFFECTIVE_SHARE:
+        cause = (
+            "Part of the population has almost no counterpart where {label}: the scores imply an "
+            "effective sample size of {implied:,.0f}, though the weights in this sample give "
+            "{left:,.0f}."
+        )
+    else:
+        return []
+    values = {"size": size, "left": left, "largest": largest, "implied": expected * size}
+    return [warning(cause + " Intervals may then be too short.", advice, label=label, **values)]

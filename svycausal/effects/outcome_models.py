@@ -1,0 +1,92 @@
+"""Models of the outcome within one group, for augmenting a weighted mean."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from svycausal.analysis.checks import model_notices
+from svycausal.errors import Notice, SvyCausalError, listing
+from svycausal.formula.model import Columns
+from svycausal.formula.outcomes import Outcome
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.families import GAUSSIAN, LOGIT
+from svycausal.numerics.glm import Fit, fit_glm
+from svycausal.numerics.influence import Influence
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Prediction:
+    """Every row's expected outcome in one group. This base class takes it as known."""
+
+    values: Array
+    notices: Sequence[Notice] = ()
+
+    def taken_as_known(self) -> Prediction:
+        return Prediction(values=self.values)
+
+    def influence(self, gradient_weights: Array, residual_weights: Array) -> Influence:
+        """The model's part in an estimate that holds sum(gradient_weights * prediction).
+
+        The estimate also holds each of the group's outcomes, with its `residual_weights`.
+        """
+        return Influence(1)
+
+    def refit(self, weights: Array) -> Prediction:
+        return self
+
+
+class OutcomeModel(Protocol):
+    def fit(
+        self, model: Columns, outcome: Outcome, weights: Array, target: Array, label: str
+    ) -> Prediction:
+        """`weights` are 0 outside the group called `label`; `target` weights need predictions."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GLMPrediction(Prediction):
+    fit: Fit
+
+    def influence(self, gradient_weights: Array, residual_weights: Array) -> Influence:
+        """With a correction for leverage.
+
+        The rows with the largest weights lie at the edge of their group, where the fit pulls
+        hardest towards them, so each residual counts as if its row had been left out.
+        """
+        fit = self.fit
+        if fit.is_refit:
+            return Influence(1)
+        gradient = fit.matrix.tdot(gradient_weights * fit.family.slope(fit.linear_predictor))
+        smoother_row = residual_weights + fit.weights * fit.matrix.dot(fit.observed.solve(gradient))
+        correction = smoother_row * fit.residuals * (fit.leverage_factor() - 1)
+        return fit.estimate().influence @ gradient + Influence.from_array(correction)
+
+    def refit(self, weights: Array) -> Prediction:
+        fit = self.fit.refit(weights)
+        return replace(self, values=fit.family.mean(fit.linear_predictor), fit=fit)
+
+
+@dataclass(frozen=True)
+class GLMOutcomes:
+    """Linear, or logistic for a binary outcome."""
+
+    def fit(
+        self, model: Columns, outcome: Outcome, weights: Array, target: Array, label: str
+    ) -> Prediction:
+        if np.ptp(observed := outcome.values[weights > 0]) == 0:
+            return Prediction(values=np.full(len(weights), observed[0]))
+        fit = fit_glm(model.matrix, outcome.values, weights, LOGIT if outcome.binary else GAUSSIAN)
+        if (involved := fit.rank.undetermined(model.matrix.tdot(target) / target.sum())).any():
+            raise SvyCausalError(
+                f"Where {label}, the outcome model cannot estimate "
+                f"{listing(model.terms_of(involved))}, which the other group needs. Merge sparse "
+                "levels, or leave it out of adjust=."
+            )
+        return GLMPrediction(
+            values=fit.family.mean(fit.linear_predictor),
+            notices=model_notices(fit, model, f"the model for {outcome.name} where {label}"),
+            fit=fit,
+        )

@@ -1,0 +1,58 @@
+"""Plots of overlap and balance."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from svycausal.display import plots as look
+from svycausal.formula.groups import Groups
+from svycausal.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def overlap(scores: Array, groups: Groups, before: Array, after: Array, ax: Axes | None) -> Axes:
+    """Mirrored histograms of the scores, filled before adjustment and outlined after it."""
+    ax = look.canvas(
+        ax,
+        "Overlap of the propensity scores",
+        "Propensity score",
+        "Share of the group's population",
+    )
+    edges = np.histogram_bin_edges(scores, 30)
+    for members, sign, colour, label in zip(groups.masks, (1, -1), look.COLOURS, groups.labels):
+        raw, adjusted = (
+            sign * np.histogram(scores[members], edges, weights=w[members])[0] / w[members].sum()
+            for w in (before, after)
+        )
+        ax.stairs(
+            raw, edges, fill=True, color=colour, alpha=0.6, label=look.plain(f"{label}, before")
+        )
+        ax.stairs(
+            adjusted,
+            edges,
+            color="black",
+            linewidth=1,
+            label="after adjustment" if sign < 0 else None,
+        )
+    ax.axhline(0, color=look.GREY, linewidth=0.8)
+    ax.yaxis.set_major_formatter(lambda share, _: f"{abs(100 * share):g}%")
+    look.legend(ax)
+    return ax
+
+
+def love(frame: pd.DataFrame, threshold: float, ax: Axes | None) -> Axes:
+    ax = look.canvas(ax, "Covariate balance", "Standardised mean difference", rows=len(frame))
+    ax.axvspan(-threshold, threshold, color="#F0F0F0", zorder=0)
+    ax.axvline(0, color=look.GREY, linewidth=0.8)
+    at = np.arange(len(frame))
+    ax.hlines(at, frame["smd_before"], frame["smd_after"], color="#CCCCCC", linewidth=1)
+    ax.plot(frame["smd_before"], at, "s", color=look.ORANGE, label="before")
+    ax.plot(frame["smd_after"], at, "o", color=look.BLUE, label="after")
+    look.label_rows(ax, frame.index)
+    look.legend(ax, beside=True)
+    return ax

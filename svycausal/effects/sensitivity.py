@@ -1,0 +1,134 @@
+"""How strong an unmeasured confounder must be to overturn an effect."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from svycausal.display.report import Report
+from svycausal.display.table import Table
+from svycausal.effects.effect import NO_RISK, Effects
+from svycausal.formula.outcomes import Outcome
+from svycausal.inference.inference import Inference, Row
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.glm import fit_glm
+from svycausal.numerics.matrix import ModelMatrix
+
+_HEADINGS = {
+    "risk_ratio": "Risk ratio",
+    "e_value": "E-value",
+    "e_value_limit": "E-value for the interval",
+    "partial_r2": "Partial R2",
+    "robustness_value": "Robustness value",
+    "robustness_value_limit": "Robustness value for the interval",
+}
+_READING = {
+    True: "A confounder must be associated with both group and outcome by a risk ratio of at least "
+    "the E-value, beyond the covariates, to remove the effect or to move its {level} interval to "
+    "1.",
+    False: "A confounder must explain at least the robustness value, as a share of the weighted "
+    "residual variance of both group and outcome, to remove the effect or to move its {level} "
+    "interval to 0.",
+}
+
+
+def e_value(ratio: float) -> float:
+    """VanderWeele and Ding's bound."""
+    ratio = max(ratio, 1 / ratio)
+    return float(ratio + np.sqrt(ratio * (ratio - 1)))
+
+
+def robustness_value(partial_f: float) -> float:
+    """Cinelli and Hazlett's, from the partial Cohen's f that the confounder must account for."""
+    return float(np.sqrt(partial_f**4 + 4 * partial_f**2) - partial_f**2) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Confounding:
+    """The rows as the estimator weighted them, with every covariate that it used."""
+
+    covariates: ModelMatrix
+    effects: Effects
+    weights: Array
+
+    def residual_sds(self, outcome: Outcome, group: int) -> tuple[float, float]:
+        """SD(outcome | group, x) and SD(group | x), among one group and the base."""
+        groups = self.effects.groups
+        members = groups.masks[group]
+        weights = self.weights * (members | groups.masks[groups.base])
+        both = self.covariates.beside(ModelMatrix.indicator(members))
+        fits = (
+            fit_glm(both, outcome.values, weights),
+            fit_glm(self.covariates, members * 1.0, weights),
+        )
+        of_outcome, of_group = (float(np.sqrt(fit.weights @ fit.residuals**2)) for fit in fits)
+        return of_outcome, of_group
+
+
+def sensitivity_report(
+    confounding: Confounding, effects: Inference, means: Inference, level: float
+) -> Report:
+    groups = confounding.effects.groups
+    found: dict[bool, dict[str, dict[str, float]]] = {}
+    for outcome in confounding.effects.outcomes:
+        own = means.of_term(outcome.name)
+        for group, dummy in zip(groups.others, groups.indicator_names):
+            pair = own.part([group, groups.base])
+            name = outcome.name if groups.is_pair else f"{outcome.name}:{dummy}"
+            if confounding.effects.measure == "risk_ratio":
+                values = _for_ratio(effects.part(effects.position(name)), level)
+            elif outcome.binary:
+                values = _for_risks(pair, level)
+            else:
+                values = _for_means(pair, level, *confounding.residual_sds(outcome, group))
+            found.setdefault(outcome.binary, {})[name] = values
+    frames = {key: pd.DataFrame.from_dict(rows, orient="index") for key, rows in found.items()}
+    whole = pd.concat(frames.values())
+    if groups.is_pair:
+        whole = whole.loc[[outcome.name for outcome in confounding.effects.outcomes]]
+    tables = (Table.of("", frame.rename(columns=_HEADINGS), "ratio") for frame in frames.values())
+    notes = [_READING[binary].format(level=f"{100 * level:g}%") for binary in frames]
+    if True in frames and frames[True]["risk_ratio"].isna().any():
+        notes.append("NA: a group's adjusted risk is zero, so there is no ratio.")
+    return Report(
+        _title="Sensitivity to unmeasured confounding",
+        _tables=tuple(replace(table, frame=whole) for table in tables),
+        _notes=tuple(notes),
+    )
+
+
+def _for_means(
+    pair: Inference, level: float, of_outcome: float, of_group: float
+) -> dict[str, float]:
+    """A confounder's bias scales with SD(outcome | group, x) / SD(group | x)."""
+    difference = pair.combined([Row("")], np.array([[1.0, -1.0]]))
+    effect, nearest = abs(difference.values[0]), _nearest_to_zero(difference, level)
+    unit = max(of_outcome, 1e-6 * effect, 1e-300) / of_group
+    return {
+        "partial_r2": (effect / unit) ** 2 / (1 + (effect / unit) ** 2),
+        "robustness_value": robustness_value(effect / unit),
+        "robustness_value_limit": robustness_value(nearest / unit),
+    }
+
+
+def _for_risks(risks: Inference, level: float) -> dict[str, float]:
+    if (risks.values <= NO_RISK).any():
+        return dict.fromkeys(("risk_ratio", "e_value", "e_value_limit"), np.nan)
+    log_ratio = risks.transformed(
+        [Row("")], lambda r: np.log(r[:, :1] / r[:, 1:]), lambda r: np.array([[1, -1]]) / r
+    )
+    return _for_ratio(log_ratio, level)
+
+
+def _for_ratio(log_ratio: Inference, level: float) -> dict[str, float]:
+    log_ratio = log_ratio.relabelled(row._replace(ratio=False) for row in log_ratio.rows)
+    ratio, nearest = np.exp([log_ratio.values[0], _nearest_to_zero(log_ratio, level)])
+    return {"risk_ratio": ratio, "e_value": e_value(ratio), "e_value_limit": e_value(nearest)}
+
+
+def _nearest_to_zero(estimate: Inference, level: float) -> float:
+    """The distance of its interval from zero."""
+    (low,), (high,) = estimate.limits(level)
+    return float(np.max([low, -high, 0]))

@@ -1,0 +1,124 @@
+"""Who is compared with whom."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from svycausal.errors import SvyCausalError, listing
+from svycausal.formula.terms import Formula
+from svycausal.formula.values import Factor
+from svycausal.numerics.arrays import Array
+
+Pair: TypeAlias = tuple[Hashable, Hashable]
+Compare: TypeAlias = Pair | Literal["all"] | None
+
+MAX_GROUPS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """`masks` mark each compared level's rows. Every group is set against the one at `base`.
+
+    A pair is first and then second, which is the base. `factor` also holds levels not compared.
+    """
+
+    name: str
+    levels: tuple[str, ...]
+    masks: tuple[Array, ...]
+    base: int
+    factor: Factor
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    @property
+    def first(self) -> Array:
+        return self.masks[0]
+
+    @property
+    def second(self) -> Array:
+        return self.masks[1]
+
+    @property
+    def is_pair(self) -> bool:
+        """Whether two groups were asked for, rather than all the levels."""
+        return self.base == 1
+
+    @property
+    def others(self) -> list[int]:
+        return [k for k in range(len(self)) if k != self.base]
+
+    @cached_property
+    def codes(self) -> Array:
+        """Each row's group."""
+        codes = np.zeros(len(self.first), dtype=np.intp)
+        for group, mask in enumerate(self.masks):
+            codes += group * mask
+        return codes
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(f"{self.name} = {level}" for level in self.levels)
+
+    @property
+    def indicator_names(self) -> list[str]:
+        """What a regression calls the dummies of the groups other than the base."""
+        if self.levels == ("1", "0"):
+            return [self.name]
+        return [f"{self.name}[{self.levels[k]}]" for k in self.others]
+
+    @property
+    def contrast(self) -> str:
+        others = self.labels[0] if self.is_pair else f"each other level of {self.name}"
+        return f"{others} minus {self.labels[self.base]}"
+
+
+def compared_levels(formula: Formula, factor: Factor, keep: Array, compare: Compare) -> list[int]:
+    """The codes of the levels to compare, among the rows to `keep`."""
+    assert formula.group is not None
+    name, labels = formula.group.label, factor.labels
+    present = np.flatnonzero(np.bincount(factor.codes[keep], minlength=len(labels))).tolist()
+    shown = listing(labels[k] for k in present)
+    if compare is None or isinstance(compare, str):
+        if len(present) == 1:
+            raise SvyCausalError(
+                f"Every row left has {name} = {shown}, so one group is empty. Check the subset, "
+                "and whether a variable is missing for the whole of the other group."
+            )
+        if compare is None and len(present) == 2:
+            return present[::-1]
+        if compare == "all" and len(present) <= MAX_GROUPS:
+            return present
+        terms, hint = formula.covariates.labels, ""
+        if len(terms) == 1 and len(present) > 12:
+            outcomes = " + ".join(outcome.label for outcome in formula.outcomes)
+            hint = f" If {terms[0]} is the group, write '{outcomes} ~ {terms[0]} | {name}'."
+        raise SvyCausalError(
+            f"The group {name} has {len(present):,} levels: {shown}. Name two with "
+            f"compare=(first, second), or remove the others with design.subset(...).{hint}"
+        )
+    first, second = (factor.position(level, name) for level in compare)
+    if first == second:
+        raise SvyCausalError(f"compare={compare!r} names one level of {name} twice.")
+    for level in (first, second):
+        if level not in present:
+            raise SvyCausalError(
+                f"No row left has {name} = {labels[level]}, so that group is empty. The levels "
+                f"left are {shown}. Check the subset and the missing values."
+            )
+    return [first, second]
+
+
+def checked_pair(compare: object, formula: Formula) -> Pair | None:
+    if compare is None:
+        return None
+    if formula.group is None:
+        raise SvyCausalError("compare= needs a group, as in 'outcome ~ group | covariates'.")
+    if not isinstance(compare, tuple | list) or len(compare) != 2:
+        raise SvyCausalError(f"compare={compare!r} must be two levels of {formula.group.label}.")
+    return compare[0], compare[1]

@@ -1,0 +1,237 @@
+"""Means and totals, for the whole population or by domain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
+from svycausal.analysis.pipeline import run
+from svycausal.design.design import SurveyDesign
+from svycausal.design.sample import Sample
+from svycausal.display.estimates import estimates_table
+from svycausal.display.table import Table
+from svycausal.errors import Notice, SvyCausalError, checks_keywords, choose, warning
+from svycausal.formula.syntax import Variable
+from svycausal.formula.terms import Names
+from svycausal.formula.values import Basis, Factor
+from svycausal.inference.inference import Row
+from svycausal.methods.descriptive.domains import Described, Domains
+from svycausal.numerics.arrays import Array, group_means, one_row_each
+from svycausal.numerics.estimate import Estimate, means_by, stack, totals_by
+from svycausal.results.result import Result
+
+Deff = bool | Literal["replace"]
+
+LIKELY_RESCALED = 0.5  # the rows' share of the total weight
+
+
+@dataclass(frozen=True, eq=False)
+class SimpleSampling:
+    """The variances that a simple random sample of the same size would give."""
+
+    variances: pd.Series
+    is_shown: bool
+    doubts: list[Notice]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DescriptiveResult(Result):
+    """Means or totals."""
+
+    _details: SimpleSampling
+
+    def deff(self) -> pd.Series:
+        """Design effects: each variance over that of a simple random sample of the same size."""
+        for notice in () if self._details.is_shown else self._details.doubts:
+            notice.emit()
+        return (self.se() ** 2 / self._details.variances).rename("deff")
+
+    def _tables(self) -> list[Table]:
+        if not self._details.is_shown:
+            return super()._tables()
+        return [
+            estimates_table(self._inference, extra={"DEff": ("statistic", self.deff().to_numpy())})
+        ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeanEstimator(Described):
+    totals: bool
+    deff: Deff
+
+    def fit(self, sample: Sample) -> Fitted:
+        domains = self.domains(sample)
+        parts = [_Column.of(sample, variable, domains) for variable in sample.formula.outcomes]
+        rows = [row for part in parts for row in part.rows(self.totals)]
+
+        def estimates(weights: Array) -> Estimates:
+            each = [part.totals(weights) if self.totals else part.means(weights) for part in parts]
+            return {MAIN: Labelled(rows, stack(each))}
+
+        simple = self._simple_sampling(domains, parts, rows)
+        return Fitted(
+            sample=sample,
+            estimates=estimates(sample.weights),
+            refit=lambda weights: estimates(weights.survey),
+            domains=domains.labelled,
+            notices=domains.notices + (simple.doubts if self.deff else []),
+            details=simple,
+        )
+
+    def _simple_sampling(
+        self, domains: Domains, parts: list[_Column], rows: list[Row]
+    ) -> SimpleSampling:
+        """S^2 / n (1 - n / N) for a mean, and N^2 times that for a total."""
+        weights, stages = domains.sample.weights, domains.sample.survey.stages
+        variances = np.concatenate([part.variance(weights) for part in parts]).reshape(
+            -1, len(domains)
+        )
+        sizes, population = np.bincount(domains.codes), np.bincount(domains.codes, weights)
+        fractions = 0 * sizes if self.deff == "replace" else sizes / population
+        has_variance = (sizes > 1) & (fractions < 1 - 1e-9) & (variances > 0)
+        simple = variances * (1 - fractions) * population ** (2 * self.totals)
+        simple = np.divide(simple, sizes - 1, out=np.full(simple.shape, np.nan), where=has_variance)
+        has_fpc = stages is not None and stages.stages[0].fractions.any()
+        doubt = warning(
+            "The weights total less than twice the rows, so they look rescaled, and design effects "
+            "against sampling without replacement are too large.",
+            "Use deff='replace'.",
+        )
+        is_doubtful = fractions.max() > (1 - 1e-9 if has_fpc else LIKELY_RESCALED)
+        labels = pd.Index([row.label for row in rows], name="term")
+        return SimpleSampling(
+            pd.Series(simple.ravel(), labels), bool(self.deff), [doubt] if is_doubtful else []
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Column:
+    """A variable's estimates: one for each of its levels, in each domain."""
+
+    name: str
+    value: Array | Factor
+    domains: Domains
+
+    @classmethod
+    def of(cls, sample: Sample, variable: Variable, domains: Domains) -> _Column:
+        value = sample.values[variable]
+        if isinstance(value, Basis):
+            raise SvyCausalError(f"{variable.label} makes several columns. List variables with +.")
+        return cls(variable.label, value, domains)
+
+    def rows(self, for_totals: bool) -> list[Row]:
+        """A total varies with the weights even if the variable is constant, unless that is zero."""
+        codes, count = self.domains.codes, len(self.domains)
+        if isinstance(self.value, Factor):
+            counts = self.totals(np.ones(len(codes))).value.reshape(-1, count)
+            constant = (counts == 0) | ((counts == counts.sum(axis=0)) & (not for_totals))
+            names = [f"{self.name}[{label}]" for label in self.value.labels]
+        else:
+            example = 0 if for_totals else self.value[one_row_each(codes, count)][codes]
+            constant, names = [np.bincount(codes, self.value != example) == 0], [self.name]
+        return [
+            row
+            for name, own in zip(names, constant)
+            for row in self.domains.rows(name, self.name, own)
+        ]
+
+    def totals(self, weights: Array) -> Estimate:
+        codes, count = self.domains.codes, len(self.domains)
+        if not isinstance(self.value, Factor):
+            return totals_by(codes, count, weights * self.value)
+        axes = {"level": len(self.value.levels), "domain": count}
+        cells = totals_by(self.value.codes * count + codes, axes["level"] * count, weights)
+        return replace(cells, axes=axes)
+
+    def means(self, weights: Array) -> Estimate:
+        if not isinstance(self.value, Factor):
+            return means_by(self.domains.codes, len(self.domains), weights, self.value)
+        cells = self.totals(weights)
+        return cells / cells.sum("level")
+
+    def variance(self, weights: Array) -> Array:
+        """The population's."""
+        means = self.means(weights).value
+        if isinstance(self.value, Factor):
+            return means * (1 - means)
+        codes = self.domains.codes
+        return group_means(codes, len(means), weights, (self.value - means[codes]) ** 2)
+
+
+@checks_keywords
+def svy_mean(
+    formula: Names,
+    design: SurveyDesign,
+    *,
+    by: Names | None = None,
+    deff: Deff = False,
+    n_jobs: int | None = None,
+) -> DescriptiveResult:
+    """Population means, and proportions for factors: ``sum(w * x) / sum(w)``.
+
+    Like R's ``svymean`` and ``svyby``, or Stata's ``svy: mean``.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        The variables, as ``"~x + factor(z)"``. A row that misses any of them is dropped.
+    by : str or list of str, optional
+        Gives a row for each domain, with their joint covariance.
+    deff : bool or "replace"
+        Print the design effects that ``result.deff()`` returns. They compare with sampling
+        without replacement from ``sum(w)`` units; use "replace" if the weights were rescaled.
+    n_jobs : int, optional
+        Workers for a replicate design.
+
+    Examples
+    --------
+    >>> from svycausal import SurveyDesign, datasets, svy_mean
+    >>> design = SurveyDesign(datasets.api("strat"), "pw", strata="stype", fpc="fpc")
+    >>> svy_mean("~api00", design, by="stype").coef().round(1).to_dict()
+    {'stype[E]:api00': 674.4, 'stype[H]:api00': 625.8, 'stype[M]:api00': 636.6}
+    """
+    return _describe(formula, design, by, deff, n_jobs, totals=False)
+
+
+@checks_keywords
+def svy_total(
+    formula: Names,
+    design: SurveyDesign,
+    *,
+    by: Names | None = None,
+    deff: Deff = False,
+    n_jobs: int | None = None,
+) -> DescriptiveResult:
+    """Population totals, and counts for factors: ``sum(w * x)``.
+
+    Like R's ``svytotal`` or Stata's ``svy: total``. The arguments are those of `svy_mean`.
+
+    Examples
+    --------
+    >>> from svycausal import SurveyDesign, datasets, svy_total
+    >>> design = SurveyDesign(datasets.api("strat"), "pw", strata="stype", fpc="fpc")
+    >>> round(svy_total("~enroll", design).se()["enroll"])
+    114642
+    """
+    return _describe(formula, design, by, deff, n_jobs, totals=True)
+
+
+def _describe(
+    formula: Names,
+    design: SurveyDesign,
+    by: Names | None,
+    deff: Deff,
+    n_jobs: int | None,
+    *,
+    totals: bool,
+) -> DescriptiveResult:
+    title, deff = (
+        "Survey totals" if totals else "Survey means",
+        choose("deff", deff, (False, True, "replace")),
+    )
+    estimator = MeanEstimator.checked(formula, design, by, title=title, totals=totals, deff=deff)
+    return run(estimator, design, DescriptiveResult, n_jobs=n_jobs)

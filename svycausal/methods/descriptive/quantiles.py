@@ -1,0 +1,104 @@
+"""Quantiles, for the whole population or by domain."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Inferences, Labelled
+from svycausal.analysis.pipeline import run
+from svycausal.design.design import SurveyDesign
+from svycausal.design.sample import Sample
+from svycausal.errors import Notice, checks_keywords, warning
+from svycausal.formula.terms import Names
+from svycausal.inference.quantiles import woodruff
+from svycausal.methods.descriptive.domains import Described
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.estimate import means_by, stack
+from svycausal.numerics.quantiles import Distribution, probabilities
+from svycausal.results.record import Facts
+from svycausal.results.result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class QuantileResult(Result):
+    """Quantiles with Woodruff's intervals."""
+
+    def _facts(self) -> Facts:
+        return {"Variance": ["Woodruff intervals"]}
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuantileEstimator(Described):
+    shares: tuple[float, ...]
+
+    def fit(self, sample: Sample) -> Fitted:
+        domains = self.domains(sample, len(self.shares))
+        rows, distributions, points, below = [], [], [], []
+        for variable in sample.formula.outcomes:
+            values = sample.numbers(variable)
+            each = [
+                Distribution.of(values[at], sample.weights[at]) for at in domains.members.values()
+            ]
+            for share in self.shares:
+                found = np.array([distribution.quantile(share) for distribution in each])
+                rows += domains.rows(f"{variable.label}[{share:g}]", variable.label)
+                distributions += each
+                points += list(found)
+                below.append((values <= found[domains.codes]).astype(float))
+
+        def shares_below(weights: Array) -> Estimates:
+            shares = [means_by(domains.codes, len(domains), weights, each) for each in below]
+            return {MAIN: Labelled(rows, stack(shares))}
+
+        def invert(inferences: Inferences) -> tuple[Inferences, Sequence[Notice]]:
+            shares = inferences[MAIN]
+            quantiles = woodruff(shares, np.array(points), distributions, sample.survey.is_census)
+            beyond = np.isnan(quantiles.se) & ~np.isnan(shares.se) & (shares.df > 0)
+            notice = warning(
+                "The interval of {labels} reaches beyond the data, so its limit and standard error "
+                "are missing.",
+                "Ask for a less extreme quantile, or merge small domains.",
+                labels=quantiles.part(beyond).labels,
+            )
+            return {MAIN: quantiles}, [notice] if beyond.any() else []
+
+        return Fitted(
+            sample=sample,
+            estimates=shares_below(sample.weights),
+            refit=lambda weights: shares_below(weights.survey),
+            domains=domains.labelled,
+            notices=domains.notices,
+            finish=invert,
+        )
+
+
+@checks_keywords
+def svy_quantile(
+    formula: Names,
+    design: SurveyDesign,
+    quantiles: float | Sequence[float] = (0.25, 0.5, 0.75),
+    *,
+    by: Names | None = None,
+    n_jobs: int | None = None,
+) -> QuantileResult:
+    """Population quantiles, with Woodruff's intervals, like R's ``svyquantile``.
+
+    The p-quantile is the least value whose cumulative share of the weight reaches p. Its
+    interval inverts that of the share, and its standard error is the 95% interval's width over
+    twice the t quantile. The other arguments are as in `svy_mean`.
+
+    Examples
+    --------
+    >>> from svycausal import SurveyDesign, datasets, svy_quantile
+    >>> design = SurveyDesign(datasets.api("strat"), "pw", strata="stype", fpc="fpc")
+    >>> svy_quantile("~api00", design, 0.5).coef().to_dict()
+    {'api00[0.5]': 668.0}
+    """
+    shares = tuple(probabilities("quantiles", quantiles))
+    estimator = QuantileEstimator.checked(
+        formula, design, by, title="Survey quantiles", shares=shares
+    )
+    return run(estimator, design, QuantileResult, n_jobs=n_jobs)

@@ -1,0 +1,1 @@
+"""Model-based direct adjustment (Rosenbaum 1987)."""

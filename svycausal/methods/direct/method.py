@@ -1,0 +1,304 @@
+"""Model-based direct adjustment: the population's means, from the rows that were selected."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from svycausal.analysis.estimator import VarianceRule, is_paper
+from svycausal.analysis.infer import count_rows, follow_up
+from svycausal.analysis.pipeline import run
+from svycausal.design.calibration import population_table
+from svycausal.design.design import SurveyDesign, columns_of, survey_of
+from svycausal.design.sample import Inputs, Sample
+from svycausal.display import plots
+from svycausal.display.estimates import estimates_table
+from svycausal.display.table import Table
+from svycausal.effects.results import reweighted_design
+from svycausal.effects.scores import BinaryModel, ScoreWeights, checked_score_weights
+from svycausal.errors import SvyCausalError, checks_keywords, choose, counted, flag, number_between
+from svycausal.formula.cells import cross_classify
+from svycausal.formula.evaluate import Evaluator
+from svycausal.formula.groups import Pair, checked_pair
+from svycausal.formula.syntax import column_variable
+from svycausal.formula.terms import (
+    Formula,
+    Names,
+    Terms,
+    parse_columns,
+    parse_comparison,
+    parse_either,
+)
+from svycausal.formula.values import level_label
+from svycausal.inference.inference import Inference
+from svycausal.inference.quantiles import woodruff
+from svycausal.methods.direct.estimator import Adjusted, DirectEstimator
+from svycausal.methods.direct.selection import Selection, from_counts, from_sample
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.families import Family, binary_family
+from svycausal.numerics.quantiles import Distribution, probabilities
+from svycausal.results.record import Facts
+from svycausal.results.result import Result
+from svycausal.results.subgroups import SubgroupResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_POINTS = 25
+FIVE_NUMBERS = {"min": 0, "lower quartile": 0.25, "median": 0.5, "upper quartile": 0.75, "max": 1}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DirectResult(Result):
+    """Adjusted means. Distributions always use the ratio form, so that they end at one."""
+
+    _details: Adjusted
+
+    @property
+    def design(self) -> SurveyDesign:
+        """The selected rows, with their final weights. Other methods take those as fixed."""
+        selection = self._details.selection
+        final = self._details.final / selection.unit
+        return reweighted_design(selection.sample, final, {"propensity": selection.score.values})
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The selected rows, with the columns `propensity` and `final_weight`."""
+        return self.design.data
+
+    def unadjusted(self) -> Result:
+        """The selected rows' own means."""
+        selection = self._details.selection
+        count = count_rows(selection.sample, {"not selected": ~selection.selected})
+        title = "Unadjusted means of the selected rows"
+        record = replace(
+            self._record, title=title, count=count, notices=(), conditional=False, statistics={}
+        )
+        return Result(_inference=follow_up(self._details.unadjusted()), _record=record)
+
+    @checks_keywords
+    def cdf(self, outcome: str | None = None, at: Sequence[float] | None = None) -> pd.DataFrame:
+        """The share at or below each point, unadjusted and adjusted (the paper's Table 2).
+
+        The points default to every value of the outcome, or its deciles if there are over 25.
+        """
+        name, y, before, _ = self._distributions(outcome)
+        usual = (
+            before.values
+            if len(before.values) <= MOST_POINTS
+            else np.unique(before.quantile(np.arange(1, 10) / 10))
+        )
+        if at is not None and np.asarray(at).dtype.kind not in "iuf":
+            raise SvyCausalError(f"at={at!r} must be values of {name}.")
+        points = usual if at is None else np.atleast_1d(np.asarray(at, dtype=float))
+        adjusted = self._shares_below(y, points).intervals()
+        return _beside(before.share_at(points), adjusted, pd.Index(points, name=name))
+
+    @checks_keywords
+    def quantiles(
+        self, quantiles: float | Sequence[float] = (0.25, 0.5, 0.75), outcome: str | None = None
+    ) -> pd.DataFrame:
+        """Quantiles, unadjusted and adjusted, with Woodruff's intervals for the latter."""
+        shares = probabilities("quantiles", quantiles)
+        (_, y, before, after) = self._distributions(outcome)
+        points = after.quantile(shares)
+        inference = woodruff(self._shares_below(y, points), points, [after] * len(points), False)
+        adjusted = inference.intervals()
+        return _beside(before.quantile(shares), adjusted, pd.Index(shares, name="quantile"))
+
+    @checks_keywords
+    def probabilities(self, by: Names | None = None) -> pd.DataFrame:
+        """Five-number summaries of the population's chances of selection (the paper's Table 1)."""
+        selection, shares = self._details.selection, np.array(list(FIVE_NUMBERS.values()))
+        members, index = [np.arange(len(selection.counts))], pd.Index(["All"])
+        if by is not None:
+            population = selection.population
+            variables = parse_columns("by", by, list(map(str, population.columns)))
+            cells = cross_classify({v: Evaluator(population)(v) for v in variables})
+            labels = pd.DataFrame([cell.levels for cell in cells], dtype=object).map(level_label)
+            members, index = [cell.rows for cell in cells], labels.set_index(list(labels)).index
+        each = (
+            Distribution.of(selection.probabilities[at], selection.counts[at]) for at in members
+        )
+        return pd.DataFrame([own.quantile(shares) for own in each], index, list(FIVE_NUMBERS))
+
+    @checks_keywords
+    def plot(
+        self,
+        kind: Literal["distribution", "estimates"] = "distribution",
+        *,
+        outcome: str | None = None,
+        level: float = 0.95,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the "distribution" before and after, or the "estimates". Returns the axes."""
+        number_between("level", level, 0, 1)
+        if choose("kind", kind, ("distribution", "estimates")) == "estimates":
+            return Result.plot(self, level=level, ax=ax)
+        name, _, before, after = self._distributions(outcome)
+        points = np.unique(before.quantile(np.linspace(0, 1, 1001)))
+        frame = pd.DataFrame(
+            {"unadjusted": before.share_at(points), "adjusted": after.share_at(points)}, points
+        )
+        ax = plots.canvas(ax, f"Distribution of {name}", name, "Cumulative share")
+        for label, colour, style in (
+            ("unadjusted", plots.ORANGE, "--"),
+            ("adjusted", plots.BLUE, "-"),
+        ):
+            ax.step(points, frame[label], style, where="post", color=colour, label=label)
+        plots.legend(ax)
+        return ax
+
+    def _distributions(self, outcome: str | None) -> tuple[str, Array, Distribution, Distribution]:
+        details, position = (
+            self._details,
+            0 if outcome is None else self._inference.position(outcome),
+        )
+        y, rows = details.values[:, position], details.selection.selected
+        before, after = (
+            Distribution.of(y[rows], w[rows])
+            for w in (details.selection.sample.weights, details.final)
+        )
+        return details.names[position], y, before, after
+
+    def _shares_below(self, y: Array, points: Array) -> Inference:
+        below = (y[:, None] <= points) & self._details.selection.selected[:, None]
+        names = [f"the share up to {point:g}" for point in points]
+        shares = replace(self._details, names=names, values=below * 1.0, normalize=True)
+        return follow_up(shares.fitted(), quietly=True)
+
+    def _facts(self) -> Facts:
+        details, selection, statistics = (
+            self._details,
+            self._details.selection,
+            self._record.statistics,
+        )
+        selected = f"all rows, from a population of {selection.counts.sum():,.0f}"
+        conditional = "conditional on these rows and the model's totals (A.1)"
+        return {
+            "Selected": [
+                selection.sample.groups.labels[0] if selection.table is None else selected
+            ],
+            "Model": [selection.score.description],
+            "Weights": [
+                "1 / chance runs from {min_weight:.3g} to {max_weight:.3g}".format(**statistics),
+                "normalised" if details.normalize else "not normalised",
+            ],
+            "Subclasses": [
+                f"{counted(selection.subclasses, 'covariate pattern')}, {selection.empty:,} with "
+                "no selected row"
+            ],
+            "Variance": [conditional if details.paper else "through the selection model"],
+        }
+
+    def _tables(self) -> list[Table]:
+        selection = self._details.selection
+        weights = selection.sample.weights * selection.selected
+        unadjusted = weights @ self._details.values / weights.sum()
+        return [
+            estimates_table(self._inference, extra={"Unadjusted": ("number", unadjusted)}),
+            Table.of("Chances of selection", self.probabilities()),
+        ]
+
+
+def _beside(unadjusted: Array, adjusted: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
+    frame = adjusted.rename(columns={"estimate": "adjusted"}).set_axis(index)
+    frame.insert(0, "unadjusted", unadjusted)
+    return frame
+
+
+@checks_keywords
+def svy_direct(
+    formula: str,
+    design: SurveyDesign,
+    *,
+    ps_weights: ScoreWeights = "weighted",
+    normalize: bool = False,
+    population: Any = None,
+    link: Literal["logit", "probit"] = "logit",
+    variance: VarianceRule = "full",
+    compare: Pair | None = None,
+    by: Names | None = None,
+    n_jobs: int | None = None,
+) -> DirectResult | SubgroupResult:
+    """Estimate population means from the rows that were selected or responded (Rosenbaum 1987).
+
+    The estimate is ``sum(w * z * y / e) / sum(w)``, his (2.2), where z marks the selected rows and
+    e is their fitted chance. A saturated model gives R's ``postStratify``, and ``| 1`` the mean.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y1 + y2 ~ selected | covariates"``. Rows that were not selected stay in, whatever
+        their outcomes hold. A factor outcome gives proportions.
+    normalize : bool
+        Divide by ``sum(w * z / e)``. The estimate then shifts exactly with the outcome's origin.
+    population : table, Series or mapping, optional
+        Population counts by subclass, for a design that holds the selected rows alone. The
+        formula is then ``"y ~ covariates"``, and the design's weights count only in proportion.
+    link : {"logit", "probit"}
+    variance : {"full", "paper"}
+        "paper" is his conditional variance (A.1): that of the selection alone, given these rows.
+    ps_weights, compare, by, n_jobs
+        As in `svy_subclass`. The first group is the selected one.
+
+    Examples
+    --------
+    >>> from svycausal import SurveyDesign, datasets, svy_direct
+    >>> design = SurveyDesign(datasets.card(), weights="weight")
+    >>> svy_direct("IQ ~ !is.na(IQ) | educ + black + south", design).nobs
+    3010
+    """
+    score_model = BinaryModel(
+        binary_family(link), checked_score_weights(ps_weights), allows_separation=True
+    )
+    if population is None:
+        parsed = parse_comparison(formula, survey_of(design).free_columns, needs_outcome=True)
+        inputs = Inputs(
+            formula=parsed, compare=checked_pair(compare, parsed), outcome_in_first_only=True
+        )
+        select: Callable[[Sample], Selection] = partial(from_sample, score_model=score_model)
+    elif compare is not None or by is not None or score_model.ps_weights != "weighted":
+        raise SvyCausalError(
+            "With population=, pass the selected rows alone, without compare=, by= or ps_weights=."
+        )
+    else:
+        design, inputs, select = _with_counts(formula, design, population, score_model.family)
+    estimator = DirectEstimator(
+        inputs=inputs,
+        select=select,
+        normalize=flag("normalize", normalize),
+        paper=is_paper(variance),
+    )
+    return run(estimator, design, DirectResult, by=by, n_jobs=n_jobs)
+
+
+def _with_counts(
+    formula: str, design: SurveyDesign, population: Any, family: Family
+) -> tuple[SurveyDesign, Inputs, Callable[[Sample], Selection]]:
+    """The table's subclasses are the covariates', and those of any other columns it shares."""
+    named, columns = list(getattr(population, "columns", ())), columns_of(design)
+    parsed = parse_either(
+        formula, [name for name in survey_of(design).free_columns if name in named]
+    )
+    if parsed.group is not None:
+        design = design.subset(parsed.group.label)
+    needed = [name for variable in parsed.covariates.variables for name in variable.columns]
+    shared = named if len(set(named) - set(columns)) == 1 else []
+    names = [name for name in dict.fromkeys([*needed, *shared]) if name in columns]
+    keys, (table, counts) = tuple(map(column_variable, names)), population_table(population, names)
+    inputs = Inputs(formula=Formula(parsed.text, parsed.outcomes, None, Terms()), extra=keys)
+    select = partial(
+        from_counts,
+        formula=parsed,
+        keys=keys,
+        table=table[counts > 0],
+        counts=counts[counts > 0],
+        family=family,
+    )
+    return design, inputs, select

@@ -1,0 +1,189 @@
+"""The matching estimator of Lenis et al. (2019)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from svycausal.analysis.estimator import Estimates, Fitted, Inferences
+from svycausal.design.sample import Sample
+from svycausal.design.survey import Weights
+from svycausal.effects.balance import BADLY_BALANCED, BALANCED, Balance, compare_groups, unbalanced
+from svycausal.effects.comparison import Comparison, Reweighted
+from svycausal.effects.effect import MEANS
+from svycausal.effects.regression import Gap, regression_gap
+from svycausal.effects.scores import WEIGHT_COLUMN
+from svycausal.errors import Notice, caution, counted, note, warning
+from svycausal.formula.model import Columns
+from svycausal.inference.inference import Row
+from svycausal.methods.match.matched import MatchedSample
+from svycausal.methods.match.search import Matching, Search
+from svycausal.methods.match.transfer import TransferRule
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.matrix import ModelMatrix
+
+LENIS_THRESHOLD = 0.2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Matched(Reweighted):
+    matching: Matching
+    transfer: TransferRule
+
+
+@dataclass(frozen=True, kw_only=True)
+class MatchingEstimator(Comparison):
+    search: Search
+    transfer: TransferRule
+
+    @property
+    def title(self) -> str:
+        kind = "Mahalanobis" if self.search.distance == "mahalanobis" else "Propensity score"
+        return self.titled(f"{kind} matching")
+
+    def fit(self, sample: Sample) -> Fitted:
+        stage = self.design_stage(sample)
+        matching = self.search.run(stage)
+        matched = MatchedSample.of(stage, matching, self.transfer)
+        final, used = matched.final, matched.final > 0
+        details = Matched(
+            stage=stage,
+            final=final,
+            effects=stage.effects(final),
+            balance=self._balance(matched),
+            adjustment=self.adjustment,
+            represented=matched.focal_weights > 0,
+            columns={} if self.search.replace else {"match_set": _sets(matching)},
+            matching=matching,
+            transfer=self.transfer,
+        )
+        notices = [*self._shortages(matched), *self._weights_and_balance(matched, details.balance)]
+        dropped = {"left without a match": stage.target & ~used, "not chosen as a match": ~used}
+        if not stage.outcomes:
+            return details.fitted(details.effects.labelled(None), notices=notices, dropped=dropped)
+        model = stage.outcome_model(self.adjustment)
+
+        def regression(factors: Array | float) -> Gap:
+            outcomes = [outcome.values for outcome in stage.outcomes]
+            return regression_gap(model.matrix, stage.groups.first, outcomes, final * factors)
+
+        def refit(weights: Weights) -> Estimates:
+            factors = weights.survey / sample.weights
+            return details.effects.labelled(
+                matched.means(model.matrix, regression(factors), factors)
+            )
+
+        gap = regression(1.0)
+        if gap.aliased.any():
+            cause = "Dropped from the outcome model as constant or collinear: {columns}."
+            notices.append(note(cause, columns=model.named(gap.aliased)))
+        return details.fitted(
+            details.effects.labelled(matched.means(model.matrix, gap, full=not self.paper)),
+            notices=notices,
+            dropped=dropped,
+            refit=refit if self.paper else None,
+            finish=partial(_check_transfer, matched) if self.transfer is True else None,
+        )
+
+    def _shortages(self, matched: MatchedSample) -> list[Notice]:
+        used, notices = matched.final > 0, []
+        if not self.search.replace and used[matched.stage.kept].all():
+            notices.append(
+                warning(
+                    "Matching used every row, so it left the sample as it was and removed no "
+                    "difference between the groups.",
+                    "Use replace=True, a caliper, or a lower ratio.",
+                )
+            )
+        if (ratio := self.search.ratio) > 1:
+            links = matched.matching.links.values()
+            counts = sum(np.bincount(k.focal, k.pools.sizes[k.pool], len(used)) for k in links)
+            if short := np.count_nonzero((counts > 0) & (counts < ratio)):
+                cause = "{rows} found fewer than {ratio} matches."
+                notices.append(note(cause, rows=counted(short, "row"), ratio=ratio))
+        return notices
+
+    def _balance(self, matched: MatchedSample) -> Balance:
+        """With the paper's row for the weights that the rows carry into the outcome model."""
+        stage, final, weights = matched.stage, matched.final, matched.stage.sample.weights
+        balance = stage.balance(final)
+        if np.ptp(weights) == 0:
+            return balance
+        carried = matched.focal_weights * weights
+        carried += sum(each.carried_weights() for each in matched.transfers.values())
+        both = np.column_stack(
+            [weights, np.divide(carried, final, out=weights.copy(), where=final > 0)]
+        )
+        names = WEIGHT_COLUMN, "carried"
+        rows = compare_groups(
+            Columns(ModelMatrix.of(both), names, names),
+            stage.groups,
+            weights,
+            final,
+            stage.estimand,
+        )
+        row = rows.iloc[:1].assign(**rows.iloc[1].filter(like="_after"))
+        return replace(balance, _frame=pd.concat([balance._frame, row]))
+
+    def _weights_and_balance(self, matched: MatchedSample, balance: Balance) -> list[Notice]:
+        if WEIGHT_COLUMN not in balance._frame.index:
+            return []
+        if self.transfer is False:
+            apart = abs(balance._frame.loc[WEIGHT_COLUMN, "smd_after"])
+            if balance._largest("after") > LENIS_THRESHOLD or apart <= BALANCED:
+                return []
+            cause = (
+                "The covariates balance but the survey weights do not (|SMD| {apart:.2f}), as when "
+                "response depends on the group."
+            )
+            return [note(cause, "Lenis et al. then advise transfer=True.", apart=apart)]
+        if not len(poor := unbalanced(balance)):
+            return []
+        own_weights = MatchedSample.of(matched.stage, matched.matching, False).final
+        own = matched.stage.balance(own_weights)._differences("after")[poor.index]
+        if not len(blamed := poor[own < poor / 2]):
+            return []
+        return [
+            (warning if blamed.iloc[0] > BADLY_BALANCED else caution)(
+                "The transfer of weights is what unbalances {columns}.",
+                "Use transfer='local' or False."
+                if self.transfer is True
+                else "Try transfer=False.",
+                columns=[f"{name} (|SMD| {own[name]:.2f} without it)" for name in blamed.index],
+            )
+        ]
+
+
+def _check_transfer(
+    matched: MatchedSample, inferences: Inferences
+) -> tuple[Inferences, Sequence[Notice]]:
+    """Lenis's transfer needs a design that selects on nothing relevant but the covariates."""
+    notices = []
+    for outcome in matched.stage.outcomes:
+        pair = inferences[MEANS].of_term(outcome.name)
+        (se,) = pair.combined([Row("")], np.array([[1.0, -1.0]])).se
+        shift, noise = matched.cost_of_transfer(outcome.values)
+        if se > 0 and abs(shift) > max(se, 3 * noise):
+            notices.append(
+                warning(
+                    "The matches' own survey weights predict {outcome} beyond the covariates, and "
+                    "transfer ignores them. Allowing for them would move the difference by about "
+                    "{shift:+.3g}.",
+                    "Use transfer='local', or add the variables that the survey oversampled on.",
+                    outcome=outcome.name,
+                    shift=shift,
+                )
+            )
+    return inferences, notices
+
+
+def _sets(matching: Matching) -> Array:
+    """A number from 1 for each focal row and its matches."""
+    (links,) = matching.links.values()
+    numbers = np.cumsum(matched := links.matched(len(matching.cells))) * matched
+    numbers[links.pools.rows] = numbers[links.focal]
+    return numbers

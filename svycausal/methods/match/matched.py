@@ -1,0 +1,120 @@
+"""The matched groups' means, and each row's influence on them; docs/methods.md, (M1) to (M4)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from svycausal.effects.comparison import DesignStage
+from svycausal.effects.regression import Gap
+from svycausal.effects.scores import LOG_ODDS
+from svycausal.methods.match.baseline import Baseline
+from svycausal.methods.match.search import Matching
+from svycausal.methods.match.transfer import Transfer, TransferRule
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.estimate import Estimate, mean, stack
+from svycausal.numerics.glm import fit_glm
+from svycausal.numerics.influence import Influence
+from svycausal.numerics.matrix import ModelMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class MatchedSample:
+    """`transfers` has an entry for each focal group."""
+
+    stage: DesignStage
+    matching: Matching
+    transfers: dict[int, Transfer]
+
+    @classmethod
+    def of(cls, stage: DesignStage, matching: Matching, rule: TransferRule) -> MatchedSample:
+        transfers = {
+            group: Transfer.of(rule, links, stage.sample.weights, matching, stage.score.logit)
+            for group, links in matching.links.items()
+        }
+        return cls(stage, matching, transfers)
+
+    @cached_property
+    def focal_weights(self) -> Array:
+        """The survey weights of the focal rows that found a match."""
+        weights, links = self.stage.sample.weights, self.matching.links.values()
+        return weights * np.any([each.matched(len(weights)) for each in links], axis=0)
+
+    @cached_property
+    def final(self) -> Array:
+        return sum((each.control_weights for each in self.transfers.values()), self.focal_weights)
+
+    def means(
+        self, covariates: ModelMatrix, gap: Gap, factors: Array | float = 1.0, *, full: bool = False
+    ) -> Estimate:
+        """(M2): each group's mean of y - x'b, plus the target's mean of x'b, by outcome and group.
+
+        Unless `full`, the final weights count as fixed, as in a regression on the matched rows.
+        """
+        target = self.focal_weights * factors
+        weights = [self.final * factors * mask for mask in self.stage.groups.masks]
+        centre = covariates.tdot(target) / target.sum()
+        shifts = [centre - covariates.tdot(own) / own.sum() for own in weights]
+        leverage_factor = gap.fits[0].leverage_factor() if full and covariates.width > 1 else None
+        by_outcome = []
+        for fit, residual in zip(gap.fits, gap.residuals):
+            slopes = fit.estimate()[:-1]
+            predicted = covariates.dot(slopes.value)
+            common, rest, by_group = mean(target, predicted), fit.y - predicted, []
+            for group, (own, shift) in enumerate(zip(weights, shifts)):
+                level = (mean(own, rest) + common).plus_influence(slopes.influence @ shift)
+                if full and 1 - group in self.transfers:
+                    level = level.plus_influence(
+                        self._through_matching(group, residual, leverage_factor)
+                    )
+                by_group.append(level)
+            by_outcome.append(stack(by_group, "group"))
+        return stack(by_outcome, "outcome")
+
+    def _through_matching(
+        self, group: int, residual: Array, leverage_factor: Array | None
+    ) -> Influence:
+        """(M3) and (M4): what matching adds to the influence on the mean of the matches' group.
+
+        A match is there because its focal row was drawn. So the part of its outcome that the
+        matching fixes moves to that row, and the rest varies with the score's coefficients.
+        """
+        stage, transfer, search = self.stage, self.transfers[1 - group], self.matching.search
+        members, control_weights = stage.groups.masks[group], transfer.control_weights
+        baseline = Baseline.of(stage, self.matching, members, control_weights)
+        rows, (fixed, predicted, usual_weights) = baseline.rows, np.zeros((3, len(residual)))
+        fixed[rows], predicted[rows] = baseline.split(residual, control_weights)
+        if transfer.rescaling is not None:
+            usual_weights[rows] = baseline.fit(stage.sample.weights[rows], np.ones(len(rows)), rows)
+        factor = transfer.leverage_factor() if leverage_factor is None else leverage_factor
+        correction = control_weights * (factor - 1) * (residual - fixed)
+        size = self.final @ members
+        influence = Influence.from_array(
+            (transfer.moved(fixed, residual, usual_weights) + correction) / size
+        )
+        takes_all = not search.replace and not len(baseline.spare)
+        if search.distance == "mahalanobis" or takes_all:
+            return influence
+        terms = (1 if group else -1) / size * control_weights * (residual - predicted)
+        return influence + stage.score.influence(terms, LOG_ODDS)
+
+    def cost_of_transfer(self, y: Array) -> tuple[float, float]:
+        """How much the matches' own weights, which Lenis's transfer ignores, would move the effect.
+
+        It is their weighted mean of the outcome's residual given the covariates. The second
+        number is a rough standard error.
+        """
+        weights, shift, variance = self.stage.sample.weights, 0.0, 0.0
+        for focal_group, transfer in self.transfers.items():
+            rows = np.flatnonzero(transfer.control_weights)
+            fit = fit_glm(
+                self.stage.model.matrix.take(rows), y[rows], transfer.control_weights[rows]
+            )
+            share = transfer.control_weights.sum() / self.focal_weights.sum()
+            relative = weights[rows] / (fit.weights @ weights[rows]) - 1
+            terms = share * fit.weights * relative * fit.residuals
+            shift += terms.sum() * (1 if focal_group else -1)
+            variance += terms @ terms
+        return shift, variance**0.5

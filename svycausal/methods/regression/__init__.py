@@ -1,0 +1,1 @@
+"""Regression models, and effects by regression."""

@@ -1,0 +1,70 @@
+"""A regression's outcome and the rows of its coefficients."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from svycausal.analysis.estimator import Labelled
+from svycausal.design.sample import Sample
+from svycausal.errors import SvyCausalError
+from svycausal.formula.model import INTERCEPT, Columns
+from svycausal.formula.outcomes import Outcome, read_outcome
+from svycausal.inference.inference import Row, Variance
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.estimate import Estimate, stack
+from svycausal.numerics.families import Family
+from svycausal.numerics.glm import Fit
+
+
+def outcomes_for(sample: Sample, family: Family) -> list[Outcome]:
+    outcomes = []
+    for variable in sample.formula.outcomes:
+        value = sample.values[variable]
+        proportions = isinstance(value, np.ndarray) and value.min() >= 0 and value.max() <= 1
+        outcome = read_outcome(variable.label, value, family.binary and not proportions)
+        if family.binary and outcome.is_constant:
+            raise SvyCausalError(
+                f"The outcome {outcome.name} is {outcome.values[0]:g} in every row used, so there "
+                "is nothing to model. Check the subset and its coding."
+            )
+        family.check(outcome.values, outcome.name)
+        outcomes.append(outcome)
+    return outcomes
+
+
+def coefficients(
+    estimate: Estimate,
+    fit: Fit,
+    columns: Columns,
+    outcome: Outcome,
+    unmeasured: Array | bool = False,
+    *,
+    shown: Array | None = None,
+    prefix: str = "",
+    slopes: int = 0,
+    design_df: float = math.nan,
+) -> Labelled:
+    """The columns at the positions `shown`, by default those that the fit kept."""
+    at = np.flatnonzero(fit.rank.kept) if shown is None else shown
+    unknown = fit.separated | unmeasured
+    usual: Variance = "zero" if outcome.is_constant else "measured"
+    rows = [
+        Row(
+            prefix + columns.names[k],
+            term="" if columns.terms[k] == INTERCEPT else columns.terms[k],
+            variance="unmeasured" if unknown[k] else usual,
+            slopes=slopes,
+            design_df=design_df,
+        )
+        for k in at
+    ]
+    magnitude = outcome.magnitude / fit.rank.lengths[at] if fit.family.linear else 0.0
+    return Labelled(rows, estimate[at], magnitude)
+
+
+def end_to_end(parts: list[Labelled]) -> Labelled:
+    magnitudes = [np.broadcast_to(part.magnitude, len(part.rows)) for part in parts]
+    rows = [row for part in parts for row in part.rows]
+    return Labelled(rows, stack([part.estimate for part in parts]), np.concatenate(magnitudes))

@@ -1,0 +1,124 @@
+"""The gap between groups from a regression with interactions (Zanutto 2006, section 5.3)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from svycausal.analysis.estimator import VarianceRule, is_paper
+from svycausal.analysis.pipeline import run
+from svycausal.design.design import SurveyDesign, survey_of
+from svycausal.design.sample import Inputs
+from svycausal.effects.effect import EffectName
+from svycausal.effects.estimands import Estimand, EstimandName
+from svycausal.effects.results import EffectResult, effect_facts
+from svycausal.errors import SvyCausalError, checks_keywords, choose, listing, suggestion
+from svycausal.formula.groups import Pair, checked_pair
+from svycausal.formula.terms import Names, parse_comparison
+from svycausal.inference.distributions import WaldTest, verdict
+from svycausal.methods.regression.interactions import Regressed, RegressionEstimator
+from svycausal.numerics.families import resolve_family
+from svycausal.results.record import Facts
+from svycausal.results.result import Result
+from svycausal.results.subgroups import SubgroupResult
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RegressResult(EffectResult):
+    """An effect by regression."""
+
+    _details: Regressed
+
+    def model(self, outcome: str | None = None) -> Result:
+        """The coefficients of the final regression, by default of the first outcome."""
+        name = self._outcome(outcome)
+        record = replace(self._record, title=f"Regression of {name}", statistics={})
+        return self._derived(
+            self._others[f"model:{name}"], record, Estimand=[], Effect=[], Variance=[]
+        )
+
+    def interaction_test(self, outcome: str | None = None) -> WaldTest:
+        """Korn and Graubard's F test that all the group's interactions are zero."""
+        name, offered = self._outcome(outcome), self._details.offered
+        if not offered:
+            raise SvyCausalError("No interactions were fitted. Use interactions=True or 'select'.")
+        full = self._others.get(f"full:{name}", self._others[f"model:{name}"])
+        tested = np.array(
+            [row.term in offered and row.variance != "unmeasured" for row in full.rows]
+        )
+        return full.test("all interactions with the group are zero", np.eye(len(full))[tested])
+
+    def _outcome(self, name: str | None) -> str:
+        known = self._details.kept
+        if name is not None and name not in known:
+            raise SvyCausalError(f"No outcome is {name!r}. {suggestion(name, known)}")
+        return name or next(iter(known))
+
+    def _facts(self) -> Facts:
+        details, options = self._details, self._details.options
+        interactions = ["none"] if not details.offered else []
+        for name, kept in details.kept.items() if details.offered else ():
+            which = "all" if options.interactions is True else f"selected {listing(kept) or 'none'}"
+            interactions += [which, f"joint test {verdict(self.interaction_test(name))}"]
+        stages = (
+            "with the covariates fixed" if options.paper else "through the model and the covariates"
+        )
+        return {
+            **effect_facts(details.confounding.effects, options.estimand),
+            "Family": [options.family.name],
+            "Interactions": interactions,
+            "Variance": [stages],
+        }
+
+
+@checks_keywords
+def svy_regress(
+    formula: str,
+    design: SurveyDesign,
+    *,
+    estimand: EstimandName = "ATT",
+    interactions: bool | Literal["select"] = True,
+    family: Any = "gaussian",
+    link: str | None = None,
+    effect: EffectName = "difference",
+    variance: VarianceRule = "full",
+    compare: Pair | None = None,
+    by: Names | None = None,
+    n_jobs: int | None = None,
+) -> RegressResult | SubgroupResult:
+    """Compare two groups by a survey-weighted regression (Zanutto 2006).
+
+    The effect is the weighted mean of ``m(first, x) - m(second, x)`` over the target rows, like
+    Stata's ``margins, dydx(group) vce(unconditional)`` after ``svy: regress``.
+
+    Parameters
+    ----------
+    interactions : bool or "select"
+        Whether the group interacts with every covariate. "select" tests them jointly and, if
+        that rejects at 5%, drops the weakest term until each one left is significant.
+    family, link
+        As in `svy_glm`. With "binomial" the effect is still a difference of risks.
+    variance : {"full", "paper"}
+        "paper" holds the target rows' covariates fixed.
+    formula, estimand, effect, compare, by, n_jobs
+        As in `svy_subclass`.
+
+    Examples
+    --------
+    >>> from svycausal import SurveyDesign, datasets, svy_regress
+    >>> design = SurveyDesign(datasets.card(), weights="weight")
+    >>> svy_regress("lwage ~ black | educ + exper + south", design).interaction_test().df1
+    3
+    """
+    parsed = parse_comparison(formula, survey_of(design).free_columns, needs_outcome=True)
+    estimator = RegressionEstimator(
+        inputs=Inputs(formula=parsed, compare=checked_pair(compare, parsed)),
+        estimand=Estimand.checked(estimand),
+        interactions=choose("interactions", interactions, (True, False, "select")),
+        family=resolve_family(family, link),
+        effect=choose("effect", effect, get_args(EffectName)),
+        paper=is_paper(variance),
+    )
+    return run(estimator, design, RegressResult, by=by, n_jobs=n_jobs)

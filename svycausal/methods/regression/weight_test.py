@@ -1,0 +1,176 @@
+"""Whether the survey weights change a regression."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from svycausal.analysis.checks import codings, lone_levels, model_notices, resting_on
+from svycausal.analysis.estimator import MAIN, Estimates, Fitted
+from svycausal.analysis.pipeline import run
+from svycausal.design.design import SurveyDesign, survey_of
+from svycausal.design.sample import Inputs, Sample
+from svycausal.display.estimates import estimates_table
+from svycausal.display.table import Table
+from svycausal.errors import SvyCausalError, checks_keywords
+from svycausal.formula.groups import Pair, checked_pair
+from svycausal.formula.outcomes import Outcome
+from svycausal.formula.terms import Names, parse_either
+from svycausal.inference.distributions import WaldTest, t_pvalue, verdict
+from svycausal.methods.regression.coefficients import coefficients
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.glm import Fit, fit_glm
+from svycausal.results.record import Facts
+from svycausal.results.result import Result
+from svycausal.results.subgroups import SubgroupResult
+
+_HYPOTHESIS = "the weights leave the coefficients unchanged"
+EXACT_FIT = 1e-20  # of the outcome's sum of squares
+
+
+@dataclass(frozen=True, eq=False)
+class Unweighted:
+    sample: Sample
+    outcome: Outcome
+    test: WaldTest
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class WeightTestResult(Result):
+    """Weighted minus unweighted coefficients, with two joint tests."""
+
+    _details: Unweighted
+
+    @property
+    def test(self) -> WaldTest:
+        """DuMouchel and Duncan's F, which takes the rows as independent with equal variance."""
+        return self._details.test
+
+    @property
+    def design_test(self) -> WaldTest:
+        """Korn and Graubard's F on the differences, under the survey's design."""
+        known = ~np.isnan(self._inference.se)
+        return self._inference.test(_HYPOTHESIS, np.eye(len(known))[known])
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """Pearson's correlation of weight and outcome, overall and in each group."""
+        return _correlations(self._details.sample, self._details.outcome.values)
+
+    def _facts(self) -> Facts:
+        groups = self._details.sample.compared
+        return {
+            "Contrast": [groups.contrast] if groups else [],
+            "Outcome": [self._details.outcome.coding],
+            "DuMouchel-Duncan": [verdict(self.test)],
+            "Design-based": [verdict(self.design_test)],
+        }
+
+    def _tables(self) -> list[Table]:
+        shown = self.correlations.set_axis(["Correlation", "p", "Rows"], axis=1)
+        title = f"Weights against {self._details.outcome.name}"
+        correlations = Table.of(title, shown, {"Correlation": "ratio", "p": "p", "Rows": "count"})
+        return [
+            estimates_table(self._inference, "Weighted minus unweighted coefficients"),
+            replace(correlations, frame=self.correlations),
+        ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightTestEstimator:
+    inputs: Inputs
+    title: str = "Do the survey weights matter?"
+
+    def fit(self, sample: Sample) -> Fitted:
+        outcome, model = sample.single_outcome(), sample.model_with_group()
+        if np.ptp(sample.weights) <= 1e-12 * sample.weights.max():
+            raise SvyCausalError("Every row has the same weight, so there is nothing to test.")
+        weighted, plain = (fit_glm(model.matrix, outcome.values, w) for w in sample.full_weights)
+        lone, notices = lone_levels(sample, model)
+        unmeasured, shown = (
+            resting_on(model, lone),
+            np.flatnonzero(plain.rank.kept & weighted.rank.kept),
+        )
+
+        def estimates(weighted: Fit, plain: Fit) -> Estimates:
+            change = weighted.estimate() - plain.estimate(unweighted=True)
+            return {MAIN: coefficients(change, plain, model, outcome, unmeasured, shown=shown)}
+
+        return Fitted(
+            sample=sample,
+            estimates=estimates(weighted, plain),
+            refit=lambda weights: estimates(
+                weighted.refit(weights.survey), plain.refit(weights.equal)
+            ),
+            notices=notices + model_notices(plain, model, "the model"),
+            codings=codings(sample, [outcome], sample.formula.covariates),
+            details=Unweighted(sample, outcome, _dumouchel_duncan(plain, sample.weights)),
+        )
+
+
+@checks_keywords
+def svy_weight_test(
+    formula: str,
+    design: SurveyDesign,
+    *,
+    compare: Pair | None = None,
+    by: Names | None = None,
+    n_jobs: int | None = None,
+) -> WeightTestResult | SubgroupResult:
+    """Test whether weighting matters to a linear regression (DuMouchel and Duncan 1983).
+
+    The unweighted model is extended by ``w * x`` for every column x, and those are tested
+    jointly. A small p-value says that the weights carry information that the model lacks.
+
+    Parameters
+    ----------
+    formula : str
+        ``"outcome ~ group | covariates"``, or a plain regression.
+
+    Examples
+    --------
+    >>> from svycausal import SurveyDesign, datasets, svy_weight_test
+    >>> design = SurveyDesign(datasets.card(), weights="weight")
+    >>> svy_weight_test("lwage ~ black | educ + exper", design).test.df1
+    4
+    """
+    parsed = parse_either(formula, survey_of(design).free_columns)
+    estimator = WeightTestEstimator(
+        inputs=Inputs(formula=parsed, compare=checked_pair(compare, parsed))
+    )
+    return run(estimator, design, WeightTestResult, by=by, n_jobs=n_jobs)
+
+
+def _dumouchel_duncan(plain: Fit, weights: Array) -> WaldTest:
+    matrix = plain.matrix.beside(plain.matrix.times(weights / weights.mean() - 1))
+    extended = fit_glm(matrix, plain.y, np.ones(len(weights)))
+    added = int(extended.rank.kept.sum() - plain.rank.kept.sum())
+    left = len(weights) - int(extended.rank.kept.sum())
+    before, after = (float(fit.residuals @ fit.residuals) for fit in (plain, extended))
+    statistic = (
+        (before - after) / added / (after / left)
+        if added and left and after > EXACT_FIT * (plain.y @ plain.y)
+        else np.nan
+    )
+    return WaldTest(
+        _HYPOTHESIS, statistic, added, left, float(special.fdtrc(added, left, statistic))
+    )
+
+
+def _correlations(sample: Sample, y: Array) -> pd.DataFrame:
+    groups, weights = sample.compared, sample.weights
+    masks = {"All": np.ones(len(y), dtype=bool)}
+    if groups is not None:
+        masks |= dict(zip(groups.labels, groups.masks))
+    rows = {}
+    for label, mask in masks.items():
+        count = int(mask.sum())
+        with np.errstate(all="ignore"):
+            varies = np.ptp(weights[mask]) > 0 and np.ptp(y[mask]) > 0
+            r = np.corrcoef(weights[mask], y[mask])[0, 1] if varies else np.float64(np.nan)
+            p = t_pvalue(r * np.sqrt((count - 2) / (1 - r**2)), count - 2)
+        rows[label] = {"correlation": r, "p": p, "n": count}
+    return pd.DataFrame.from_dict(rows, orient="index")

@@ -1,0 +1,120 @@
+"""Zanutto's estimator: the sum over subclasses of share times gap."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from svycausal.analysis.estimator import Estimates, Fitted, Inferences, Labelled
+from svycausal.design.sample import Sample
+from svycausal.effects.comparison import Comparison, Reweighted
+from svycausal.errors import Notice, note
+from svycausal.formula.terms import term_label
+from svycausal.inference.inference import Row, propagate
+from svycausal.methods.subclass.balance_tests import BalanceTests
+from svycausal.methods.subclass.subclasses import Subclasses, form_subclasses
+from svycausal.methods.subclass.within import through_score, within_subclasses
+from svycausal.numerics.estimate import Estimate, totals_by
+
+GAPS, WITHIN = "gaps", "within"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Subclassified(Reweighted):
+    subclasses: Subclasses
+    tests: BalanceTests
+
+
+@dataclass(frozen=True, kw_only=True)
+class SubclassEstimator(Comparison):
+    subclasses: int | tuple[float, ...]
+    adjusts_unbalanced: bool
+
+    @property
+    def title(self) -> str:
+        return self.titled("Propensity score subclassification")
+
+    def fit(self, sample: Sample) -> Fitted:
+        stage = self.design_stage(sample)
+        subclasses, notices = form_subclasses(stage, self.subclasses)
+        sizes = totals_by(subclasses.codes, len(subclasses), subclasses.weights * stage.target)
+        shares = (sizes / sizes.sum()).along("subclass")
+        factors = sizes.value / [subclasses.sizes(mask) for mask in stage.groups.masks]
+        final = subclasses.weights * factors[stage.groups.codes, subclasses.codes]
+        tests, adjustment = BalanceTests(stage, subclasses, shares.value), self.adjustment
+        if self.adjusts_unbalanced:
+            failing = tuple(t for t in adjustment.terms if term_label(t) in tests.failing_terms)
+            adjustment = replace(adjustment, terms=failing)
+        details = Subclassified(
+            stage=stage,
+            final=final,
+            effects=stage.effects(final),
+            balance=stage.balance(final),
+            adjustment=adjustment,
+            represented=stage.kept,
+            columns={"subclass": subclasses.codes + 1},
+            subclasses=subclasses,
+            tests=tests,
+        )
+        if not stage.outcomes:
+            return details.fitted(details.effects.labelled(None), notices=notices)
+
+        model, outcomes = stage.outcome_model(adjustment), [y.values for y in stage.outcomes]
+        regress = partial(within_subclasses, stage, subclasses, model.matrix, outcomes)
+        within = regress(
+            sample.weights, corrects_leverage=bool(adjustment.terms) and not self.paper
+        )
+        if within.aliased.any():
+            cause = "Dropped in a subclass where constant or collinear: {columns}."
+            notices.append(note(cause, columns=model.named(within.aliased)))
+        if not self.paper:
+            means = (shares * within.means).sum("subclass")
+            means = means.plus_influence(through_score(stage, subclasses, final, within.residuals))
+            return details.fitted(_estimates(details, means, within.means), notices=notices)
+
+        def with_fixed_shares(within: Estimate) -> Estimates:
+            means = (Estimate.fixed(shares.value).along("subclass") * within).sum("subclass")
+            cells = Labelled([Row("", tested=False)] * len(within), within)
+            return {**_estimates(details, means, within), WITHIN: cells}
+
+        return details.fitted(
+            with_fixed_shares(within.means),
+            notices=notices,
+            refit=lambda weights: with_fixed_shares(regress(weights.survey).means),
+            finish=partial(
+                _zanuttos_variance, with_fixed_shares, within.means, bool(adjustment.terms)
+            ),
+        )
+
+
+def _estimates(details: Subclassified, means: Estimate, within: Estimate) -> Estimates:
+    """The effects and means, and each subclass's gap."""
+    stage, subclasses = details.stage, details.subclasses
+    measurable = np.min([subclasses.counts(mask) for mask in stage.groups.masks], axis=0) > 1
+    rows = [
+        Row(str(k + 1), term=outcome.name, variance="measured" if known else "unmeasured")
+        for outcome in stage.outcomes
+        for k, known in enumerate(measurable)
+    ]
+    magnitudes = np.repeat([outcome.magnitude for outcome in stage.outcomes], len(subclasses))
+    gaps = Labelled(rows, within.at(group=0) - within.at(group=1), magnitudes)
+    return {**details.effects.labelled(means), GAPS: gaps}
+
+
+def _zanuttos_variance(
+    estimates: Callable[[Estimate], Estimates],
+    within: Estimate,
+    is_adjusted: bool,
+    inferences: Inferences,
+) -> tuple[Inferences, Sequence[Notice]]:
+    """Her (4.5) takes the subclasses, and without adjustment the groups too, as independent."""
+    _, group, subclass = np.indices(tuple(within.axes.values())).reshape(3, -1)
+    together = (subclass[:, None] == subclass) & ((group[:, None] == group) | is_adjusted)
+    covariance, found = inferences[WITHIN].covariance * together, {}
+    for name, labelled in estimates(Estimate.of_itself(within.value, within.axes)).items():
+        jacobian = labelled.estimate.influence.toarray(len(within)).T
+        found[name] = inferences[name].with_conditional_covariance(propagate(jacobian, covariance))
+    return found, ()

@@ -1,1 +1,0 @@
-"""Scores, trimming, adjustment and balance, shared by the propensity methods."""

@@ -1,0 +1,114 @@
+"""`svy_joint`: several results as one."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+from svycausal.errors import SvyCausalError, checks_keywords, listing
+from svycausal.results.record import (
+    Facts,
+    Record,
+    RowCount,
+    common_facts,
+    gather_notices,
+    union_of_rows,
+)
+from svycausal.results.result import Result
+from svycausal.results.subgroups import stack_subgroups
+
+Results = Mapping[Hashable, Result] | Sequence[Result]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class JointResult(Result):
+    """Several results with their joint covariance."""
+
+    _parts: Mapping[str, Result]
+
+    def _facts(self) -> Facts:
+        facts = {name: part._facts() for name, part in self._parts.items()}
+        shared = common_facts(list(facts.values()))
+        lines, everywhere = {}, self._record.count.survey.subsets
+        for name, part in self._parts.items():
+            record = part._record
+            own = [
+                clause
+                for key in ("Contrast", "Estimand", "Effect")
+                for clause in facts[name].get(key, [])[:1]
+                if clause not in shared.get(key, ())
+            ]
+            subsets = [
+                f"where {each}" for each in record.count.survey.subsets if each not in everywhere
+            ]
+            described = [record.title, record.formula, *own, *subsets, f"{part.nobs:,} rows"]
+            lines[f"[{name}]"] = described
+        kept = {key: shared.get(key, []) for key in ("Contrast", "Estimand", "Effect")}
+        return {**lines, **kept, "Variance": ["joint"]}
+
+
+@checks_keywords
+def svy_joint(results: Results) -> JointResult:
+    """Join results from one design or its subsets, like Stata's ``suest``.
+
+    Two results with deviations D1 and D2 have the covariance ``D1'D2``, so `contrast` and
+    `wald_test` then work across methods, outcomes and subsets.
+
+    Parameters
+    ----------
+    results : mapping or list
+        Each key goes before its result's rows, as in ``"ipw:lead"``.
+
+    Examples
+    --------
+    >>> from svycausal import SurveyDesign, datasets, svy_ipw, svy_joint, svy_regress
+    >>> design, formula = SurveyDesign(datasets.card(), "weight"), "lwage ~ black | educ + south"
+    >>> ipw, regress = svy_ipw(formula, design, estimand="ATT"), svy_regress(formula, design)
+    >>> both = svy_joint({"ipw": ipw, "regress": regress})
+    >>> bool(both.contrast("ipw:lwage - regress:lwage").se().iloc[0] < both.se().min())
+    True
+    """
+    parts = named_results("svy_joint", results)
+    if conditional := [name for name, part in parts.items() if part._record.conditional]:
+        raise SvyCausalError(
+            f"{listing(conditional)} has variance='paper', which holds part of the sample fixed, "
+            "so it has no covariance with another result. Use variance='full'."
+        )
+    (first, reference), counts = (
+        next(iter(parts.items())),
+        [p._record.count for p in parts.values()],
+    )
+    for name, count in zip(parts, counts):
+        if not count.survey.same_sample(reference._record.count.survey):
+            raise SvyCausalError(
+                f"{name} and {first} come from different designs. Build one design that holds all "
+                "the rows, and take each part with design.subset(...). To set unrelated results "
+                "side by side, use svy_table."
+            )
+    rows = union_of_rows(counts)
+    survey = counts[0].survey.shared_part([count.survey for count in counts], rows)
+    design_df = min(count.survey.degrees_of_freedom(rows) for count in counts)
+    inference = stack_subgroups({name: part._inference for name, part in parts.items()}, design_df)
+    notices = {name: part._record.notices for name, part in parts.items()}
+    record = Record(
+        title="Joint estimates",
+        formula="",
+        count=RowCount(survey=survey, rows=rows),
+        notices=tuple(gather_notices(notices, "In every result")),
+    )
+    return JointResult(_inference=inference, _record=record, _parts=parts)
+
+
+def named_results(function: str, results: Results) -> dict[str, Result]:
+    if isinstance(results, list | tuple):
+        results = {f"({k})": result for k, result in enumerate(results, 1)}
+    is_valid = isinstance(results, Mapping) and all(isinstance(r, Result) for r in results.values())
+    if not is_valid or not isinstance(results, Mapping) or not results:
+        raise SvyCausalError(f"{function} needs results, as in {function}({{'ipw': result, ...}}).")
+    named = {
+        ", ".join(map(str, key)) if isinstance(key, tuple) else str(key): result
+        for key, result in results.items()
+    }
+    if len(named) < len(results) or "" in named:
+        raise SvyCausalError(f"{function} needs a different name for each result.")
+    return named
