@@ -323,3 +323,21 @@ def test_heaps_top_codes_and_groups_without_events(design):
         svy_oaxaca("pmin(y, 2) ~ t | x1", design, quantiles=0.9)
     with pytest.raises(SvyCausalError, match="another reference"):
         svy_fairlie("yb * (1 - t) ~ t | x1", design)
+
+
+@pytest.mark.parametrize(("intercept", "share"), [("first", 1), ("average", 0.5), ("second", 0)])
+def test_fairlie_predicts_at_the_intercept_asked_for(intercept, share, data, design):
+    b = svy_glm("yb ~ t + x1 + x2", design, "binomial").coef()
+    risk = expit(b["Intercept"] + share * b["t"] + data[["x1", "x2"]] @ b[["x1", "x2"]])
+    expected = np.subtract(*(np.average(risk, weights=data.w * (data.t == k)) for k in (1, 0)))
+    result = svy_fairlie("yb ~ t | x1 + x2", design, intercept=intercept)
+    assert_allclose(result.coef()["explained"], expected)
+    other = {"first": "second", "second": "first"}.get(intercept, intercept)
+    turned = svy_fairlie("yb ~ t | x1 + x2", design, intercept=other, compare=(0, 1))
+    assert_allclose(turned.coef().filter(like="expl"), -result.coef().filter(like="expl"))
+    assert "intercept" in flat(result)
+
+
+def test_a_bare_interaction_is_normalised_over_its_cells(design):
+    one, other = (svy_oaxaca(f"y ~ t | {f}:factor(yb)", design) for f in ("f", "relevel(f, 'c')"))
+    assert_allclose(one.tidy()[["estimate", "se"]], other.tidy()[["estimate", "se"]])

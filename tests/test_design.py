@@ -207,3 +207,41 @@ def replicates(data, pattern="r[0-9]", kind="brr", **options):
 def test_refusals(build, message, data):
     with pytest.raises(SvyCausalError, match=message):
         build(data)
+
+
+def replicated(data, **changes):
+    factors = np.random.default_rng(0).choice([0.3, 1, 1.7], (len(data), 40))
+    weights = pd.DataFrame(100 * factors * data[["w"]].to_numpy()).add_prefix("r")
+    return pd.concat([data.assign(w=100 * data.w), weights], axis=1).assign(**changes)
+
+
+@pytest.mark.parametrize("column", [1, 300.0, 0, lambda d: d.t, lambda d: 10**6 + d.index])
+def test_a_column_that_is_no_replicate_weight_is_refused(column, data):
+    with pytest.raises(SvyCausalError, match="r cannot be a replicate weight"):
+        SurveyDesign.from_replicates(replicated(data, r=column), "w", "r.*", "sdr")
+
+
+def test_replicates_that_do_not_go_with_the_weights_warn(data):
+    frame, columns = replicated(data), [f"r{k}" for k in range(40)]
+    with pytest.warns(SvyCausalWarning, match="r3 totals 2"):
+        SurveyDesign.from_replicates(frame.assign(r3=2.2 * frame.r3), "w", columns, "sdr")
+    frame.loc[:9, columns] = np.nan
+    with pytest.raises(SvyCausalError, match="set the full-sample weight to 0"):
+        SurveyDesign.from_replicates(frame, "w", columns, "sdr")
+    with pytest.warns(SvyCausalWarning, match="is 0 in 10 rows"):
+        SurveyDesign.from_replicates(frame.fillna(0), "w", columns, "sdr")
+    advised = frame.assign(w=frame.w.mask(frame.index < 10, 0))
+    designs = (SurveyDesign.from_replicates(f, "w", columns, "sdr") for f in (advised, frame[10:]))
+    assert_same_result(*(svy_mean("y", design) for design in designs))
+
+
+def test_a_stratum_outside_a_calibrated_subset_plays_no_part(data):
+    lonely = data.query("stratum > 0 or psu == 0")
+    designs = clustered(lonely).subset("stratum > 0"), clustered(data.query("stratum > 0"))
+    assert_same_result(*(svy_mean("y", d.poststratify("t", {False: 6, True: 4})) for d in designs))
+
+
+def test_an_infinite_population_has_no_correction(data, design):
+    assert_same_result(
+        svy_mean("y", clustered(data.assign(n=np.inf), fpc="n")), svy_mean("y", design)
+    )

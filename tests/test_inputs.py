@@ -47,8 +47,8 @@ METHODS = {
 }
 
 
-def over(methods):
-    return pytest.mark.parametrize("method", methods.values(), ids=methods)
+def over(methods, name="method"):
+    return pytest.mark.parametrize(name, methods.values(), ids=methods)
 
 
 def test_every_public_method_is_covered():

@@ -21,7 +21,15 @@ from svycausal import (
 from svycausal.methods.match import kd_tree, sorted_search
 from svycausal.methods.match.optimal import optimal
 from svycausal.methods.match.problem import Problem
-from tests.helpers import BINARY, FORMULA, assert_same_result, clustered, flat, simulated
+from tests.helpers import (
+    BINARY,
+    FORMULA,
+    assert_same_result,
+    clustered,
+    covariance_by_derivatives,
+    flat,
+    simulated,
+)
 
 
 @st.composite
@@ -295,3 +303,93 @@ def test_separated_rows_do_not_widen_a_caliper(design):
         for odd in ("", " + odd")
     ]
     assert_allclose(*map(float, widths), rtol=0.1)
+
+
+def oversampled(rng, size=2500):
+    """Rows with a low residual, and treated rows with a high x, are drawn more often. ATT = 1."""
+    x, z, noise = rng.normal(size=(3, size))
+    t = rng.random(size) < 0.2 + 0.12 * np.tanh(x)
+    rate = np.where(noise < 0, 0.6, 0.2) * np.where(t & (x > 0), 1.5, 1)
+    frame = pd.DataFrame({"x": x, "z": z, "t": t, "y": t + x + z + noise, "w": 1 / rate})
+    return SurveyDesign(frame[rng.random(size) < rate], "w")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"adjust": False},
+        {"adjust": False, "replace": True, "ratio": 2, "exact": "z > 0"},
+        {"replace": True, "estimand": "ATE"},
+        {"distance": "mahalanobis"},
+    ],
+    ids=str,
+)
+def test_the_standard_error_is_the_sampling_spread(options):
+    rng = np.random.default_rng(0)
+    results = [svy_match("y ~ t | x + z", oversampled(rng), **options) for _ in range(250)]
+    estimates, se = np.array([[r.coef()["y"], r.se()["y"]] for r in results]).T
+    assert 0.87 < np.sqrt(np.mean(se**2)) / estimates.std() < 1.13  # three errors of the simulation
+
+
+@pytest.mark.parametrize("adjust", [True, False])
+def test_local_transfer_is_right_where_either_fixed_rule_is_biased(adjust):
+    design = oversampled(np.random.default_rng(0), 300_000)
+    errors = {}
+    for transfer in ("local", True, False):
+        result = svy_match("y ~ t | x + z", design, transfer=transfer, adjust=adjust)
+        errors[transfer] = abs(result.coef()["y"] - 1) / result.se()["y"]
+    assert errors["local"] < 3 and errors[True] > 10 and (adjust or errors[False] > 5)
+
+
+def test_local_transfer_on_discrete_scores_is_post_stratification(data):
+    def gap(frame):
+        sums = frame.assign(wy=frame.w * frame.y).groupby(["t", "f"])[["wy", "w"]].sum()
+        means = sums.wy / sums.w
+        return np.average(means[1] - means[0], weights=sums.w[1])
+
+    result = svy_match("y ~ t | f", clustered(data), replace=True, adjust=False)
+    assert_allclose(result.coef(), gap(data))
+    assert_allclose(result.vcov(), covariance_by_derivatives(gap, data), rtol=0.03)
+
+
+def test_local_transfer_keeps_relative_weights_and_exact_balance():
+    data = simulated(3000)
+    result = svy_match(FORMULA, clustered(data), exact="f")
+    rows, pairs = result.data, result.pairs
+    rescaling = (rows.final_weight / rows.w)[pairs.match].round(9).to_numpy()
+    runs = (
+        rows.loc[pairs.focal]
+        .assign(match=rows.final_weight[pairs.match].to_numpy())
+        .groupby(rescaling)
+    )
+    assert_allclose(runs.match.sum(), runs.w.sum())
+    assert (runs.f.nunique() == 1).all() and runs.size().min() >= 40 and len(runs) > 3
+    for _, cell in runs.agg(
+        f=("f", "first"), low=("propensity", "min"), high=("propensity", "max")
+    ).groupby("f"):
+        assert (np.diff(cell.sort_values("low")[["low", "high"]].to_numpy().ravel()) >= 0).all()
+
+
+def test_with_equal_weights_every_transfer_agrees(data):
+    design = clustered(data.assign(w=2.0))
+    assert_same_result(*(svy_match(FORMULA, design, transfer=t, ratio=2) for t in ("local", True)))
+
+
+def test_the_design_stage_fixes_the_matched_sample(data):
+    def pairs(outcomes, frame, **options):
+        found = svy_match(f"{outcomes} ~ t | f", SurveyDesign(frame), **options).pairs
+        return set(zip(found.focal, found.match))
+
+    expected = pairs("", data)
+    assert pairs("yb + y", data) == pairs("x1", data, adjust="x2") == expected
+    assert pairs("z", data.assign(z=-data.y).sample(frac=1, random_state=0)) == expected
+
+
+def test_a_warning_says_when_transfer_unbalances_a_covariate():
+    rng = np.random.default_rng(0)
+    x, t = rng.normal(size=4000), rng.random(4000) < 0.2
+    z = rng.normal(size=4000)
+    design = SurveyDesign(pd.DataFrame({"x": x + t / 2, "z": z, "t": t, "w": np.exp(z)}), "w")
+    with pytest.warns(SvyCausalWarning, match="transfer of weights is what unbalances z"):
+        svy_match("~ t | x + z", design, transfer=True)

@@ -1,4 +1,5 @@
 import io
+import itertools
 import re
 import shutil
 import subprocess
@@ -6,6 +7,7 @@ import sys
 from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -148,6 +150,39 @@ def test_plots_draw_on_the_axes_given(name, args, data):
     assert result.plot(*args, ax=ax) is ax and ax.has_data() and ax.get_title(loc="left")
     figure.savefig(io.BytesIO())
     plt.close(figure)
+
+
+@pytest.mark.parametrize("name", ["mean", "quantile", "glm", "regress", "weight_test", "matchbias"])
+def test_a_plot_of_estimates_shows_the_table(name, design):
+    result = METHODS[name](design)
+    ax, shown = result.plot(level=0.8), result.tidy(0.8).drop("Intercept", errors="ignore")
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(shown.index)
+    assert_allclose(ax.lines[-1].get_xdata(), shown.estimate)
+    assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 0], shown[["lower", "upper"]])
+    plt.close("all")
+
+
+def test_plots_of_parts_show_their_numbers(design):
+    result = sc.svy_oaxaca(FORMULA, design)
+    expected = result.coef()[[f"explained{block}" for block in (":x1", ":x2", ":f", "")]]
+    assert_allclose(result.plot().lines[-1].get_xdata(), expected)
+    result = sc.svy_subclass(FORMULA, design)
+    expected = [*result.subclasses.estimate, *result.coef()]
+    assert_allclose(result.plot("subclasses").lines[-1].get_xdata(), expected)
+    plt.close("all")
+
+
+def test_the_overlap_plot_shows_each_groups_distribution(design):
+    result = sc.svy_ipw(FORMULA, design)
+    rows = result.data
+    drawn = [patch.get_data() for patch in result.plot("overlap").patches]
+    for (heights, edges, _), (t, weight) in zip(
+        drawn, itertools.product((1, 0), ("w", "final_weight"))
+    ):
+        own = rows[rows.t == t]
+        shares = np.histogram(own.propensity, edges, weights=own[weight] / own[weight].sum())[0]
+        assert_allclose(heights, shares if t else -shares)
+    plt.close("all")
 
 
 def test_a_love_plot_shows_the_balance_table(design):

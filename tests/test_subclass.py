@@ -85,16 +85,17 @@ def test_section_3_1_recovers_three_with_a_standard_error_that_fits():
         assert 0.85 < found.se.mean() / found.estimate.std() < 1.15
 
 
-def test_the_score_model_shrinks_the_unadjusted_variance(design):
-    full = svy_subclass(FORMULA, design, adjust=False)
-    rows = design.assign(
-        e=svy_glm("t ~ x1 + x2 + f", design, "binomial").predict()["estimate"].round(10)
-    )
-    known = svy_subclass(FORMULA, rows, adjust=False, scores="e")
-    assert_allclose(known.coef(), full.coef())
-    assert "taken as known" in flat(known) and full.se()["y"] != pytest.approx(
-        known.se()["y"], rel=1e-3
-    )
+def test_the_score_model_shrinks_the_unadjusted_variance():
+    """The fitted score balances z, which is half the variance of y and plays no part in t."""
+    x, z, noise = np.random.default_rng(0).normal(size=(3, 20_000))
+    t = np.random.default_rng(1).random(20_000) < 0.5 + 0.1 * np.tanh(x)
+    design = SurveyDesign(pd.DataFrame({"x": x, "z": z, "t": t, "y": z + noise}))
+    full = svy_subclass("y ~ t | x + z", design, adjust=False)
+    rows = design.assign(e=svy_glm("t ~ x + z", design, "binomial").predict()["estimate"])
+    known = svy_subclass("y ~ t | x + z", rows, adjust=False, scores="e")
+    assert_allclose(known.coef(), full.coef(), atol=1e-4)
+    assert_allclose(full.vcov() / known.vcov(), 0.5, atol=0.03)
+    assert "taken as known" in flat(known)
 
 
 def test_swapping_the_groups_mirrors_the_result(design):
