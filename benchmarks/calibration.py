@@ -15,7 +15,8 @@ import svycausal as sc
 from benchmarks.populations import COVARIATES, cluster_sample, true_effect
 from svycausal.parallel import repeat
 
-DESIGNS = {"10 strata of 5 PSUs": (10, 5), "15 strata of 2 PSUs": (15, 2)}
+# title: (strata, PSUs in each, oversampling on something outside the model)
+DESIGNS = {"50 PSUs": (10, 5, 1), "30 PSUs": (15, 2, 1), "30 PSUs, oversampled": (15, 2, 4)}
 SCHEMES = ("linearisation", "jackknife", "bootstrap")
 BOOTSTRAP_REPLICATES = 50
 Y, BINARY, CELLS = f"y ~ t | {COVARIATES}", f"yb ~ t | {COVARIATES}", "I(x1 > 0) + I(x2 > 0)"
@@ -36,6 +37,7 @@ STUDIES = {
     "subclass, unadjusted": (sc.svy_subclass, Y, {"adjust": False}, "y", "ATT"),
     "match": (sc.svy_match, Y, {}, "y", "ATT"),
     "match, unadjusted": (sc.svy_match, Y, {"adjust": False}, "y", "ATT"),
+    "match, transfer=True": (sc.svy_match, Y, {"transfer": True}, "y", "ATT"),
     "match, replace": (sc.svy_match, Y, {"replace": True}, "y", "ATT"),
     "match, replace, unadjusted": (sc.svy_match, Y, {"replace": True, "adjust": False}, "y", "ATT"),
     "match, Mahalanobis, unadjusted": (
@@ -74,9 +76,10 @@ STUDIES = {
 }
 
 
-def draw(rng: np.random.Generator, strata: int, psus: int) -> pd.DataFrame:
+def draw(rng: np.random.Generator, strata: int, psus: int, oversampling: float) -> pd.DataFrame:
     """A sample whose untreated outcome is also imputed, from its own rows and from others."""
-    sample, earlier = cluster_sample(rng, strata, psus), cluster_sample(rng, strata, 500, 30_000)
+    sample = cluster_sample(rng, strata, psus, oversampling=oversampling)
+    earlier = cluster_sample(rng, strata, 500, 30_000, oversampling=oversampling)
     pools = {"own": sample, "lent": pd.concat([sample, earlier], ignore_index=True)}
     for name, pool in pools.items():
         untreated = pool.y - pool.t * pool.effect
@@ -89,7 +92,7 @@ def draw(rng: np.random.Generator, strata: int, psus: int) -> pd.DataFrame:
 
 
 def one_sample(
-    names: list[str], shape: tuple[int, int], replicated: int, number: int
+    names: list[str], shape: tuple[int, int, float], replicated: int, number: int
 ) -> list[tuple]:
     warnings.simplefilter("ignore", sc.SvyCausalWarning)
     design = sc.SurveyDesign(draw(np.random.default_rng(number), *shape), "w", "stratum", "psu")

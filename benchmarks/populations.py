@@ -19,12 +19,17 @@ def cluster_sample(
     psus: int = 5,
     size: int = 2500,
     stratum_effect: float = 1.0,
+    oversampling: float = 1.0,
 ) -> pd.DataFrame:
     """Strata of equal population, sampled at rates that fall threefold from first to last.
 
     Six covariates vary by stratum (SD 0.35), PSU (0.25) and row (1). About 13% are treated. The
     effect on y rises with three covariates and, by `stratum_effect`, across the strata.
+
+    Rows whose y is low for their covariates are drawn `oversampling` times as often as the rest,
+    as NHANES oversamples on race and income, which an analyst's model may leave out.
     """
+    size = round(size * 2 / (1 + 1 / oversampling))
     per_psu = np.round(np.linspace(1.5, 0.5, strata) * size / (strata * psus)).astype(int)
     psu = np.repeat(np.arange(strata * psus), np.repeat(per_psu, psus))
     stratum, rows = psu // psus, len(psu)
@@ -34,9 +39,10 @@ def cluster_sample(
     effect = 1 + x[:, :3] @ [0.4, -0.3, 0.3] + stratum_effect * np.linspace(-1, 1, strata)[stratum]
     prognosis = x @ _OUTCOME_SLOPES + rng.normal(0, 0.5, strata * psus)[psu]
     frame = pd.DataFrame(x, columns=COVARIATES.split(" + "))
-    return frame.assign(
+    noise = rng.normal(size=rows)
+    frame = frame.assign(
         t=treated.astype(int),
-        y=prognosis + treated * effect + rng.normal(size=rows),
+        y=prognosis + treated * effect + noise,
         yb=(rng.random(rows) < expit(0.3 * prognosis + 0.4 * treated - 0.4)).astype(int),
         responded=(rng.random(rows) < expit(0.8 + 0.5 * x[:, 0] - 0.4 * x[:, 3])).astype(int),
         effect=effect,
@@ -44,6 +50,10 @@ def cluster_sample(
         psu=psu,
         w=1000 / per_psu[stratum],
     )
+    if oversampling == 1:
+        return frame
+    rate = np.where(noise < 0, 1, 1 / oversampling)
+    return frame.assign(w=frame.w / rate)[rng.random(rows) < rate].reset_index(drop=True)
 
 
 def true_effect(population: pd.DataFrame, estimand: str = "ATT") -> float:

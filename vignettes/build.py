@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 from svycausal import SvyCausalWarning
 
 HERE = Path(__file__).parent
-PAGES = [HERE.parent / "README.md", *sorted(HERE.glob("*.md"))]
+PAGES = [HERE.parent / "README.md", HERE.parent / "docs" / "developing.md", *sorted(HERE.glob("*.md"))]
 BLOCK = re.compile(
     r"```python\n(?P<code>.*?)```\n(?:\n```text\n.*?```\n)?(?:\n!\[[^\n]*\]\(figures/[^\n]*\)\n)*",
     re.DOTALL,
@@ -23,7 +23,7 @@ BLOCK = re.compile(
 
 def render(page: Path, figures: Path) -> str:
     """The page's text with fresh output. Its figures are saved in `figures`."""
-    namespace: dict[str, object] = {}
+    namespace: dict[str, object] = {"__name__": "__main__"}
     drawn = 0
 
     def run(block: re.Match[str]) -> str:
