@@ -41,6 +41,8 @@ if __name__ == "__main__":
     parser.add_argument("--samples", type=int, default=2000)
     parser.add_argument("--n-jobs", type=int, default=-1)
     args = parser.parse_args()
-    rejected = np.mean(np.array(repeat(one_sample, args.samples, "samples", args.n_jobs)) < 0.05, axis=0)
+    rejected = np.mean(
+        np.array(repeat(one_sample, args.samples, "samples", args.n_jobs)) < 0.05, axis=0
+    )
     table = pd.DataFrame(rejected, list(METHODS), [f"{k} subgroups" for k in COUNTS])
     print(table.map("{:.1%}".format).to_markdown(disable_numparse=True))

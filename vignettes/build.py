@@ -14,7 +14,11 @@ import matplotlib.pyplot as plt
 from svycausal import SvyCausalWarning
 
 HERE = Path(__file__).parent
-PAGES = [HERE.parent / "README.md", HERE.parent / "docs" / "developing.md", *sorted(HERE.glob("*.md"))]
+PAGES = [
+    HERE.parent / "README.md",
+    HERE.parent / "docs" / "developing.md",
+    *sorted(HERE.glob("*.md")),
+]
 BLOCK = re.compile(
     r"```python\n(?P<code>.*?)```\n(?:\n```text\n.*?```\n)?(?:\n!\[[^\n]*\]\(figures/[^\n]*\)\n)*",
     re.DOTALL,

@@ -12,9 +12,8 @@ from svycausal.design.design import SurveyDesign, columns_of, survey_of
 from svycausal.design.sample import Inputs, build_sample
 from svycausal.design.survey import Survey
 from svycausal.errors import Notice, SvyCausalError, listing, warning
-from svycausal.formula.cells import cross_classify
+from svycausal.formula.cells import cross_classify, readers_by_cell
 from svycausal.formula.terms import Formula, Names, Terms, parse_columns
-from svycausal.formula.values import Value
 from svycausal.parallel import progress, worker_count
 from svycausal.results.record import Record, RowCount, gather_notices, summed, union_of_rows
 from svycausal.results.result import Result
@@ -84,10 +83,7 @@ def _in_subgroups(
 ) -> SubgroupResult:
     worker_count(n_jobs)
     survey, variables = survey_of(design), parse_columns("by", by, columns_of(design))
-    columns: dict[str, Value] = {}
-    whole = build_sample(
-        survey, Inputs(formula=Formula("", variables, None, Terms())), None, columns
-    )
+    whole = build_sample(survey, Inputs(formula=Formula("", variables, None, Terms())))
     cells = cross_classify(whole.values)
     names = " + ".join(variable.label for variable in variables)
     if len(cells) > MAX_SUBGROUPS:
@@ -97,12 +93,12 @@ def _in_subgroups(
         )
     fits: dict[str, Fitted] = {}
     failures: dict[str, SvyCausalError] = {}
-    for cell in progress(cells, "subgroups"):
-        subset = survey.within(whole.rows[cell.rows], cell.condition)
+    members = [whole.rows[cell.rows] for cell in cells]
+    readers = readers_by_cell(survey.data, members)
+    for cell, rows, read in progress(zip(cells, members, readers), "subgroups", len(cells)):
+        subset = survey.within(rows, cell.condition)
         try:
-            fits[cell.label] = estimator.fit(
-                build_sample(subset, estimator.inputs, n_jobs, columns)
-            )
+            fits[cell.label] = estimator.fit(build_sample(subset, estimator.inputs, n_jobs, read))
         except SvyCausalError as error:
             failures[cell.label] = error
     if not fits:

@@ -11,7 +11,7 @@ import pandas as pd
 from svycausal.design.survey import Survey, Weights
 from svycausal.design.variance import Refit, Statistic, design_deviations
 from svycausal.errors import Notice, SvyCausalError, listing
-from svycausal.formula.evaluate import Evaluator
+from svycausal.formula.evaluate import Evaluator, Reader
 from svycausal.formula.groups import Compare, Groups, compared_levels
 from svycausal.formula.learned import State
 from svycausal.formula.model import Model, build_model, check_covariates
@@ -144,16 +144,13 @@ def build_sample(
     survey: Survey,
     inputs: Inputs,
     n_jobs: int | None = None,
-    columns: dict[str, Value] | None = None,
+    read: Reader | None = None,
 ) -> Sample:
-    """Evaluate every variable in the domain, and keep the complete rows that have weight.
-
-    `columns` keeps the columns that were read, for further samples from the same data.
-    """
+    """Evaluate every variable in the domain, and keep the complete rows that have weight."""
     frame, domain, formula = survey.data, survey.domain, inputs.formula
     weighted = (survey.weights if domain is None else survey.weights[domain]) > 0
     notices: list[Notice] = []
-    evaluate = Evaluator(frame, domain, weighted=weighted, columns=columns, notices=notices)
+    evaluate = Evaluator(frame, domain, weighted=weighted, read=read, notices=notices)
     values = {variable: evaluate(variable) for variable in inputs.variables}
     gaps = {variable: is_missing(value) & weighted for variable, value in values.items()}
     factor = as_factor(values[formula.group]) if formula.group else None

@@ -106,6 +106,8 @@ class BinaryScore(PropensityScore):
         terms = terms.reshape(len(terms), -1)
         if self.fit.is_refit or not elasticities:
             return Influence(terms.shape[1])
+        if elasticities is LOG_ODDS and self.fit.family is LOGIT:
+            return self.through_coefficients(list(terms.T))
         slopes = sum(each * self._log_slope(group) for group, each in elasticities.items())
         return self.through_coefficients([column * slopes for column in terms.T])
 

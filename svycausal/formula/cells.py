@@ -1,12 +1,23 @@
 """Splitting rows by the levels of some variables."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
+import pandas as pd
 
+from svycausal.formula.evaluate import Reader
 from svycausal.formula.syntax import Variable
-from svycausal.formula.values import Value, as_factor, level_label
+from svycausal.formula.values import (
+    Factor,
+    Value,
+    as_factor,
+    find_column,
+    level_label,
+    read_column,
+    take,
+)
 from svycausal.numerics.arrays import Array, combine_codes, split_rows
 
 
@@ -46,3 +57,26 @@ def cross_classify(values: Mapping[Variable, Value]) -> list[Cell]:
         Cell({name: f.levels[f.codes[rows[0]]] for name, f in factors.items()}, rows)
         for rows in (complete[at] for at in members)
     ]
+
+
+def readers_by_cell(frame: pd.DataFrame, members: Sequence[Array]) -> list[Reader]:
+    """For each of some disjoint sets of rows, a reader of the frame's columns on those rows.
+
+    A column is read once and dealt out in one pass, which is far quicker than a gather for each.
+    """
+    ends = np.cumsum([len(rows) for rows in members])
+    places = np.full(len(frame), ends[-1])
+    places[np.concatenate(members)] = np.arange(ends[-1])
+
+    @cache
+    def dealt(name: str) -> Value:
+        value = read_column(find_column(frame, name))
+        source = value.codes if isinstance(value, Factor) else value
+        ordered = np.empty(ends[-1] + 1, source.dtype)
+        ordered[places] = source
+        return replace(value, codes=ordered) if isinstance(value, Factor) else ordered
+
+    def read(rows: slice, name: str) -> Value:
+        return take(dealt(name), rows)
+
+    return [partial(read, slice(end - len(rows), end)) for rows, end in zip(members, ends)]

@@ -24,6 +24,8 @@ from svycausal.formula.values import (
 )
 from svycausal.numerics.arrays import Array
 
+Reader = Callable[[str], Value]
+
 MAX_LISTED = 1_000_000  # values in all the lists of one expression
 
 _ARITHMETIC = {
@@ -43,8 +45,8 @@ class Evaluator:
         What a fitted model's functions learnt, such as knots and levels, to apply to new data.
     weighted
         Mask of the rows that functions such as `poly` may learn from. By default, all.
-    columns
-        The columns read so far, which evaluators on one frame can share.
+    read
+        Gives a column's values on these rows, where that is quicker than reading the frame.
     notices
         Gathers the warnings. Without it they are raised at once.
     """
@@ -56,7 +58,7 @@ class Evaluator:
         states: dict[Node, State] | None = None,
         *,
         weighted: Array | None = None,
-        columns: dict[str, Value] | None = None,
+        read: Reader | None = None,
         notices: list[Notice] | None = None,
     ) -> None:
         self.frame, self.rows = frame, rows
@@ -64,7 +66,8 @@ class Evaluator:
         self.on_new_data = states is not None
         self.states = {} if states is None else states
         self._weighted = None if weighted is None or weighted.all() else weighted
-        self._columns = {} if columns is None else columns
+        self._read = read or self._read_column
+        self._columns: dict[str, Value] = {}
         self._notify: Callable[[Notice], None] = Notice.emit if notices is None else notices.append
         self._branch: Array | bool = True  # the rows on which the present ifelse branch is taken
         self._listed = 0
@@ -110,10 +113,13 @@ class Evaluator:
         if node.name in functions.CONSTANTS and node.name not in self.frame.columns:
             return functions.CONSTANTS[node.name]
         if node.name not in self._columns:
-            self._columns[node.name] = read_column(find_column(self.frame, node.name))
+            self._columns[node.name] = self._read(node.name)
         value = self._columns[node.name]
-        value = value if self.rows is None else take(value, self.rows)
         return self._with_fitted_levels(node, value) if isinstance(value, Factor) else value
+
+    def _read_column(self, name: str) -> Value:
+        value = read_column(find_column(self.frame, name))
+        return value if self.rows is None else take(value, self.rows)
 
     def _with_fitted_levels(self, node: Node, factor: Factor) -> Factor:
         """New data may lack levels, yet each must keep its place."""

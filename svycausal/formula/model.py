@@ -15,7 +15,7 @@ from svycausal.formula import library
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Term, Terms, term_label
 from svycausal.formula.values import Basis, Factor, Value, not_numeric
-from svycausal.numerics.arrays import Array, row_blocks
+from svycausal.numerics.arrays import Array
 from svycausal.numerics.matrix import Coded, ModelMatrix
 
 MAX_COLUMNS = 3000
@@ -209,10 +209,9 @@ def _every_level(terms: list[list[Value]], rows: int) -> ModelMatrix:
             else:
                 blocks.append(Coded(codes, np.eye(cells), at, product))
         start += positions.size
-    matrix = np.empty((rows, len(dense)))
-    for part in row_blocks(rows, len(dense)):
-        for k, (_, column) in enumerate(dense):
-            matrix[part, k] = column if isinstance(column, float) else column[part]
+    matrix = np.empty((rows, len(dense)), order="F")
+    for k, (_, column) in enumerate(dense):
+        matrix[:, k] = column
     return ModelMatrix(matrix, np.array([at for at, _ in dense], dtype=int), _merged(blocks, rows))
 
 

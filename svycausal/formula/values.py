@@ -111,7 +111,7 @@ def level_label(level: Any) -> str:
     return str(level)
 
 
-def take(value: Value, rows: Array) -> Value:
+def take(value: Value, rows: Array | slice) -> Value:
     if isinstance(value, Factor):
         return replace(value, codes=value.codes[rows])
     return Basis(value.columns[rows]) if isinstance(value, Basis) else value[rows]

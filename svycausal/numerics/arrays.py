@@ -23,8 +23,12 @@ def row_blocks(rows: int, width: int) -> Iterator[slice]:
 def group_sums(groups: Array, count: int, weights: Array, values: Array) -> Array:
     """Weighted sums of the rows of `values` (n x k) in each group: count x k."""
     rows = len(groups)
-    if values.shape[1] == 1:
-        return np.bincount(groups, weights * values[:, 0], count)[:, None]
+    if values.strides[0] == values.itemsize:  # stored by column
+        sums = np.zeros((values.shape[1], count))
+        for part in row_blocks(rows, 4) if 8 * count < BLOCK_ELEMENTS // 4 else [slice(None)]:
+            for total, column in zip(sums, values[part].T):
+                total += np.bincount(groups[part], weights[part] * column, count)
+        return sums.T
     members = sparse.csc_array((weights, groups, np.arange(rows + 1)), shape=(count, rows))
     return members @ values
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,8 +16,8 @@ from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.newton import Newton, Solved
 from svycausal.numerics.solve import NormalEquations, factorise
 
-PILOT_ROWS = 60_000
-PILOT_ROWS_PER_COLUMN = 400
+PILOT_ROWS = 10_000
+PILOT_ROWS_PER_COLUMN = 300
 LEAST_ROOM = 0.1  # so that leverage inflates a residual at most tenfold
 FITTED_EXACTLY = 1 - 1e-6  # a leverage
 WELL_CONDITIONED = 0.03
@@ -43,14 +43,7 @@ class Fit:
     def refit(self, weights: Array) -> Fit:
         """The same model on the same rows with a replicate's weights, which may be negative."""
         own = weights * (self.weights != 0)
-        return fit_glm(self._for_refits, self.y, own, self.family, offset=self.offset, start=self)
-
-    @cached_property
-    def _for_refits(self) -> ModelMatrix:
-        """Refits mostly multiply by vectors, which is quicker on a matrix stored by column."""
-        if self.family.linear:
-            return self.matrix
-        return replace(self.matrix, dense=np.asfortranarray(self.matrix.dense))
+        return fit_glm(self.matrix, self.y, own, self.family, offset=self.offset, start=self)
 
     @property
     def separated(self) -> Array:
@@ -203,7 +196,7 @@ def _pilot(
 ) -> Fit | None:
     """A fit to a small part of a large sample, to start from. Any doubt about it discards it."""
     size = max(PILOT_ROWS, PILOT_ROWS_PER_COLUMN * matrix.width)
-    if len(y) < 3 * size or not family.exact_curvature:
+    if len(y) < 6 * size or not family.exact_curvature:
         return None
     # Grows with the sample, so that a larger one takes fewer full passes.
     rows = np.sort(np.random.default_rng(0).choice(len(y), max(size, len(y) // 16), replace=False))

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from svycausal.numerics.arrays import Array, group_means
+from svycausal.numerics.arrays import Array
+
+FLAT = 1e-14  # the variance of an index that does not vary
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,15 +21,16 @@ class Trend:
 
     @classmethod
     def fit(cls, bins: Array, count: int, index: Array, values: Array, weights: Array) -> Trend:
-        centres, levels = (group_means(bins, count, weights, x) for x in (index, values))
+        sizes = np.bincount(bins, weights, count)
+
+        def means(weighted: Array) -> Array:
+            return np.bincount(bins, weighted, count) / np.where(sizes != 0, sizes, np.inf)
+
+        centres, levels = means(weights * index), means(weights * values)
         apart = index - centres[bins]
-        variance = group_means(bins, count, weights, apart**2)
-        together = group_means(bins, count, weights, apart * values)
-        return cls(
-            centres,
-            levels,
-            np.divide(together, variance, out=np.zeros(count), where=variance > 1e-14),
-        )
+        weighted = weights * apart
+        variance, together = means(weighted * apart), means(weighted * values)
+        return cls(centres, levels, together / np.where(variance > FLAT, variance, np.inf))
 
     def at(self, bins: Array, index: Array) -> Array:
         return self.levels[bins] + self.slopes[bins] * (index - self.centres[bins])

@@ -72,7 +72,7 @@ class Links:
         pools = Pools(np.asarray(controls, dtype=np.intp), each, each, np.ones_like(each))
         return cls(focal, each, 1 / np.bincount(focal)[focal], np.asarray(distance), pools)
 
-    @property
+    @cached_property
     def member_pools(self) -> Array:
         return np.repeat(np.arange(len(self.pools.sizes)), self.pools.sizes)
 

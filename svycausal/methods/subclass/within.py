@@ -74,17 +74,18 @@ def through_score(
     Subclassification acts as a weight, P(target | score) / P(group | score), on the part of the
     outcome that the score does not predict.
     """
-    score, codes, focal_group = stage.score, subclasses.codes, stage.estimand.focal_group
-    terms = np.zeros((len(residuals), 2, len(codes)))
+    score, focal_group = stage.score, stage.estimand.focal_group
+    by_outcome = [[Estimate.fixed(0.0)] * 2 for _ in residuals]
     for group, members in enumerate(stage.groups.masks):
         if group == focal_group or not score.is_fitted:
             continue
-        # The weight's elasticity in the odds of the other group
-        elasticity = score.probabilities[1 - group] if focal_group is None else 1
-        gradient_weights = final * members / (final @ members) * elasticity
-        for own, residual in zip(terms, residuals):
-            trend = Trend.fit(codes, len(subclasses), score.logit, residual, gradient_weights)
-            own[group] = (
-                (1 if group else -1) * gradient_weights * (residual - trend.at(codes, score.logit))
+        gradient_weights = final * members / (final @ members) * (1 if group else -1)
+        if focal_group is None:
+            gradient_weights *= score.probabilities[1 - group]  # the elasticity in the odds
+        for own, residual in zip(by_outcome, residuals):
+            trend = Trend.fit(
+                subclasses.codes, len(subclasses), score.logit, residual, gradient_weights
             )
-    return score.influence(terms.reshape(-1, len(codes)).T, LOG_ODDS)
+            terms = gradient_weights * (residual - trend.at(subclasses.codes, score.logit))
+            own[group] = own[group].plus_influence(score.influence(terms, LOG_ODDS))
+    return stack([stack(own) for own in by_outcome]).influence
