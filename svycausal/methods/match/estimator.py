@@ -27,6 +27,12 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.matrix import ModelMatrix
 
 LENIS_THRESHOLD = 0.2
+# By the rule used, and the one that balances better
+_ADVICE = {
+    (True, False): "Use transfer='local' or False.",
+    ("local", False): "Try transfer=False.",
+    ("local", True): "Adjust for these; True is biased if the design selects on anything else.",
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -141,21 +147,20 @@ class MatchingEstimator(Comparison):
                 "response depends on the group."
             )
             return [note(cause, "Lenis et al. then advise transfer=True.", apart=apart)]
-        if not len(poor := unbalanced(balance)):
-            return []
-        own_weights = MatchedSample.of(matched.stage, matched.matching, False).final
-        own = matched.stage.balance(own_weights)._differences("after")[poor.index]
-        if not len(blamed := poor[own < poor / 2]):
-            return []
-        return [
-            (warning if blamed.iloc[0] > BADLY_BALANCED else caution)(
-                "The transfer of weights is what unbalances {columns}.",
-                "Use transfer='local' or False."
-                if self.transfer is True
-                else "Try transfer=False.",
-                columns=[f"{name} (|SMD| {own[name]:.2f} without it)" for name in blamed.index],
-            )
-        ]
+        poor = unbalanced(balance)
+        for rule in (False, True)[: 1 if self.transfer is True else 2] if len(poor) else ():
+            final = MatchedSample.of(matched.stage, matched.matching, rule).final
+            other = matched.stage.balance(final)._differences("after")[poor.index]
+            if len(blamed := poor[other < poor / 2]):
+                notice = (warning if blamed.iloc[0] > BADLY_BALANCED else caution)(
+                    "The transfer of weights is what unbalances {columns}.",
+                    _ADVICE[self.transfer, rule],
+                    columns=[
+                        f"{k} (|SMD| {other[k]:.2f} with transfer={rule})" for k in blamed.index
+                    ],
+                )
+                return [notice]
+        return []
 
 
 def _check_transfer(
