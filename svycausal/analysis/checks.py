@@ -16,6 +16,7 @@ from svycausal.formula.terms import Terms
 from svycausal.formula.values import Factor
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.glm import Fit
+from svycausal.results.record import Coding
 
 ROWS_TO_GLANCE_AT = 4096
 
@@ -97,14 +98,13 @@ def _confined(
 
 def codings(
     sample: Sample, outcomes: Sequence[Outcome], terms: Terms | None = None
-) -> dict[str, str]:
+) -> dict[str, Coding]:
     """What each outcome and each variable of `terms` took from these rows: levels, knots, scale."""
-    found = {outcome.name: outcome.coding for outcome in outcomes}
+    found = {outcome.name: Coding(outcome.coding) for outcome in outcomes}
     for variable in terms.variables if terms else ():
         value = sample.values[variable]
         states = [sample.states.get(node, {}) for node in walk(variable.node)]
         learnt = [state for state in states if state and "levels" not in state]
-        found[variable.label] = repr(
-            [learnt, value.labels[:1] if isinstance(value, Factor) else ""]
-        )
+        base = value.labels[0] if isinstance(value, Factor) else ""
+        found[variable.label] = Coding(base, repr(learnt))
     return found

@@ -12,6 +12,7 @@ from svycausal.errors import Notice, choose
 from svycausal.inference.inference import Inference, Row
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
+from svycausal.results.record import Coding
 
 VarianceRule = Literal["full", "paper"]
 
@@ -66,7 +67,7 @@ class Fitted:
     domains: Mapping[str, Array] = field(default_factory=dict)
     lone: Sequence[str] = ()
     notices: Sequence[Notice] = ()
-    codings: Mapping[str, str] = field(default_factory=dict)
+    codings: Mapping[str, Coding] = field(default_factory=dict)
     finish: Callable[[Inferences], tuple[Inferences, Sequence[Notice]]] | None = None
     conditional: bool = False
     statistics: Mapping[str, object] = field(default_factory=dict)

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from svycausal.analysis.estimator import MAIN, Fitted, Inferences, Labelled
+from svycausal.analysis.pooling import once_each
 from svycausal.design.deviations import Deviations
 from svycausal.design.sample import Sample
 from svycausal.design.survey import Weights
 from svycausal.design.variance import Statistic, design_deviations
 from svycausal.errors import Notice, counted, warning
-from svycausal.inference.inference import VARIANCE_FACTORS, Inference, Numbers
+from svycausal.inference.inference import VARIANCE_FACTORS, Inference, Numbers, pool
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import stack
 from svycausal.results.record import RowCount
@@ -29,18 +30,29 @@ class Inferred:
 
 
 def infer(fits: Sequence[Fitted]) -> list[Inferred]:
-    """The fits are on one design's subsets, so they share each replicate's weights."""
-    sample = fits[0].sample
-    found = design_deviations(sample.survey, [_statistic(fit) for fit in fits], sample.n_jobs)
-    return [_inferred(fit, *deviations) for fit, deviations in zip(fits, found)]
+    """Fits that have the same weights, as subgroups do, share the work on each replicate."""
+    alike: dict[tuple[int, ...], list[Fitted]] = {}
+    for fit in fits:
+        survey = fit.sample.survey
+        alike.setdefault(
+            tuple(map(id, (survey.scheme, survey.weights, survey.adjustments))), []
+        ).append(fit)
+    found: dict[Fitted, Inferred] = {}
+    for own in alike.values():
+        sample = own[0].sample
+        deviations = design_deviations(
+            sample.survey, [_statistic(fit) for fit in own], sample.n_jobs
+        )
+        found |= {fit: _inferred(fit, *each) for fit, each in zip(own, deviations)}
+    return [found[fit] for fit in fits]
 
 
-def follow_up(fit: Fitted, *, quietly: bool = False) -> Inference:
-    """Further estimates that a result makes when asked. Their own warnings are raised here."""
-    (inferred,) = infer([fit])
-    for notice in () if quietly else inferred.notices:
+def follow_up(versions: Sequence[Fitted], *, quietly: bool = False) -> Inference:
+    """Further estimates that a result makes when asked, pooled. Their warnings are raised here."""
+    found = infer(versions)
+    for notice in () if quietly else once_each([each.notices for each in found]):
         notice.emit()
-    return inferred.inferences[MAIN]
+    return pool([each.inferences[MAIN] for each in found])
 
 
 def _statistic(fit: Fitted) -> Statistic:
@@ -116,7 +128,7 @@ def _inference(labelled: Labelled, deviations: Deviations, design_df: float) -> 
         values = np.where((factors == 0) & (np.abs(values) < noise), 0, values)
         deviations = deviations @ np.diag((factors != 0) * 1.0)
     numbers = Numbers(values, covariance * np.outer(factors, factors), deviations)
-    return Inference(tuple(rows), numbers, design_df)
+    return Inference(tuple(rows), (numbers,), design_df)
 
 
 def count_rows(sample: Sample, left_out: Mapping[str, Array]) -> RowCount:
@@ -132,6 +144,7 @@ def count_rows(sample: Sample, left_out: Mapping[str, Array]) -> RowCount:
         by_group={label: int(np.count_nonzero(mask & used)) for label, mask in members.items()},
         dropped=dropped,
         missing=sample.missing,
+        missing_weight=sample.missing_weight,
     )
 
 

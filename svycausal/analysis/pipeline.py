@@ -1,18 +1,26 @@
-"""The driver: for each subgroup, sample -> fit; then deviations -> notices -> result."""
+"""The driver: for each subgroup and version, sample -> fit; then deviations -> pool -> result."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar, overload
 
 from svycausal.analysis.estimator import MAIN, Estimator, Fitted
 from svycausal.analysis.infer import Inferred, infer
-from svycausal.design.design import SurveyDesign, columns_of, survey_of
-from svycausal.design.sample import Inputs, build_sample
+from svycausal.analysis.pooling import pooled
+from svycausal.design.design import SurveyDesign, columns_of, versions_of
+from svycausal.design.sample import (
+    Inputs,
+    Sample,
+    build_sample,
+    left_out_of_imputation,
+    next_version,
+)
 from svycausal.design.survey import Survey
 from svycausal.errors import Notice, SvyCausalError, listing, warning
 from svycausal.formula.cells import cross_classify, readers_by_cell
+from svycausal.formula.evaluate import Reader
 from svycausal.formula.terms import Formula, Names, Terms, parse_columns
 from svycausal.parallel import progress, worker_count
 from svycausal.results.record import Record, RowCount, gather_notices, summed, union_of_rows
@@ -56,8 +64,33 @@ def run(
 def analyse(estimator: Estimator, design: SurveyDesign, kind: type[R], n_jobs: int | None) -> R:
     """One analysis of the whole design. Its notices are kept, but not raised."""
     worker_count(n_jobs)
-    fit = estimator.fit(build_sample(survey_of(design), estimator.inputs, n_jobs))
-    return _result(estimator, kind, fit, infer([fit])[0])
+    versions = versions_of(design)
+    fits = _fit_versions(estimator, versions, n_jobs, [None] * len(versions))
+    return pooled([_result(estimator, kind, *each) for each in zip(fits, infer(fits))])
+
+
+def _fit_versions(
+    estimator: Estimator,
+    versions: Sequence[Survey],
+    n_jobs: int | None,
+    readers: Sequence[Reader | None],
+) -> list[Fitted]:
+    fits: list[Fitted] = []
+    for k, (survey, read) in enumerate(
+        progress(zip(versions, readers), "imputations", len(versions))
+    ):
+        try:
+            if not fits:
+                first = sample = build_sample(survey, estimator.inputs, n_jobs, read)
+            else:
+                sample = next_version(first, survey, estimator.inputs, read)
+            fits.append(estimator.fit(sample))
+        except SvyCausalError as error:
+            if not fits or survey.imputation is None:
+                raise
+            raise SvyCausalError(f"In imputation {survey.imputation.labels[k]}: {error}") from error
+    _refuse_different_groups({f"imputation {k}": fit for k, fit in enumerate(fits, 1)})
+    return fits
 
 
 def _result(estimator: Estimator, kind: type[R], fit: Fitted, inferred: Inferred) -> R:
@@ -66,7 +99,7 @@ def _result(estimator: Estimator, kind: type[R], fit: Fitted, inferred: Inferred
     record = Record(
         title=estimator.title,
         formula=sample.formula.text,
-        count=inferred.count,
+        counts=(inferred.count,),
         notices=tuple(notices.values()),
         codings=fit.codings,
         conditional=fit.conditional,
@@ -82,79 +115,97 @@ def _in_subgroups(
     estimator: Estimator, design: SurveyDesign, kind: type[Result], n_jobs: int | None, by: Names
 ) -> SubgroupResult:
     worker_count(n_jobs)
-    survey, variables = survey_of(design), parse_columns("by", by, columns_of(design))
-    whole = build_sample(survey, Inputs(formula=Formula("", variables, None, Terms())))
-    cells = cross_classify(whole.values)
+    variables = parse_columns("by", by, columns_of(design))
     names = " + ".join(variable.label for variable in variables)
-    if len(cells) > MAX_SUBGROUPS:
-        raise SvyCausalError(
-            f"by={names!r} makes {len(cells):,} subgroups, over the limit of {MAX_SUBGROUPS}. "
-            "Group its values, as with cut()."
-        )
-    fits: dict[str, Fitted] = {}
-    failures: dict[str, SvyCausalError] = {}
-    members = [whole.rows[cell.rows] for cell in cells]
-    readers = readers_by_cell(survey.data, members)
-    for cell, rows, read in progress(zip(cells, members, readers), "subgroups", len(cells)):
-        subset = survey.within(rows, cell.condition)
+    splits = Inputs(formula=Formula(names, (), None, Terms()), extra=variables)
+    wholes = [build_sample(survey, splits) for survey in versions_of(design)]
+    subsets, levels = _subsets(wholes)
+    fits: dict[str, list[Fitted]] = {}
+    failures: dict[str, str] = {}
+    for label, own in progress(subsets.items(), "subgroups", len(subsets)):
         try:
-            fits[cell.label] = estimator.fit(build_sample(subset, estimator.inputs, n_jobs, read))
+            if len(own) < len(wholes):
+                raise SvyCausalError("Some imputations have no row in it.")
+            fits[label] = _fit_versions(estimator, [s for s, _ in own], n_jobs, [r for _, r in own])
         except SvyCausalError as error:
-            failures[cell.label] = error
+            failures[label] = str(error)
     if not fits:
-        label, cause = next(iter(failures.items()))
-        raise SvyCausalError(f"No subgroup can be estimated. In {label}: {cause}") from cause
-    _refuse_different_groups(fits)
+        raise SvyCausalError(
+            "No subgroup can be estimated. In {}: {}".format(*next(iter(failures.items())))
+        )
+    _refuse_different_groups({label: own[0] for label, own in fits.items()})
+    inferred = iter(infer([fit for own in fits.values() for fit in own]))
     parts = {
-        label: _result(estimator, kind, fit, inferred)
-        for (label, fit), inferred in zip(fits.items(), infer(list(fits.values())))
+        label: pooled([_result(estimator, kind, fit, next(inferred)) for fit in own])
+        for label, own in fits.items()
     }
-    lost = sum(len(cell.rows) for cell in cells if cell.label in failures)
-    count = _joint_count(survey, whole.dropped, whole.missing, list(parts.values()), lost)
+    records = [part._record for part in parts.values()]
+    counts = tuple(
+        _joint_count(whole, [r.counts[k] for r in records]) for k, whole in enumerate(wholes)
+    )
     notices = [
-        *whole.notices,
+        *wholes[0].notices,
+        *left_out_of_imputation(wholes[0].survey, variables, estimator.inputs.variables),
         *(
-            replace(warning("Not estimated. {error}", error=str(error)), where=f"In {label}")
-            for label, error in failures.items()
+            replace(warning("Not estimated. {error}", error=e), where=f"In {k}")
+            for k, e in failures.items()
         ),
         *_different_codings(parts),
         *gather_notices(
-            {k: part._record.notices for k, part in parts.items()}, "In every subgroup"
+            {label: r.notices for label, r in zip(parts, records)}, "In every subgroup"
         ),
     ]
-    first = next(iter(parts.values()))._record
     record = replace(
-        first,
-        formula=f"{first.formula}, by {names}",
-        count=count,
+        records[0],
+        formula=f"{records[0].formula}, by {names}",
+        counts=counts,
         notices=tuple(notices),
-        statistics={"subgroups": len(parts)},
+        statistics={"subgroups": len(parts)}
+        | ({"imputations": len(counts)} if len(counts) > 1 else {}),
     )
+    design_df = min(count.design_df for count in counts)
     return SubgroupResult(
         _inference=stack_subgroups(
-            {k: part._inference for k, part in parts.items()}, count.design_df
+            {label: part._inference for label, part in parts.items()}, design_df
         ),
         _record=record,
         _parts=parts,
-        _levels={cell.key: cell.label for cell in cells if cell.label in parts},
+        _levels={level: label for label, level in levels.items() if label in parts},
     )
 
 
-def _joint_count(
-    survey: Survey,
-    dropped: Mapping[str, int],
-    missing: Mapping[str, int],
-    parts: Sequence[Result],
-    lost: int,
-) -> RowCount:
-    counts = [part._record.count for part in parts]
+def _subsets(
+    wholes: Sequence[Sample],
+) -> tuple[dict[str, list[tuple[Survey, Reader]]], dict[str, Hashable]]:
+    """Each subgroup's subset in each version, with a reader of its columns; and its level."""
+    subsets: dict[str, list[tuple[Survey, Reader]]] = {}
+    levels = {}
+    for whole in wholes:
+        cells = cross_classify(whole.values)
+        if len(cells) > MAX_SUBGROUPS:
+            raise SvyCausalError(
+                f"by={whole.formula.text!r} makes {len(cells):,} subgroups, over the limit of "
+                f"{MAX_SUBGROUPS}. Group its values, as with cut()."
+            )
+        members = [whole.rows[cell.rows] for cell in cells]
+        for cell, rows, read in zip(cells, members, readers_by_cell(whole.survey.data, members)):
+            subsets.setdefault(cell.label, []).append(
+                (whole.survey.within(rows, cell.condition), read)
+            )
+            levels[cell.label] = cell.key
+    return subsets, levels
+
+
+def _joint_count(whole: Sample, counts: Sequence[RowCount]) -> RowCount:
     within = [{**count.dropped, "outside the subset": 0} for count in counts]
+    lost = len(whole) - sum(len(count.survey.domain_rows) for count in counts)
     return RowCount(
-        survey=survey,
+        survey=whole.survey,
         rows=union_of_rows(counts),
         by_group=summed([count.by_group for count in counts]),
-        dropped=summed([dropped, *within, {"in subgroups not estimated": lost}]),
-        missing=summed([missing, *(count.missing for count in counts)]),
+        dropped=summed([whole.dropped, *within, {"in subgroups not estimated": lost}]),
+        missing=summed([whole.missing, *(count.missing for count in counts)]),
+        missing_weight=whole.missing_weight + sum(count.missing_weight for count in counts),
     )
 
 
@@ -164,7 +215,7 @@ def _refuse_different_groups(fits: Mapping[str, Fitted]) -> None:
     if len(contrasts) > 1:
         shown = listing((f"{contrast} in {label}" for contrast, label in contrasts.items()), 3)
         raise SvyCausalError(
-            f"The subgroups would compare different groups: {shown}. Name the two with compare=."
+            f"The analyses would compare different groups: {shown}. Name the two with compare=."
         )
 
 

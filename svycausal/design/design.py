@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any, Literal, TypeVar, get_args
 
 import numpy as np
@@ -13,21 +14,36 @@ import pandas as pd
 
 from svycausal.design import replicates as replication
 from svycausal.design.calibration import calibrate, read_margin
-from svycausal.design.columns import ColumnNames, as_frame, design_variables, read_weights
-from svycausal.design.editing import assign_columns, select_rows
+from svycausal.design.columns import ColumnNames, design_variables, read_weights
+from svycausal.design.editing import assign_column, for_each_version, select_rows
+from svycausal.design.impute import impute
+from svycausal.design.missing import Missingness
 from svycausal.design.stages import LonelyRule, Stages, build_stages
 from svycausal.design.survey import Survey
+from svycausal.design.versions import (
+    MAX_VERSIONS,
+    Versions,
+    after_assigning,
+    read_versions,
+    share_equal_parts,
+    stack_versions,
+    with_plausible_values,
+)
 from svycausal.errors import (
     SvyCausalError,
     checks_keywords,
     choose,
     flag,
+    listing,
     number_between,
     suggestion,
+    warn,
     whole_number,
 )
 from svycausal.formula.cells import cross_classify
 from svycausal.formula.evaluate import Evaluator
+from svycausal.formula.syntax import Variable
+from svycausal.formula.terms import Names, parse_columns, parse_expression
 
 T = TypeVar("T")
 
@@ -52,6 +68,9 @@ class SurveyDesign:
         What a stratum with one PSU adds to the variance.
     df : float, optional
         Degrees of freedom, in place of PSUs minus strata. ``math.inf`` gives normal intervals.
+    imputation : str, optional
+        For a long file of several completed versions, the column that numbers them. A version 0
+        that is the incomplete original is set aside. `data` may instead be a list of tables.
 
     Examples
     --------
@@ -62,7 +81,7 @@ class SurveyDesign:
     16 degrees of freedom
     """
 
-    _survey: Survey
+    _versions: Versions
 
     @checks_keywords
     def __init__(
@@ -75,32 +94,38 @@ class SurveyDesign:
         fpc: ColumnNames = None,
         lonely_psu: LonelyRule = "fail",
         df: float | None = None,
+        imputation: str | None = None,
     ) -> None:
-        frame = as_frame(data)
-        options = {"strata": strata, "clusters": clusters, "fpc": fpc}
-        named = [design_variables(option, names, frame, "/") for option, names in options.items()]
-        rule = choose("lonely_psu", lonely_psu, get_args(LonelyRule))
-        stages = build_stages(frame, named[0], named[1], named[2], rule)
-        if given := read_weights(weights, frame):
-            values, label = given[0], f"weights {given[1].label}"
-            named.append([given[1]])
-        elif named[2]:
-            values, label = stages.implied_weights(), "weights from the fpc"
-        else:
-            values, label = np.ones(len(frame)), "equal weights"
-        columns = frozenset(
-            name for part in named for variable in part for name in variable.columns
-        )
-        self._survey = Survey(
-            data=frame,
-            source=frame,
-            base_weights=values,
-            weights=values,
-            scheme=stages,
-            design_columns=columns,
-            weight_label=label,
-            df=checked_df(df),
-        )
+        def build(frame: pd.DataFrame) -> Survey:
+            options = {"strata": strata, "clusters": clusters, "fpc": fpc}
+            named = [
+                design_variables(option, names, frame, "/") for option, names in options.items()
+            ]
+            rule = choose("lonely_psu", lonely_psu, get_args(LonelyRule))
+            stages = build_stages(frame, named[0], named[1], named[2], rule)
+            if given := read_weights(weights, frame):
+                values, label = given[0], f"weights {given[1].label}"
+                named.append([given[1]])
+            elif named[2]:
+                values, label = stages.implied_weights(), "weights from the fpc"
+            else:
+                values, label = np.ones(len(frame)), "equal weights"
+            columns = frozenset(
+                name for part in named for variable in part for name in variable.columns
+            )
+            return Survey(
+                data=frame,
+                source=frame,
+                base_weights=values,
+                weights=values,
+                scheme=stages,
+                design_columns=columns,
+                weight_label=label,
+                df=checked_df(df),
+                unit_columns=frozenset(name for v in (*named[0], *named[1]) for name in v.columns),
+            )
+
+        self._versions = read_versions(data, imputation, build)
 
     @classmethod
     @checks_keywords
@@ -117,6 +142,7 @@ class SurveyDesign:
         mse: bool | None = None,
         df: float | None = None,
         combined: bool = True,
+        imputation: str | None = None,
     ) -> SurveyDesign:
         """A design given by replicate weights, like R's ``svrepdesign``.
 
@@ -133,41 +159,56 @@ class SurveyDesign:
             for "acs" and its other name, "sdr".
         combined : bool
             False where the columns are factors to multiply the weights by.
+        imputation : str, optional
+            For a long file of several completed versions, the column that numbers them.
         """
-        frame, kind = as_frame(data), choose("type", type, get_args(replication.ReplicateType))
-        given = read_weights(weights, frame)
-        if given is None:
-            raise SvyCausalError("A replicate design needs weights=, the full-sample weight.")
-        values, variable = given
-        names = replication.replicate_names(replicates, frame, variable.columns)
-        scheme = replication.SuppliedReplicates(
-            kind,
-            replication.replicate_scales(kind, len(names), rho, scale, rscales),
-            kind in ("acs", "sdr") if mse is None else flag("mse", mse),
-            *replication.read_replicates(frame, names, values, flag("combined", combined)),
-        )
-        survey = Survey(
-            data=frame,
-            source=frame,
-            base_weights=values,
-            weights=values,
-            scheme=scheme,
-            design_columns=frozenset([*names, *variable.columns]),
-            weight_label=f"weights {variable.label}",
-            df=checked_df(df),
-        )
-        return design_of(survey)
+        kind = choose("type", type, get_args(replication.ReplicateType))
+
+        def build(frame: pd.DataFrame) -> Survey:
+            given = read_weights(weights, frame)
+            if given is None:
+                raise SvyCausalError("A replicate design needs weights=, the full-sample weight.")
+            values, variable = given
+            names = replication.replicate_names(replicates, frame, variable.columns)
+            scheme = replication.SuppliedReplicates(
+                kind,
+                replication.replicate_scales(kind, len(names), rho, scale, rscales),
+                kind in ("acs", "sdr") if mse is None else flag("mse", mse),
+                *replication.read_replicates(frame, names, values, flag("combined", combined)),
+            )
+            return Survey(
+                data=frame,
+                source=frame,
+                base_weights=values,
+                weights=values,
+                scheme=scheme,
+                design_columns=frozenset([*names, *variable.columns]),
+                weight_label=f"weights {variable.label}",
+                df=checked_df(df),
+            )
+
+        return design_of(*read_versions(data, imputation, build))
+
+    @property
+    def _survey(self) -> Survey:
+        return self._versions[0]
+
+    def _changed(self, change: Callable[[Survey], Survey]) -> SurveyDesign:
+        return design_of(*share_equal_parts([change(survey) for survey in self._versions]))
 
     @property
     def data(self) -> pd.DataFrame:
-        """A copy of the rows in the current subset."""
-        return self._survey.data.take(self._survey.domain_rows)
+        """A copy of the rows in the current subset; in an imputed design, of every version's."""
+        return stack_versions(self._survey, [s.data.take(s.domain_rows) for s in self._versions])
 
     @property
     def weights(self) -> pd.Series:
         """The weights of the rows in `data`, after any calibration."""
-        rows = self._survey.domain_rows
-        return pd.Series(self._survey.weights[rows], self._survey.data.index[rows], name="weight")
+        each = (
+            pd.Series(s.weights, s.data.index, name="weight").take(s.domain_rows)
+            for s in self._versions
+        )
+        return pd.concat(each)
 
     @property
     def df(self) -> float:
@@ -180,34 +221,139 @@ class SurveyDesign:
         `condition` is text in R's or pandas' spelling (``"age >= 18 & race != 'Other'"``), a
         boolean mask, or a function of `data` that returns one. A missing value counts as false.
         """
-        return design_of(select_rows(self._survey, condition))
+        each = zip(self._versions, for_each_version(self._versions, condition))
+        return design_of(*share_equal_parts([select_rows(survey, own) for survey, own in each]))
 
     def groupby(self, by: str | Sequence[str]) -> DesignGroups:
         """One subset for each level of `by`. Rows where it is missing are in none."""
-        survey = self._survey
-        variables, rows = design_variables("by", by, survey.data), survey.active_rows
+        variables = design_variables("by", by, self._survey.data)
         if not variables:
             raise SvyCausalError("groupby needs a column name.")
-        evaluate = Evaluator(survey.data, rows)
-        designs = {}
-        for cell in cross_classify({variable: evaluate(variable) for variable in variables}):
-            designs[cell.key] = design_of(survey.within(rows[cell.rows], cell.condition))
-        return DesignGroups(designs)
+        subsets: dict[Hashable, list[Survey]] = {}
+        for survey in self._versions:
+            evaluate = Evaluator(survey.data, rows := survey.active_rows)
+            for cell in cross_classify({variable: evaluate(variable) for variable in variables}):
+                subsets.setdefault(cell.key, []).append(
+                    survey.within(rows[cell.rows], cell.condition)
+                )
+        if rare := [key for key, own in subsets.items() if len(own) < len(self._versions)]:
+            warn(f"Some imputations have no row at {listing(rare, 5)}, so it is left out.")
+        return DesignGroups(
+            {
+                key: design_of(*share_equal_parts(own))
+                for key, own in subsets.items()
+                if key not in rare
+            }
+        )
 
     def assign(self, **columns: Any) -> SurveyDesign:
         """Add or replace columns, like R's ``update``.
 
         Each is an expression (``old="age >= 65"``), a function of `data`, or the values.
         """
-        return design_of(assign_columns(self._survey, columns))
+        versions = self._versions
+        for name, given in columns.items():
+            each = zip(versions, for_each_version(versions, given))
+            sources = (
+                parse_expression(given, columns_of(design_of(*versions))).columns
+                if isinstance(given, str)
+                else []
+            )
+            sources = [source for source in sources if source in versions[0].data.columns]
+            versions = after_assigning(
+                tuple(assign_column(s, name, own) for s, own in each), name, sources
+            )
+        return design_of(*versions)
+
+    def plausible_values(self, **sets: str | Sequence[str]) -> SurveyDesign:
+        """A design with a version of the data for each plausible value.
+
+        Every analysis is then run on each version, and pooled by Rubin's rules.
+
+        Parameters
+        ----------
+        **sets : str or list of str
+            For each new column, its plausible values: a list, or a pattern that matches their whole
+            names, such as ``math="PV[0-9]+MATH"``. Those are taken in numeric order.
+        """
+        return design_of(*with_plausible_values(self._versions, sets))
+
+    @checks_keywords
+    def impute(
+        self,
+        formula: Names,
+        m: int = 20,
+        *,
+        seed: int = 0,
+        by: Names | None = None,
+        iterations: int = 10,
+        n_jobs: int | None = None,
+    ) -> SurveyDesign:
+        """A design with `m` completed versions of the subset, like R's ``mice`` with ``"pmm"``.
+
+        Each incomplete variable is regressed in turn on the others, the weight, and a random effect
+        for each PSU. A missing value is copied from one of the five rows predicted most like it.
+
+        Parameters
+        ----------
+        formula : str or list of str
+            Every variable of the analysis, the outcome and the group too, as ``"~ y + t + x"``.
+            Write ``factor(x)`` for numbered categories, or ``log(x)`` to predict on that scale.
+        m : int
+            The number of imputations.
+        seed : int
+            The same seed gives the same imputations, with any `n_jobs`.
+        by : str or list of str, optional
+            Impute within these groups, which keeps effects that differ between them.
+        iterations : int
+            The rounds of each chain.
+        n_jobs : int, optional
+            Workers for the chains.
+        """
+        columns = columns_of(self)
+        count = whole_number("m", m, 2)
+        if count > MAX_VERSIONS:
+            raise SvyCausalError(f"m={m!r} is over the limit of {MAX_VERSIONS:,} imputations.")
+        versions = impute(
+            self._versions,
+            self._listed(formula),
+            () if by is None else parse_columns("by", by, columns),
+            count=count,
+            iterations=whole_number("iterations", iterations),
+            seed=whole_number("seed", seed, 0),
+            n_jobs=n_jobs,
+        )
+        return design_of(*versions)
+
+    def missing(self, formula: Names) -> Missingness:
+        """The weighted share that is missing in each variable, and the patterns.
+
+        In an imputed design, its `plot()` sets the imputed values beside the observed ones.
+
+        Parameters
+        ----------
+        formula : str or list of str
+            The variables, as ``"~ y + t + x"``, or ``"~ ."`` for all.
+        """
+        return Missingness(self._versions, self._listed(formula))
+
+    def _listed(self, formula: Names) -> tuple[Variable, ...]:
+        if isinstance(formula, str) and formula.strip("~ ") == ".":
+            formula = self._survey.free_columns
+        return parse_columns("formula", formula, columns_of(self), joined_by="")
 
     def unweighted(self) -> SurveyDesign:
         """The rows that have weight, as a simple random sample: no weights, strata or clusters."""
-        survey = self._survey
-        plain = SurveyDesign(survey.data.take(survey.active_rows))._survey
-        return design_of(
-            replace(plain, design_columns=survey.design_columns, subsets=survey.subsets)
-        )
+
+        def plain(survey: Survey) -> Survey:
+            return replace(
+                SurveyDesign(survey.data.take(survey.active_rows))._survey,
+                design_columns=survey.design_columns,
+                subsets=survey.subsets,
+                imputation=survey.imputation and replace(survey.imputation, original=None),
+            )
+
+        return self._changed(plain)
 
     @checks_keywords
     def as_replicates(
@@ -223,18 +369,21 @@ class SurveyDesign:
         "jackknife" drops one PSU at a time. "bootstrap" is Rao and Wu's, with `replicates`
         resamples drawn from `seed`. Any calibration is repeated on each replicate.
         """
-        scheme = self._survey.scheme
-        if not isinstance(scheme, Stages):
-            raise SvyCausalError("This design already has replicate weights.")
         chosen = choose("type", type, ("jackknife", "bootstrap", "jk1", "jkn"))
-        made = replication.derive_replicates(
-            scheme,
-            "bootstrap" if chosen == "bootstrap" else "jackknife",
-            whole_number("replicates", replicates, 2),
-            whole_number("seed", seed, 0),
-            flag("mse", mse),
-        )
-        return design_of(replace(self._survey, scheme=made))
+
+        @cache
+        def derive(scheme: Stages | replication.Replicates) -> replication.Replicates:
+            if not isinstance(scheme, Stages):
+                raise SvyCausalError("This design already has replicate weights.")
+            return replication.derive_replicates(
+                scheme,
+                "bootstrap" if chosen == "bootstrap" else "jackknife",
+                whole_number("replicates", replicates, 2),
+                whole_number("seed", seed, 0),
+                flag("mse", mse),
+            )
+
+        return self._changed(lambda survey: replace(survey, scheme=derive(survey.scheme)))
 
     @checks_keywords
     def poststratify(self, strata: str | Sequence[str], population: Any) -> SurveyDesign:
@@ -262,14 +411,16 @@ class SurveyDesign:
         return self._calibrate("raked", list(zip(margins, population)))
 
     def _calibrate(self, label: str, targets: list[tuple[Any, Any]]) -> SurveyDesign:
-        survey, rows = self._survey, self._survey.active_rows
-        margins = []
-        for names, counts in targets:
-            variables = design_variables("A margin", names, survey.data)
-            if not variables:
-                raise SvyCausalError("A margin needs a column name.")
-            margins.append(read_margin(survey.data, rows, variables, counts))
-        return design_of(survey.adjusted(calibrate(label, margins, survey.weights, rows)))
+        def calibrated(survey: Survey) -> Survey:
+            rows, margins = survey.active_rows, []
+            for names, counts in targets:
+                variables = design_variables("A margin", names, survey.data)
+                if not variables:
+                    raise SvyCausalError("A margin needs a column name.")
+                margins.append(read_margin(survey.data, rows, variables, counts))
+            return survey.adjusted(calibrate(label, margins, survey.weights, rows))
+
+        return self._changed(calibrated)
 
     def __len__(self) -> int:
         return len(self._survey.domain_rows)
@@ -291,6 +442,7 @@ class SurveyDesign:
             ),
             f"{len(weights):,} rows, with weights from {low} to {high} that total {size}",
             *([f"{zeros:,} more with zero weight"] if zeros else []),
+            *([survey.imputation.describe()] if survey.imputation else []),
             f"{self.df:,g} degrees of freedom",
         ]
         return "\n".join(textwrap.fill(line, 88, subsequent_indent="  ") for line in lines)
@@ -339,9 +491,9 @@ class DesignGroups:
         return "\n".join(f"{level}: {len(design):,} rows" for level, design in self)
 
 
-def design_of(survey: Survey) -> SurveyDesign:
+def design_of(*versions: Survey) -> SurveyDesign:
     design = object.__new__(SurveyDesign)
-    design._survey = survey
+    design._versions = versions
     return design
 
 
@@ -354,6 +506,11 @@ def survey_of(design: Any) -> Survey:
         f"The formula comes first and then a SurveyDesign, not a {type(design).__name__}. Build "
         "one with SurveyDesign(data, weights=..., strata=..., clusters=...)."
     )
+
+
+def versions_of(design: SurveyDesign) -> Versions:
+    survey_of(design)
+    return design._versions
 
 
 def columns_of(design: SurveyDesign) -> list[str]:

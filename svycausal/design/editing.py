@@ -1,6 +1,6 @@
 """Subsetting a survey, and adding columns to it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -31,17 +31,26 @@ def select_rows(survey: Survey, condition: Any) -> Survey:
     return survey.within(rows, variable.label if isinstance(condition, str) else "a mask")
 
 
-def assign_columns(survey: Survey, columns: Mapping[str, Any]) -> Survey:
-    for name, given in columns.items():
-        if name in survey.design_columns:
-            raise SvyCausalError(
-                f"{name} defines the design. Change it in the data and build a new SurveyDesign."
-            )
-        values = (
-            _evaluated(survey, given) if isinstance(given, str) else _in_domain(survey, name, given)
+def assign_column(survey: Survey, name: str, given: Any) -> Survey:
+    if name in survey.design_columns:
+        raise SvyCausalError(
+            f"{name} defines the design. Change it in the data and build a new SurveyDesign."
         )
-        survey = with_columns(survey, survey.domain_rows, {name: values})
-    return survey
+    values = (
+        _evaluated(survey, given) if isinstance(given, str) else _in_domain(survey, name, given)
+    )
+    return with_columns(survey, survey.domain_rows, {name: values})
+
+
+def for_each_version(versions: Sequence[Survey], given: Any) -> list[Any]:
+    """A Series that runs beside an imputed design's long `data` is cut into its versions."""
+    if len(versions) == 1 or not isinstance(given, pd.Series):
+        return [given] * len(versions)
+    indexes = [survey.data.index[survey.domain_rows] for survey in versions]
+    if not given.index.equals(indexes[0].append(indexes[1:])):
+        return [given] * len(versions)
+    ends = np.cumsum([len(index) for index in indexes])
+    return [given.iloc[end - len(index) : end] for index, end in zip(indexes, ends)]
 
 
 def with_columns(

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from svycausal.design.survey import Survey, Weights
+from svycausal.design.survey import Survey, Weights, same_record
 from svycausal.design.variance import Refit, Statistic, design_deviations
-from svycausal.errors import Notice, SvyCausalError, listing
+from svycausal.errors import Notice, SvyCausalError, listing, warning
 from svycausal.formula.evaluate import Evaluator, Reader
 from svycausal.formula.groups import Compare, Groups, compared_levels
 from svycausal.formula.learned import State
@@ -31,6 +33,8 @@ from svycausal.formula.values import (
 )
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
+
+T = TypeVar("T")
 
 MISSING = "with missing values"
 
@@ -67,7 +71,10 @@ class Sample:
     missing: dict[str, int]
     states: dict[Node, State]
     notices: tuple[Notice, ...]
+    missing_weight: float
+    lacks_outcome: Array  # mask of the domain's rows
     n_jobs: int | None = None
+    _stages: dict[Hashable, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -81,9 +88,18 @@ class Sample:
     def full_weights(self) -> Weights:
         return Weights(self.weights, np.ones(len(self)))
 
+    def once(self, key: Hashable, stage: Callable[[], T]) -> T:
+        """A stage that sees no outcome, which versions that differ in outcomes alone then share."""
+        if key not in self._stages:
+            self._stages[key] = stage()
+        return self._stages[key]
+
     def model(self, terms: Terms, *, centred: bool = False) -> Model:
-        check_covariates(terms, self.values, len(self))
-        return build_model(terms, self.values, len(self), centred=centred)
+        def build() -> Model:
+            check_covariates(terms, self.values, len(self))
+            return build_model(terms, self.values, len(self), centred=centred)
+
+        return self.once((terms, centred), build)
 
     def covariate_model(self, terms: Terms, *, centred: bool = False) -> Model:
         """A model of covariates, which must keep their values when a row's group is switched."""
@@ -168,6 +184,7 @@ def build_sample(
         "with zero weight": int((~weighted).sum()),
         MISSING: int(weighted.sum() - keep.sum()),
     }
+    missing_weight = float((survey.weights if domain is None else survey.weights[domain]) @ ~keep)
     counts = {name: int(gap.sum()) for name, gap in missing.items()}
     if not keep.any():
         raise SvyCausalError(
@@ -203,8 +220,66 @@ def build_sample(
         dropped=dropped,
         missing=counts,
         states=evaluate.states,
-        notices=tuple(notices),
+        notices=(*notices, *left_out_of_imputation(survey, inputs.variables, inputs.variables)),
+        missing_weight=missing_weight,
+        lacks_outcome=_any([gaps[y] for y in formula.outcomes if y in gaps], evaluate.size),
         n_jobs=n_jobs,
+    )
+
+
+def next_version(
+    first: Sample, survey: Survey, inputs: Inputs, read: Reader | None = None
+) -> Sample:
+    """The sample of a further version, which shares the first's stages if only outcomes differ."""
+    outcomes, record = inputs.formula.outcomes, survey.imputation
+    assert record is not None
+    others = [
+        *inputs.formula.covariates.variables,
+        *inputs.extra,
+        *inputs.variables[len(outcomes) :],
+    ]
+    same_rows = survey.weights is first.survey.weights and same_record(
+        survey.domain, first.survey.domain
+    )
+    if (
+        same_rows
+        and not inputs.outcome_in_first_only
+        and not any(record.varies(v.columns) for v in others)
+    ):
+        weighted = (survey.weights if survey.domain is None else survey.weights[survey.domain]) > 0
+        evaluate = Evaluator(survey.data, survey.domain, weighted=weighted, read=read, notices=[])
+        values = {variable: evaluate(variable) for variable in outcomes}
+        gaps = _any([is_missing(value) & weighted for value in values.values()], evaluate.size)
+        if np.array_equal(gaps, first.lacks_outcome):
+            kept = first.once("kept", lambda: np.searchsorted(survey.domain_rows, first.rows))
+            values = {y: _finished(y, take(value, kept)) for y, value in values.items()}
+            return replace(first, survey=survey, values={**first.values, **values})
+    return build_sample(survey, inputs, first.n_jobs, read)
+
+
+def _any(masks: list[Array], size: int) -> Array:
+    return reduce(np.logical_or, masks, np.zeros(size, dtype=bool))
+
+
+def left_out_of_imputation(
+    survey: Survey, variables: Sequence[Variable], beside: Sequence[Variable]
+) -> list[Notice]:
+    """Those `variables` that the imputation did not know, if any of the others were imputed."""
+    record = survey.imputation
+    used = [name for v in variables for name in v.columns if name in survey.data.columns]
+    if (
+        record is None
+        or record.modelled is None
+        or not any(record.varies(v.columns) for v in beside)
+    ):
+        return []
+    left_out = [n for n in dict.fromkeys(used) if n not in record.modelled | survey.design_columns]
+    cause = (
+        "The imputation left out {columns}, so the imputed values are unrelated to it and "
+        "estimates are biased."
+    )
+    return (
+        [warning(cause, "Add it to the formula of impute().", columns=left_out)] if left_out else []
     )
 
 

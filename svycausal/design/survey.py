@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, is_dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,47 @@ from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.values import Factor, read_column
 from svycausal.numerics.arrays import Array
 
+T = TypeVar("T")
 
-class Weights(NamedTuple):
+
+@dataclass(frozen=True, eq=False)
+class Weights:
     """The weights for a stage that uses the survey's, and for one that counts rows alike."""
 
     survey: Array
     equal: Array
+    _refits: dict[Hashable, Any] = field(default_factory=dict)
+
+    def of(self, *, unweighted: bool) -> Array:
+        return self.equal if unweighted else self.survey
+
+    def once(self, stage: Hashable, refit: Callable[[], T]) -> T:
+        """A stage that several versions of the data share is refitted once."""
+        if stage not in self._refits:
+            self._refits[stage] = refit()
+        return self._refits[stage]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Imputation:
+    """What the versions of a survey have in common.
+
+    `varying` are the columns in which they differ. `modelled` are those that the imputation knew,
+    and `original` is the incomplete data, where either is known.
+    """
+
+    kind: str
+    column: str
+    labels: tuple[Hashable, ...]
+    varying: frozenset[str] = frozenset()
+    modelled: frozenset[str] | None = None
+    original: pd.DataFrame | None = None
+
+    def varies(self, columns: Iterable[str]) -> bool:
+        return not self.varying.isdisjoint(columns)
+
+    def describe(self) -> str:
+        return f"{len(self.labels)} {self.kind}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +76,8 @@ class Survey:
     subsets: tuple[str, ...] = ()
     adjustments: tuple[Calibration | Reweighting, ...] = ()
     assigned_in_subset: frozenset[str] = frozenset()  # columns without values outside the domain
+    unit_columns: frozenset[str] = frozenset()  # those of the strata and clusters
+    imputation: Imputation | None = None
 
     @property
     def domain_rows(self) -> Array:
@@ -113,7 +150,7 @@ class Survey:
         mine, theirs = self.source, other.source
         shared = [name for name in mine.columns if name in theirs.columns]
         same_rows = bool(shared) and mine[shared].equals(theirs[shared])
-        return same_rows and _same_record(self.scheme, other.scheme)
+        return same_rows and same_record(self.scheme, other.scheme)
 
     def sort_keys(self, rows: Array) -> Iterator[Array]:
         """Keys that tell rows apart whatever their order: the design, and then every column."""
@@ -141,9 +178,11 @@ class Survey:
         return [Weights(weights[rows], multiplicity[rows]) for rows in row_sets]
 
 
-def _same_record(one: object, other: object) -> bool:
+def same_record(one: object, other: object) -> bool:
+    if one is other:
+        return True
     if is_dataclass(one) and type(one) is type(other):
-        return all(_same_record(getattr(one, f.name), getattr(other, f.name)) for f in fields(one))
+        return all(same_record(getattr(one, f.name), getattr(other, f.name)) for f in fields(one))
     if isinstance(one, tuple) and isinstance(other, tuple):
-        return len(one) == len(other) and all(map(_same_record, one, other))
+        return len(one) == len(other) and all(map(same_record, one, other))
     return bool(np.array_equal(one, other))  # type: ignore[arg-type]

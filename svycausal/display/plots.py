@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from svycausal.errors import import_extra
-from svycausal.inference.inference import Inference
 from svycausal.numerics.arrays import Array
 
 if TYPE_CHECKING:
@@ -61,14 +60,3 @@ def draw_intervals(
     ax.plot(
         frame["estimate"], at, marker, color=colour, label=None if label is None else plain(label)
     )
-
-
-def intervals(inference: Inference, title: str, level: float, ax: Axes | None) -> Axes:
-    """One row for each estimate, with a line at the value that they are tested against."""
-    frame = inference.tidy(level)
-    ax = canvas(ax, title, f"Estimate and {100 * level:g}% interval", rows=len(frame))
-    for null in {float(row.ratio) for row in inference.rows if row.tested}:
-        ax.axvline(null, color=GREY, linewidth=0.8)
-    draw_intervals(ax, frame, np.arange(len(frame)))
-    label_rows(ax, frame.index)
-    return ax

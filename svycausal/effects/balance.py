@@ -31,6 +31,7 @@ POOR_BALANCE = "Balance is poor, with |SMD| above {limit} for {columns}."
 _HEADINGS = {
     "smd_before": "SMD before",
     "smd_after": "SMD after",
+    "smd_worst": "Worst after",
     "variance_ratio_before": "Var. ratio before",
     "variance_ratio_after": "Var. ratio after",
     "p_before": "Group p before",
@@ -153,6 +154,8 @@ class Balance(Printable):
                 groups.contrast if groups.is_pair else "the pair of groups that differ most",
             ),
             ("SMD", f"difference of weighted means over {unit}, before adjustment"),
+            *[("Pooled", "means over the imputations; medians of p-values")]
+            * ("smd_worst" in frame),
         )
         return Report(
             _title="Covariate balance",
@@ -172,6 +175,20 @@ def assess_balance(sample: Sample, model: Model, estimand: Estimand, final: Arra
         _estimand=estimand,
         _variable_labels=sample.survey.data.attrs.get("labels", {}),
     )
+
+
+def pooled_balance(versions: Sequence[Balance]) -> Balance:
+    """The mean over imputations, but the median of any p-values, and the worst difference."""
+    if len(versions) == 1:
+        return versions[0]
+    frames, sizes = (
+        pd.concat([getattr(each, name) for each in versions]) for name in ("_frame", "_sizes")
+    )
+    by_name = frames.groupby(level=0, sort=False)
+    frame, low, high = by_name.mean(), by_name["smd_after"].min(), by_name["smd_after"].max()
+    frame.update(by_name.median().filter(regex="^p_"))
+    frame["smd_worst"] = high.where(high > -low, low)
+    return replace(versions[0], _frame=frame, _sizes=sizes.groupby(level=0, sort=False).mean())
 
 
 def unbalanced(balance: Balance) -> pd.Series:

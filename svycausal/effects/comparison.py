@@ -106,7 +106,7 @@ class Comparison:
 
     def design_stage(self, sample: Sample) -> DesignStage:
         model = sample.covariate_model(sample.formula.covariates)
-        score = self.score_model.fit(sample, model)
+        score = sample.once("score", lambda: self.score_model.fit(sample, model))
         kept, bounds = np.ones(len(sample), dtype=bool), None
         if self.trim is not None:
             kept, bounds = trim_scores(score, sample.groups, self.trim)
@@ -136,7 +136,7 @@ class DesignStage:
 
     @cached_property
     def target(self) -> Array:
-        return self.estimand.target(self.groups)
+        return self.sample.once("target", lambda: self.estimand.target(self.groups))
 
     @cached_property
     def outcomes(self) -> list[Outcome]:
@@ -169,12 +169,13 @@ class Reweighted:
     represented: Array
     columns: Mapping[str, Array] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def loss(self) -> tuple[int, float]:
         """The count of target rows left out, and their share of its population."""
         stage, weights = self.stage, self.stage.sample.weights
         lost = stage.target & ~self.represented
-        return int(lost.sum()), float(weights[lost].sum() / (weights @ stage.target))
+        count = int(np.count_nonzero(lost))
+        return count, float(weights[lost].sum() / (weights @ stage.target)) if count else 0.0
 
     @property
     def confounding(self) -> Confounding:
@@ -207,7 +208,7 @@ class Reweighted:
             refit=rest.get("refit"),
             finish=rest.get("finish"),
             dropped={"trimmed": ~stage.kept, **(dropped or {})},
-            lone=lone_groups(stage.sample, self.final > 0),
+            lone=stage.sample.once("lone", lambda: lone_groups(stage.sample, self.final > 0)),
             notices=found,
             codings=codings(stage.sample, stage.outcomes),
             conditional=stage.options.paper,

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from svycausal.display import plots as look
-from svycausal.formula.groups import Groups
 from svycausal.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def overlap(scores: Array, groups: Groups, before: Array, after: Array, ax: Axes | None) -> Axes:
+def overlap(
+    scores: Array, groups: Mapping[str, Array], before: Array, after: Array, ax: Axes | None
+) -> Axes:
     """Mirrored histograms of the scores, filled before adjustment and outlined after it."""
     ax = look.canvas(
         ax,
@@ -24,7 +26,7 @@ def overlap(scores: Array, groups: Groups, before: Array, after: Array, ax: Axes
         "Share of the group's population",
     )
     edges = np.histogram_bin_edges(scores, 30)
-    for members, sign, colour, label in zip(groups.masks, (1, -1), look.COLOURS, groups.labels):
+    for members, sign, colour, label in zip(groups.values(), (1, -1), look.COLOURS, groups):
         raw, adjusted = (
             sign * np.histogram(scores[members], edges, weights=w[members])[0] / w[members].sum()
             for w in (before, after)
@@ -53,6 +55,8 @@ def love(frame: pd.DataFrame, threshold: float, ax: Axes | None) -> Axes:
     ax.hlines(at, frame["smd_before"], frame["smd_after"], color="#CCCCCC", linewidth=1)
     ax.plot(frame["smd_before"], at, "s", color=look.ORANGE, label="before")
     ax.plot(frame["smd_after"], at, "o", color=look.BLUE, label="after")
+    if "smd_worst" in frame:
+        ax.plot(frame["smd_worst"], at, "|", color="black", label="after, at worst")
     look.label_rows(ax, frame.index)
     look.legend(ax, beside=True)
     return ax

@@ -13,17 +13,19 @@ from svycausal.design.calibration import Reweighting
 from svycausal.design.design import SurveyDesign, design_of
 from svycausal.design.editing import with_columns
 from svycausal.design.sample import Sample
-from svycausal.display.estimates import estimates_table
+from svycausal.design.survey import Survey
+from svycausal.design.versions import share_equal_parts
 from svycausal.display.report import Report
 from svycausal.display.table import Table
 from svycausal.effects import plots
-from svycausal.effects.balance import Balance
+from svycausal.effects.balance import Balance, pooled_balance
 from svycausal.effects.comparison import Reweighted
 from svycausal.effects.effect import MEANS, Effects
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.sensitivity import sensitivity_report
 from svycausal.errors import SvyCausalError, checks_keywords, choose, listing, number_between
 from svycausal.numerics.arrays import Array
+from svycausal.results.estimates import estimates_table
 from svycausal.results.record import Facts
 from svycausal.results.result import Result
 
@@ -31,7 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def reweighted_design(sample: Sample, final: Array, columns: Mapping[str, Array]) -> SurveyDesign:
+def reweighted(sample: Sample, final: Array, columns: Mapping[str, Array]) -> Survey:
     """The sample's rows that have a final weight, with that weight and some added columns."""
     survey, rows = sample.survey, sample.rows
     used, factors, added = final > 0, np.zeros(len(survey.data)), {}
@@ -42,9 +44,11 @@ def reweighted_design(sample: Sample, final: Array, columns: Mapping[str, Array]
         added[name] = values[used]
     survey = with_columns(survey, rows[used], added, 0)
     survey = survey.adjusted(Reweighting("reweighted by score", factors))
-    return design_of(
-        replace(survey, domain=rows[used], design_columns=survey.design_columns | set(added))
+    record = survey.imputation and replace(
+        survey.imputation, varying=survey.imputation.varying | set(added)
     )
+    columns_now = survey.design_columns | set(added)
+    return replace(survey, domain=rows[used], design_columns=columns_now, imputation=record)
 
 
 def effect_facts(effects: Effects, estimand: Estimand) -> Facts:
@@ -73,7 +77,10 @@ class EffectResult(Result):
         """
         self._require_outcome()
         return sensitivity_report(
-            self._details.confounding, self._inference, self._others[MEANS], level
+            [each._details.confounding for each in self._each],
+            self._inference,
+            self._others[MEANS],
+            level,
         )
 
     def _require_outcome(self) -> None:
@@ -94,15 +101,30 @@ class PropensityResult(EffectResult):
     _ADJUSTED: ClassVar[str] = ""  # where the outcome model is fitted
 
     def balance(self) -> Balance:
-        """Standardised differences, variance ratios and sample sizes, before and after."""
+        """Standardised differences, variance ratios and sample sizes, before and after.
+
+        With imputations, their means, and the worst standardised difference of any.
+        """
+        return pooled_balance([each._own_balance() for each in self._each])
+
+    def _own_balance(self) -> Balance:
         return self._details.balance
+
+    @property
+    def _balance(self) -> Balance:
+        """Without what a method adds when asked."""
+        return pooled_balance([each._details.balance for each in self._each])
 
     @property
     def design(self) -> SurveyDesign:
         """The rows used, with their final weights. `svy_glm` on it takes those weights as fixed."""
-        details, stage = self._details, self._details.stage
-        columns = {"propensity": stage.score.values, **details.columns}
-        return reweighted_design(stage.sample, details.final, columns)
+        versions = [
+            reweighted(
+                own.stage.sample, own.final, {"propensity": own.stage.score.values, **own.columns}
+            )
+            for own in (each._details for each in self._each)
+        ]
+        return design_of(*share_equal_parts(versions))
 
     @property
     def data(self) -> pd.DataFrame:
@@ -116,16 +138,22 @@ class PropensityResult(EffectResult):
     def plot(self, kind: str = "balance", *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw "balance" (a Love plot), "overlap" (the scores) or "estimates"; return the axes."""
         kind, level = choose("kind", kind, self._PLOTS), number_between("level", level, 0, 1)
-        stage = self._details.stage
         if kind == "balance":
-            return self._details.balance.plot(ax=ax)
+            return self._balance.plot(ax=ax)
         if kind == "overlap":
-            weights = stage.sample.weights, self._details.final
-            return plots.overlap(stage.score.values, stage.groups, *weights, ax)
+            scores = np.concatenate([each._details.stage.score.values for each in self._each])
+            return plots.overlap(scores, *self._stacked_weights(), ax)
         if kind == "estimates":
             self._require_outcome()
             return Result.plot(self, level=level, ax=ax)
         return self._plot_other(kind, level, ax)
+
+    def _stacked_weights(self) -> tuple[dict[str, Array], Array, Array]:
+        """Each group's mask, and the weights before and after, over the rows of every version."""
+        each = [version._details for version in self._each]
+        masks = np.hstack([own.stage.groups.masks for own in each])
+        before, after = np.hstack([(own.stage.sample.weights, own.final) for own in each])
+        return dict(zip(each[0].stage.groups.labels, masks)), before, after
 
     def _plot_other(self, kind: str, level: float, ax: Axes | None) -> Axes:
         """Draw a kind that a method adds to `_PLOTS`."""
@@ -135,7 +163,7 @@ class PropensityResult(EffectResult):
         """The method's own lines, and its "Variance"."""
         raise NotImplementedError
 
-    def _facts(self) -> Facts:
+    def _describe(self) -> Facts:
         details, stage = self._details, self._details.stage
         facts = effect_facts(details.effects, stage.estimand)
         if (loss := details.loss)[0]:
@@ -154,13 +182,16 @@ class PropensityResult(EffectResult):
         )
         if stage.outcomes:
             facts["Adjustment"] = [named + self._ADJUSTED if terms.terms else "none"]
-        before, after = map(details.balance._largest, ("before", "after"))
+        before, after = map(self._balance._largest, ("before", "after"))
         if not np.isnan(after):
             facts["Balance"] = [f"largest |SMD| {before:.3f} before, {after:.3f} after"]
+            if self._versions:
+                worst = max(each._details.balance._largest("after") for each in self._versions)
+                facts["Balance"] = [f"on average, {facts['Balance'][0]}", f"{worst:.3f} at worst"]
         return facts
 
     def _tables(self) -> list[Table]:
         """Without an outcome, the summary shows the balance instead."""
         if len(self._inference):
             return super()._tables()
-        return [self._details.balance._report()._tables[0]]
+        return [self._balance._report()._tables[0]]

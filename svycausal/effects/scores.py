@@ -123,8 +123,11 @@ class BinaryScore(PropensityScore):
         return self.fit.family.score(np.array([1.0 - group]), self.linear_predictor)
 
     def refit(self, weights: Weights) -> BinaryScore:
-        fit = self.fit.refit(weights.equal if self.unweighted else weights.survey)
-        return self.with_fit(fit, fit.linear_predictor)
+        def refitted() -> BinaryScore:
+            fit = self.fit.refit(weights.of(unweighted=self.unweighted))
+            return self.with_fit(fit, fit.linear_predictor)
+
+        return weights.once(self, refitted)
 
     def with_fit(self, fit: Fit, linear_predictor: Array) -> BinaryScore:
         probabilities = both_probabilities(fit.family, linear_predictor)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -68,11 +69,11 @@ class Confounding:
 
 
 def sensitivity_report(
-    confounding: Confounding, effects: Inference, means: Inference, level: float
+    versions: Sequence[Confounding], effects: Inference, means: Inference, level: float
 ) -> Report:
-    groups = confounding.effects.groups
+    confounding, groups = versions[0], versions[0].effects.groups
     found: dict[bool, dict[str, dict[str, float]]] = {}
-    for outcome in confounding.effects.outcomes:
+    for k, outcome in enumerate(confounding.effects.outcomes):
         own = means.of_term(outcome.name)
         for group, dummy in zip(groups.others, groups.indicator_names):
             pair = own.part([group, groups.base])
@@ -82,7 +83,8 @@ def sensitivity_report(
             elif outcome.binary:
                 values = _for_risks(pair, level)
             else:
-                values = _for_means(pair, level, *confounding.residual_sds(outcome, group))
+                sds = [each.residual_sds(each.effects.outcomes[k], group) for each in versions]
+                values = _for_means(pair, level, *np.mean(sds, axis=0))
             found.setdefault(outcome.binary, {})[name] = values
     frames = {key: pd.DataFrame.from_dict(rows, orient="index") for key, rows in found.items()}
     whole = pd.concat(frames.values())

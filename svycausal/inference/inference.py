@@ -13,7 +13,8 @@ import pandas as pd
 
 from svycausal.design.deviations import Deviations, beside
 from svycausal.errors import SvyCausalError, suggestion
-from svycausal.inference.distributions import WaldMethod, WaldTest, t_pvalue, t_quantile, wald
+from svycausal.inference import rubin
+from svycausal.inference.distributions import WaldMethod, WaldTest, t_pvalue, t_quantile
 from svycausal.numerics.arrays import Array, Positions
 
 CANCELLED = 1e-13  # a variance this far below those of its terms is rounding error
@@ -40,6 +41,8 @@ class Row(NamedTuple):
     design_df: float = math.nan
     slopes: int = 0  # which R subtracts from a regression's degrees of freedom
     interval: Interval | None = None
+    inversion: Interval | None = None  # an interval that rests on one version's data
+    zero_if_absent: bool = False  # as the share of a level that some imputation lacks
 
     @property
     def label(self) -> str:
@@ -79,10 +82,10 @@ class Numbers:
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    """`design_df` is that of all the rows of data together."""
+    """Pooled over the `versions` of the data. `design_df` is that of all the rows together."""
 
     rows: tuple[Row, ...]
-    numbers: Numbers
+    versions: tuple[Numbers, ...]
     design_df: float
 
     def __len__(self) -> int:
@@ -97,12 +100,32 @@ class Inference:
         return pd.Index(self.labels, name="term")
 
     @property
+    def is_pooled(self) -> bool:
+        return len(self.versions) > 1
+
+    @cached_property
+    def _each_values(self) -> Array:
+        return np.array([each.values for each in self.versions])
+
+    @cached_property
     def values(self) -> Array:
-        return self.numbers.values
+        return self._each_values.mean(axis=0)
+
+    @cached_property
+    def within(self) -> Array:
+        return np.mean([each.covariance for each in self.versions], axis=0)
+
+    @cached_property
+    def covariance(self) -> Array:
+        return (
+            self.within + rubin.between_covariance(self._each_values)
+            if self.is_pooled
+            else self.within
+        )
 
     @property
-    def covariance(self) -> Array:
-        return self.numbers.covariance
+    def missing_share(self) -> Array:
+        return rubin.missing_share(np.diag(self.covariance - self.within), np.diag(self.covariance))
 
     @cached_property
     def ratios(self) -> Array:
@@ -131,7 +154,12 @@ class Inference:
 
     @cached_property
     def df(self) -> Array:
-        return np.array([max(row.design_df - row.slopes, 0) for row in self.rows], dtype=float)
+        complete = np.array([max(row.design_df - row.slopes, 0) for row in self.rows], dtype=float)
+        return (
+            rubin.pooled_df(complete, self.missing_share, len(self.versions))
+            if self.is_pooled
+            else complete
+        )
 
     @property
     def has_subgroups(self) -> bool:
@@ -147,8 +175,8 @@ class Inference:
         se, half = self.se, t_quantile(level, self.df) * self.se
         limits = self.reported(np.array([self.values - half, self.values + half]))
         for k, row in enumerate(self.rows):
-            if row.interval is not None and not math.isnan(se[k]):
-                ends = np.array(row.interval(self.values[k], se[k], self.df[k], level))
+            if (interval := row.inversion or row.interval) and not math.isnan(se[k]):
+                ends = np.array(interval(self.values[k], se[k], self.df[k], level))
                 limits[:, k] = np.exp(ends) if row.ratio else ends
             elif row.variance == "zero":
                 limits[:, k] = np.nan
@@ -166,8 +194,10 @@ class Inference:
             "lower": lower,
             "upper": upper,
         }
-        if self.has_subgroups:
+        if self.has_subgroups or self.is_pooled:
             columns["df"] = self.df.copy()
+        if self.is_pooled:
+            columns["fmi"] = rubin.missing_information(self.missing_share, len(self.versions))
         return pd.DataFrame(columns, self.index)
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
@@ -182,7 +212,11 @@ class Inference:
 
     def part(self, positions: Positions) -> Inference:
         at = np.atleast_1d(np.arange(len(self))[positions])
-        return replace(self, rows=tuple(self.rows[k] for k in at), numbers=self.numbers.take(at))
+        return replace(
+            self,
+            rows=tuple(self.rows[k] for k in at),
+            versions=tuple(each.take(at) for each in self.versions),
+        )
 
     def where(self, keep: Callable[[Row], bool]) -> Inference:
         return self.part([k for k, row in enumerate(self.rows) if keep(row)])
@@ -197,23 +231,24 @@ class Inference:
         """A paper's own formula. What has no variance under the design keeps none."""
         known = np.array([VARIANCE_FACTORS[row.variance] for row in self.rows])
         return replace(
-            self, numbers=Numbers(self.values, covariance * np.outer(known, known), None)
+            self, versions=(Numbers(self.values, covariance * np.outer(known, known), None),)
         )
 
     def transformed(
         self, rows: Sequence[Row], function: Transform, jacobian: Transform
     ) -> Inference:
         """Functions of the values. `jacobian` gives their derivatives at a vector of values."""
-        slopes = jacobian(self.values)
-        numbers = self.numbers.transformed(function, slopes)
-        made = []
-        for row, gradient, variance in zip(rows, slopes, np.diag(numbers.covariance)):
+        versions = tuple(
+            each.transformed(function, jacobian(each.values)) for each in self.versions
+        )
+        variances, made = np.diag(sum(each.covariance for each in versions)), []
+        for row, gradient, variance in zip(rows, jacobian(self.values), variances):
             design_df, lost = self._df_of(gradient)
             used = [self.rows[k] for k in np.flatnonzero(gradient)]
             unknown = variance == 0 and any(each.variance == "zero" for each in used)
             row = row._replace(variance="zero") if unknown else row
             made.append(row._replace(design_df=design_df, slopes=lost))
-        return Inference(tuple(made), numbers, self.design_df)
+        return Inference(tuple(made), versions, self.design_df)
 
     def combined(self, rows: Sequence[Row], matrix: Array) -> Inference:
         """Linear combinations of the values, one for each row of the matrix."""
@@ -255,30 +290,71 @@ class Inference:
             return WaldTest(hypothesis, math.nan, 0, None, math.nan)
         design_df, lost = zip(*map(self._df_of, matrix))
         df = max(design_df) - (0 if str(method).lower() == "adjusted" else max(lost))
-        covariance = propagate(matrix, self.covariance)
+        covariance = propagate(matrix, self.within)
         real = ~(np.diag(covariance) <= CANCELLED * (matrix**2 @ np.nan_to_num(self.se**2)))
-        gaps = matrix @ np.nan_to_num(self.values) - null
-        return wald(hypothesis, gaps, covariance * np.outer(real, real), _plain(max(df, 0)), method)
+        gaps = np.nan_to_num(self._each_values) @ matrix.T - null
+        return rubin.pooled_wald(
+            hypothesis, gaps, covariance * np.outer(real, real), _plain(max(df, 0)), method
+        )
 
 
 def join(parts: Sequence[Inference], design_df: float) -> Inference:
-    """Estimates under one design, end to end. Conditional variances count as independent."""
-    numbers = [part.numbers for part in parts]
-    starts = np.cumsum([0, *map(len, parts)])
-    deviations = [each.deviations for each in numbers if each.deviations is not None]
+    """Estimates under one design, end to end. One that needs no imputation is the same in each."""
+    versions = (
+        _joined([part.versions[k if part.is_pooled else 0] for part in parts])
+        for k in range(max(len(part.versions) for part in parts))
+    )
+    return Inference(tuple(row for part in parts for row in part.rows), tuple(versions), design_df)
+
+
+def _joined(parts: Sequence[Numbers]) -> Numbers:
+    """Conditional variances count as independent."""
+    starts = np.cumsum([0, *(len(part.values) for part in parts)])
+    deviations = [part.deviations for part in parts if part.deviations is not None]
     covariance, is_joint = np.zeros((starts[-1], starts[-1])), len(deviations) == len(parts)
     for i, own in enumerate(map(slice, starts, starts[1:])):
-        covariance[own, own] = numbers[i].covariance
+        covariance[own, own] = parts[i].covariance
         if is_joint and i:
             covariance[own, : starts[i]] = deviations[i].cross(beside(deviations[:i]))
             covariance[: starts[i], own] = covariance[own, : starts[i]].T
     unknown = np.isnan(np.diag(covariance))
-    joint = Numbers(
-        np.concatenate([each.values for each in numbers]),
+    return Numbers(
+        np.concatenate([part.values for part in parts]),
         np.where(unknown[:, None] | unknown, np.nan, covariance),
         beside(deviations) if is_joint else None,
     )
-    return Inference(tuple(row for part in parts for row in part.rows), joint, design_df)
+
+
+def pool(versions: Sequence[Inference]) -> Inference:
+    """The rows that every version of the data has, or that are zero where it lacks them."""
+    if len(versions) == 1:
+        return versions[0]
+    found: dict[str, list[Row]] = {}
+    for row in (row for each in sorted(versions, key=len, reverse=True) for row in each.rows):
+        found.setdefault(row.label, []).append(row)
+    subgroups = set.intersection(*({row.subgroup for row in each.rows} for each in versions))
+    rows = [
+        same[0]._replace(
+            design_df=min(row.design_df for row in same),
+            variance=max(
+                (row.variance for row in same), key=("zero", "measured", "unmeasured").index
+            ),
+            inversion=None,
+        )
+        for same in found.values()
+        if len(same) == len(versions) or (same[0].zero_if_absent and same[0].subgroup in subgroups)
+    ]
+    labels, numbers = [row.label for row in rows], []
+    for each in versions:
+        (own,), positions = each.versions, {label: k for k, label in enumerate(each.labels)}
+        if all(label in positions for label in labels):
+            numbers.append(
+                own.take(np.array([positions[label] for label in labels], dtype=np.intp))
+            )
+        else:
+            matrix = np.equal.outer(labels, each.labels) * 1.0
+            numbers.append(own.transformed(lambda values, m=matrix: values @ m.T, matrix))  # type: ignore[misc]
+    return Inference(tuple(rows), tuple(numbers), min(each.design_df for each in versions))
 
 
 def propagate(jacobian: Array, covariance: Array) -> Array:

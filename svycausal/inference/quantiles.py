@@ -31,14 +31,14 @@ def woodruff(
     slopes = np.divide(
         -se, shares.se, out=np.full(len(se), 0.0 if is_census else np.nan), where=shares.se > 0
     )
-    deviations = shares.numbers.deviations
+    deviations = shares.versions[0].deviations
     numbers = Numbers(
         points,
         shares.covariance * np.outer(slopes, slopes),
         None if deviations is None else deviations @ np.diag(np.nan_to_num(slopes)),
     )
-    rows = (row._replace(interval=each) for row, each in zip(shares.rows, intervals))
-    return replace(shares, rows=tuple(rows), numbers=numbers)
+    rows = (row._replace(inversion=each) for row, each in zip(shares.rows, intervals))
+    return replace(shares, rows=tuple(rows), versions=(numbers,))
 
 
 def _inverted(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -26,7 +27,7 @@ class JointResult(Result):
 
     _parts: Mapping[str, Result]
 
-    def _facts(self) -> Facts:
+    def _describe(self) -> Facts:
         facts = {name: part._facts() for name, part in self._parts.items()}
         shared = common_facts(list(facts.values()))
         lines, everywhere = {}, self._record.count.survey.subsets
@@ -74,29 +75,37 @@ def svy_joint(results: Results) -> JointResult:
             f"{listing(conditional)} has variance='paper', which holds part of the sample fixed, "
             "so it has no covariance with another result. Use variance='full'."
         )
-    (first, reference), counts = (
-        next(iter(parts.items())),
-        [p._record.count for p in parts.values()],
-    )
-    for name, count in zip(parts, counts):
-        if not count.survey.same_sample(reference._record.count.survey):
+    records = {name: part._record for name, part in parts.items()}
+    size = max(len(record.counts) for record in records.values())
+    first = next(name for name, record in records.items() if len(record.counts) == size)
+    for name, record in records.items():
+        pairs = zip(record.counts, records[first].counts)
+        if len(record.counts) not in (1, size) or not all(
+            a.survey.same_sample(b.survey) for a, b in pairs
+        ):
             raise SvyCausalError(
                 f"{name} and {first} come from different designs. Build one design that holds all "
                 "the rows, and take each part with design.subset(...). To set unrelated results "
                 "side by side, use svy_table."
             )
-    rows = union_of_rows(counts)
-    survey = counts[0].survey.shared_part([count.survey for count in counts], rows)
-    design_df = min(count.survey.degrees_of_freedom(rows) for count in counts)
-    inference = stack_subgroups({name: part._inference for name, part in parts.items()}, design_df)
-    notices = {name: part._record.notices for name, part in parts.items()}
-    record = Record(
-        title="Joint estimates",
-        formula="",
-        count=RowCount(survey=survey, rows=rows),
-        notices=tuple(gather_notices(notices, "In every result")),
+    counts, design_df = [], math.inf
+    for k, reference in enumerate(records[first].counts):
+        own = [record.counts[k % len(record.counts)] for record in records.values()]
+        rows = union_of_rows(own)
+        counts.append(
+            RowCount(survey=reference.survey.shared_part([c.survey for c in own], rows), rows=rows)
+        )
+        design_df = min(design_df, *(count.survey.degrees_of_freedom(rows) for count in own))
+    notices = gather_notices({name: r.notices for name, r in records.items()}, "In every result")
+    return JointResult(
+        _inference=stack_subgroups(
+            {name: part._inference for name, part in parts.items()}, design_df
+        ),
+        _record=Record(
+            title="Joint estimates", formula="", counts=tuple(counts), notices=tuple(notices)
+        ),
+        _parts=parts,
     )
-    return JointResult(_inference=inference, _record=record, _parts=parts)
 
 
 def named_results(function: str, results: Results) -> dict[str, Result]:

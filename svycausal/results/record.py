@@ -5,18 +5,27 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from svycausal.design.replicates import Replicates
 from svycausal.design.sample import describe_dropped
 from svycausal.design.survey import Survey
-from svycausal.errors import Notice, listing
+from svycausal.errors import Notice, listing, note
 from svycausal.numerics.arrays import Array
 
 # A header's lines, each a list of clauses. Under "Variance" are the stages that it covers.
 Facts = dict[str, list[str]]
+
+NOTABLY_INCOMPLETE = 0.1
+
+
+class Coding(NamedTuple):
+    """What a variable took from its rows: its base level or 0/1 coding, and any knots or scale."""
+
+    levels: str
+    learnt: str = ""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,6 +37,7 @@ class RowCount:
     by_group: Mapping[str, int] = field(default_factory=dict)
     dropped: Mapping[str, int] = field(default_factory=dict)
     missing: Mapping[str, int] = field(default_factory=dict)
+    missing_weight: float = 0.0
 
     @property
     def population(self) -> float:
@@ -58,23 +68,41 @@ class Record:
 
     title: str
     formula: str
-    count: RowCount
+    counts: tuple[RowCount, ...]  # one for each version of the data
     notices: tuple[Notice, ...] = ()
-    codings: Mapping[str, str] = field(default_factory=dict)
+    codings: Mapping[str, Coding] = field(default_factory=dict)
     conditional: bool = False  # whether the variance is a paper's, which leaves stages out
     statistics: Mapping[str, Any] = field(default_factory=dict)  # for glance()
 
     @property
+    def count(self) -> RowCount:
+        return self.counts[0]
+
+    @property
     def nobs(self) -> int:
-        return len(self.count.rows)
+        return round(np.mean([len(count.rows) for count in self.counts]))
+
+    @property
+    def printed_notices(self) -> list[Notice]:
+        lost = sum(count.missing_weight for count in self.counts)
+        share = lost / (lost + sum(count.population for count in self.counts)) if lost else 0
+        cause = "Complete cases leave out {share:.0%} of the weight, which can bias the estimates."
+        pointer = note(cause, "design.impute(...) keeps those rows.", share=share)
+        return [*self.notices, *[pointer] * (share > NOTABLY_INCOMPLETE)]
+
+    def _averaged(self, name: str) -> dict[str, float]:
+        totals = summed([getattr(count, name) for count in self.counts])
+        return {key: total / len(self.counts) for key, total in totals.items()}
 
     @property
     def variable_labels(self) -> Mapping[str, str]:
         return self.count.survey.data.attrs.get("labels", {})
 
     def header(self, facts: Facts, df: float, by_design: bool) -> tuple[tuple[str, str], ...]:
-        count, survey = self.count, self.count.survey
-        groups = listing(f"{n:,} with {label}" for label, n in count.by_group.items())
+        survey, sizes = self.count.survey, [len(count.rows) for count in self.counts]
+        groups = listing(
+            f"{n:,.0f} with {label}" for label, n in self._averaged("by_group").items()
+        )
         method = "replication" if isinstance(survey.scheme, Replicates) else "linearisation"
         variance = ", ".join(filter(None, [method * by_design, *facts.get("Variance", [])]))
         lines = {
@@ -86,9 +114,14 @@ class Record:
             },
             "Subset": "; ".join(survey.subsets),
             "Data": "simulated" if survey.data.attrs.get("simulated") else "",
-            "Rows": f"{self.nobs:,} used" + (f" ({groups})" if groups else ""),
-            "Dropped": describe_dropped(count.dropped, count.missing),
+            "Rows": f"{self.nobs:,} used"
+            + " on average" * bool(np.ptp(sizes))
+            + (f" ({groups})" if groups else ""),
+            "Dropped": describe_dropped(self._averaged("dropped"), self._averaged("missing")),
             "Design": survey.describe(),
+            "Pooled": f"{survey.imputation.describe()}, by Rubin's rules"
+            if len(sizes) > 1 and survey.imputation
+            else "",
             "Variance": f"{variance}; df = {round(df, 1):,g}",
         }
         return tuple((key, text) for key, text in lines.items() if text)

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from svycausal.display import plots
-from svycausal.display.estimates import estimates_table
 from svycausal.display.report import Printable, Report
 from svycausal.display.table import Table
 from svycausal.errors import SvyCausalError, checks_keywords, listing, note, suggestion
@@ -18,10 +16,13 @@ from svycausal.inference.contrasts import contrasts_of, restrictions, rows_named
 from svycausal.inference.distributions import WaldMethod, WaldTest
 from svycausal.inference.inference import Inference
 from svycausal.numerics.arrays import Array
+from svycausal.results.estimates import estimates_table, plot_estimates
 from svycausal.results.record import Facts, Record, printed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+R = TypeVar("R", bound="Result")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,6 +37,7 @@ class Result(Printable):
     _record: Record
     _others: Mapping[str, Inference] = field(default_factory=dict)  # such as adjusted means
     _details: Any = None  # the method's own record
+    _versions: tuple[Any, ...] = ()  # of a pooled result: this kind of result, for each version
     _source: Result | None = None  # what a derived result comes from
     _changed_facts: Facts = field(default_factory=dict)
 
@@ -46,7 +48,7 @@ class Result(Printable):
 
     @property
     def df(self) -> float:
-        """The degrees of freedom of tests and intervals. Subgroups have their own, in `tidy()`."""
+        """The degrees of freedom of tests and intervals. Where rows differ, `tidy()` has each."""
         return self._inference.overall_df
 
     def coef(self) -> pd.Series:
@@ -69,7 +71,10 @@ class Result(Printable):
 
     @checks_keywords
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each estimate: estimate, se, t, p, lower and upper; with subgroups, df."""
+        """One row for each estimate: estimate, se, t, p, lower and upper.
+
+        Subgroups add `df`. Imputations add that and `fmi`, the fraction of missing information.
+        """
         return self._inference.tidy(level)
 
     def glance(self) -> pd.DataFrame:
@@ -206,7 +211,7 @@ class Result(Printable):
         shown = self._inference
         if any(row.name != "Intercept" for row in shown.rows):
             shown = shown.where(lambda row: row.name != "Intercept")
-        return plots.intervals(shown, self._record.title, level, ax)
+        return plot_estimates(shown, self._record.title, level, ax)
 
     def _derived(
         self, inference: Inference, record: Record | None = None, **facts: list[str]
@@ -220,7 +225,22 @@ class Result(Printable):
         frame = self.tidy().drop(columns="t")
         return frame.assign(p=frame["p"].where([row.tested for row in self._inference.rows]))
 
+    @property
+    def _each(self: R) -> tuple[R, ...]:
+        return self._versions or (self,)
+
     def _facts(self) -> Facts:
+        """What the versions disagree on is given for the first, and says so."""
+        each = [version._describe() for version in self._versions]
+        return {
+            key: [
+                clause + " (first imputation)" * _is_first_alone(key, clause, each)
+                for clause in clauses
+            ]
+            for key, clauses in self._describe().items()
+        }
+
+    def _describe(self) -> Facts:
         """The header's lines on the method, which each kind of result words from its details."""
         return {**(self._source._facts() if self._source else {}), **self._changed_facts}
 
@@ -228,11 +248,16 @@ class Result(Printable):
         return [estimates_table(self._inference)]
 
     def _report(self) -> Report:
-        record, by_design = self._record, self._inference.numbers.deviations is not None
+        record, by_design = self._record, self._inference.versions[0].deviations is not None
         return Report(
             _title=record.title,
             _tables=tuple(self._tables()),
             _facts=record.header(self._facts(), self.df, by_design),
-            _notes=tuple(map(printed, record.notices)),
+            _notes=tuple(map(printed, record.printed_notices)),
             _variable_labels=record.variable_labels,
         )
+
+
+def _is_first_alone(key: str, clause: str, each: Sequence[Facts]) -> bool:
+    holds = [clause in facts.get(key, ()) for facts in each]
+    return bool(clause and holds and holds[0]) and not all(holds)

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-from svycausal.display.estimates import Columns, side_by_side
 from svycausal.display.report import Labels, Report, Stars
 from svycausal.errors import checks_keywords, flag
+from svycausal.results.estimates import Columns, side_by_side
 from svycausal.results.joint import Results, named_results
 from svycausal.results.record import printed
 from svycausal.results.result import Result

@@ -10,13 +10,18 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from svycausal.display import plots
-from svycausal.display.estimates import BLANK, Columns, estimates_table, side_by_side
 from svycausal.display.report import Printable, reports_by_subgroup
 from svycausal.display.table import Cell, Table
 from svycausal.errors import SvyCausalError, checks_keywords, choose, suggestion
 from svycausal.inference.distributions import verdict
 from svycausal.inference.inference import Inference, join
+from svycausal.results.estimates import (
+    BLANK,
+    Columns,
+    estimates_table,
+    plot_estimates,
+    side_by_side,
+)
 from svycausal.results.record import Facts, common_facts
 from svycausal.results.result import Result
 
@@ -109,7 +114,7 @@ class SubgroupResult(Result):
         p = self._equality(name)
         title = f"{self._record.title}: {name}"
         title += "" if math.isnan(p) else f" (equal in all subgroups: p = {p:.2g})"
-        return plots.intervals(shown, title, level, ax)
+        return plot_estimates(shown, title, level, ax)
 
     @property
     def _names(self) -> list[str]:
@@ -121,7 +126,7 @@ class SubgroupResult(Result):
         except SvyCausalError:
             return math.nan
 
-    def _facts(self) -> Facts:
+    def _describe(self) -> Facts:
         facts = common_facts([part._facts() for part in self._parts.values()])
         if len(self._names) == 1 and not math.isnan(self._equality(self._names[0])):
             facts["Equal effects"] = [verdict(self.heterogeneity())]

@@ -44,7 +44,7 @@ class FairlieResult(DecompositionResult):
 
     _details: FairlieDetails
 
-    def _facts(self) -> Facts:
+    def _describe(self) -> Facts:
         options, groups, order_error = (
             self._details.options,
             self._details.groups,
@@ -75,7 +75,7 @@ class FairlieResult(DecompositionResult):
             ]
         stages = "through the coefficients and the covariates"
         return {
-            **super()._facts(),
+            **super()._describe(),
             "Reference": reference,
             "Pairing": pairing,
             "Switching": switching,

@@ -49,7 +49,9 @@ class OaxacaEstimator:
     title: str = "Oaxaca-Blinder decomposition"
 
     def fit(self, sample: Sample) -> Fitted:
-        covariates = Covariates.of(sample, self.blocks, centred=self.normalize)
+        covariates = sample.once(
+            "covariates", lambda: Covariates.of(sample, self.blocks, centred=self.normalize)
+        )
         outcome = sample.single_outcome(False if self.quantiles else None)
         responses = {
             f"q{share:g}": recentred_influence(

@@ -63,7 +63,7 @@ class FairlieEstimator:
         return self.reference in ("pooled", "all") and not self.family.linear
 
     def fit(self, sample: Sample) -> Fitted:
-        covariates = Covariates.of(sample, self.blocks)
+        covariates = sample.once("covariates", lambda: Covariates.of(sample, self.blocks))
         outcome = sample.single_outcome(None if self.family.linear else True)
         fit, notices = self._reference_fit(covariates, outcome.values)
         contributions = Contributions.of(covariates, fit, self)
@@ -88,7 +88,9 @@ class FairlieEstimator:
         return Fitted(
             sample=sample,
             estimates=estimates(sample.full_weights, fit),
-            refit=lambda weights: estimates(weights, fit.refit(weights[not self.weighted_fit])),
+            refit=lambda weights: estimates(
+                weights, fit.refit(weights.of(unweighted=not self.weighted_fit))
+            ),
             lone=lone_groups(sample),
             notices=[
                 *covariates.notices,
@@ -137,7 +139,7 @@ class FairlieEstimator:
                     f"The outcome is {y[anchor][0]:g} in every row that sets the level of the "
                     f"{self.reference} reference. Check its coding, or choose another reference."
                 )
-        weights = sample.full_weights[not self.weighted_fit] * rows
+        weights = sample.full_weights.of(unweighted=not self.weighted_fit) * rows
         fit = fit_glm(matrix, y, weights, self.family, allowed=allowed)
         for mask in sample.groups.masks:
             means = np.zeros(matrix.width)

@@ -31,7 +31,7 @@ class OaxacaResult(DecompositionResult):
 
     _details: OaxacaDetails
 
-    def _facts(self) -> Facts:
+    def _describe(self) -> Facts:
         options, groups = self._details.options, self._details.groups
         viewpoint = (
             f"threefold, at the means and coefficients where {groups.labels[not options.reverse]}"
@@ -39,7 +39,7 @@ class OaxacaResult(DecompositionResult):
         factors = "normalised" if options.normalize else "relative to their first level"
         stages = "through the coefficients and the covariates"
         return {
-            **super()._facts(),
+            **super()._describe(),
             "Reference": [
                 viewpoint if options.threefold else describe_reference(options.reference, groups)
             ],

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from svycausal.display import plots
-from svycausal.display.estimates import Columns, estimates_table
 from svycausal.display.table import Table
 from svycausal.errors import checks_keywords, choose
 from svycausal.inference.inference import Inference, Row, Variance
+from svycausal.results.estimates import Columns, estimates_table
 from svycausal.results.record import Facts, Record
 from svycausal.results.result import Result
 
@@ -116,10 +116,10 @@ class DecompositionResult(Result):
             plots.legend(ax, beside=True)
         return ax
 
-    def _facts(self) -> Facts:
+    def _describe(self) -> Facts:
         return {
             "Contrast": [" minus ".join(self._details.labels)],
-            "Outcome": [self._record.codings.get(self._outcome, "")],
+            "Outcome": [self._record.codings[self._outcome].levels],
         }
 
     def _for_table(self) -> pd.DataFrame:

@@ -89,12 +89,16 @@ class Domains:
         return [label for label, rows in self.labelled.items() if self.sample.is_one_unit(rows)]
 
     def rows(
-        self, name: str, term: str, constant: Sequence[bool] | Array | None = None
+        self,
+        name: str,
+        term: str,
+        constant: Sequence[bool] | Array | None = None,
+        is_level: bool = False,
     ) -> list[Row]:
         """One for each domain. `constant` marks those in which the sample shows no variation."""
         lone, is_census, rows = set(self.lone), self.sample.survey.is_census, []
         for k, label in enumerate(self.members):
-            row = Row(name, label, term, tested=False)
+            row = Row(name, label, term, tested=False, zero_if_absent=is_level)
             if constant is not None and constant[k] and not is_census:
                 row = row._replace(variance="zero")
             rows.append(row._replace(variance="unmeasured") if label in lone else row)

@@ -12,7 +12,6 @@ from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign
 from svycausal.design.sample import Sample
-from svycausal.display.estimates import estimates_table
 from svycausal.display.table import Table
 from svycausal.errors import Notice, SvyCausalError, checks_keywords, choose, warning
 from svycausal.formula.syntax import Variable
@@ -22,6 +21,7 @@ from svycausal.inference.inference import Row
 from svycausal.methods.descriptive.domains import Described, Domains
 from svycausal.numerics.arrays import Array, group_means, one_row_each
 from svycausal.numerics.estimate import Estimate, means_by, stack, totals_by
+from svycausal.results.estimates import estimates_table
 from svycausal.results.result import Result
 
 Deff = bool | Literal["replace"]
@@ -48,7 +48,8 @@ class DescriptiveResult(Result):
         """Design effects: each variance over that of a simple random sample of the same size."""
         for notice in () if self._details.is_shown else self._details.doubts:
             notice.emit()
-        return (self.se() ** 2 / self._details.variances).rename("deff")
+        simple = pd.concat([each._details.variances for each in self._each], axis=1).mean(axis=1)
+        return (self.se() ** 2 / simple[self._inference.index]).rename("deff")
 
     def _tables(self) -> list[Table]:
         if not self._details.is_shown:
@@ -136,7 +137,7 @@ class _Column:
         return [
             row
             for name, own in zip(names, constant)
-            for row in self.domains.rows(name, self.name, own)
+            for row in self.domains.rows(name, self.name, own, isinstance(self.value, Factor))
         ]
 
     def totals(self, weights: Array) -> Estimate:

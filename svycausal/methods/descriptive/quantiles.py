@@ -26,7 +26,7 @@ from svycausal.results.result import Result
 class QuantileResult(Result):
     """Quantiles with Woodruff's intervals."""
 
-    def _facts(self) -> Facts:
+    def _describe(self) -> Facts:
         return {"Variance": ["Woodruff intervals"]}
 
 

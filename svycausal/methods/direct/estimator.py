@@ -73,7 +73,12 @@ class Adjusted:
     def _rows(self) -> list[Row]:
         constant = np.ptp(self.values[self.selection.selected], axis=0) == 0
         return [
-            Row(name, tested=False, variance="zero" if is_constant else "measured")
+            Row(
+                name,
+                tested=False,
+                zero_if_absent=name.endswith("]"),
+                variance="zero" if is_constant else "measured",
+            )
             for name, is_constant in zip(self.names, constant)
         ]
 

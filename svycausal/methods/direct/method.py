@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from svycausal.analysis.estimator import VarianceRule, is_paper
+from svycausal.analysis.estimator import MAIN, Fitted, VarianceRule, is_paper
 from svycausal.analysis.infer import count_rows, follow_up
 from svycausal.analysis.pipeline import run
 from svycausal.design.calibration import population_table
-from svycausal.design.design import SurveyDesign, columns_of, survey_of
+from svycausal.design.design import SurveyDesign, columns_of, design_of, survey_of
 from svycausal.design.sample import Inputs, Sample
+from svycausal.design.versions import share_equal_parts
 from svycausal.display import plots
-from svycausal.display.estimates import estimates_table
 from svycausal.display.table import Table
-from svycausal.effects.results import reweighted_design
+from svycausal.effects.results import reweighted
 from svycausal.effects.scores import BinaryModel, ScoreWeights, checked_score_weights
 from svycausal.errors import SvyCausalError, checks_keywords, choose, counted, flag, number_between
 from svycausal.formula.cells import cross_classify
@@ -35,13 +35,14 @@ from svycausal.formula.terms import (
     parse_either,
 )
 from svycausal.formula.values import level_label
-from svycausal.inference.inference import Inference
+from svycausal.inference.inference import pool
 from svycausal.inference.quantiles import woodruff
 from svycausal.methods.direct.estimator import Adjusted, DirectEstimator
 from svycausal.methods.direct.selection import Selection, from_counts, from_sample
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import Family, binary_family
 from svycausal.numerics.quantiles import Distribution, probabilities
+from svycausal.results.estimates import estimates_table
 from svycausal.results.record import Facts
 from svycausal.results.result import Result
 from svycausal.results.subgroups import SubgroupResult
@@ -62,9 +63,19 @@ class DirectResult(Result):
     @property
     def design(self) -> SurveyDesign:
         """The selected rows, with their final weights. Other methods take those as fixed."""
-        selection = self._details.selection
-        final = self._details.final / selection.unit
-        return reweighted_design(selection.sample, final, {"propensity": selection.score.values})
+        versions = [
+            reweighted(
+                own.selection.sample,
+                own.final / own.selection.unit,
+                {"propensity": own.selection.score.values},
+            )
+            for own in self._adjusted
+        ]
+        return design_of(*share_equal_parts(versions))
+
+    @property
+    def _adjusted(self) -> list[Adjusted]:
+        return [each._details for each in self._each]
 
     @property
     def data(self) -> pd.DataFrame:
@@ -73,13 +84,17 @@ class DirectResult(Result):
 
     def unadjusted(self) -> Result:
         """The selected rows' own means."""
-        selection = self._details.selection
-        count = count_rows(selection.sample, {"not selected": ~selection.selected})
+        counts = tuple(
+            count_rows(own.selection.sample, {"not selected": ~own.selection.selected})
+            for own in self._adjusted
+        )
         title = "Unadjusted means of the selected rows"
         record = replace(
-            self._record, title=title, count=count, notices=(), conditional=False, statistics={}
+            self._record, title=title, counts=counts, notices=(), conditional=False, statistics={}
         )
-        return Result(_inference=follow_up(self._details.unadjusted()), _record=record)
+        return Result(
+            _inference=follow_up([own.unadjusted() for own in self._adjusted]), _record=record
+        )
 
     @checks_keywords
     def cdf(self, outcome: str | None = None, at: Sequence[float] | None = None) -> pd.DataFrame:
@@ -87,7 +102,7 @@ class DirectResult(Result):
 
         The points default to every value of the outcome, or its deciles if there are over 25.
         """
-        name, y, before, _ = self._distributions(outcome)
+        name, before, _ = self._distributions(outcome)
         usual = (
             before.values
             if len(before.values) <= MOST_POINTS
@@ -96,7 +111,9 @@ class DirectResult(Result):
         if at is not None and np.asarray(at).dtype.kind not in "iuf":
             raise SvyCausalError(f"at={at!r} must be values of {name}.")
         points = usual if at is None else np.atleast_1d(np.asarray(at, dtype=float))
-        adjusted = self._shares_below(y, points).intervals()
+        adjusted = follow_up(
+            [_shares_below(own, name, points) for own in self._adjusted], quietly=True
+        ).intervals()
         return _beside(before.share_at(points), adjusted, pd.Index(points, name=name))
 
     @checks_keywords
@@ -105,15 +122,23 @@ class DirectResult(Result):
     ) -> pd.DataFrame:
         """Quantiles, unadjusted and adjusted, with Woodruff's intervals for the latter."""
         shares = probabilities("quantiles", quantiles)
-        (_, y, before, after) = self._distributions(outcome)
-        points = after.quantile(shares)
-        inference = woodruff(self._shares_below(y, points), points, [after] * len(points), False)
-        adjusted = inference.intervals()
+        name, before, _ = self._distributions(outcome)
+        each = []
+        for version in self._each:
+            after = version._distributions(name)[2]
+            below = follow_up(
+                [_shares_below(version._details, name, after.quantile(shares))], quietly=True
+            )
+            each.append(woodruff(below, after.quantile(shares), [after] * len(shares), False))
+        adjusted = pool(each).intervals()
         return _beside(before.quantile(shares), adjusted, pd.Index(shares, name="quantile"))
 
     @checks_keywords
     def probabilities(self, by: Names | None = None) -> pd.DataFrame:
         """Five-number summaries of the population's chances of selection (the paper's Table 1)."""
+        if self._versions:
+            each = pd.concat([version.probabilities(by) for version in self._versions])
+            return each.groupby(level=list(range(each.index.nlevels)), sort=False).mean()
         selection, shares = self._details.selection, np.array(list(FIVE_NUMBERS.values()))
         members, index = [np.arange(len(selection.counts))], pd.Index(["All"])
         if by is not None:
@@ -140,7 +165,7 @@ class DirectResult(Result):
         number_between("level", level, 0, 1)
         if choose("kind", kind, ("distribution", "estimates")) == "estimates":
             return Result.plot(self, level=level, ax=ax)
-        name, _, before, after = self._distributions(outcome)
+        name, before, after = self._distributions(outcome)
         points = np.unique(before.quantile(np.linspace(0, 1, 1001)))
         frame = pd.DataFrame(
             {"unadjusted": before.share_at(points), "adjusted": after.share_at(points)}, points
@@ -154,25 +179,18 @@ class DirectResult(Result):
         plots.legend(ax)
         return ax
 
-    def _distributions(self, outcome: str | None) -> tuple[str, Array, Distribution, Distribution]:
-        details, position = (
-            self._details,
-            0 if outcome is None else self._inference.position(outcome),
-        )
-        y, rows = details.values[:, position], details.selection.selected
-        before, after = (
-            Distribution.of(y[rows], w[rows])
-            for w in (details.selection.sample.weights, details.final)
-        )
-        return details.names[position], y, before, after
+    def _distributions(self, outcome: str | None) -> tuple[str, Distribution, Distribution]:
+        name = self._inference.labels[0 if outcome is None else self._inference.position(outcome)]
+        columns = [
+            np.array([_column(own, name), own.selection.sample.weights, own.final])[
+                :, own.selection.selected
+            ]
+            for own in self._adjusted
+        ]
+        y, before, after = np.hstack(columns)
+        return name, Distribution.of(y, before), Distribution.of(y, after)
 
-    def _shares_below(self, y: Array, points: Array) -> Inference:
-        below = (y[:, None] <= points) & self._details.selection.selected[:, None]
-        names = [f"the share up to {point:g}" for point in points]
-        shares = replace(self._details, names=names, values=below * 1.0, normalize=True)
-        return follow_up(shares.fitted(), quietly=True)
-
-    def _facts(self) -> Facts:
+    def _describe(self) -> Facts:
         details, selection, statistics = (
             self._details,
             self._details.selection,
@@ -197,13 +215,28 @@ class DirectResult(Result):
         }
 
     def _tables(self) -> list[Table]:
-        selection = self._details.selection
-        weights = selection.sample.weights * selection.selected
-        unadjusted = weights @ self._details.values / weights.sum()
+        each = pd.DataFrame(
+            [
+                dict(zip(own.names, own.unadjusted().estimates[MAIN].estimate.value))
+                for own in self._adjusted
+            ]
+        )
+        unadjusted = each.fillna(0).mean()[self._inference.labels].to_numpy()
         return [
             estimates_table(self._inference, extra={"Unadjusted": ("number", unadjusted)}),
             Table.of("Chances of selection", self.probabilities()),
         ]
+
+
+def _column(details: Adjusted, name: str) -> Array:
+    """A level that this version of the data lacks is 0 throughout."""
+    return details.values @ np.equal(details.names, name)
+
+
+def _shares_below(details: Adjusted, name: str, points: Array) -> Fitted:
+    below = (_column(details, name)[:, None] <= points) & details.selection.selected[:, None]
+    names = [str(k) for k in range(len(points))]
+    return replace(details, names=names, values=below * 1.0, normalize=True).fitted()
 
 
 def _beside(unadjusted: Array, adjusted: pd.DataFrame, index: pd.Index) -> pd.DataFrame:

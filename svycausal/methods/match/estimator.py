@@ -19,6 +19,7 @@ from svycausal.effects.regression import Gap, regression_gap
 from svycausal.effects.scores import WEIGHT_COLUMN
 from svycausal.errors import Notice, caution, counted, note, warning
 from svycausal.formula.model import Columns
+from svycausal.formula.outcomes import Outcome
 from svycausal.inference.inference import Row
 from svycausal.methods.match.matched import MatchedSample
 from svycausal.methods.match.search import Matching, Search
@@ -53,14 +54,16 @@ class MatchingEstimator(Comparison):
 
     def fit(self, sample: Sample) -> Fitted:
         stage = self.design_stage(sample)
-        matching = self.search.run(stage)
-        matched = MatchedSample.of(stage, matching, self.transfer)
+        matched = sample.once(
+            "matches", lambda: MatchedSample.of(stage, self.search.run(stage), self.transfer)
+        )
+        matching = matched.matching
         final, used = matched.final, matched.final > 0
         details = Matched(
             stage=stage,
             final=final,
             effects=stage.effects(final),
-            balance=self._balance(matched),
+            balance=sample.once("balance", lambda: self._balance(matched)),
             adjustment=self.adjustment,
             represented=matched.focal_weights > 0,
             columns={} if self.search.replace else {"match_set": _sets(matching)},
@@ -92,7 +95,9 @@ class MatchingEstimator(Comparison):
             notices=notices,
             dropped=dropped,
             refit=refit if self.paper else None,
-            finish=partial(_check_transfer, matched) if self.transfer is True else None,
+            finish=partial(_check_transfer, matched, stage.outcomes)
+            if self.transfer is True
+            else None,
         )
 
     def _shortages(self, matched: MatchedSample) -> list[Notice]:
@@ -164,11 +169,11 @@ class MatchingEstimator(Comparison):
 
 
 def _check_transfer(
-    matched: MatchedSample, inferences: Inferences
+    matched: MatchedSample, outcomes: Sequence[Outcome], inferences: Inferences
 ) -> tuple[Inferences, Sequence[Notice]]:
     """Lenis's transfer needs a design that selects on nothing relevant but the covariates."""
     notices = []
-    for outcome in matched.stage.outcomes:
+    for outcome in outcomes:
         pair = inferences[MEANS].of_term(outcome.name)
         (se,) = pair.combined([Row("")], np.array([[1.0, -1.0]])).se
         shift, noise = matched.cost_of_transfer(outcome.values)

@@ -11,6 +11,7 @@ import pandas as pd
 from svycausal.analysis.estimator import VarianceRule
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, columns_of
+from svycausal.design.versions import stack_versions
 from svycausal.effects.effect import EffectName
 from svycausal.effects.estimands import Estimand, EstimandName
 from svycausal.effects.results import PropensityResult
@@ -58,6 +59,9 @@ class MatchResult(PropensityResult):
 
         A focal row's shares add up to one.
         """
+        return stack_versions(self._record.count.survey, [each._own_pairs() for each in self._each])
+
+    def _own_pairs(self) -> pd.DataFrame:
         all_links, sample = self._details.matching.links.values(), self._details.stage.sample
         count = sum(int(links.pools.sizes[links.pool].sum()) for links in all_links)
         if count > MAX_PAIRS:

@@ -57,6 +57,12 @@ class MatchBiasEstimator:
     title: str = "Regression with an imputed outcome"
 
     def fit(self, sample: Sample) -> Fitted:
+        record, hot_decked = sample.survey.imputation, (*sample.formula.outcomes, *self.flags)
+        if record is not None and any(record.varies(variable.columns) for variable in hot_decked):
+            raise SvyCausalError(
+                "svy_matchbias corrects one hot-deck imputation, so it cannot be pooled over "
+                "versions in which the outcome or its flag differs. Use svy_glm on this design."
+            )
         outcome, model, waves = (
             sample.single_outcome(),
             sample.model_with_group(),

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from svycausal.analysis.infer import count_rows, follow_up
-from svycausal.display.estimates import side_by_side
 from svycausal.display.report import Report
 from svycausal.display.table import Kind, Table
 from svycausal.errors import SvyCausalError, checks_keywords, choose, counted, listing
@@ -19,6 +18,7 @@ from svycausal.methods.matchbias.cells import describe_matching
 from svycausal.methods.matchbias.estimator import Corrected
 from svycausal.methods.matchbias.fits import METHODS
 from svycausal.methods.matchbias.profile import fit_profile, plot_profile
+from svycausal.results.estimates import side_by_side
 from svycausal.results.record import Facts, Record
 from svycausal.results.result import Result
 
@@ -89,8 +89,8 @@ class MatchBiasResult(Result):
 
         Each is a difference from respondents at the first level, given the formula's other terms.
         """
-        fit: Any = fit_profile(self._details, by)
-        (levels, keys), frame = fit.details, follow_up(fit).intervals(level)
+        fits: list[Any] = [fit_profile(each._details, by) for each in self._each]
+        (levels, keys), frame = fits[0].details, follow_up(fits).intervals(level)
         frame.index = pd.MultiIndex.from_tuples([keys[k] for k in frame.index], names=["rows", by])
         frame.attrs["levels"] = levels
         return frame
@@ -103,9 +103,10 @@ class MatchBiasResult(Result):
         return plot_profile(self.profile(by, level=level), self._details.outcome.name, ax)
 
     def _record_of(self, method: str) -> Record:
-        return replace(
-            self._record, count=count_rows(self._details.sample, self._details.dropped(method))
+        counts = tuple(
+            count_rows(v._details.sample, v._details.dropped(method)) for v in self._each
         )
+        return replace(self._record, counts=counts)
 
     def _method_facts(self, method: str) -> dict[str, Any]:
         stages = {
@@ -119,7 +120,7 @@ class MatchBiasResult(Result):
             "Variance": [stages.get(method, "")],
         }
 
-    def _facts(self) -> Facts:
+    def _describe(self) -> Facts:
         details, options, sample = self._details, self._details.options, self._details.sample
         shares = [
             f"{sample.weights @ rows / sample.weights.sum():.1%}"

@@ -12,13 +12,14 @@ from svycausal.analysis.checks import codings, lone_levels, model_notices, resti
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted
 from svycausal.analysis.pipeline import run
 from svycausal.design.columns import as_frame
-from svycausal.design.design import SurveyDesign, checked_df, design_of, survey_of
+from svycausal.design.design import SurveyDesign, checked_df, design_of, survey_of, versions_of
 from svycausal.design.sample import Inputs, Sample
 from svycausal.errors import SvyCausalError, checks_keywords, choose
 from svycausal.formula.model import Model
 from svycausal.formula.outcomes import Outcome
 from svycausal.formula.terms import Names, parse_regression
 from svycausal.inference.distributions import t_quantile
+from svycausal.inference.rubin import pool_independent
 from svycausal.methods.regression.coefficients import coefficients, end_to_end, outcomes_for
 from svycausal.methods.regression.predict import NewRows, offset_of, on_response_scale
 from svycausal.numerics.arrays import Array
@@ -114,24 +115,40 @@ class GLMResult(Result):
         `data` defaults to the rows that were fitted. `type` is "response" or "link". A row with a
         missing covariate, or one that the fitted columns cannot determine, gets NaN.
         """
-        sample, fit = self._details.sample, self._details.only_fit("predict")
-        frame = sample.survey.data.take(sample.rows) if data is None else as_frame(data)
-        deviations = self._inference.numbers.deviations
-        assert deviations is not None
-        covariance = np.zeros((len(fit.coef), len(fit.coef)))
-        covariance[np.ix_(fit.rank.kept, fit.rank.kept)] = deviations.covariance()
-        if np.isnan(self._inference.se).all() or not np.nansum(self._inference.se):
-            covariance[:] = np.nan
-        new, (values, se) = NewRows.of(sample, frame), np.full((2, len(frame)), np.nan)
-        values[new.rows], se[new.rows] = new.linear_predictor(fit, covariance, self._details.lone)
-        limits = values + np.outer([-1, 1], t_quantile(level, self.df) * se)
+        fit, frame = self._details.only_fit("predict"), None if data is None else as_frame(data)
+        each = [version._linear_predictor(frame) for version in self._each]
+        if frame is None and any(
+            not np.array_equal(c.rows, self._record.count.rows) for c in self._record.counts
+        ):
+            raise SvyCausalError(
+                "The imputations fitted different rows, so pass the data to predict."
+            )
+        estimates, errors = (np.array([own[name] for own in each]) for name in ("estimate", "se"))
+        values, se, df = pool_independent(estimates, errors, self._each[0].df)
+        limits = values + np.outer([-1, 1], t_quantile(level, df) * se)
         if choose("type", type, ("response", "link")) == "response":
             se = se * np.abs(fit.family.slope(values))
             values, limits = on_response_scale(fit.family, values, limits)
         columns = {"estimate": values, "se": se, "lower": limits[0], "upper": limits[1]}
-        return pd.DataFrame(columns, frame.index)
+        return pd.DataFrame(columns, each[0].index)
 
-    def _facts(self) -> Facts:
+    def _linear_predictor(self, frame: pd.DataFrame | None) -> pd.DataFrame:
+        sample, (fit,), deviations = (
+            self._details.sample,
+            self._details.fits,
+            self._inference.versions[0].deviations,
+        )
+        assert deviations is not None
+        frame = sample.survey.data.take(sample.rows) if frame is None else frame
+        covariance = np.zeros((len(fit.coef), len(fit.coef)))
+        covariance[np.ix_(fit.rank.kept, fit.rank.kept)] = deviations.covariance()
+        if not np.nansum(self._inference.se):
+            covariance[:] = np.nan
+        new, found = NewRows.of(sample, frame), np.full((2, len(frame)), np.nan)
+        found[:, new.rows] = new.linear_predictor(fit, covariance, self._details.lone)
+        return pd.DataFrame(found.T, frame.index, ["estimate", "se"])
+
+    def _describe(self) -> Facts:
         r_squared = self._record.statistics.get("r_squared")
         return {
             "Outcome": [outcome.coding for outcome in self._details.outcomes],
@@ -185,7 +202,7 @@ def svy_glm(
     if isinstance(df, str):
         choose("df", df, ["design"])
     elif df is not None:
-        design = design_of(replace(survey, df=checked_df(df)))
+        design = design_of(*(replace(each, df=checked_df(df)) for each in versions_of(design)))
     estimator = GLMEstimator(
         inputs=Inputs(formula=parse_regression(formula, survey.free_columns)),
         family=resolve_family(family, link),

@@ -56,7 +56,7 @@ class RegressResult(EffectResult):
             raise SvyCausalError(f"No outcome is {name!r}. {suggestion(name, known)}")
         return name or next(iter(known))
 
-    def _facts(self) -> Facts:
+    def _describe(self) -> Facts:
         details, options = self._details, self._details.options
         interactions = ["none"] if not details.offered else []
         for name, kept in details.kept.items() if details.offered else ():

@@ -13,7 +13,6 @@ from svycausal.analysis.estimator import MAIN, Estimates, Fitted
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.design.sample import Inputs, Sample
-from svycausal.display.estimates import estimates_table
 from svycausal.display.table import Table
 from svycausal.errors import SvyCausalError, checks_keywords
 from svycausal.formula.groups import Pair, checked_pair
@@ -23,6 +22,7 @@ from svycausal.inference.distributions import WaldTest, t_pvalue, verdict
 from svycausal.methods.regression.coefficients import coefficients
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.glm import Fit, fit_glm
+from svycausal.results.estimates import estimates_table
 from svycausal.results.record import Facts
 from svycausal.results.result import Result
 from svycausal.results.subgroups import SubgroupResult
@@ -47,6 +47,10 @@ class WeightTestResult(Result):
     @property
     def test(self) -> WaldTest:
         """DuMouchel and Duncan's F, which takes the rows as independent with equal variance."""
+        if self._versions:
+            raise SvyCausalError(
+                "DuMouchel and Duncan's F cannot be pooled over imputations. Use design_test."
+            )
         return self._details.test
 
     @property
@@ -58,14 +62,19 @@ class WeightTestResult(Result):
     @property
     def correlations(self) -> pd.DataFrame:
         """Pearson's correlation of weight and outcome, overall and in each group."""
-        return _correlations(self._details.sample, self._details.outcome.values)
+        each = [_correlations(v._details.sample, v._details.outcome.values) for v in self._each]
+        return (
+            each[0]
+            if len(each) == 1
+            else pd.concat(each).groupby(level=0, sort=False).mean().assign(p=np.nan)
+        )
 
-    def _facts(self) -> Facts:
+    def _describe(self) -> Facts:
         groups = self._details.sample.compared
         return {
             "Contrast": [groups.contrast] if groups else [],
             "Outcome": [self._details.outcome.coding],
-            "DuMouchel-Duncan": [verdict(self.test)],
+            "DuMouchel-Duncan": [] if self._versions else [verdict(self.test)],
             "Design-based": [verdict(self.design_test)],
         }
 
@@ -88,7 +97,9 @@ class WeightTestEstimator:
         outcome, model = sample.single_outcome(), sample.model_with_group()
         if np.ptp(sample.weights) <= 1e-12 * sample.weights.max():
             raise SvyCausalError("Every row has the same weight, so there is nothing to test.")
-        weighted, plain = (fit_glm(model.matrix, outcome.values, w) for w in sample.full_weights)
+        weighted, plain = (
+            fit_glm(model.matrix, outcome.values, w) for w in (sample.weights, np.ones(len(sample)))
+        )
         lone, notices = lone_levels(sample, model)
         unmeasured, shown = (
             resting_on(model, lone),

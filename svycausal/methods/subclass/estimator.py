@@ -39,12 +39,16 @@ class SubclassEstimator(Comparison):
 
     def fit(self, sample: Sample) -> Fitted:
         stage = self.design_stage(sample)
-        subclasses, notices = form_subclasses(stage, self.subclasses)
+        subclasses, found = sample.once(
+            "subclasses", lambda: form_subclasses(stage, self.subclasses)
+        )
+        notices = list(found)
         sizes = totals_by(subclasses.codes, len(subclasses), subclasses.weights * stage.target)
         shares = (sizes / sizes.sum()).along("subclass")
         factors = sizes.value / [subclasses.sizes(mask) for mask in stage.groups.masks]
         final = subclasses.weights * factors[stage.groups.codes, subclasses.codes]
-        tests, adjustment = BalanceTests(stage, subclasses, shares.value), self.adjustment
+        tests = sample.once("tests", lambda: BalanceTests(stage, subclasses, shares.value))
+        adjustment = self.adjustment
         if self.adjusts_unbalanced:
             failing = tuple(t for t in adjustment.terms if term_label(t) in tests.failing_terms)
             adjustment = replace(adjustment, terms=failing)
@@ -52,7 +56,7 @@ class SubclassEstimator(Comparison):
             stage=stage,
             final=final,
             effects=stage.effects(final),
-            balance=stage.balance(final),
+            balance=sample.once("balance", lambda: stage.balance(final)),
             adjustment=adjustment,
             represented=stage.kept,
             columns={"subclass": subclasses.codes + 1},

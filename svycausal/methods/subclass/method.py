@@ -11,7 +11,7 @@ import pandas as pd
 from svycausal.analysis.estimator import VarianceRule
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign
-from svycausal.display import plots
+from svycausal.design.versions import stack_versions
 from svycausal.display.table import Cell, Kind, Table
 from svycausal.effects.balance import Balance
 from svycausal.effects.effect import EffectName
@@ -24,6 +24,7 @@ from svycausal.formula.terms import Names
 from svycausal.inference.inference import join
 from svycausal.methods.subclass.estimator import GAPS, SubclassEstimator, Subclassified
 from svycausal.methods.subclass.subclasses import checked_subclasses
+from svycausal.results.estimates import plot_estimates
 from svycausal.results.record import Facts
 from svycausal.results.subgroups import SubgroupResult
 
@@ -43,10 +44,11 @@ class SubclassResult(PropensityResult):
     @property
     def subclasses(self) -> pd.DataFrame:
         """Each subclass's scores, row counts and share, and its difference in each outcome."""
-        return pd.concat([table.frame for table in self._subclass_tables()])
+        frames = [pd.concat([t.frame for t in each._subclass_tables()]) for each in self._each]
+        return stack_versions(self._record.count.survey, frames)
 
-    def balance(self) -> Balance:
-        """Standardised differences, variance ratios, sample sizes and design-based tests."""
+    def _own_balance(self) -> Balance:
+        """With the design-based tests."""
         balance = self._details.balance
         return replace(balance, _frame=balance._frame.join(self._details.tests.frame))
 
@@ -59,7 +61,7 @@ class SubclassResult(PropensityResult):
         if not overall.ratios[0]:
             shown.append(overall.relabelled([overall.rows[0]._replace(name="Overall")]))
         title = f"Difference in {outcome}, by subclass"
-        return plots.intervals(join(shown, overall.design_df), title, level, ax)
+        return plot_estimates(join(shown, overall.design_df), title, level, ax)
 
     def _method_facts(self) -> Facts:
         stage, subclasses = self._details.stage, self._details.subclasses
@@ -73,7 +75,7 @@ class SubclassResult(PropensityResult):
         }
 
     def _tables(self) -> list[Table]:
-        return [*super()._tables(), *self._subclass_tables()]
+        return [*super()._tables(), *([] if self._versions else self._subclass_tables())]
 
     def _subclass_tables(self) -> list[Table]:
         details, stage, subclasses = self._details, self._details.stage, self._details.subclasses

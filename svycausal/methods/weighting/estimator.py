@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 
@@ -47,20 +48,20 @@ class WeightingEstimator(Comparison):
 
     def fit(self, sample: Sample) -> Fitted:
         stage = self.design_stage(sample)
-        _require_overlap(stage)
         score = stage.score.taken_as_known() if self.paper else stage.score
-        by_group = _group_weights(stage, score, sample.weights)
-        final = np.sum([each.values for each in by_group], axis=0)
+        sample.once("overlap", lambda: _require_overlap(stage))
+        by_group = sample.once("weights", lambda: _group_weights(stage, score, sample.weights))
+        final = sample.once("final", lambda: reduce(np.add, (each.values for each in by_group)))
         details = Weighted(
             stage=stage,
             final=final,
             effects=stage.effects(final),
-            balance=stage.balance(final),
+            balance=sample.once("balance", lambda: stage.balance(final)),
             adjustment=self.adjustment,
             represented=stage.kept,
             normalize=self.normalize,
         )
-        notices = _extreme_weights(stage, final)
+        notices = list(sample.once("extremes", lambda: _extreme_weights(stage, final)))
         if not stage.outcomes:
             return details.fitted(details.effects.labelled(None), notices=notices)
         predictions = [self._predictions(stage, group) for group in range(len(stage.groups))]

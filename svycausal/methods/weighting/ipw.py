@@ -39,6 +39,8 @@ class IPWResult(PropensityResult):
 
     def differences(self) -> pd.DataFrame:
         """Each outcome's difference of means, before and after weighting."""
+        if self._versions:
+            return sum(each.differences() for each in self._versions) / len(self._versions)
         stage, rows = self._details.stage, []
         groups, weights = stage.groups, stage.sample.weights
         for outcome in stage.outcomes:
@@ -49,7 +51,8 @@ class IPWResult(PropensityResult):
 
     def _plot_other(self, kind: str, level: float, ax: Axes | None) -> Axes:
         if kind == "weights":
-            return plots.weights(self._details.factors, self._details.stage.groups, ax)
+            groups, before, after = self._stacked_weights()
+            return plots.weights(after / before, groups, ax)
         self._require_outcome()
         return plots.differences(self.differences(), ax)
 

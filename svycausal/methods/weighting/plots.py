@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from svycausal.display import plots as look
-from svycausal.formula.groups import Groups
 from svycausal.numerics.arrays import Array
 
 if TYPE_CHECKING:
@@ -48,14 +48,12 @@ def differences(frame: pd.DataFrame, ax: Axes | None) -> Axes:
     return ax
 
 
-def weights(factors: Array, groups: Groups, ax: Axes | None) -> Axes:
+def weights(factors: Array, groups: Mapping[str, Array], ax: Axes | None) -> Axes:
     ax = look.canvas(ax, "Factors on the survey weights", "Factor (log scale)", "Rows")
     used = factors > 0
     edges = 10 ** np.histogram_bin_edges(np.log10(factors[used]), 40)
     edges[[0, -1]] *= 0.999, 1.001
-    for members, label, colour, style in zip(
-        groups.masks, groups.labels, look.COLOURS, ("-", "--")
-    ):
+    for members, label, colour, style in zip(groups.values(), groups, look.COLOURS, ("-", "--")):
         counts = np.histogram(factors[used & members], edges)[0]
         ax.stairs(
             counts, edges, color=colour, linewidth=1.8, linestyle=style, label=look.plain(label)

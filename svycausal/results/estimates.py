@@ -1,16 +1,22 @@
-"""Tables of estimates: the regression-style one, and several sets side by side."""
+"""Estimates as a regression-style table, side by side, or as a plot."""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from svycausal.display import plots
 from svycausal.display.table import Cell, Kind, Table
 from svycausal.errors import SvyCausalError, suggestion
 from svycausal.inference.inference import Inference
 from svycausal.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 BLANK = Cell("", "text")
 
@@ -26,7 +32,7 @@ def estimates_table(
     """Each `extra` column is given by its kind and values. Rows that differ in df show it."""
     frame, tests = inference.tidy(), any(row.tested for row in inference.rows)
     extra = dict(extra or {})
-    if len(np.unique(inference.df)) > 1:
+    if len(np.unique(inference.df.round())) > 1:
         extra["df"] = "count", inference.df
     rows = []
     for k, row in enumerate(frame.itertuples(index=False)):
@@ -80,3 +86,14 @@ def _uncertainty(row: Any, interval: bool) -> Cell:
     if interval:
         return Cell((row.lower, row.upper), "interval", row.se)
     return Cell(row.se, "bracketed", row.se)
+
+
+def plot_estimates(inference: Inference, title: str, level: float, ax: Axes | None) -> Axes:
+    """One row for each estimate, with a line at the value that they are tested against."""
+    frame = inference.tidy(level)
+    ax = plots.canvas(ax, title, f"Estimate and {100 * level:g}% interval", rows=len(frame))
+    for null in {float(row.ratio) for row in inference.rows if row.tested}:
+        ax.axvline(null, color=plots.GREY, linewidth=0.8)
+    plots.draw_intervals(ax, frame, np.arange(len(frame)))
+    plots.label_rows(ax, frame.index)
+    return ax
