@@ -24,6 +24,7 @@ from benchmarks.populations import CENSUS_COVARIATES as X
 from benchmarks.populations import census
 
 MILLION = 1_000_000
+INCOMPLETE = f"y + yb + {X}"
 BLOCKS = {"a": ["x1", "x2", "x3"], "b": ["x4", "x5", "x6"], "c": ["x7", "x8", "x9", "x10"]}
 
 
@@ -55,8 +56,22 @@ def earnings_file() -> pd.DataFrame:
     return frame.assign(**codes, flag=rng.random(len(frame)) < 0.29)
 
 
+@cache
+def incomplete_file(rows: int) -> pd.DataFrame:
+    """Each of 15 variables, three of them factors of 10 to 12 levels, is missing in 15% of rows."""
+    frame, rng = census(rows), np.random.default_rng(2)
+    names = INCOMPLETE.split(" + ")
+    return frame.assign(**{name: frame[name].mask(rng.random(rows) < 0.15) for name in names})
+
+
+@cache
+def assessment_file() -> pd.DataFrame:
+    frame, rng = census(MILLION), np.random.default_rng(3)
+    return frame.assign(**{f"pv{k}": frame.y + rng.standard_normal(MILLION) for k in range(5)})
+
+
 # job: (what it is, its data, our call)
-JOBS: dict[str, tuple[str, Callable[[], pd.DataFrame], Callable[[pd.DataFrame], sc.Result]]] = {
+JOBS: dict[str, tuple[str, Callable[[], pd.DataFrame], Callable[[pd.DataFrame], object]]] = {
     **{
         name: (
             f"`svy_{name}`",
@@ -80,6 +95,16 @@ JOBS: dict[str, tuple[str, Callable[[], pd.DataFrame], Callable[[pd.DataFrame], 
         "`svy_glm`, 100,000 rows, 80 replicates",
         lambda: census(100_000, 80),
         lambda f: METHODS["glm"](sc.SurveyDesign.from_replicates(f, "w", "r[0-9]+", "acs")),
+    ),
+    "plausible": (
+        "`svy_ipw`, 5 plausible values",
+        assessment_file,
+        lambda f: METHODS["ipw"](clustered(f).plausible_values(y="pv[0-9]")),
+    ),
+    "impute": (
+        "`impute`, 10,000 rows, 15 variables, 20 imputations",
+        lambda: incomplete_file(10_000),
+        lambda f: clustered(f).impute(INCOMPLETE, 20),
     ),
     "matchbias": (
         "`svy_matchbias`, 388,578 rows, 85 columns",

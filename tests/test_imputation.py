@@ -368,3 +368,10 @@ def test_a_variable_left_out_of_the_imputation_warns(data):
 def test_impute_refuses(options, message):
     with pytest.raises(SvyCausalError, match=message):
         clustered(with_gaps(simulated())).impute(**options)
+
+
+def test_the_plot_shows_the_variable_that_is_missing_most(data):
+    gaps = data.assign(x1=data.x1.mask(data.index < 90), y=data.y.mask(data.index > 560))
+    imputed = clustered(gaps).impute("~ y + x1", 2)
+    assert imputed.missing("~ y + x1").plot().get_title(loc="left") == "Observed and imputed x1"
+    plt.close("all")

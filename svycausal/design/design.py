@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any, Literal, TypeVar, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from svycausal.design import replicates as replication
 from svycausal.design.calibration import calibrate, read_margin
 from svycausal.design.columns import ColumnNames, design_variables, read_weights
 from svycausal.design.editing import assign_column, for_each_version, select_rows
+from svycausal.design.groups import DesignGroups
 from svycausal.design.impute import impute
 from svycausal.design.missing import Missingness
 from svycausal.design.stages import LonelyRule, Stages, build_stages
@@ -36,7 +37,6 @@ from svycausal.errors import (
     flag,
     listing,
     number_between,
-    suggestion,
     warn,
     whole_number,
 )
@@ -44,8 +44,6 @@ from svycausal.formula.cells import cross_classify
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names, parse_columns, parse_expression
-
-T = TypeVar("T")
 
 
 class SurveyDesign:
@@ -446,49 +444,6 @@ class SurveyDesign:
             f"{self.df:,g} degrees of freedom",
         ]
         return "\n".join(textwrap.fill(line, 88, subsequent_indent="  ") for line in lines)
-
-
-class DesignGroups:
-    """Subsets by level. Iterating gives ``(level, design)``, as pandas' ``groupby`` does."""
-
-    def __init__(self, designs: dict[Any, SurveyDesign]) -> None:
-        self._designs = designs
-
-    def apply(self, analysis: Callable[[SurveyDesign], T]) -> dict[Any, T]:
-        """Run `analysis` on each subset. `svy_table` sets the results side by side."""
-        results = {}
-        for level, design in self:
-            try:
-                results[level] = analysis(design)
-            except SvyCausalError as error:
-                raise SvyCausalError(f"Where {design._survey.subsets[-1]}: {error}") from error
-        return results
-
-    def keys(self) -> list[Any]:
-        return list(self._designs)
-
-    def values(self) -> list[SurveyDesign]:
-        return list(self._designs.values())
-
-    def items(self) -> list[tuple[Any, SurveyDesign]]:
-        return list(self)
-
-    def __iter__(self) -> Iterator[tuple[Any, SurveyDesign]]:
-        return iter(self._designs.items())
-
-    def __contains__(self, level: Any) -> bool:
-        return level in self._designs
-
-    def __getitem__(self, level: Any) -> SurveyDesign:
-        if level not in self._designs:
-            raise SvyCausalError(f"No group is {level!r}. {suggestion(level, self._designs)}")
-        return self._designs[level]
-
-    def __len__(self) -> int:
-        return len(self._designs)
-
-    def __repr__(self) -> str:
-        return "\n".join(f"{level}: {len(design):,} rows" for level, design in self)
 
 
 def design_of(*versions: Survey) -> SurveyDesign:

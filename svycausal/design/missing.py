@@ -13,7 +13,7 @@ from svycausal.design.versions import Versions
 from svycausal.display import plots
 from svycausal.display.report import Printable, Report
 from svycausal.display.table import Kind, Table
-from svycausal.errors import SvyCausalError, checks_keywords, choose
+from svycausal.errors import SvyCausalError, checks_keywords, choose, counted
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.syntax import Variable
 from svycausal.formula.values import Basis, Factor, as_factor, is_missing, take
@@ -59,7 +59,8 @@ class Missingness(Printable):
             By default, the one that is missing most.
         """
         shares, by_label = self._frame()["share"], {v.label: v for v in self._variables}
-        name = shares.idxmax() if variable is None else choose("variable", variable, list(by_label))
+        most = shares[list(by_label)].idxmax()
+        name = most if variable is None else choose("variable", variable, list(by_label))
         if len(self._versions) > 1:
             return self._plot_imputed(by_label[name], ax)
         ax = plots.canvas(ax, "Missing values", "% of the weight", rows=len(shares))
@@ -154,6 +155,6 @@ class Missingness(Printable):
                 table("Patterns: what is missing together", patterns.head(MOST_PATTERNS)),
             ),
             _facts=tuple((key, text) for key, text in facts.items() if text),
-            _notes=(f"{more:,} rarer patterns are not shown.",) if more > 0 else (),
+            _notes=(f"Not shown: {counted(more, 'rarer pattern')}.",) if more > 0 else (),
             _variable_labels=survey.data.attrs.get("labels", {}),
         )

@@ -34,7 +34,8 @@ def canvas(
         height = 4.2 if rows is None else min(max(1.5 + 0.3 * rows, 2.4), 30)
         pyplot = import_extra("matplotlib.pyplot", "plot")
         ax = pyplot.subplots(figsize=(7, height), layout="constrained")[1]
-    ax.set_title(plain(textwrap.fill(title, 62)), loc="left", fontsize=11)
+    lines = (textwrap.fill(line, 62) for line in title.split("\n"))
+    ax.set_title(plain("\n".join(lines)), loc="left", fontsize=11)
     ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel), axisbelow=True)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis="y" if rows is None else "x", color="#E6E6E6")

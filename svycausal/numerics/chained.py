@@ -18,7 +18,7 @@ TIED_DIGITS = 9  # so that a count of threads, which moves the last bits, cannot
 class Incomplete:
     """A variable with `missing` rows, which stands in the predictors at `columns`.
 
-    `values` is what to predict: standardised numbers, or with `levels` a factor's codes.
+    What is predicted is the first of those columns or, with `levels`, a factor's codes in `values`.
     """
 
     columns: slice
@@ -39,90 +39,130 @@ def run_chain(
     `predictors` (rows x columns) holds an intercept, and columns on about the unit scale.
     """
     filled, donors = predictors.copy(), []
-    plans = [_Regression.sequence(variable, clusters) for variable in variables]
-    for variable in variables:
-        donors.append(rng.choice(np.flatnonzero(~variable.missing), variable.missing.sum()))
-        filled[variable.missing, variable.columns] = predictors[donors[-1], variable.columns]
+    plans = [_Plan.of(variable, clusters) for variable in variables]
+    for plan in plans:
+        donors.append(rng.choice(plan.observed, len(plan.recipients)))
+        filled[plan.recipients, plan.variable.columns] = predictors[
+            donors[-1], plan.variable.columns
+        ]
+    everyone = _Sums.of(filled, _members(clusters, np.arange(len(filled))))
     for _ in range(iterations if len(variables) > 1 else 1):
-        for k, (variable, plan) in enumerate(zip(variables, plans)):
-            rows, others = np.flatnonzero(variable.missing), np.ones(filled.shape[1], dtype=bool)
-            others[variable.columns], waiting = False, np.arange(len(rows))
-            for regression in plan:
-                found = regression.match(filled, others, rows[waiting], clusters, rng)
-                donors[k][waiting] = found
-                waiting = waiting[variable.values[found] != regression.level]
-            filled[rows, variable.columns] = predictors[donors[k], variable.columns]
+        for k, plan in enumerate(plans):
+            rows, columns = filled.take(plan.recipients, axis=0), plan.variable.columns
+            observed = everyone - _Sums.of(rows, plan.members)
+            donors[k] = plan.donors(filled, rows, observed, clusters, rng)
+            filled[plan.recipients, columns] = rows[:, columns] = predictors[donors[k], columns]
+            everyone = observed + _Sums.of(rows, plan.members)
     return donors
 
 
 @dataclass(frozen=True, eq=False)
-class _Regression:
-    """y = x'b + u + e on the `observed` rows, with a random effect u for each cluster."""
+class _Sums:
+    """X'X and each cluster's column sums. Adding and taking off rows spares full passes."""
 
-    observed: Array
-    y: Array
-    members: sparse.csr_array  # clusters x observed rows
-    level: float
+    gram: Array
+    by_cluster: Array
 
     @classmethod
-    def sequence(cls, variable: Incomplete, clusters: Array) -> list[_Regression]:
-        """A factor is settled a level at a time, from the commonest: is it this one, or a later?"""
-        rows, values, found = np.flatnonzero(~variable.missing), variable.values, []
-        levels = [np.nan]
+    def of(cls, x: Array, members: sparse.csr_array) -> _Sums:
+        return cls(x.T @ x, members @ x)
+
+    def __add__(self, other: _Sums) -> _Sums:
+        return _Sums(self.gram + other.gram, self.by_cluster + other.by_cluster)
+
+    def __sub__(self, other: _Sums) -> _Sums:
+        return _Sums(self.gram - other.gram, self.by_cluster - other.by_cluster)
+
+
+def _members(clusters: Array, rows: Array) -> sparse.csr_array:
+    """The indicator matrix of clusters by these rows."""
+    shape = int(clusters.max()) + 1, len(rows)
+    return sparse.csr_array((np.ones(len(rows)), (clusters[rows], np.arange(len(rows)))), shape)
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    """How one variable is imputed.
+
+    A factor is settled a level at a time, from the commonest: is it this one, or a later? The
+    `observed` rows are in that order, and `levels` holds each one's code, rows and clusters.
+    """
+
+    variable: Incomplete
+    observed: Array
+    recipients: Array
+    members: sparse.csr_array  # of the recipients
+    levels: list[tuple[int, slice, sparse.csr_array]]
+
+    @classmethod
+    def of(cls, variable: Incomplete, clusters: Array) -> _Plan:
+        observed, recipients = np.flatnonzero(~variable.missing), np.flatnonzero(variable.missing)
+        levels = []
         if variable.levels:
-            counts = np.bincount(values[rows], minlength=variable.levels)
-            levels = list(
-                np.argsort(-counts, kind="stable")[: max(np.count_nonzero(counts) - 1, 1)]
+            counts = np.bincount(variable.values[observed])
+            order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+            each = [observed[variable.values[observed] == level] for level in order]
+            observed, edges = np.concatenate(each), np.cumsum([0, *counts[order]])
+            levels = [
+                (level, slice(start, end), _members(clusters, rows))
+                for level, start, end, rows in zip(order, edges, edges[1:], each)
+            ]
+        return cls(variable, observed, recipients, _members(clusters, recipients), levels)
+
+    def donors(
+        self, filled: Array, rows: Array, sums: _Sums, clusters: Array, rng: np.random.Generator
+    ) -> Array:
+        """For the recipients, whose predictors are `rows`. `sums` are over the observed rows."""
+        others = np.delete(np.arange(filled.shape[1]), self.variable.columns)
+        here, there = clusters[self.observed], clusters[self.recipients]
+        if not self.levels:
+            y = self.variable.columns.start
+            coef, effects = _fit_and_draw(
+                sums, others, sums.gram[y], sums.by_cluster[:, y], sums.gram[y, y], rng
             )
-        for level in levels:
-            y = values[rows] == level if variable.levels else values[rows]
-            shape = int(clusters.max()) + 1, len(rows)
-            members = sparse.csr_array(
-                (np.ones(len(rows)), (clusters[rows], np.arange(len(rows)))), shape
+            fitted = (filled @ coef[0])[self.observed] + effects[0][here]
+            return self.observed[nearest(fitted, rows @ coef[1] + effects[1][there], rng)]
+        x, waiting = filled.take(self.observed, axis=0), np.arange(len(rows))
+        found = np.empty(len(rows), dtype=np.intp)
+        for level, own, members in self.levels[: max(len(self.levels) - 1, 1)]:
+            part, rest = _Sums.of(x[own], members), slice(own.start, None)
+            coef, effects = _fit_and_draw(
+                sums, others, part.gram[0], part.by_cluster[:, 0], part.gram[0, 0], rng
             )
-            found.append(cls(rows, y - y.mean(), members, level))
-            rows = rows[values[rows] != level]
+            fitted = x[rest] @ coef[0] + effects[0][here[rest]]
+            wanted = (rows @ coef[1] + effects[1][there])[waiting]
+            found[waiting] = self.observed[rest][nearest(fitted, wanted, rng)]
+            waiting, sums = waiting[self.variable.values[found[waiting]] != level], sums - part
         return found
 
-    def match(
-        self,
-        filled: Array,
-        others: Array,
-        recipients: Array,
-        clusters: Array,
-        rng: np.random.Generator,
-    ) -> Array:
-        """Donors whose fitted means are nearest to the recipients' means under drawn parameters."""
-        x = filled.take(self.observed, axis=0)
-        coef, effects = np.zeros((2, len(others))), np.zeros((2, self.members.shape[0]))
-        coef[:, others], effects[:] = self._fit_and_draw(x, others, rng)
-        fitted = x @ coef[0] + effects[0][clusters[self.observed]]
-        wanted = filled.take(recipients, axis=0) @ coef[1] + effects[1][clusters[recipients]]
-        return self.observed[nearest(fitted.round(TIED_DIGITS), wanted.round(TIED_DIGITS), rng)]
 
-    def _fit_and_draw(
-        self, x: Array, others: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """The estimates of b and u, each above a draw from its posterior.
+def _fit_and_draw(
+    x: _Sums, others: Array, cross: Array, y_sums: Array, squares: float, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """b and u in y = x'b + u + e, with u for each cluster: the estimates, above a posterior draw.
 
-        With r = var(u) / var(e), generalised least squares takes r / (1 + n r) of each cluster's
-        squared sums off the normal equations. A unit ridge keeps sparse columns in check.
-        """
-        y, sizes = self.y, np.diff(self.members.indptr)
-        gram = (x.T @ x)[np.ix_(others, others)] + np.eye(others.sum())
-        cross, sums, y_sums = (y @ x)[others], (self.members @ x)[:, others], self.members @ y
-        coef = np.linalg.solve(gram, cross)
-        ratio = _variance_ratio(y @ y - coef @ cross, y_sums - sums @ coef, sizes)
-        shares = ratio / (1 + sizes * ratio)
+    `cross`, `y_sums` and `squares` are X'y, the clusters' sums of y, and y'y. With
+    r = var(u) / var(e), generalised least squares takes r / (1 + n r) of each cluster's squared
+    sums off the normal equations. A unit ridge keeps sparse columns in check.
+    """
+    count, sizes, sums = x.gram[0, 0], x.by_cluster[:, 0].round(), x.by_cluster[:, others]
+    centre = cross[0] / count
+    cross, y_sums = (cross - centre * x.gram[0])[others], y_sums - centre * sizes
+    squares, gram = squares - centre**2 * count, x.gram[others][:, others] + np.eye(len(others))
+    coef = np.linalg.solve(gram, cross)
+    ratio = _variance_ratio(squares - coef @ cross, y_sums - sums @ coef, sizes)
+    shares = ratio / (1 + sizes * ratio)
+    if ratio:
         gram, cross = gram - (sums.T * shares) @ sums, cross - (shares * y_sums) @ sums
-        root = np.linalg.inv(np.linalg.cholesky(gram))
-        coef = root.T @ (root @ cross)
-        squares = max(y @ y - shares @ y_sums**2 - coef @ cross, 0)
-        sd = np.sqrt(squares / rng.chisquare(max(len(y) - len(coef), 1)))
-        both = np.array([coef, coef + sd * root.T @ rng.standard_normal(len(coef))])
-        effects = shares * (y_sums - both @ sums.T)
-        effects[1] += sd * np.sqrt(shares) * rng.standard_normal(len(shares))
-        return both, effects
+    noise = np.linalg.cholesky(gram) @ rng.standard_normal(len(coef))
+    coef, shift = np.linalg.solve(gram, np.column_stack([cross, noise])).T
+    squares = max(squares - shares @ y_sums**2 - coef @ cross, 0)
+    sd = np.sqrt(squares / rng.chisquare(max(count - len(coef), 1)))
+    both = np.zeros((2, len(x.gram)))
+    both[:, others] = coef, coef + sd * shift
+    effects = shares * (y_sums - both @ x.by_cluster.T)
+    effects[1] += sd * np.sqrt(shares) * rng.standard_normal(len(shares))
+    return both, effects
 
 
 def _variance_ratio(squares: float, sums: Array, sizes: Array) -> float:
@@ -140,6 +180,7 @@ def nearest(fitted: Array, wanted: Array, rng: np.random.Generator) -> Array:
 
     Values that tie with the one drawn are all as likely, so that the file's order has no say.
     """
+    fitted, wanted = fitted.round(TIED_DIGITS), wanted.round(TIED_DIGITS)
     order = np.argsort(fitted)
     padded = np.concatenate([[-np.inf], fitted[order], [np.inf]])
     above = np.searchsorted(padded, wanted)

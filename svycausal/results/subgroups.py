@@ -113,7 +113,7 @@ class SubgroupResult(Result):
         shown = shown.relabelled(row._replace(name=row.subgroup, subgroup="") for row in shown.rows)
         p = self._equality(name)
         title = f"{self._record.title}: {name}"
-        title += "" if math.isnan(p) else f" (equal in all subgroups: p = {p:.2g})"
+        title += "" if math.isnan(p) else f"\nTest of equal effects: p = {p:.2g}"
         return plot_estimates(shown, title, level, ax)
 
     @property
