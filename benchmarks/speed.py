@@ -96,6 +96,11 @@ JOBS: dict[str, tuple[str, Callable[[], pd.DataFrame], Callable[[pd.DataFrame], 
         lambda: census(100_000, 80),
         lambda f: METHODS["glm"](sc.SurveyDesign.from_replicates(f, "w", "r[0-9]+", "acs")),
     ),
+    "table one": (
+        "`svy_table_one`, 13 variables",
+        lambda: census(MILLION),
+        lambda f: sc.svy_table_one(X, clustered(f), by="t"),
+    ),
     "plausible": (
         "`svy_ipw`, 5 plausible values",
         assessment_file,

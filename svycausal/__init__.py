@@ -9,8 +9,12 @@ from svycausal.errors import SvyCausalError, SvyCausalWarning
 from svycausal.io.read import read_survey
 from svycausal.methods.decomposition.fairlie import svy_fairlie
 from svycausal.methods.decomposition.oaxaca import svy_oaxaca
+from svycausal.methods.descriptive.chisq import svy_chisq
 from svycausal.methods.descriptive.means import svy_mean, svy_total
+from svycausal.methods.descriptive.proportions import svy_prop
 from svycausal.methods.descriptive.quantiles import svy_quantile
+from svycausal.methods.descriptive.ratios import svy_ratio
+from svycausal.methods.descriptive.ttest import svy_ttest
 from svycausal.methods.direct.method import svy_direct
 from svycausal.methods.match.method import svy_match
 from svycausal.methods.match.variants import svy_match_variants
@@ -21,6 +25,7 @@ from svycausal.methods.regression.glm import svy_glm
 from svycausal.methods.regression.regress import svy_regress
 from svycausal.methods.regression.weight_test import svy_weight_test
 from svycausal.methods.subclass.method import svy_subclass
+from svycausal.methods.table_one.method import svy_table_one
 from svycausal.methods.weighting.ipw import svy_ipw
 from svycausal.results.joint import svy_joint
 from svycausal.results.result import Result
@@ -38,6 +43,7 @@ __all__ = [
     "donor_age",
     "hot_deck",
     "read_survey",
+    "svy_chisq",
     "svy_direct",
     "svy_fairlie",
     "svy_glm",
@@ -48,10 +54,14 @@ __all__ = [
     "svy_matchbias",
     "svy_mean",
     "svy_oaxaca",
+    "svy_prop",
     "svy_quantile",
+    "svy_ratio",
     "svy_regress",
     "svy_subclass",
     "svy_table",
+    "svy_table_one",
     "svy_total",
+    "svy_ttest",
     "svy_weight_test",
 ]

@@ -166,9 +166,8 @@ def checks_keywords(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         if len(args) > len(parameters) - len(named):
-            advice = (
-                " It returns text, for you to write to a file." if owner.startswith("to_") else ""
-            )
+            gives_text = owner.startswith("to_") and "path" not in known
+            advice = " It returns text, for you to write to a file." * gives_text
             raise UnknownArgumentError(
                 f"{owner}() takes fewer arguments by position. Its options are "
                 f"{listing(known, 20)}.{advice}"
@@ -183,11 +182,11 @@ def checks_keywords(function: Callable[P, T]) -> Callable[P, T]:
     return checked
 
 
-def import_extra(module: str, extra: str) -> ModuleType:
+def import_extra(module: str, extra: str, package: str = "") -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
+        package = package or module.partition(".")[0]
         raise MissingExtraError(
             f"This needs {package}, which is part of svycausal's '{extra}' extra. "
             f"Install it with: pip install {package}"

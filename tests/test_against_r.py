@@ -10,6 +10,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
+import svycausal as sc
 from svycausal import SurveyDesign, datasets, svy_glm, svy_mean, svy_quantile, svy_total
 
 R = json.loads((Path(__file__).parent / "reference" / "survey.json").read_text())["cases"]
@@ -156,3 +157,71 @@ def test_predict():
 @pytest.mark.parametrize("formula", [case for case in R if "~" in case])
 def test_formulas_mean_what_they_do_in_r(formula):
     agrees(svy_glm(formula, design("strat")), formula)
+
+
+@pytest.mark.parametrize("name", ["strat", "clus1", "jackknife1"])
+def test_tests_and_ratios(name):
+    d = design(name)
+    test = sc.svy_chisq("~stype + awards", d)
+    assert_allclose(
+        [test.statistic, test.df1, test.df2, test.pvalue], R[f"{name} chisq"], rtol=1e-6
+    )
+    found = sc.svy_ttest("api00 ~ awards", d).tidy()[["estimate", "t", "p"]].iloc[0]
+    assert_allclose(found, R[f"{name} ttest"], rtol=1e-6)
+    agrees(sc.svy_ratio("~api.stu", "~enroll", d), f"{name} ratio")
+    table = sc.svy_table_one("api00", d, by="stype").to_frame().iloc[0]
+    assert_allclose(table["p"], R[f"{name} anova"], rtol=1e-6)
+    assert_allclose(table["Overall", "sd"] ** 2, R[f"{name} variance"])
+
+
+def test_ranks():
+    # Equal weights, since R averages tied ranks without theirs.
+    table = sc.svy_table_one("api00", design("clus1"), by="awards", median=True)
+    assert_allclose(table.to_frame()["p"], R["rank"], rtol=1e-6)
+
+
+def test_a_table_with_an_empty_cell():
+    test = sc.svy_chisq("~stype + cut(meals, c(-1, 50, 90, 100))", design("clus1"))
+    assert (test.table() == 0).any(axis=None)
+    assert_allclose(
+        [test.statistic, test.df1, test.df2, test.pvalue], R["chisq with an empty cell"]
+    )
+
+
+@pytest.mark.parametrize("method", ["beta", "logit"])
+def test_intervals_of_proportions(method):
+    found = sc.svy_prop("~ell > 30", design("clus1"), method=method).confint()
+    assert_allclose(found.iloc[0], R[f"prop {method}"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("case", [case for case in R if " calibrated " in case])
+def test_calibration_to_totals(case):
+    name, _, kind = case.split()
+    totals = {"(Intercept)": 6194, "stypeH": 755, "stype[M]": 1018, "api99": 3914069}
+    options = {"raking": {"method": "raking"}, "bounded": {"bounds": (0.6, 1.6)}}.get(kind, {})
+    result = svy_mean("api00", design(name).calibrate("~stype + api99", totals, **options))
+    assert_allclose(result.coef(), R[case]["coef"], rtol=1e-8)
+    # R linearises every method as the linear one; test_influence checks the exact derivative.
+    if kind == "linear" or name == "jackknife1":
+        assert_allclose(result.se(), R[case]["se"], rtol=1e-6)
+
+
+def test_trimmed_weights():
+    assert_allclose(design("clus2").trim_weights(100).weights, R["trimmed"])
+
+
+@pytest.mark.parametrize("case", [case for case in R if "mcfadden" in R[case]])
+def test_families_and_links_by_name(case):
+    _, family, link = case.split()
+    formula = f"{'awards' if family == 'binomial' else 'api00'} ~ stype + ell"
+    fit = svy_glm(formula, design("strat"), family, link=link)
+    agrees(fit, case, rtol=1e-5)
+    residuals = [fit.residuals(kind)[:3] for kind in ("response", "working", "deviance")]
+    assert_allclose(np.ravel(residuals), R[case]["residuals"], rtol=1e-5)
+    assert_allclose(fit.glance().pseudo_r_squared, R[case]["mcfadden"], rtol=1e-6)
+    if link == "logit":
+        assert_allclose(list(map(fit.pseudo_r_squared, ("cox_snell", "nagelkerke"))), R["psrsq"])
+
+
+def test_restricted_cubic_splines():
+    agrees(svy_glm("api00 ~ rcs(api99, 4)", design("strat")), "rcs")

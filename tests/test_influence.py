@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 import svycausal as sc
 from tests.helpers import BINARY, FORMULA, clustered, covariance_by_derivatives
@@ -10,6 +11,15 @@ from tests.helpers import BINARY, FORMULA, clustered, covariance_by_derivatives
 SMOOTH = {
     "mean": lambda d: sc.svy_mean("~y + f", d, by="t"),
     "total": lambda d: sc.svy_total("~y + f", d.subset("x1 > 0"), by="t"),
+    "ratio": lambda d: sc.svy_ratio("~y + yb", "~x2", d, by="f"),
+    "t test": lambda d: sc.svy_ttest("y + yb ~ t", d),
+    "margins": lambda d: sc.svy_glm("yb ~ x1 * f + t", d, "binomial").margins("f * t"),
+    "margins, gamma": lambda d: sc.svy_glm("x2 ~ x1 + f", d, "gamma", link="log").margins(
+        "x1", at=[0, 1]
+    ),
+    "marginal effects": lambda d: sc.svy_glm(
+        "yb ~ x1 + I(x1^2) + f", d, "binomial"
+    ).marginal_effects(),
     "gaussian": lambda d: sc.svy_glm("y + x2 ~ x1 * f", d),
     "logit": lambda d: sc.svy_glm("yb ~ x1 + f", d, "binomial"),
     "poisson": lambda d: sc.svy_glm("x2 ~ x1 + f", d, "poisson"),
@@ -44,6 +54,9 @@ CALIBRATIONS = {
     "raked, then post-stratified": lambda d: d.rake(
         {"t": {0: 60, 1: 40}, "f": {"a": 30, "b": 30, "c": 40}}
     ).poststratify("yb", {0: 55, 1: 45}),
+    "calibrated within bounds": lambda d: d.calibrate(
+        "~ x2 + f", [1800, 78_000, 560, 640], method="raking", bounds=(0.8, 1.25)
+    ),
 }
 
 
@@ -85,3 +98,20 @@ def test_an_unweighted_stage_is_left_alone_by_calibration(data):
 
     result = sc.svy_weight_test("y ~ 1", clustered(data).poststratify("t", {0: 60, 1: 40}))
     assert_allclose(result.vcov(), covariance_by_derivatives(change, data), rtol=1e-6)
+
+
+def test_trimming_shares_out_the_excess_of_the_rows_that_were_drawn(data):
+    trimmed = clustered(data).trim_weights(4, 1.5)
+
+    def statistic(frame):
+        counts = frame.factor
+
+        def excess(shift):
+            return counts @ ((data.w + shift).clip(1.5, 4) - data.w)
+
+        return np.average(data.y, weights=counts * (data.w + brentq(excess, -2, 2)).clip(1.5, 4))
+
+    result = sc.svy_mean("y", trimmed)
+    assert_allclose(trimmed.weights.sum(), data.w.sum())
+    assert_allclose(result.vcov(), covariance_by_derivatives(statistic, data), rtol=1e-5)
+    assert_allclose(sc.svy_mean("y", trimmed.as_replicates()).se(), result.se(), rtol=0.01)

@@ -41,6 +41,9 @@ METHODS = {
     **MODELS,
     "mean": lambda d, x=X, **options: sc.svy_mean(f"~y + {x}", d, by="t", **options),
     "total": lambda d, x=X, **options: sc.svy_total(f"~y + {x}", d, by="t", **options),
+    "ratio": lambda d, x=X, **options: sc.svy_ratio(
+        f"~y + {x.replace('+ f', '')}", "x2", d, by="t", **options
+    ),
     "quantile": lambda d, x="x1 + x2", **options: sc.svy_quantile(
         f"~y + {x.replace('+ f', '')}", d, by="t", **options
     ),
@@ -56,6 +59,11 @@ def test_every_public_method_is_covered():
         "table",
         "joint",
         "match_variants",
+        # These take no list of covariates, and test_describing gives them the same inputs.
+        "chisq",
+        "prop",
+        "table_one",
+        "ttest",
     } == set(METHODS)
 
 
@@ -191,8 +199,8 @@ def test_misspellings(method, design):
     xx1 = np.ones(len(design))  # noqa: F841  (a caller's variable must not be picked up)
     with pytest.raises(SvyCausalError, match="Did you mean 'x1'"):
         method(design, "xx1")
-    with pytest.raises(SvyCausalError, match="Did you mean 'formula'"):
-        method(design, formul="")
+    with pytest.raises(SvyCausalError, match="Did you mean 'design'"):
+        method(design, desing="")
 
 
 @over(COMPARISONS)

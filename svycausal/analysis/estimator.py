@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol, get_args
 
+import numpy as np
+
 from svycausal.design.sample import Inputs, Sample
 from svycausal.design.survey import Weights
 from svycausal.errors import Notice, choose
@@ -32,6 +34,8 @@ class Labelled(NamedTuple):
     magnitude: Array | float = 0.0
     has_structural_zeros: bool = False
 
+
+NOTHING = Labelled([], Estimate.fixed(np.empty(0)))
 
 Estimates = Mapping[str, Labelled]
 Inferences = dict[str, Inference]

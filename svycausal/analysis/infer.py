@@ -97,7 +97,9 @@ def _inferred(fit: Fitted, deviations: Deviations, failures: int) -> Inferred:
         )
     if lone:
         notices.append(lone_units(lone, "no standard error is given"))
-    if constant := [row.label for row in inferences[MAIN].rows if row.variance == "zero"]:
+    if constant := [
+        row.label for row in inferences[MAIN].rows if row.variance == "zero" and not row.interval
+    ]:
         notices.append(no_variation(constant))
     if fit.finish is not None:
         inferences, further = fit.finish(inferences)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -42,8 +42,27 @@ class Reweighting:
         return weights * self.factors
 
 
+class Adjustment(Protocol):
+    """A step that changes the weights of its `members` to `calibrated`, and is itself estimated."""
+
+    @property
+    def label(self) -> str: ...
+
+    @property
+    def members(self) -> Array: ...
+
+    @property
+    def calibrated(self) -> Array: ...
+
+    def apply(self, weights: Array) -> Array:
+        """Repeat the step on a replicate."""
+
+    def residualise(self, influence: Influence) -> Influence:
+        """From derivatives in the log of the new weights to those in the log of the old."""
+
+
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class Raking:
     label: str
     margins: tuple[Margin, ...]
     members: Array
@@ -83,7 +102,7 @@ def rake(margins: Sequence[Margin], weights: Array) -> Array:
     )
 
 
-def calibrate(label: str, margins: Sequence[Margin], weights: Array, rows: Array) -> Calibration:
+def raking(label: str, margins: Sequence[Margin], weights: Array, rows: Array) -> Raking:
     sizes = np.array([margin.totals.sum() for margin in margins])
     if not np.allclose(sizes, sizes[0], rtol=1e-4, atol=0):
         shown = listing(f"{m.label} {size:,.6g}" for m, size in zip(margins, sizes))
@@ -95,7 +114,7 @@ def calibrate(label: str, margins: Sequence[Margin], weights: Array, rows: Array
     members = np.zeros(len(weights), dtype=bool)
     members[rows] = True
     description = f"{label} on {listing(margin.label for margin in margins)}"
-    return Calibration(description, agreed, members, rake(agreed, weights * members))
+    return Raking(description, agreed, members, rake(agreed, weights * members))
 
 
 def read_margin(

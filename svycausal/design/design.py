@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 
 from svycausal.design import replicates as replication
-from svycausal.design.calibration import calibrate, read_margin
+from svycausal.design.calibration import raking, read_margin
 from svycausal.design.columns import ColumnNames, design_variables, read_weights
 from svycausal.design.editing import assign_column, for_each_version, select_rows
 from svycausal.design.groups import DesignGroups
 from svycausal.design.impute import impute
 from svycausal.design.missing import Missingness
+from svycausal.design.regression_weights import calibration, checked_bounds, trimming
 from svycausal.design.stages import LonelyRule, Stages, build_stages
 from svycausal.design.survey import Survey
 from svycausal.design.versions import (
@@ -43,7 +44,8 @@ from svycausal.errors import (
 from svycausal.formula.cells import cross_classify
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.syntax import Variable
-from svycausal.formula.terms import Names, parse_columns, parse_expression
+from svycausal.formula.terms import Names, parse_columns, parse_expression, parse_model
+from svycausal.numerics.calibrate import Distance
 
 
 class SurveyDesign:
@@ -390,7 +392,7 @@ class SurveyDesign:
         `population` is a mapping or Series from cell to count, or a table with the columns of
         `strata` and one of counts. Every standard error then reflects the adjustment.
         """
-        return self._calibrate("post-stratified", [(strata, population)])
+        return self._raked("post-stratified", [(strata, population)])
 
     @checks_keywords
     def rake(self, margins: Any, population: Sequence[Any] | None = None) -> SurveyDesign:
@@ -400,15 +402,80 @@ class SurveyDesign:
         Counts take any form that `poststratify` does.
         """
         if isinstance(margins, Mapping) and margins and population is None:
-            return self._calibrate("raked", list(margins.items()))
+            return self._raked("raked", list(margins.items()))
         lists = isinstance(margins, list | tuple) and isinstance(population, list | tuple)
         if not lists or not population or len(margins) != len(population):
             raise SvyCausalError(
                 "rake needs {margin: counts, ...}, or a list of margins and a list of their counts."
             )
-        return self._calibrate("raked", list(zip(margins, population)))
+        return self._raked("raked", list(zip(margins, population)))
 
-    def _calibrate(self, label: str, targets: list[tuple[Any, Any]]) -> SurveyDesign:
+    @checks_keywords
+    def calibrate(
+        self,
+        formula: str,
+        population: Any,
+        *,
+        method: Literal["linear", "raking"] = "linear",
+        bounds: tuple[float, float] | None = None,
+    ) -> SurveyDesign:
+        """Change the weights as little as gives known totals, like R's ``calibrate``.
+
+        Every standard error then reflects the adjustment.
+
+        Parameters
+        ----------
+        formula : str
+            The columns to match, as ``"~ age + female + region"``.
+        population : mapping or list
+            The total of each column, as ``{"Intercept": N, "age": ..., "region[West]": ...}``.
+        method : {"linear", "raking"}
+            Each weight's factor is ``1 + x'b``, as in regression estimation, or ``exp(x'b)``.
+        bounds : (low, high), optional
+            The least and the greatest factor.
+        """
+        distance = Distance(
+            choose("method", method, ("linear", "raking")) == "raking", checked_bounds(bounds)
+        )
+        terms = parse_model(formula, self._survey.free_columns)
+        return self._changed(
+            lambda survey: survey.adjusted(calibration(survey, terms, population, distance))
+        )
+
+    @checks_keywords
+    def trim_weights(
+        self,
+        upper: float | None = None,
+        lower: float | None = None,
+        *,
+        quantile: float | None = None,
+    ) -> SurveyDesign:
+        """Hold the weights within bounds, like R's ``trimWeights`` with ``strict = TRUE``.
+
+        What is cut off is shared equally among the other weights, so their total is kept. Every
+        standard error reflects that, and takes the bounds as given.
+
+        Parameters
+        ----------
+        upper, lower : float, optional
+            The greatest and the least weight.
+        quantile : float, optional
+            In place of `upper`, that quantile of the weights, such as 0.99.
+        """
+        if (upper is None) == (quantile is None) and (upper is not None or lower is None):
+            raise SvyCausalError("Give upper= or quantile=, or else lower=.")
+
+        def trimmed(survey: Survey) -> Survey:
+            high = math.inf if upper in (None, math.inf) else number_between("upper", upper)
+            if quantile is not None:
+                share = number_between("quantile", quantile, 0, 1)
+                high = float(np.quantile(survey.weights[survey.active_rows], share))
+            low = number_between("lower", lower) if lower else 0
+            return survey.adjusted(trimming(survey, low, high))
+
+        return self._changed(trimmed)
+
+    def _raked(self, label: str, targets: list[tuple[Any, Any]]) -> SurveyDesign:
         def calibrated(survey: Survey) -> Survey:
             rows, margins = survey.active_rows, []
             for names, counts in targets:
@@ -416,7 +483,7 @@ class SurveyDesign:
                 if not variables:
                     raise SvyCausalError("A margin needs a column name.")
                 margins.append(read_margin(survey.data, rows, variables, counts))
-            return survey.adjusted(calibrate(label, margins, survey.weights, rows))
+            return survey.adjusted(raking(label, margins, survey.weights, rows))
 
         return self._changed(calibrated)
 

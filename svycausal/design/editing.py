@@ -61,6 +61,10 @@ def with_columns(
     for name, values in columns.items():
         column = pd.Series(values).set_axis(rows).reindex(range(len(data)), fill_value=fill)
         data[name] = column.set_axis(data.index).array
+    for kind in ("labels", "value_labels"):  # which described the old values
+        if not set(known := data.attrs.get(kind, {})).isdisjoint(columns):
+            kept = type(known)({name: own for name, own in known.items() if name not in columns})
+            data.attrs = {**data.attrs, kind: kept}
     partial = survey.assigned_in_subset | set(columns if len(rows) < len(data) else ())
     return replace(survey, data=data, assigned_in_subset=partial)
 

@@ -11,7 +11,8 @@ import pandas as pd
 
 from svycausal.design.versions import Versions
 from svycausal.display import plots
-from svycausal.display.report import Printable, Report
+from svycausal.display.labels import Codebook, Label, Labels
+from svycausal.display.report import Printable, Report, styled
 from svycausal.display.table import Kind, Table
 from svycausal.errors import SvyCausalError, checks_keywords, choose, counted
 from svycausal.formula.evaluate import Evaluator
@@ -50,7 +51,9 @@ class Missingness(Printable):
         )
 
     @checks_keywords
-    def plot(self, variable: str | None = None, *, ax: Axes | None = None) -> Axes:
+    def plot(
+        self, variable: str | None = None, *, labels: Labels = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw the imputed values beside the observed ones, or before imputing the shares missing.
 
         Parameters
@@ -62,11 +65,11 @@ class Missingness(Printable):
         most = shares[list(by_label)].idxmax()
         name = most if variable is None else choose("variable", variable, list(by_label))
         if len(self._versions) > 1:
-            return self._plot_imputed(by_label[name], ax)
+            return self._labelled(self._plot_imputed(by_label[name], ax), labels)
         ax = plots.canvas(ax, "Missing values", "% of the weight", rows=len(shares))
         ax.barh(np.arange(len(shares)), 100 * shares, height=0.6, color=plots.BLUE)
         plots.label_rows(ax, shares.index)
-        return ax
+        return self._labelled(ax, labels)
 
     @property
     def _rows(self) -> Array:
@@ -122,7 +125,7 @@ class Missingness(Printable):
                 ax.plot(
                     heights, np.arange(len(heights)), "o" if "zorder" in style else "s", **style
                 )
-            plots.label_rows(ax, factor.labels)
+            plots.label_rows(ax, [Label(name, level=level) for level in factor.labels])
             plots.legend(ax, beside=True)
             return ax
         ax, steps = (
@@ -156,5 +159,5 @@ class Missingness(Printable):
             ),
             _facts=tuple((key, text) for key, text in facts.items() if text),
             _notes=(f"Not shown: {counted(more, 'rarer pattern')}.",) if more > 0 else (),
-            _variable_labels=survey.data.attrs.get("labels", {}),
+            _style=styled(Codebook((survey.data,))),
         )

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from svycausal.design.calibration import Calibration, Reweighting
+from svycausal.design.calibration import Adjustment, Reweighting
 from svycausal.design.replicates import DerivedReplicates, Replicates
 from svycausal.design.stages import Stages
 from svycausal.errors import SvyCausalError
@@ -74,7 +74,7 @@ class Survey:
     df: float | None = None
     domain: Array | None = None
     subsets: tuple[str, ...] = ()
-    adjustments: tuple[Calibration | Reweighting, ...] = ()
+    adjustments: tuple[Adjustment | Reweighting, ...] = ()
     assigned_in_subset: frozenset[str] = frozenset()  # columns without values outside the domain
     unit_columns: frozenset[str] = frozenset()  # those of the strata and clusters
     imputation: Imputation | None = None
@@ -93,8 +93,8 @@ class Survey:
         return [str(name) for name in self.data.columns if str(name) not in self.design_columns]
 
     @property
-    def calibrations(self) -> list[Calibration]:
-        return [step for step in self.adjustments if isinstance(step, Calibration)]
+    def calibrations(self) -> list[Adjustment]:
+        return [step for step in self.adjustments if not isinstance(step, Reweighting)]
 
     def evaluator(self) -> Evaluator:
         """Evaluates on the domain. Rows without weight set no knots, breaks or means."""
@@ -108,10 +108,9 @@ class Survey:
         subsets = tuple(each for each in self.subsets if all(each in o.subsets for o in others))
         return replace(self, domain=rows, subsets=subsets)
 
-    def adjusted(self, step: Calibration | Reweighting) -> Survey:
-        return replace(
-            self, weights=step.apply(self.weights), adjustments=(*self.adjustments, step)
-        )
+    def adjusted(self, step: Adjustment | Reweighting) -> Survey:
+        weights = step.apply(self.weights) if isinstance(step, Reweighting) else step.calibrated
+        return replace(self, weights=weights, adjustments=(*self.adjustments, step))
 
     def describe(self) -> str:
         steps = [step.label for step in self.adjustments]

@@ -23,13 +23,13 @@ class Page(NamedTuple):
     notes: Sequence[str]
 
 
-def _one_line(text: str) -> str:
-    return " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", text).split())
+def one_line(text: str) -> str:
+    return " ".join(re.sub(r"[\x00-\x1f\x7f\ufffe\uffff]", " ", text).split())
 
 
 def _wrap(text: str, width: int, indent: str = "") -> list[str]:
     return textwrap.wrap(
-        _one_line(text), width, subsequent_indent=indent, break_on_hyphens=False
+        one_line(text), width, subsequent_indent=indent, break_on_hyphens=False
     ) or [""]
 
 
@@ -47,8 +47,8 @@ def to_text(page: Page) -> str:
 
 def _text_table(grid: Grid) -> list[str]:
     """Columns that do not fit continue in a further panel, as in R."""
-    labels = [grid.headers[0], *(row[0].body for row in grid.rows)]
-    longest = max(map(len, labels))
+    labels = [("", grid.headers[0]), *(("  " * row[0].indented, row[0].body) for row in grid.rows)]
+    longest = max(len(indent + label) for indent, label in labels)
     for heading_width in (_WIDEST_TEXT, 14, 10, 6):  # wrap the headings only as far as need be
         columns = [_text_column(grid, k, heading_width) for k in range(1, len(grid.headers))]
         widths = [len(column[0][0]) for column in columns]
@@ -57,7 +57,11 @@ def _text_table(grid: Grid) -> list[str]:
             break
     label_width = max(min(longest, room if room >= _NARROWEST_LABEL else _WIDEST_TEXT), 3)
     first = [
-        [line.ljust(label_width) for line in _wrap_label(label, label_width)] for label in labels
+        [
+            (indent + line).ljust(label_width)
+            for line in _wrap_label(label, label_width - len(indent))
+        ]
+        for indent, label in labels
     ]
     lines = _wrap(grid.title, WIDTH) if grid.title else []
     while columns:
@@ -84,7 +88,7 @@ def _text_table(grid: Grid) -> list[str]:
 
 def _wrap_label(label: str, width: int) -> list[str]:
     """Break after a colon where that is enough."""
-    label = _one_line(label)
+    label = one_line(label)
     cut = label.rfind(":", 0, width) + 1
     if len(label) <= width or not cut or width < _NARROWEST_LABEL // 2:
         return _wrap(label, width, " ")
@@ -97,7 +101,7 @@ def _text_column(grid: Grid, k: int, heading_width: int) -> list[list[str]]:
     hanging = any(row[k].body.endswith(")") and row[k].numeric for row in grid.rows)
     cells = []
     for row in grid.rows:
-        body, marks, numeric = row[k]
+        body, marks, numeric, *_ = row[k]
         tail = marks.ljust(max(stars, hanging) - (numeric and body.endswith(")")))
         cells.append([body + tail] if numeric else _wrap(body, _WIDEST_TEXT))
     width = max(len(line) for cell in cells for line in cell)
@@ -109,7 +113,7 @@ def _text_column(grid: Grid, k: int, heading_width: int) -> list[list[str]]:
 
 
 def _markdown(text: str) -> str:
-    escaped = re.sub(r"([\\`*_\[\]|~$^#!@{}])", r"\\\1", html.escape(_one_line(text), quote=False))
+    escaped = re.sub(r"([\\`*_\[\]|~$^#!@{}])", r"\\\1", html.escape(one_line(text), quote=False))
     return re.sub(r"^(\d*)([-+=]|(?<=\d)[.)](?= ))", r"\1\\\2", escaped)
 
 
@@ -121,7 +125,9 @@ def to_markdown(page: Page) -> str:
     for grid in page.grids:
         rows = [
             [
-                (html.escape(c.body) if c.numeric else _markdown(c.body)) + _markdown(c.stars)
+                "&emsp;" * c.indented
+                + (html.escape(c.body) if c.numeric else _markdown(c.body))
+                + _markdown(c.stars)
                 for c in row
             ]
             for row in grid.rows
@@ -142,7 +148,7 @@ def to_html(page: Page) -> str:
         stars = (
             f'<span style="display:inline-block;width:1.4em;text-align:left">{text.stars}</span>'
         )
-        return html.escape(text.body) + (stars if starred else "")
+        return "&emsp;" * text.indented + html.escape(text.body) + (stars if starred else "")
 
     # The classes keep MathJax from reading a label's dollar signs as mathematics.
     parts = ['<div class="svycausal tex2jax_ignore mathjax_ignore">']
@@ -177,20 +183,21 @@ _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
     "*": "{*}", "`": r"\textasciigrave{}", '"': r"\texttt{\char34}",
-    "≤": r"$\leq$", "≥": r"$\geq$", "≠": r"$\neq$",
+    "≤": r"$\leq$", "≥": r"$\geq$", "≠": r"$\neq$", "\N{MULTIPLICATION SIGN}": r"$\times$",
 }  # fmt: skip
 
 
 def _latex(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(c, c) for c in _one_line(text)))
+    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(c, c) for c in one_line(text)))
 
 
 def _latex_cell(text: Text) -> str:
     body = _latex(text.body)
     if text.numeric:
         body = re.sub(r"(?<!e)-", "$-$", body)
-    stars = text.stars.replace(".", r"\cdot")
-    return body + (rf"\rlap{{$^{{{stars}}}$}}" if stars else "")
+    return (
+        r"\quad " * text.indented + body + (rf"\rlap{{$^{{{text.stars}}}$}}" if text.stars else "")
+    )
 
 
 def _is_wide(grid: Grid) -> bool:

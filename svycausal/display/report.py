@@ -4,25 +4,41 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from svycausal.display import render
-from svycausal.display.table import R_STARS, Style, Table, format_table
-from svycausal.errors import SvyCausalError, checks_keywords, number_between, warn, whole_number
+from svycausal.display import office, plots, render
+from svycausal.display.labels import Codebook, Labels, Naming
+from svycausal.display.table import JOURNAL_WORDS, R_STARS, Style, Table, format_table
+from svycausal.errors import (
+    Notice,
+    SvyCausalError,
+    checks_keywords,
+    flag,
+    number_between,
+    whole_number,
+)
 
-Labels = Mapping[str, str] | bool | None
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
 Stars = Sequence[float] | bool | None
 
 
 class Printable:
-    """Prints as text, shows as HTML in a notebook, and exports to Markdown, HTML and LaTeX.
+    """Prints as text, shows as HTML in a notebook, and exports in a journal's wording.
 
-    The exports return text, and take the options of `summary`.
+    The exports take the options of `summary`.
     """
 
     def _report(self) -> Report:
         raise NotImplementedError
+
+    @property
+    def _codebook(self) -> Codebook:
+        return self._report()._style.naming.codebook
 
     @checks_keywords
     def summary(
@@ -34,53 +50,126 @@ class Printable:
         ----------
         digits : int, optional
             Decimals. By default the standard errors decide.
-        labels : mapping or True, optional
-            The text to show for a row or a variable. True takes the labels that `read_survey` kept.
+        labels : mapping or bool, optional
+            The text to show for a row, a variable, or a level such as ``"sex[2]"``. Exports also
+            use the labels that `read_survey` kept, unless this is False; True prints those too.
         stars : bool or list of float, optional
             The levels to star, such as ``(0.01, 0.05, 0.1)``. By default R's.
         """
         report = self._report()
-        style = report._style
+        style = replace(report._style, naming=report._style.naming.with_labels(labels))
         if digits is not None:
             style = replace(style, digits=min(whole_number("digits", digits, 0), 17))
-        if labels is not None:
-            style = replace(style, labels=_labels(labels, report._variable_labels))
         if stars is not None:
             style = replace(style, stars=_stars(stars))
         return replace(report, _style=style)
+
+    def _exported(
+        self, digits: int | None, labels: Labels, stars: Stars, title: str | None = None
+    ) -> render.Page:
+        report = self.summary(digits=digits, labels=labels, stars=stars)
+        style = replace(report._style, naming=replace(report._style.naming, journal=True))
+        if style.stars == R_STARS:  # whose dot would pass for a full stop
+            style = replace(style, stars=R_STARS[:-1])
+        return replace(report, _style=style, _title=str(title or report._title))._page()
 
     @checks_keywords
     def to_markdown(
         self, *, digits: int | None = None, labels: Labels = None, stars: Stars = None
     ) -> str:
-        return render.to_markdown(self.summary(digits=digits, labels=labels, stars=stars)._page())
+        """Markdown, as text. The options are those of `summary`."""
+        return render.to_markdown(self._exported(digits, labels, stars))
 
     @checks_keywords
     def to_html(
         self, *, digits: int | None = None, labels: Labels = None, stars: Stars = None
     ) -> str:
-        return render.to_html(self.summary(digits=digits, labels=labels, stars=stars)._page())
+        """HTML, as text. The options are those of `summary`."""
+        return render.to_html(self._exported(digits, labels, stars))
 
     @checks_keywords
     def to_latex(
         self, *, digits: int | None = None, labels: Labels = None, stars: Stars = None
     ) -> str:
-        """LaTeX for a document that loads the booktabs package."""
-        return render.to_latex(self.summary(digits=digits, labels=labels, stars=stars)._page())
+        """LaTeX that needs booktabs, as text. The options are those of `summary`."""
+        return render.to_latex(self._exported(digits, labels, stars))
+
+    @checks_keywords
+    def to_docx(
+        self,
+        path: office.FilePath,
+        *,
+        title: str | None = None,
+        append: bool = False,
+        digits: int | None = None,
+        labels: Labels = None,
+        stars: Stars = None,
+    ) -> None:
+        """Write a Word file. This needs the `office` extra.
+
+        Parameters
+        ----------
+        path : str or path
+            A name that ends in .docx.
+        title : str, optional
+            The caption, such as "Table 1. The participants".
+        append : bool
+            Add the table to the end of the file, rather than replace the file.
+        digits, labels, stars
+            The options of `summary`.
+        """
+        file, page = (
+            office.checked_path(path, ".docx"),
+            self._exported(digits, labels, stars, title),
+        )
+        office.write_word(page, file, flag("append", append))
+
+    @checks_keywords
+    def to_excel(
+        self,
+        path: office.FilePath,
+        *,
+        title: str | None = None,
+        append: bool = False,
+        digits: int | None = None,
+        labels: Labels = None,
+        stars: Stars = None,
+    ) -> None:
+        """Write an Excel file, whose numbers keep all their digits. This needs the `office` extra.
+
+        Parameters
+        ----------
+        path : str or path
+            A name that ends in .xlsx.
+        title : str, optional
+            The caption.
+        append : bool
+            Add the table as a new sheet, rather than replace the file.
+        digits, labels, stars
+            The options of `summary`.
+        """
+        file, page = (
+            office.checked_path(path, ".xlsx"),
+            self._exported(digits, labels, stars, title),
+        )
+        office.write_excel(page, file, flag("append", append))
 
     def to_frame(self) -> pd.DataFrame:
         """The main table's numbers, unrounded."""
         report = self._report()
-        frame = report._tables[0].frame.copy()
-        if report._style.labels:
-            frame = frame.rename(index=lambda label: report._style.label(str(label)))
-        return frame
+        frame, naming = report._tables[0].frame.copy(), report._style.naming
+        return frame.rename(index=lambda label: naming(str(label))) if naming.given else frame
+
+    def _labelled(self, ax: Axes, labels: Labels) -> Axes:
+        """The last step of every plot. With labels, it is worded as the exports are."""
+        naming = Naming(self._codebook).with_labels(labels)
+        return plots.finish(ax, replace(naming, journal=bool(labels)))
 
     def __repr__(self) -> str:
         return render.to_text(self._report()._page())
 
     def _repr_html_(self) -> str:
-        return self.to_html()
+        return render.to_html(self._report()._page())
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -90,19 +179,32 @@ class Report(Printable):
     _title: str
     _tables: tuple[Table, ...]
     _facts: tuple[tuple[str, str], ...] = ()
-    _notes: tuple[str, ...] = ()
-    _variable_labels: Mapping[str, str] = field(default_factory=dict)
+    _notes: tuple[str | Notice, ...] = ()
     _style: Style = field(default_factory=Style)
 
     def _report(self) -> Report:
         return self
 
     def _page(self) -> render.Page:
-        style = self._style
+        style, naming = self._style, self._style.naming
         starred = style.stars and any(table.has_stars for table in self._tables)
         notes = [f"Significance: {style.legend}"] if starred else []
+        notes += dict.fromkeys(naming.sentence(_worded(n, naming.journal)) for n in self._notes)
+        words = JOURNAL_WORDS if naming.journal else {}
+        facts = [(words.get(key, key), naming.sentence(text)) for key, text in self._facts]
         grids = [format_table(table, style) for table in self._tables if table.rows]
-        return render.Page(self._title, self._facts, grids, [*notes, *self._notes])
+        return render.Page(self._title, facts, grids, notes)
+
+
+def styled(codebook: Codebook) -> Style:
+    return Style(naming=Naming(codebook))
+
+
+def _worded(note: str | Notice, for_journal: bool) -> str:
+    """A journal's reader has no use for advice on what to call."""
+    if isinstance(note, str):
+        return note
+    return ("" if note.level == "note" else "Warning: ") + note.text(advice=not for_journal)
 
 
 def reports_by_subgroup(parts: Mapping[str, Report]) -> Report:
@@ -116,16 +218,6 @@ def reports_by_subgroup(parts: Mapping[str, Report]) -> Report:
     tables[0] = replace(tables[0], frame=pd.concat(frames, names=["subgroup"]))
     notes = dict.fromkeys(note for part in parts.values() for note in part._notes)
     return replace(next(iter(parts.values())), _tables=tuple(tables), _notes=tuple(notes))
-
-
-def _labels(labels: object, stored: Mapping[str, str]) -> Mapping[str, str]:
-    if isinstance(labels, bool):
-        if labels and not stored:
-            warn("The data has no variable labels. Pass labels={'column': 'Label'} instead.")
-        return stored if labels else {}
-    if not isinstance(labels, Mapping):
-        raise SvyCausalError("labels= must map names to their labels, or be True.")
-    return dict(labels)
 
 
 def _stars(stars: object) -> tuple[tuple[float, str], ...]:

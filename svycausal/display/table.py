@@ -10,6 +10,8 @@ from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
+from svycausal.display.labels import Label, Naming
+
 Kind = Literal[
     "number",
     "bracketed",
@@ -21,9 +23,19 @@ Kind = Literal[
     "statistic",
     "ratio",
     "percent",
+    "lower",
+    "upper",
+    "mean_sd",
+    "quartiles",
+    "count_percent",
 ]
 
 R_STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
+JOURNAL_WORDS = {
+    "Std. Error": "SE", "t value": "t", "Pr(>|t|)": "P value", "Equal: p": "P for equality",
+    "Rows": "Observations", "df": "Degrees of freedom",
+}  # fmt: skip
+_NUMBERS = ("number", "bracketed", "lower", "upper")
 _WIDEST_SHARED = 11
 _FIXED = {"count": "{:,.0f}", "statistic": "{:.2f}", "ratio": "{:.3f}", "percent": "{:.1f}%"}
 
@@ -40,8 +52,8 @@ class Cell(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Table:
     title: str
-    headers: tuple[str, ...]
-    rows: tuple[tuple[str, tuple[Cell, ...]], ...]
+    headers: tuple[str | Label, ...]
+    rows: tuple[tuple[str | Label, tuple[Cell, ...]], ...]
     frame: pd.DataFrame
     corner: str = ""
     rule_before: int | None = None
@@ -71,24 +83,8 @@ class Table:
 @dataclass(frozen=True)
 class Style:
     digits: int | None = None
-    labels: Mapping[str, str] = field(default_factory=dict)
+    naming: Naming = field(default_factory=Naming)
     stars: tuple[tuple[float, str], ...] = R_STARS
-
-    def label(self, text: str) -> str:
-        """Relabel a whole row, or the variables in a row such as `explained:educ[e2]`."""
-        if text in self.labels:
-            return str(self.labels[text])
-        parts = re.split(r"(:|\[[^\]]*\])", text)
-        return "".join(str(self.labels.get(part, self._inside_call(part))) for part in parts)
-
-    def _inside_call(self, part: str) -> str:
-        if wrapped := re.fullmatch(r"(?:factor|as\.factor|C)\(([\w.]+)(,.*)?\)", part):
-            return str(self.labels.get(wrapped[1], part))
-        if "(" not in part or part.startswith("["):
-            return part
-        return re.sub(
-            r"[\w.]+(?![\w.(])", lambda name: str(self.labels.get(name[0], name[0])), part
-        )
 
     def star(self, p: float) -> str:
         return next((mark for level, mark in self.stars if p < level), "")
@@ -104,6 +100,8 @@ class Text(NamedTuple):
     body: str
     stars: str = ""
     numeric: bool = False
+    value: float | None = None  # of a single number
+    indented: bool = False
 
 
 class Grid(NamedTuple):
@@ -120,13 +118,32 @@ def format_table(table: Table, style: Style) -> Grid:
     shared = style.digits if style.digits is not None else _shared_decimals(table)
     columns = list(zip(*(cells for _, cells in table.rows)))
     shown = [k for k, cells in enumerate(columns) if style.stars or cells[0].kind != "stars"]
-    rows = [
-        [Text(style.label(label)), *(_format(cells[k], shared, style) for k in shown)]
-        for label, cells in table.rows
+    name, words = style.naming, JOURNAL_WORDS if style.naming.journal else {}
+    labels = [
+        Text(
+            words.get(str(label), name(label))
+            if k >= (table.rule_before or math.inf)
+            else name(label),
+            indented=isinstance(label, Label) and label.level is not None,
+        )
+        for k, (label, _) in enumerate(table.rows)
     ]
-    headers = [style.label(header) for header in (table.corner, *(table.headers[k] for k in shown))]
-    right = [False, *(any(c.kind not in ("text", "stars") for c in columns[k]) for k in shown)]
-    return Grid(table.title, headers, rows, right, table.rule_before)
+    headers, texts, right = [name(table.corner)], [labels], [False]
+    for k in shown:
+        own, kind = [_format(cell, shared, style) for cell in columns[k]], columns[k][0].kind
+        if name.journal and kind == "upper":
+            limits = (f"{low.body} to {high.body}" for low, high in zip(texts[-1], own))
+            headers[-1], texts[-1] = "95% CI", [Text(each, numeric=True) for each in limits]
+        elif name.journal and kind == "stars":
+            texts[-1] = [text._replace(stars=mark.stars) for text, mark in zip(texts[-1], own)]
+        else:
+            heading = table.headers[k]
+            is_word = isinstance(heading, str) and heading in words and heading != "df"
+            headers.append(words[str(heading)] if is_word else name(heading))
+            texts.append(own)
+            right.append(any(cell.kind not in ("text", "stars") for cell in columns[k]))
+    rows = [list(row) for row in zip(*texts)]
+    return Grid(name.sentence(table.title), headers, rows, right, table.rule_before)
 
 
 def _decimals(cell: Cell) -> int:
@@ -138,7 +155,7 @@ def _decimals(cell: Cell) -> int:
 
 def _shared_decimals(table: Table) -> int | None:
     """One count of decimals for the table, if its numbers are alike enough in size."""
-    cells = [c for _, row in table.rows for c in row if c.kind in ("number", "bracketed")]
+    cells = [c for _, row in table.rows for c in row if c.kind in _NUMBERS]
     cells = [cell for cell in cells if math.isfinite(cell.value)]
     if not cells:
         return None
@@ -161,6 +178,8 @@ def _format(cell: Cell, decimals: int | None, style: Style) -> Text:
     if kind == "interval":
         low, high = (_format(Cell(end, se=cell.se), decimals, style).body for end in value)
         return Text(f"({low} to {high})", "", True)
+    if kind in ("mean_sd", "quartiles", "count_percent"):
+        return Text(_summary(cell, style.digits), "", True)
     if math.isnan(value):
         body = "NA"
     elif kind == "p":
@@ -171,7 +190,20 @@ def _format(cell: Cell, decimals: int | None, style: Style) -> Text:
         body = number(value, decimals, cell)
     if re.fullmatch(r"-0\.?0*%?", body):
         body = body[1:]
-    return Text(f"({body})" if kind == "bracketed" else body, style.star(cell.p), True)
+    return Text(
+        f"({body})" if kind == "bracketed" else body, style.star(cell.p), True, float(value)
+    )
+
+
+def _summary(cell: Cell, digits: int | None) -> str:
+    """A cell of Table 1. Its `se` is the variable's SD, of which three digits are shown."""
+    if cell.kind == "count_percent":
+        count, percent = cell.value
+        return f"{count:,.0f} ({number(percent, 1 if digits is None else digits)})"
+    if digits is None and cell.se > 0:
+        digits = max(2 - math.floor(math.log10(cell.se)), 0)
+    first, *rest = (number(value, None if (digits or 0) > 7 else digits) for value in cell.value)
+    return f"{first} ({rest[0]})" if cell.kind == "mean_sd" else f"{first} [{rest[0]}, {rest[1]}]"
 
 
 def number(value: float, decimals: int | None = None, cell: Cell | None = None) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from svycausal.design.sample import Sample
-from svycausal.display.report import Labels, Printable, Report
+from svycausal.display.labels import Codebook, Labels
+from svycausal.display.report import Printable, Report, styled
 from svycausal.display.table import Kind, Table
 from svycausal.effects import plots
 from svycausal.effects.estimands import Estimand
@@ -106,7 +107,7 @@ class Balance(Printable):
     _sizes: pd.DataFrame
     _groups: Groups
     _estimand: Estimand
-    _variable_labels: Mapping[str, str]
+    _data: pd.DataFrame
 
     @property
     def sizes(self) -> pd.DataFrame:
@@ -116,7 +117,7 @@ class Balance(Printable):
     @checks_keywords
     def plot(self, *, labels: Labels = None, ax: Axes | None = None) -> Axes:
         """A Love plot of the standardised differences. Returns the matplotlib axes."""
-        return plots.love(self.summary(labels=labels).to_frame(), BALANCED, ax)
+        return self._labelled(plots.love(self._frame, BALANCED, ax), labels)
 
     def _differences(self, stage: str) -> pd.Series:
         """The covariates' absolute standardised differences."""
@@ -162,7 +163,7 @@ class Balance(Printable):
             _tables=tuple(tables),
             _facts=facts,
             _notes=("Variance ratios are NA for 0/1 columns.",) if has_binary else (),
-            _variable_labels=self._variable_labels,
+            _style=styled(Codebook((self._data,))),
         )
 
 
@@ -173,7 +174,7 @@ def assess_balance(sample: Sample, model: Model, estimand: Estimand, final: Arra
         _sizes=sample_sizes(sample.groups, sample.weights, final),
         _groups=sample.groups,
         _estimand=estimand,
-        _variable_labels=sample.survey.data.attrs.get("labels", {}),
+        _data=sample.survey.data,
     )
 
 

@@ -9,7 +9,8 @@ from typing import Literal
 
 import numpy as np
 
-from svycausal.analysis.estimator import MAIN, Labelled
+from svycausal.analysis.estimator import MAIN, NOTHING, Labelled
+from svycausal.display.labels import column_of
 from svycausal.errors import Notice, SvyCausalError, warning
 from svycausal.formula.groups import Groups
 from svycausal.formula.outcomes import Outcome
@@ -43,7 +44,7 @@ class Effects:
     def labelled(self, means: Estimate | None) -> dict[str, Labelled]:
         """The effects and the `means`, which have the axes outcome and group."""
         if means is None:
-            return dict.fromkeys((MAIN, MEANS), Labelled([], Estimate.fixed(np.empty(0))))
+            return dict.fromkeys((MAIN, MEANS), NOTHING)
         groups, is_ratio = self.groups, self.measure != "difference"
         means = means.ordered("outcome", "group")
         scaled = self._on_log_scale(means) if is_ratio else means
@@ -52,15 +53,49 @@ class Effects:
         for outcome, variances in zip(self.outcomes, self._variances):
             for label, variance in zip(groups.labels, variances):
                 name = f"{outcome.name}: {label}"
-                mean_rows.append(Row(name, term=outcome.name, tested=False, variance=variance))
+                mean_rows.append(
+                    Row(
+                        name,
+                        term=outcome.name,
+                        tested=False,
+                        variance=variance,
+                        caption=(outcome.name, label),
+                    )
+                )
             for k, dummy in zip(groups.others, groups.indicator_names):
                 name = outcome.name if groups.is_pair else f"{outcome.name}:{dummy}"
                 variance = variances[k] if variances[k] != "measured" else variances[groups.base]
-                effect_rows.append(Row(name, term=outcome.name, ratio=is_ratio, variance=variance))
+                caption = () if groups.is_pair else (outcome.name, dummy)
+                measure = self.measure.replace("_", " ")
+                effect_rows.append(
+                    Row(
+                        name,
+                        term=outcome.name,
+                        ratio=is_ratio,
+                        variance=variance,
+                        caption=caption,
+                        measure=measure,
+                    )
+                )
         magnitudes = np.array([outcome.magnitude or 1 for outcome in self.outcomes])
         return {
             MAIN: Labelled(effect_rows, effects, magnitudes.repeat(len(groups) - 1)),
             MEANS: Labelled(mean_rows, means, magnitudes.repeat(len(groups))),
+        }
+
+    @property
+    def contrasts(self) -> dict[str, tuple[str, ...]]:
+        """For each effect's row: the outcome, the group's variable, and the two levels."""
+        groups, base = self.groups, self.groups.levels[self.groups.base]
+        return {
+            y.name if groups.is_pair else f"{y.name}:{dummy}": (
+                y.name,
+                column_of(groups.name),
+                groups.levels[k],
+                base,
+            )
+            for y in self.outcomes
+            for k, dummy in zip(groups.others, groups.indicator_names)
         }
 
     def _on_log_scale(self, means: Estimate) -> Estimate:

@@ -21,7 +21,7 @@ def overlap(
     """Mirrored histograms of the scores, filled before adjustment and outlined after it."""
     ax = look.canvas(
         ax,
-        "Overlap of the propensity scores",
+        "Overlap of the propensity scores, before adjustment (filled) and after",
         "Propensity score",
         "Share of the group's population",
     )
@@ -31,9 +31,7 @@ def overlap(
             sign * np.histogram(scores[members], edges, weights=w[members])[0] / w[members].sum()
             for w in (before, after)
         )
-        ax.stairs(
-            raw, edges, fill=True, color=colour, alpha=0.6, label=look.plain(f"{label}, before")
-        )
+        ax.stairs(raw, edges, fill=True, color=colour, alpha=0.6, label=label)
         ax.stairs(
             adjusted,
             edges,

@@ -15,10 +15,11 @@ from svycausal.design.editing import with_columns
 from svycausal.design.sample import Sample
 from svycausal.design.survey import Survey
 from svycausal.design.versions import share_equal_parts
+from svycausal.display.labels import Labels
 from svycausal.display.report import Report
 from svycausal.display.table import Table
 from svycausal.effects import plots
-from svycausal.effects.balance import Balance, pooled_balance
+from svycausal.effects.balance import BALANCED, Balance, pooled_balance
 from svycausal.effects.comparison import Reweighted
 from svycausal.effects.effect import MEANS, Effects
 from svycausal.effects.estimands import Estimand
@@ -83,6 +84,9 @@ class EffectResult(Result):
             level,
         )
 
+    def _contrasts(self) -> dict[str, tuple[str, ...]]:
+        return self._details.effects.contrasts
+
     def _require_outcome(self) -> None:
         if not len(self._inference):
             raise SvyCausalError("The formula has no outcome. Put one on the left of '~'.")
@@ -135,17 +139,27 @@ class PropensityResult(EffectResult):
         return self.design.data
 
     @checks_keywords
-    def plot(self, kind: str = "balance", *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    def plot(
+        self,
+        kind: str = "balance",
+        *,
+        level: float = 0.95,
+        labels: Labels = None,
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw "balance" (a Love plot), "overlap" (the scores) or "estimates"; return the axes."""
         kind, level = choose("kind", kind, self._PLOTS), number_between("level", level, 0, 1)
+        return self._labelled(self._plot(kind, level, ax), labels)
+
+    def _plot(self, kind: str, level: float, ax: Axes | None) -> Axes:
         if kind == "balance":
-            return self._balance.plot(ax=ax)
+            return plots.love(self._balance._frame, BALANCED, ax)
         if kind == "overlap":
             scores = np.concatenate([each._details.stage.score.values for each in self._each])
             return plots.overlap(scores, *self._stacked_weights(), ax)
         if kind == "estimates":
             self._require_outcome()
-            return Result.plot(self, level=level, ax=ax)
+            return self._plot_estimates(level, ax)
         return self._plot_other(kind, level, ax)
 
     def _stacked_weights(self) -> tuple[dict[str, Array], Array, Array]:

@@ -150,6 +150,41 @@ def ns(
     return _on_finite(x, basis)
 
 
+def rcs(state: State, x: Array, parms: Any = 5, knots: Any = None) -> Basis:
+    """Harrell's restricted cubic spline. `parms` is the count of knots, or the knots themselves."""
+    if not state:
+        given = parms if knots is None else knots
+        if np.ndim(given):
+            _refuse_many_columns(len(given))
+        else:
+            given = _usual_knots(np.sort(_known(x)), _size("the count of knots", given, 3))
+        state["knots"] = np.unique(given)
+        if len(state["knots"]) < 3:
+            raise SvyCausalError("it needs three different knots. Give them, as in c(20, 40, 60).")
+    *inner, before, last = state["knots"]
+
+    def basis(known: Array) -> Array:
+        def cube(knot: float) -> Array:
+            return np.maximum(known - knot, 0) ** 3 / (last - inner[0]) ** 2
+
+        bends = (
+            cube(k) + (cube(last) * (before - k) - cube(before) * (last - k)) / (last - before)
+            for k in inner
+        )
+        return np.column_stack([known, *bends])
+
+    return _on_finite(x, basis)
+
+
+def _usual_knots(ordered: Array, count: int) -> Array:
+    """Harrell's quantiles. In a small sample, the outer knots are fifth from the ends."""
+    outer = 0.1 if count == 3 else 0.05 if count < 7 else 0.025
+    knots = np.quantile(ordered, np.linspace(outer, 1 - outer, count))
+    if 10 < len(ordered) < 100:
+        knots[[0, -1]] = ordered[[4, -5]]
+    return knots
+
+
 def _cubic(cyclic: bool) -> Callable[..., Basis]:
     def spline(
         state: State,
@@ -220,6 +255,7 @@ LEARNED: dict[str, Callable[..., Any]] = {
     "poly": poly,
     "bs": bs,
     "ns": ns,
+    "rcs": rcs,
     "cr": _cubic(cyclic=False),
     "cc": _cubic(cyclic=True),
     "cut": cut,

@@ -118,6 +118,11 @@ def parse_terms(source: str, columns: Sequence[str], formula: Formula) -> Terms:
     return terms
 
 
+def parse_model(source: str, columns: Sequence[str]) -> Terms:
+    """Read a one-sided formula."""
+    return _terms(source, _one_sided(source), columns, ())
+
+
 def term_labels(source: str) -> list[str]:
     """The terms that a one-sided formula expands to."""
     return _terms(source, _one_sided(source), (), ()).labels

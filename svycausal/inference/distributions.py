@@ -38,7 +38,7 @@ class WaldTest:
 
     hypothesis: str
     statistic: float
-    df1: int
+    df1: float
     df2: float | None
     pvalue: float
 

@@ -43,6 +43,8 @@ class Row(NamedTuple):
     interval: Interval | None = None
     inversion: Interval | None = None  # an interval that rests on one version's data
     zero_if_absent: bool = False  # as the share of a level that some imputation lacks
+    caption: tuple[str, ...] = ()  # the name in a journal's words, where that differs
+    measure: str = ""  # such as "risk ratio"
 
     @property
     def label(self) -> str:

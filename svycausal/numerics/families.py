@@ -41,6 +41,16 @@ class Family:
         """-d score / d index."""
         return self.information(index)
 
+    def observed_information(self, y: Array, index: Array) -> Array:
+        """`curvature`, which the solver may approximate, as the exact derivative."""
+        return self.curvature(y, index)
+
+    def variance(self, mean: Array) -> Array:
+        return np.ones_like(mean)
+
+    def deviance(self, y: Array, index: Array) -> Array:
+        return 2 * self.loss(y, index)
+
     def loss(self, y: Array, index: Array) -> Array:
         """Minus the log-likelihood, up to a constant."""
         return (y - index) ** 2 / 2
@@ -67,6 +77,12 @@ class Logit(Family):
     def slope(self, index: Array) -> Array:
         odds = np.exp(-np.abs(index))
         return odds / (1 + odds) ** 2
+
+    def variance(self, mean: Array) -> Array:
+        return mean * (1 - mean)
+
+    def deviance(self, y: Array, index: Array) -> Array:
+        return 2 * (self.loss(y, index) - special.entr(y) - special.entr(1 - y))
 
     def loss(self, y: Array, index: Array) -> Array:
         return np.maximum(index, 0) + np.log1p(np.exp(-np.abs(index))) - y * index
@@ -117,6 +133,12 @@ class Poisson(Family):
     def slope(self, index: Array) -> Array:
         return self.mean(index)
 
+    def variance(self, mean: Array) -> Array:
+        return mean
+
+    def deviance(self, y: Array, index: Array) -> Array:
+        return 2 * (self.loss(y, index) - y - special.entr(y))
+
     def loss(self, y: Array, index: Array) -> Array:
         return self.mean(index) - y * index
 
@@ -158,7 +180,11 @@ class StatsmodelsFamily(Family):
         mean = self.mean(index)
         with np.errstate(all="ignore"):
             losses = self.family.resid_dev(y, mean) ** 2 / 2
-        return np.where(self.binary & (mean > 1), np.nan, losses)
+        impossible = (self.binary & (mean > 1)) | ((self.distribution != "gaussian") & (mean < 0))
+        return np.where(impossible, np.nan, losses)
+
+    def variance(self, mean: Array) -> Array:
+        return self.family.variance(mean)
 
     def start(self, y: Array, centre: float) -> Array:
         return self.family.link(np.full_like(y, centre))
@@ -167,7 +193,12 @@ class StatsmodelsFamily(Family):
         return max(float(np.abs(index).max()), 1.0 if self.binary else 0.0)
 
     def check(self, y: Array, label: str) -> None:
-        least = {"gamma": 1e-300, "inversegaussian": 1e-300, "gaussian": -np.inf}
+        least = {
+            "gamma": 1e-300,
+            "inversegaussian": 1e-300,
+            "inverse_gaussian": 1e-300,
+            "gaussian": -np.inf,
+        }
         in_range = y.min() >= least.get(self.distribution, 0)
         if not in_range or not np.isfinite(self.loss(y, self.start(y, y.mean()))).all():
             raise SvyCausalError(
@@ -176,16 +207,48 @@ class StatsmodelsFamily(Family):
             )
 
 
+class NamedFamily(StatsmodelsFamily):
+    """A family and link that statsmodels supplies, with the exact derivative of its score."""
+
+    def __init__(self, distribution: str, link: str) -> None:
+        from statsmodels.genmod import families
+
+        kind = getattr(families, distribution.title().replace("_", ""))
+        super().__init__(kind(getattr(families.links, _LINK_CLASSES[link])(), check_link=False))
+        self.distribution, self.link = distribution, link
+
+    def observed_information(self, y: Array, index: Array) -> Array:
+        step = 1e-6 * (np.abs(index) + (self.link not in _POWERS))
+        return (self.score(y, index - step) - self.score(y, index + step)) / (2 * step + 1e-300)
+
+
 GAUSSIAN, LOGIT, PROBIT = Family(), Logit(), Probit()
-_LINKS: dict[str, dict[str, Family]] = {
-    "gaussian": {"identity": GAUSSIAN},
-    "binomial": {"logit": LOGIT, "probit": PROBIT},
-    "poisson": {"log": Poisson()},
+_OURS = {(each.distribution, each.link): each for each in (GAUSSIAN, LOGIT, PROBIT, Poisson())}
+_POWERS = {
+    "identity": "Identity",
+    "inverse": "InversePower",
+    "inverse_squared": "InverseSquared",
+    "sqrt": "Sqrt",
 }
+_LINK_CLASSES = {
+    **_POWERS,
+    "log": "Log",
+    "cloglog": "CLogLog",
+    "loglog": "LogLog",
+    "cauchit": "Cauchy",
+}
+_LINKS = {  # the first is R's default
+    "gaussian": ("identity", "log", "inverse", "sqrt"),
+    "binomial": ("logit", "probit", "log", "identity", "cloglog", "loglog", "cauchit"),
+    "poisson": ("log", "identity", "sqrt"),
+    "gamma": ("inverse", "log", "identity", "sqrt"),
+    "inverse_gaussian": ("inverse_squared", "inverse", "log", "identity"),
+}
+_IN_R = {"inverse.gaussian": "inverse_gaussian", "1/mu^2": "inverse_squared"}
 
 
 def binary_family(link: Any) -> Family:
-    return resolve_family("binomial", link)
+    return _OURS["binomial", choose("link", "logit" if link is None else link, ("logit", "probit"))]
 
 
 def resolve_family(family: Any, link: str | None = None) -> Family:
@@ -196,6 +259,9 @@ def resolve_family(family: Any, link: str | None = None) -> Family:
             raise SvyCausalError("Give a statsmodels family its link directly, not through link=.")
         return StatsmodelsFamily(family)
     # Design-based standard errors ignore the dispersion, so R's quasi families are the same.
-    name = choose("family", family, [*_LINKS, "quasibinomial", "quasipoisson"])
-    links = _LINKS[name.removeprefix("quasi")]
-    return links[next(iter(links)) if link is None else choose("link", link, list(links))]
+    family, link = (_IN_R.get(x, x) if isinstance(x, str) else x for x in (family, link))
+    name = choose("family", family, [*_LINKS, "quasibinomial", "quasipoisson"]).removeprefix(
+        "quasi"
+    )
+    key = name, _LINKS[name][0] if link is None else choose("link", link, _LINKS[name])
+    return _OURS.get(key) or NamedFamily(*key)

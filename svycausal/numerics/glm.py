@@ -54,12 +54,28 @@ class Fit:
     def residuals(self) -> Array:
         return self.y - self.family.mean(self.linear_predictor)
 
+    def scaled_residuals(self, kind: str) -> Array:
+        family, index = self.family, self.linear_predictor
+        if kind == "deviance":
+            return np.sign(self.residuals) * np.sqrt(np.maximum(family.deviance(self.y, index), 0))
+        if kind == "pearson":
+            return self.residuals / np.sqrt(np.maximum(family.variance(family.mean(index)), 1e-300))
+        return self.residuals / (family.slope(index) if kind == "working" else 1)
+
+    @cached_property
+    def deviances(self) -> tuple[float, float]:
+        """The weighted mean deviance of this model, and of an intercept alone."""
+        intercept = ModelMatrix.of(np.ones(len(self.y)))
+        null = fit_glm(intercept, self.y, self.weights, self.family, offset=self.offset)
+        own, alone = (self.family.deviance(self.y, fit.linear_predictor) for fit in (self, null))
+        return float(self.weights @ own), float(self.weights @ alone)
+
     @cached_property
     def observed(self) -> NormalEquations:
         """The Hessian at the solution."""
-        if self.at_solution:
+        if self.at_solution and self.family.exact_curvature:
             return self.hessian
-        curvature = self.family.curvature(self.y, self.linear_predictor)
+        curvature = self.family.observed_information(self.y, self.linear_predictor)
         return factorise(self.matrix, self.weights * curvature, self.rank.kept)
 
     def leverage_factor(self) -> Array:

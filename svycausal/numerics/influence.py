@@ -91,6 +91,13 @@ class Influence:
             total += source.matrix.tdot(source.scores * factors) @ loading
         return total
 
+    def against(self, matrix: ModelMatrix, factors: Array) -> Array:
+        """X' diag(factors) influence: p x k."""
+        sums = np.zeros((matrix.width, self.width))
+        for source, loading in self.loadings.items():
+            sums += matrix.cross(source.matrix, source.scores * factors) @ loading
+        return sums
+
     def totals(self, groups: Array, count: int) -> Array:
         """Sums by group: count x k."""
         totals = np.zeros((count, self.width))

@@ -75,6 +75,8 @@ class Newton:
         raise SvyCausalError(
             f"The {family.name} model did not converge in {MAX_ITERATIONS} steps. Look for "
             "outliers and sparse levels, or choose another link."
+            + " For risk ratios, family='poisson' always has a solution."
+            * family.binary
         )
 
     def halve_step(self, safe: Array, bold: Array) -> Array:

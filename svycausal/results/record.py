@@ -12,6 +12,7 @@ import numpy as np
 from svycausal.design.replicates import Replicates
 from svycausal.design.sample import describe_dropped
 from svycausal.design.survey import Survey
+from svycausal.display.labels import Codebook
 from svycausal.errors import Notice, listing, note
 from svycausal.numerics.arrays import Array
 
@@ -95,8 +96,8 @@ class Record:
         return {key: total / len(self.counts) for key, total in totals.items()}
 
     @property
-    def variable_labels(self) -> Mapping[str, str]:
-        return self.count.survey.data.attrs.get("labels", {})
+    def codebook(self) -> Codebook:
+        return Codebook((self.count.survey.data,))
 
     def header(self, facts: Facts, df: float, by_design: bool) -> tuple[tuple[str, str], ...]:
         survey, sizes = self.count.survey, [len(count.rows) for count in self.counts]
@@ -125,10 +126,6 @@ class Record:
             "Variance": f"{variance}; df = {round(df, 1):,g}",
         }
         return tuple((key, text) for key, text in lines.items() if text)
-
-
-def printed(notice: Notice, *, advice: bool = True) -> str:
-    return ("" if notice.level == "note" else "Warning: ") + notice.text(advice=advice)
 
 
 def common_facts(several: Sequence[Facts]) -> Facts:

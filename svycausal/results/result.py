@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from svycausal.display.report import Printable, Report
+from svycausal.display.labels import Codebook, Label, Labels
+from svycausal.display.report import Printable, Report, styled
 from svycausal.display.table import Table
 from svycausal.errors import SvyCausalError, checks_keywords, listing, note, suggestion
 from svycausal.inference.contrasts import contrasts_of, restrictions, rows_named
 from svycausal.inference.distributions import WaldMethod, WaldTest
 from svycausal.inference.inference import Inference
 from svycausal.numerics.arrays import Array
-from svycausal.results.estimates import estimates_table, plot_estimates
-from svycausal.results.record import Facts, Record, printed
+from svycausal.results.estimates import estimates_table, label_of, plot_estimates
+from svycausal.results.record import Facts, Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -97,8 +98,12 @@ class Result(Printable):
         inference = self._inference
         if inference.ratios.any():
             raise SvyCausalError("The estimates are ratios already.")
-        ratios = inference.relabelled(row._replace(ratio=True) for row in inference.rows)
-        return self._derived(ratios, Effect=["exponentiated", "tested on the log scale"])
+        ratios = inference.relabelled(
+            row._replace(ratio=True, measure=self._ratio_name) for row in inference.rows
+        )
+        return self._derived(
+            ratios, Effect=[f"exponentiated ({self._ratio_name})", "tested on the log scale"]
+        )
 
     def contrast(self, contrasts: Any) -> Result:
         """Combinations of the estimates, like R's ``svycontrast`` or Stata's ``nlcom``.
@@ -206,12 +211,34 @@ class Result(Printable):
         return inference.test(f"{listing(names, 6)} is equal in {len(subgroups)} subgroups", matrix)
 
     @checks_keywords
-    def plot(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-        """Draw the estimates with their intervals, and return the matplotlib axes."""
+    def plot(self, *, level: float = 0.95, labels: Labels = None, ax: Axes | None = None) -> Axes:
+        """Draw the estimates with their intervals, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+        labels : mapping or True, optional
+            The text to show for a row, a variable or a level. True takes the file's labels.
+        ax : matplotlib axes, optional
+            Where to draw. By default, in a new figure.
+        """
+        return self._labelled(self._plot_estimates(level, ax), labels)
+
+    def _plot_estimates(self, level: float, ax: Axes | None) -> Axes:
         shown = self._inference
         if any(row.name != "Intercept" for row in shown.rows):
             shown = shown.where(lambda row: row.name != "Intercept")
         return plot_estimates(shown, self._record.title, level, ax)
+
+    @property
+    def _codebook(self) -> Codebook:
+        return self._record.codebook
+
+    @property
+    def _ratio_name(self) -> str:
+        """What the estimates become when exponentiated."""
+        return "ratio"
 
     def _derived(
         self, inference: Inference, record: Record | None = None, **facts: list[str]
@@ -224,6 +251,17 @@ class Result(Printable):
         """This result's column of `svy_table`. Means and totals get no stars."""
         frame = self.tidy().drop(columns="t")
         return frame.assign(p=frame["p"].where([row.tested for row in self._inference.rows]))
+
+    def _panels(self) -> dict[str, tuple[pd.DataFrame, dict[str, Label]]]:
+        """That column with its rows' labels; or several by subheading, as for quantiles."""
+        return {"": (self._for_table(), {row.label: label_of(row) for row in self._inference.rows})}
+
+    def _contrasts(self) -> dict[str, tuple[str, ...]]:
+        """For each row that sets two groups apart: the outcome, the variable and its two levels."""
+        is_same = (
+            self._source is not None and self._source._inference.labels == self._inference.labels
+        )
+        return self._source._contrasts() if self._source and is_same else {}
 
     @property
     def _each(self: R) -> tuple[R, ...]:
@@ -253,8 +291,8 @@ class Result(Printable):
             _title=record.title,
             _tables=tuple(self._tables()),
             _facts=record.header(self._facts(), self.df, by_design),
-            _notes=tuple(map(printed, record.printed_notices)),
-            _variable_labels=record.variable_labels,
+            _notes=tuple(record.printed_notices),
+            _style=styled(record.codebook),
         )
 
 

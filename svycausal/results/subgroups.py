@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from svycausal.display.labels import Label, Labels
 from svycausal.display.report import Printable, reports_by_subgroup
 from svycausal.display.table import Cell, Table
 from svycausal.errors import SvyCausalError, checks_keywords, choose, suggestion
@@ -19,6 +20,7 @@ from svycausal.results.estimates import (
     BLANK,
     Columns,
     estimates_table,
+    label_of,
     plot_estimates,
     side_by_side,
 )
@@ -96,7 +98,14 @@ class SubgroupResult(Result):
         return self._gathered("", {k: part.exponentiate() for k, part in self._parts.items()})
 
     @checks_keywords
-    def plot(self, term: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    def plot(
+        self,
+        term: str | None = None,
+        *,
+        level: float = 0.95,
+        labels: Labels = None,
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw a forest plot, and return the matplotlib axes.
 
         Parameters
@@ -110,11 +119,13 @@ class SubgroupResult(Result):
         usual = next((name for name in names if name != "Intercept"), names[0])
         name = usual if term is None else choose("term", term, names)
         shown = self._inference.where(lambda row: row.name == name)
-        shown = shown.relabelled(row._replace(name=row.subgroup, subgroup="") for row in shown.rows)
+        shown = shown.relabelled(
+            row._replace(name=row.subgroup, subgroup="", caption=()) for row in shown.rows
+        )
         p = self._equality(name)
         title = f"{self._record.title}: {name}"
         title += "" if math.isnan(p) else f"\nTest of equal effects: p = {p:.2g}"
-        return plot_estimates(shown, title, level, ax)
+        return self._labelled(plot_estimates(shown, title, level, ax), labels)
 
     @property
     def _names(self) -> list[str]:
@@ -125,6 +136,13 @@ class SubgroupResult(Result):
             return self.heterogeneity([name]).pvalue
         except SvyCausalError:
             return math.nan
+
+    def _contrasts(self) -> dict[str, tuple[str, ...]]:
+        return {
+            f"{subgroup}:{name}": (*contrast, subgroup)
+            for subgroup, part in self._parts.items()
+            for name, contrast in part._contrasts().items()
+        }
 
     def _describe(self) -> Facts:
         facts = common_facts([part._facts() for part in self._parts.values()])
@@ -146,12 +164,17 @@ class SubgroupResult(Result):
             return [Table.of("", frame, {key: kind for key, (kind, _) in columns.items()})]
         if len(self._names) == 1 and len(self._inference) == len(parts):
             table = estimates_table(self._inference, self._names[0], list(parts), columns)
-            return [replace(table.without("t value"), frame=self.tidy())]
+            return [
+                replace(
+                    table.without("t value"), title="", corner=self._names[0], frame=self.tidy()
+                )
+            ]
         frames = {label: part._for_table() for label, part in parts.items()}
-        table = side_by_side("", frames, footer=columns)
-        tests = {name: Cell(self._equality(name), "p") for name in self._names}
+        labels = {row.name: label_of(row._replace(subgroup="")) for row in self._inference.rows}
+        table = side_by_side("", frames, footer=columns, labels=labels)
+        tests = {labels[name]: Cell(self._equality(name), "p") for name in self._names}
         rows = tuple(
-            (label, (*cells, tests.get(label, BLANK) if k < (table.rule_before or 0) else BLANK))
-            for k, (label, cells) in enumerate(table.rows)
+            (label, (*cells, tests[label] if isinstance(label, Label) else BLANK))
+            for label, cells in table.rows
         )
         return [replace(table, headers=(*table.headers, "Equal: p"), rows=rows, frame=self.tidy())]

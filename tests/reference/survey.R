@@ -1,5 +1,5 @@
 # Writes survey.json, the values that tests/test_against_r.py compares with.
-# Run from this folder with R's survey and jsonlite packages: Rscript survey.R
+# Run from this folder with R's survey, Hmisc and jsonlite packages: Rscript survey.R
 suppressMessages({library(survey); library(splines); library(jsonlite)})
 data(api)
 data(nhanes)
@@ -110,6 +110,54 @@ formulas <- c(
   "log(api00) ~ acs.k3 + I(acs.46 > 29) + pmin(ell, 30) + I(cnum %in% 1:18)"
 )
 for (formula in formulas) keep(formula, svyglm(as.formula(formula), strat))
+
+# Describing and testing
+value <- function(name, x) cases[[name]] <<- I(unname(as.numeric(unlist(x))))
+for (name in c("strat", "clus1", "jackknife1")) {
+  d <- designs[[name]]
+  test <- svychisq(~stype + awards, d)
+  value(paste(name, "chisq"), c(test$statistic, test$parameter, test$p.value))
+  test <- svyttest(api00 ~ awards, d)
+  value(paste(name, "ttest"), c(test$estimate, test$statistic, test$p.value))
+  keep(paste(name, "ratio"), svyratio(~api.stu, ~enroll, d))
+  value(paste(name, "anova"), regTermTest(svyglm(api00 ~ stype, d), ~stype)$p)
+  value(paste(name, "variance"), coef(svyvar(~api00, d)))
+}
+value("rank", svyranktest(api00 ~ awards, designs$clus1)$p.value)
+test <- svychisq(~stype + poor, update(designs$clus1, poor = cut(meals, c(-1, 50, 90, 100))))
+value("chisq with an empty cell", c(test$statistic, test$parameter, test$p.value))
+for (method in c("beta", "logit")) {
+  value(paste("prop", method), confint(svyciprop(~I(ell > 30), designs$clus1, method = method)))
+}
+totals <- c(6194, 755, 1018, 3914069)
+for (name in c("clus1", "jackknife1")) {
+  settings <- list(
+    linear = list(), raking = list(calfun = "raking"), bounded = list(bounds = c(0.6, 1.6))
+  )
+  for (kind in names(settings)) {
+    if (name == "jackknife1" && kind == "bounded") next
+    given <- list(designs[[name]], ~stype + api99, totals, epsilon = 1e-12, maxit = 200)
+    keep(paste(name, "calibrated", kind), svymean(~api00, do.call(calibrate, c(given, settings[[kind]]))))
+  }
+}
+value("trimmed", weights(trimWeights(designs$clus2, upper = 100, strict = TRUE)))
+families <- list(
+  "gamma inverse" = Gamma(), "gamma log" = Gamma("log"), "gaussian log" = gaussian("log"),
+  "inverse_gaussian inverse_squared" = inverse.gaussian(), "poisson sqrt" = quasipoisson("sqrt"),
+  "poisson identity" = quasipoisson("identity"), "binomial log" = quasibinomial("log"),
+  "binomial cloglog" = quasibinomial("cloglog"), "binomial identity" = quasibinomial("identity"),
+  "binomial cauchit" = quasibinomial("cauchit"), "binomial logit" = quasibinomial()
+)
+for (name in names(families)) {
+  formula <- if (startsWith(name, "binomial")) awards ~ stype + ell else api00 ~ stype + ell
+  fit <- svyglm(formula, designs$strat, family = families[[name]], control = tight)
+  each <- c("response", "working", "deviance")
+  root <- sqrt(fit$prior.weights)  # which R's deviance residuals include
+  residuals <- sapply(each, function(type) residuals.glm(fit, type) / root^(type == "deviance"))
+  keep(paste("named", name), fit, residuals = I(c(residuals[1:3, ])), mcfadden = 1 - fit$deviance / fit$null.deviance)
+}
+value("psrsq", c(psrsq(fit, "Cox-Snell"), psrsq(fit, "Nagelkerke")))
+keep("rcs", svyglm(api00 ~ Hmisc::rcspline.eval(api99, nk = 4, inclx = TRUE), designs$strat))
 
 write_json(list(survey = as.character(packageVersion("survey")), cases = cases), "survey.json",
            auto_unbox = TRUE, digits = I(13), pretty = TRUE)

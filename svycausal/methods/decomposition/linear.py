@@ -121,7 +121,8 @@ class OaxacaEstimator:
             unknown = rests and not (is_pooled and component.part == "explained")
             rows.append(
                 component.row(
-                    "zero" if outcome.is_constant else "unmeasured" if unknown else "measured"
+                    sample.groups.labels,
+                    "zero" if outcome.is_constant else "unmeasured" if unknown else "measured",
                 )
             )
         return rows, [notice for _, notices in found for notice in notices]

@@ -126,7 +126,8 @@ class FairlieEstimator:
                 cause = "{outcome} takes one value where {label}, so the gap has no standard error."
                 notices.append(warning(cause, outcome=outcome.name, label=label))
         return [
-            c.row("unmeasured" if u else "measured") for c, u in zip(components, unknown)
+            c.row(sample.groups.labels, "unmeasured" if u else "measured")
+            for c, u in zip(components, unknown)
         ], notices
 
     def _reference_fit(self, covariates: Covariates, y: Array) -> tuple[Fit, list[Notice]]:

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from svycausal.display import plots
+from svycausal.display.labels import Label, Labels
 from svycausal.display.table import Table
 from svycausal.errors import checks_keywords, choose
 from svycausal.inference.inference import Inference, Row, Variance
-from svycausal.results.estimates import Columns, estimates_table
+from svycausal.results.estimates import Columns, estimates_table, side_by_side
 from svycausal.results.record import Facts, Record
 from svycausal.results.result import Result
 
@@ -38,8 +39,22 @@ class Component(NamedTuple):
     def is_level(self) -> bool:
         return self.part in MEANS
 
-    def row(self, variance: Variance = "measured") -> Row:
-        return Row(self.name, tested=not self.is_level, variance=variance)
+    def row(self, groups: Sequence[str], variance: Variance = "measured") -> Row:
+        caption = self.caption(groups)
+        return Row(self.name, tested=not self.is_level, variance=variance, caption=caption)
+
+    def caption(self, groups: Sequence[str]) -> tuple[str, ...]:
+        part, _, whose = self.part.partition("_")
+        words = [self.part.replace("_", " ").capitalize()]
+        if whose in ("first", "second"):
+            words = [part.capitalize()] * (not self.is_level) + [groups[whose == "second"]]
+        return tuple(filter(None, [statistic_title(self.statistic), *words, self.block]))
+
+
+def statistic_title(name: str) -> str:
+    if name.startswith("q"):
+        return f"Quantile {name[1:]}"
+    return {"sd": "SD"}.get(name, name.upper() if name.startswith("p") else name.capitalize())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -87,7 +102,14 @@ class DecompositionResult(Result):
         return frame.assign(percent=100 * frame["estimate"] / np.where(meaningful, gaps, np.nan))
 
     @checks_keywords
-    def plot(self, part: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    def plot(
+        self,
+        part: str | None = None,
+        *,
+        level: float = 0.95,
+        labels: Labels = None,
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw a part's contributions with their intervals, by default the first part's."""
         parts = list(
             dict.fromkeys(c.part for c in self._components if c.part != "gap" and not c.is_level)
@@ -109,12 +131,12 @@ class DecompositionResult(Result):
             at = np.array([blocks.index(component.block) for component in own], dtype=float)
             at += 0.7 * ((series + 0.5) / len(statistics) - 0.5)
             plots.draw_intervals(
-                ax, frame.loc[[c.name for c in own]], at, series, statistic or None
+                ax, frame.loc[[c.name for c in own]], at, series, statistic_title(statistic) or None
             )
         plots.label_rows(ax, [block or "Total" for block in blocks])
         if statistics != [""]:
             plots.legend(ax, beside=True)
-        return ax
+        return self._labelled(ax, labels)
 
     def _describe(self) -> Facts:
         return {
@@ -130,21 +152,60 @@ class DecompositionResult(Result):
         )
         return pd.concat([frame[levels], frame[~levels]])
 
+    def _panels(self) -> dict[str, tuple[pd.DataFrame, dict[str, Label]]]:
+        statistics = list(dict.fromkeys(c.statistic for c in self._components))
+        if len(statistics) == 1:
+            return super()._panels()
+        frame, panels = self._for_table(), {}
+        for statistic in statistics:
+            own = {
+                c.name: c._replace(statistic="")
+                for c in self._components
+                if c.statistic == statistic
+            }
+            labels = {
+                name: Label(c.name, c.caption(self._details.labels)) for name, c in own.items()
+            }
+            panels[statistic_title(statistic)] = frame[frame.index.isin(own)], labels
+        return panels
+
+    def _side_by_side(self) -> list[Table]:
+        """A column for each statistic."""
+        panels = self._panels()
+        labels = {label.text: label for _, own in panels.values() for label in own.values()}
+        for name, whose in zip(MEANS, self._details.labels):
+            labels[name] = Label(whose)
+        frames = {
+            title: frame.drop(columns="percent").rename(index={k: v.text for k, v in own.items()})
+            for title, (frame, own) in panels.items()
+        }
+        table = side_by_side("", frames, labels=labels)
+        return [
+            replace(table, title="Estimates, with standard errors in brackets", frame=self.tidy())
+        ]
+
     def _tables(self) -> list[Table]:
         frame, components = self.tidy(), self._components
+        if len({component.statistic for component in components}) > 1:
+            return self._side_by_side()
         sections: dict[tuple[str, str], list[int]] = {}
         for k, component in enumerate(components):
             section = "means" if component.is_level else component.part if component.block else ""
             sections.setdefault((component.statistic, section), []).append(k)
         tables = []
         for (statistic, section), at in sections.items():
-            part, where = self._inference.part(at), f"Quantile {statistic[1:]}" if statistic else ""
+            part, where = self._inference.part(at), statistic_title(statistic)
             if section == "means":
                 title = f"{where} of each group" if where else "Group means"
                 tables.append(estimates_table(part, title, self._details.labels))
                 continue
-            title = ", ".join(filter(None, [where, section and f"{section} part"]))
-            labels = [components[k].block or components[k].part for k in at]
+            title = ", ".join(
+                filter(None, [where, section and f"{section.replace('_', ' ')} part"])
+            )
+            labels = [
+                c.block or Label(c.part, c._replace(statistic="").caption(self._details.labels))
+                for c in (components[k] for k in at)
+            ]
             percent: Columns = {"% of gap": ("percent", frame["percent"].to_numpy()[at])}
             tables.append(estimates_table(part, title[:1].upper() + title[1:], labels, percent))
         return [replace(tables[0], frame=frame), *tables[1:]]

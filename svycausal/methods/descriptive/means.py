@@ -66,7 +66,7 @@ class MeanEstimator(Described):
 
     def fit(self, sample: Sample) -> Fitted:
         domains = self.domains(sample)
-        parts = [_Column.of(sample, variable, domains) for variable in sample.formula.outcomes]
+        parts = [Column.of(sample, variable, domains) for variable in sample.formula.outcomes]
         rows = [row for part in parts for row in part.rows(self.totals)]
 
         def estimates(weights: Array) -> Estimates:
@@ -84,7 +84,7 @@ class MeanEstimator(Described):
         )
 
     def _simple_sampling(
-        self, domains: Domains, parts: list[_Column], rows: list[Row]
+        self, domains: Domains, parts: list[Column], rows: list[Row]
     ) -> SimpleSampling:
         """S^2 / n (1 - n / N) for a mean, and N^2 times that for a total."""
         weights, stages = domains.sample.weights, domains.sample.survey.stages
@@ -110,7 +110,7 @@ class MeanEstimator(Described):
 
 
 @dataclass(frozen=True, eq=False)
-class _Column:
+class Column:
     """A variable's estimates: one for each of its levels, in each domain."""
 
     name: str
@@ -118,7 +118,7 @@ class _Column:
     domains: Domains
 
     @classmethod
-    def of(cls, sample: Sample, variable: Variable, domains: Domains) -> _Column:
+    def of(cls, sample: Sample, variable: Variable, domains: Domains) -> Column:
         value = sample.values[variable]
         if isinstance(value, Basis):
             raise SvyCausalError(f"{variable.label} makes several columns. List variables with +.")

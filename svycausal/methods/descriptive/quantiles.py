@@ -44,7 +44,9 @@ class QuantileEstimator(Described):
             ]
             for share in self.shares:
                 found = np.array([distribution.quantile(share) for distribution in each])
-                rows += domains.rows(f"{variable.label}[{share:g}]", variable.label)
+                caption = variable.label, "median" if share == 0.5 else f"quantile {share:g}"
+                own = domains.rows(f"{variable.label}[{share:g}]", variable.label)
+                rows += [row._replace(caption=caption) for row in own]
                 distributions += each
                 points += list(found)
                 below.append((values <= found[domains.codes]).astype(float))

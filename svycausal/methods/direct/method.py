@@ -18,6 +18,7 @@ from svycausal.design.design import SurveyDesign, columns_of, design_of, survey_
 from svycausal.design.sample import Inputs, Sample
 from svycausal.design.versions import share_equal_parts
 from svycausal.display import plots
+from svycausal.display.labels import Labels
 from svycausal.display.table import Table
 from svycausal.effects.results import reweighted
 from svycausal.effects.scores import BinaryModel, ScoreWeights, checked_score_weights
@@ -159,12 +160,13 @@ class DirectResult(Result):
         *,
         outcome: str | None = None,
         level: float = 0.95,
+        labels: Labels = None,
         ax: Axes | None = None,
     ) -> Axes:
         """Draw the "distribution" before and after, or the "estimates". Returns the axes."""
         number_between("level", level, 0, 1)
         if choose("kind", kind, ("distribution", "estimates")) == "estimates":
-            return Result.plot(self, level=level, ax=ax)
+            return Result.plot(self, level=level, labels=labels, ax=ax)
         name, before, after = self._distributions(outcome)
         points = np.unique(before.quantile(np.linspace(0, 1, 1001)))
         frame = pd.DataFrame(
@@ -177,7 +179,7 @@ class DirectResult(Result):
         ):
             ax.step(points, frame[label], style, where="post", color=colour, label=label)
         plots.legend(ax)
-        return ax
+        return self._labelled(ax, labels)
 
     def _distributions(self, outcome: str | None) -> tuple[str, Distribution, Distribution]:
         name = self._inference.labels[0 if outcome is None else self._inference.position(outcome)]

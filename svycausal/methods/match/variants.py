@@ -16,7 +16,6 @@ from svycausal.effects.balance import POOR_BALANCE
 from svycausal.errors import SvyCausalError, UnknownArgumentError, suggestion
 from svycausal.methods.match.method import MatchResult, matching_estimator, svy_match
 from svycausal.parallel import progress
-from svycausal.results.record import printed
 
 _SCORES = {"UPS": "unweighted", "CPS": "covariate", "WPS": "weighted"}
 _KEY = (
@@ -78,7 +77,7 @@ class MatchVariants(Printable):
             if fact[0] in ("Formula", "Contrast", "Effect", "Design")
         )
         warned = [
-            f"{name}: {printed(notice)}"
+            replace(notice, where=name)
             for name, r in self._adjusted.items()
             for notice in r._record.notices
             if notice.level != "note" and notice.cause != POOR_BALANCE  # which has its own table

@@ -81,8 +81,6 @@ def plot_profile(frame: pd.DataFrame, outcome: str, ax: Axes | None) -> Axes:
         ax.fill_between(at, own["lower"], own["upper"], color=colour, alpha=0.2, linewidth=0)
         ax.plot(at, own["estimate"], marker=marker, markersize=4, color=colour, label=kind)
     if not numeric:
-        ax.set_xticks(
-            range(len(levels)), [plots.plain(each) for each in levels], rotation=30, ha="right"
-        )
+        plots.label_columns(ax, [level_label(each) for each in levels])
     plots.legend(ax)
     return ax

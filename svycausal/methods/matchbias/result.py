@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from svycausal.analysis.infer import count_rows, follow_up
+from svycausal.display.labels import Labels
 from svycausal.display.report import Report
 from svycausal.display.table import Kind, Table
 from svycausal.errors import SvyCausalError, checks_keywords, choose, counted, listing
@@ -96,11 +97,19 @@ class MatchBiasResult(Result):
         return frame
 
     @checks_keywords
-    def plot(self, by: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    def plot(
+        self,
+        by: str | None = None,
+        *,
+        level: float = 0.95,
+        labels: Labels = None,
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw the `profile` across `by`, or else the coefficients. Returns the axes."""
         if by is None:
-            return Result.plot(self, level=level, ax=ax)
-        return plot_profile(self.profile(by, level=level), self._details.outcome.name, ax)
+            return Result.plot(self, level=level, labels=labels, ax=ax)
+        drawn = plot_profile(self.profile(by, level=level), self._details.outcome.name, ax)
+        return self._labelled(drawn, labels)
 
     def _record_of(self, method: str) -> Record:
         counts = tuple(

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import math
+import re
+from collections import Counter
 
 import numpy as np
 
 from svycausal.analysis.estimator import Labelled
 from svycausal.design.sample import Sample
+from svycausal.display.labels import column_of
 from svycausal.errors import SvyCausalError
 from svycausal.formula.model import INTERCEPT, Columns
 from svycausal.formula.outcomes import Outcome, read_outcome
+from svycausal.formula.values import Factor
 from svycausal.inference.inference import Row, Variance
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, stack
@@ -56,6 +60,7 @@ def coefficients(
             term="" if columns.terms[k] == INTERCEPT else columns.terms[k],
             variance="unmeasured" if unknown[k] else usual,
             slopes=slopes,
+            caption=(outcome.name, columns.names[k]) if prefix else (),
             design_df=design_df,
         )
         for k in at
@@ -68,3 +73,21 @@ def end_to_end(parts: list[Labelled]) -> Labelled:
     magnitudes = [np.broadcast_to(part.magnitude, len(part.rows)) for part in parts]
     rows = [row for part in parts for row in part.rows]
     return Labelled(rows, stack([part.estimate for part in parts]), np.concatenate(magnitudes))
+
+
+def main_contrasts(sample: Sample) -> dict[str, tuple[str, str, str]]:
+    """The coefficients that are one level against another: the variable, and those two levels."""
+    terms = sample.formula.covariates
+    found: dict[str, tuple[str, str, str]] = {}
+    uses = Counter(name for term in terms.terms for v in term for name in v.columns)
+    for variable, *rest in terms.terms if terms.intercept else ():
+        value = sample.values[variable]
+        if rest or any(uses[name] > 1 for name in variable.columns):
+            continue
+        if isinstance(value, Factor) and value.contrast is None:
+            name = column_of(variable.label)
+            base, *others = value.labels
+            found |= {f"{variable.label}[{level}]": (name, level, base) for level in others}
+        elif isinstance(value, np.ndarray) and ((value == 0) | (value == 1)).all():
+            found[variable.label] = re.sub(r"^I\((.*)\)$", r"\1", variable.label), "1", "0"
+    return found

@@ -10,6 +10,7 @@ import pandas as pd
 
 from svycausal.analysis.checks import codings, lone_levels, model_notices, resting_on
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted
+from svycausal.analysis.infer import follow_up
 from svycausal.analysis.pipeline import run
 from svycausal.design.columns import as_frame
 from svycausal.design.design import SurveyDesign, checked_df, design_of, survey_of, versions_of
@@ -20,7 +21,20 @@ from svycausal.formula.outcomes import Outcome
 from svycausal.formula.terms import Names, parse_regression
 from svycausal.inference.distributions import t_quantile
 from svycausal.inference.rubin import pool_independent
-from svycausal.methods.regression.coefficients import coefficients, end_to_end, outcomes_for
+from svycausal.methods.regression.coefficients import (
+    coefficients,
+    end_to_end,
+    main_contrasts,
+    outcomes_for,
+)
+from svycausal.methods.regression.margins import (
+    Counterfactuals,
+    MarginsResult,
+    beyond_the_data,
+    marginal_effects,
+    margins,
+    settings_of,
+)
 from svycausal.methods.regression.predict import NewRows, offset_of, on_response_scale
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import Family, resolve_family
@@ -132,6 +146,133 @@ class GLMResult(Result):
         columns = {"estimate": values, "se": se, "lower": limits[0], "upper": limits[1]}
         return pd.DataFrame(columns, each[0].index)
 
+    @checks_keywords
+    def margins(self, variables: Names | None = None, *, at: Any = None) -> MarginsResult:
+        """Predictive margins, like Stata's ``margins, vce(unconditional)`` or R's ``svypredmeans``.
+
+        Each is the population's mean prediction if everyone had one level. Its standard error
+        includes the sampling of the other covariates.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            The columns to set, as ``"race"``, or crossed as ``"race * sex"``. A number with many
+            values is set to 40 points between its 1st and 99th percentiles.
+        at : list or mapping, optional
+            The values to set: a list for one variable, or as ``{"age": [20, 40, 60]}``.
+        """
+        versions = self._counterfactuals("margins")
+        settings = settings_of(versions[0], variables, at)
+        notices = beyond_the_data(versions[0], settings)
+        inference = follow_up([replace(margins(v, settings), notices=notices) for v in versions])
+        notices += self._record.notices
+        return MarginsResult(
+            _inference=inference,
+            _record=replace(self._record, title="Predictive margins", notices=tuple(notices)),
+            _source=self,
+            _changed_facts={"Variance": ["through the model and the covariates"]},
+            _details=(self._details.outcomes[0].name, settings),
+        )
+
+    @checks_keywords
+    def marginal_effects(self, variables: Names | None = None) -> Result:
+        """Average marginal effects, like Stata's ``margins, dydx(*) vce(unconditional)``.
+
+        For a factor or a 0/1 column, each level's margin less the first's. For a number, the mean
+        derivative of the prediction, through every term that uses it.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            By default, every column of the model.
+        """
+        fits = [marginal_effects(v, variables) for v in self._counterfactuals("marginal_effects")]
+        record = replace(self._record, title="Average marginal effects")
+        return self._derived(
+            follow_up(fits), record, Variance=["through the model and the covariates"]
+        )
+
+    def _counterfactuals(self, member: str) -> list[Counterfactuals]:
+        each = (version._details for version in self._each)
+        return [Counterfactuals(own.sample, own.only_fit(member), own.lone) for own in each]
+
+    @checks_keywords
+    def residuals(
+        self, type: Literal["response", "pearson", "deviance", "working"] = "response"
+    ) -> pd.Series:
+        """The residuals of the rows fitted, unweighted; with imputations, each version's in turn.
+
+        Parameters
+        ----------
+        type : {"response", "pearson", "deviance", "working"}
+            The outcome less its fitted mean; that over the family's SD; the signed root of the
+            row's deviance; or the first on the scale of the link.
+        """
+        kind = choose("type", type, ("response", "pearson", "deviance", "working"))
+        each = [version._details for version in self._each]
+        return pd.concat(
+            pd.Series(
+                own.only_fit("residuals").scaled_residuals(kind),
+                own.sample.survey.data.index[own.sample.rows],
+                name="residual",
+            )
+            for own in each
+        )
+
+    @checks_keywords
+    def pseudo_r_squared(
+        self, method: Literal["mcfadden", "cox_snell", "nagelkerke"] = "mcfadden"
+    ) -> float:
+        """How much better the model fits the population than an intercept alone.
+
+        Parameters
+        ----------
+        method : {"mcfadden", "cox_snell", "nagelkerke"}
+            With D and D0 the two mean deviances: ``1 - D / D0``, which is R-squared in a linear
+            model; ``1 - exp(D - D0)``, as in R's ``psrsq``; or that over ``1 - exp(-D0)``.
+        """
+        kind = choose("method", method, ("mcfadden", "cox_snell", "nagelkerke"))
+        own, null = np.transpose(
+            [v._details.only_fit("pseudo_r_squared").deviances for v in self._each]
+        )
+        if kind != "mcfadden" and self._details.fits[0].family.distribution not in (
+            "binomial",
+            "poisson",
+        ):
+            raise SvyCausalError(
+                f"{kind} is for the binomial and poisson families. Use 'mcfadden'."
+            )
+        with np.errstate(all="ignore"):
+            cox_snell = -np.expm1(own - null) / (-np.expm1(-null) if kind == "nagelkerke" else 1)
+            return float(np.mean(1 - own / null if kind == "mcfadden" else cox_snell))
+
+    def glance(self) -> pd.DataFrame:
+        """One row about the whole analysis, with `r_squared` or McFadden's `pseudo_r_squared`."""
+        return super().glance().assign(**self._pseudo_r_squared)
+
+    @property
+    def _pseudo_r_squared(self) -> dict[str, float]:
+        fit, *others = self._details.fits
+        has_one = not (others or fit.family.linear or self._details.outcomes[0].is_constant)
+        return {"pseudo_r_squared": self.pseudo_r_squared()} if has_one else {}
+
+    @property
+    def _ratio_name(self) -> str:
+        family = self._details.fits[0].family
+        if family.link == "log":
+            is_risk = all(outcome.binary for outcome in self._details.outcomes)
+            is_rate = family.distribution == "poisson"
+            return "risk ratio" if is_risk else "rate ratio" if is_rate else "ratio of means"
+        return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(family.link, "ratio")
+
+    def _contrasts(self) -> dict[str, tuple[str, ...]]:
+        outcomes = self._details.outcomes
+        return {
+            f"{y.name}:" * (len(outcomes) > 1) + name: (y.name, *contrast)
+            for y in outcomes
+            for name, contrast in main_contrasts(self._details.sample).items()
+        }
+
     def _linear_predictor(self, frame: pd.DataFrame | None) -> pd.DataFrame:
         sample, (fit,), deviations = (
             self._details.sample,
@@ -155,6 +296,7 @@ class GLMResult(Result):
             "Family": [
                 self._details.fits[0].family.name,
                 "" if r_squared is None else f"R-squared {r_squared:.3f}",
+                *(f"McFadden's pseudo-R-squared {x:.3f}" for x in self._pseudo_r_squared.values()),
             ],
         }
 
@@ -179,9 +321,13 @@ def svy_glm(
     ----------
     formula : str
         ``"y ~ x1 + factor(x2)"``. Several outcomes, ``"y1 + y2 ~ ..."``, are fitted jointly.
-    family : {"gaussian", "binomial", "poisson"} or a statsmodels family
-    link : {"logit", "probit"}, optional
-        For the binomial family.
+    design : SurveyDesign
+    family : {"gaussian", "binomial", "poisson", "gamma", "inverse_gaussian"}
+        Or a statsmodels family. R's quasi families are the same as the plain ones.
+    link : str, optional
+        "identity", "log", "inverse", "inverse_squared" or "sqrt"; for the binomial family, "logit",
+        "probit", "log", "identity", "cloglog", "loglog" or "cauchit". By default R's, which for
+        gamma is "inverse".
     df : float or "design", optional
         The degrees of freedom: a number, or the design's own without the loss for slopes, as in
         Stata.

@@ -102,6 +102,10 @@ class Regressed:
     offered: list[str]
     kept: dict[str, list[str]]
 
+    @property
+    def effects(self) -> Effects:
+        return self.confounding.effects
+
 
 @dataclass(frozen=True, kw_only=True)
 class RegressionEstimator:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,19 +34,22 @@ def differences(frame: pd.DataFrame, ax: Axes | None) -> Axes:
             medianprops={"color": "black"},
         )
     else:
-        for name, before in frame["before"].items():
+        heights = frame["before"].sort_values()
+        for (name, before), at in zip(heights.items(), _apart(heights.to_numpy(), ax)):
+            line = {"arrowstyle": "-", "color": "#BBBBBB", "relpos": (1, 0.5), "shrinkB": 4}
             ax.annotate(
-                look.plain(name),
-                (0, before),
-                (-8, 0),
-                textcoords="offset points",
-                ha="right",
-                va="center",
-                fontsize=9,
+                name, (0, before), (-0.12, at), ha="right", va="center", fontsize=9, arrowprops=line
             )
     ax.set_xticks([0, 1], ["Before adjustment", "After adjustment"])
     ax.set_xlim(-0.6, 1.5)
     return ax
+
+
+def _apart(heights: Array, ax: Axes) -> Array:
+    """Rising heights, moved just enough that their labels do not collide or leave the plot."""
+    low, high = ax.get_ylim()
+    steps = 0.06 * (high - low) * np.arange(len(heights))
+    return np.minimum(np.maximum.accumulate(heights - steps), high - steps[-1]) + steps
 
 
 def weights(factors: Array, groups: Mapping[str, Array], ax: Axes | None) -> Axes:
@@ -53,13 +57,11 @@ def weights(factors: Array, groups: Mapping[str, Array], ax: Axes | None) -> Axe
     used = factors > 0
     edges = 10 ** np.histogram_bin_edges(np.log10(factors[used]), 40)
     edges[[0, -1]] *= 0.999, 1.001
-    for members, label, colour, style in zip(groups.values(), groups, look.COLOURS, ("-", "--")):
+    for members, label, colour, style in zip(
+        groups.values(), groups, cycle(look.COLOURS), cycle(look.LINES)
+    ):
         counts = np.histogram(factors[used & members], edges)[0]
-        ax.stairs(
-            counts, edges, color=colour, linewidth=1.8, linestyle=style, label=look.plain(label)
-        )
-    ax.set_xscale("log")
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter("{x:g}" if edges[-1] < 20 * edges[0] else "")
+        ax.stairs(counts, edges, color=colour, linewidth=1.8, linestyle=style, label=label)
+    look.log_axis(ax)
     look.legend(ax)
     return ax

@@ -1,0 +1,179 @@
+"""Calibration to the totals of a model's columns, and the trimming of weights."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svycausal.design.sample import MISSING, Inputs, build_sample, describe_dropped
+from svycausal.design.survey import Survey
+from svycausal.errors import SvyCausalError, counted, listing
+from svycausal.formula.terms import Formula, Terms
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.calibrate import Calibrated, Distance, Infeasible, calibrate_weights
+from svycausal.numerics.influence import Influence
+from svycausal.numerics.matrix import ModelMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Deville and Sarndal's. `matrix` and `solved` are on the `members`."""
+
+    label: str
+    members: Array
+    calibrated: Array
+    matrix: ModelMatrix
+    totals: Array
+    distance: Distance
+    solved: Calibrated
+
+    def apply(self, weights: Array) -> Array:
+        own, found = weights[self.members], np.zeros(len(weights))
+        try:
+            solved = calibrate_weights(self.matrix, own, self.totals, self.distance, self.solved)
+        except SvyCausalError:
+            raise SvyCausalError(
+                "A replicate cannot be calibrated to the totals. Widen bounds=, or merge sparse "
+                "levels."
+            ) from None
+        found[self.members] = own * solved.factors
+        return found
+
+    def residualise(self, influence: Influence) -> Influence:
+        """Take out what the known totals fix: the influence's regression on the columns."""
+        rows, solved = np.flatnonzero(self.members), self.solved
+        sums = influence.take(rows).against(self.matrix, solved.slopes / solved.factors)
+        everyone = self.matrix.take(np.maximum(np.cumsum(self.members) - 1, 0))
+        return influence + Influence.of(self.calibrated, everyone) @ -solved.hessian.solve(sums)
+
+
+def calibration(survey: Survey, terms: Terms, population: Any, distance: Distance) -> Calibration:
+    rows = survey.active_rows
+    sample = build_sample(survey, Inputs(formula=Formula("", (), None, terms)))
+    if len(sample) < len(rows):
+        raise SvyCausalError(
+            "Calibration needs every value, but "
+            f"{describe_dropped({MISSING: len(rows) - len(sample)}, sample.missing)}. Impute them, "
+            "or remove the rows with design.subset(...) first."
+        )
+    model = sample.model(terms)
+    totals = _totals(population, model.names)
+    try:
+        solved = calibrate_weights(model.matrix, sample.weights, totals, distance)
+    except Infeasible as error:
+        reached = model.matrix.tdot(sample.weights)[error.columns]
+        shown = (
+            f"{name} {wanted:,.6g} (now {now:,.6g})"
+            for name, wanted, now in zip(model.named(error.columns), totals[error.columns], reached)
+        )
+        raise SvyCausalError(
+            f"No weights give the totals, above all of {listing(shown, 4)}. Check that they are "
+            "totals and not means, widen bounds=, or drop a term."
+        ) from None
+    if count := np.count_nonzero(solved.factors <= 0):
+        raise SvyCausalError(
+            f"Calibration makes {counted(count, 'weight')} zero or negative. Use method='raking', "
+            "or bounds such as (0.2, 5)."
+        )
+    members, calibrated = np.zeros(len(survey.data), dtype=bool), np.zeros(len(survey.data))
+    members[rows], calibrated[rows] = True, sample.weights * solved.factors
+    label = f"calibrated on {listing(terms.labels or ['the population size'])}"
+    return Calibration(label, members, calibrated, model.matrix, totals, distance, solved)
+
+
+def _totals(population: Any, names: tuple[str, ...]) -> Array:
+    """By name, as here or in R ("(Intercept)", "raceBlack"), or in the columns' order."""
+
+    def key(name: object) -> str:
+        return re.sub(r"[\[\]() ]", "", str(name))
+
+    if isinstance(population, Mapping | pd.Series):
+        given = {key(name): value for name, value in population.items()}
+        unknown = [name for name in dict(population) if key(name) not in map(key, names)]
+        lacking = [name for name in names if key(name) not in given]
+        if unknown or lacking:
+            raise SvyCausalError(
+                f"The totals must be those of {listing(names, 20)}"
+                + f"; they lack {listing(lacking)}" * bool(lacking)
+                + f"; they also have {listing(unknown)}" * bool(unknown)
+                + ". The intercept's is the population's size, and a base level has none."
+            )
+        population = [given[key(name)] for name in names]
+    totals = np.asarray(population)
+    if (
+        totals.shape != (len(names),)
+        or totals.dtype.kind not in "iuf"
+        or not np.isfinite(totals).all()
+    ):
+        raise SvyCausalError(f"Give one number, the total, for each of {listing(names, 20)}.")
+    return totals.astype(float)
+
+
+def checked_bounds(bounds: object) -> tuple[float, float]:
+    given = np.asarray((-np.inf, np.inf) if bounds is None else bounds)
+    if given.shape != (2,) or given.dtype.kind not in "iuf" or not given[0] < 1 < given[1]:
+        raise SvyCausalError(
+            f"bounds={bounds!r} must be the least and greatest factor on a weight, as in (0.5, 2)."
+        )
+    return float(given[0]), float(given[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Trimming:
+    """Weights held within bounds. The `free` ones share equally what that took off or added.
+
+    A replicate counts the trimmed weights and shares out its own excess. Trimming its weights
+    afresh would cap a PSU for being drawn twice, and so hide variance.
+    """
+
+    label: str
+    members: Array
+    calibrated: Array
+    untrimmed: Array  # infinite outside the members
+    free: Array
+
+    def apply(self, weights: Array) -> Array:
+        counts = weights / self.untrimmed
+        excess = weights @ self.members - counts @ self.calibrated
+        return counts * (self.calibrated + self.free * excess / ((counts @ self.free) or 1))
+
+    def residualise(self, influence: Influence) -> Influence:
+        """A row also moves the estimate through the excess that it hands to the free rows."""
+        per_weight = self.free / np.where(self.members, self.calibrated, 1) / self.free.sum()
+        excess = np.where(self.members, self.untrimmed, 0) - self.calibrated
+        return influence + Influence.from_array(excess) @ influence.weighted_sum(per_weight)
+
+
+def trimming(survey: Survey, lower: float, upper: float) -> Trimming:
+    from scipy.optimize import brentq
+
+    weights, rows = survey.weights, survey.active_rows
+    own = weights[rows]
+    if not lower < own.mean() < upper:
+        raise SvyCausalError(
+            f"The weights' mean, {own.mean():,.6g}, must lie between lower= and upper= for their "
+            "total to be kept. The bounds are weights; for a share, use quantile=."
+        )
+    shift = 0.0
+    if own.min() < lower or own.max() > upper:
+        reach = own.max()
+        shift = brentq(
+            lambda c: (own + c).clip(lower, upper).sum() - own.sum(),
+            -reach,
+            reach,
+            xtol=1e-15 * reach,
+        )
+    members = np.zeros(len(weights), dtype=bool)
+    members[rows] = True
+    trimmed = (weights + shift).clip(lower, upper) * members
+    free = members & (trimmed == weights + shift)
+    bounds = [
+        f"{word} {x:,.6g}" for word, x in (("below", lower), ("above", upper)) if 0 < x < np.inf
+    ]
+    label = f"{counted(len(rows) - free.sum(), 'weight')} trimmed {' and '.join(bounds)}"
+    return Trimming(label, members, trimmed, np.where(members, weights, np.inf), free)

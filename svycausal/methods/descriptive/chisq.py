@@ -1,0 +1,186 @@
+"""Two-way tables, and the test that their variables are independent."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
+from svycausal.analysis.pipeline import run
+from svycausal.design.design import SurveyDesign, columns_of
+from svycausal.design.sample import Inputs, Sample
+from svycausal.display.labels import Label
+from svycausal.display.table import Cell, Table
+from svycausal.errors import SvyCausalError, checks_keywords, choose
+from svycausal.formula.terms import Formula, Names, Terms, parse_variables
+from svycausal.inference.association import rao_scott
+from svycausal.inference.distributions import WaldTest, verdict
+from svycausal.inference.inference import Inference, Row
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.estimate import totals_by
+from svycausal.results.record import Facts
+from svycausal.results.result import Result
+from svycausal.results.subgroups import SubgroupResult
+
+MAX_CELLS = 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ChisqResult(Result):
+    """A weighted two-way table with its test. The estimates are the cells' shares of the whole."""
+
+    _details: pd.DataFrame  # the observations in each cell
+
+    @property
+    def test(self) -> WaldTest:
+        """Rao and Scott's second-order F."""
+        counts = self._counts
+        names = f"{counts.index.name} and {counts.columns.name}"
+        return rao_scott(f"{names} are independent", self._cells, counts.shape, self.nobs)
+
+    @property
+    def statistic(self) -> float:
+        return self.test.statistic
+
+    @property
+    def df1(self) -> float:
+        return self.test.df1
+
+    @property
+    def df2(self) -> float | None:
+        return self.test.df2
+
+    @property
+    def pvalue(self) -> float:  # type: ignore[override]
+        """Of the test."""
+        return self.test.pvalue
+
+    @checks_keywords
+    def table(self, shares: Literal["row", "column", "all"] | None = None) -> pd.DataFrame:
+        """The population in each cell, like R's ``svytable``; or its `shares` of a margin."""
+        counts = self._counts
+        frame = pd.DataFrame(self._cells.values.reshape(counts.shape), counts.index, counts.columns)
+        if shares is None:
+            return frame * np.mean([count.population for count in self._record.counts])
+        if (margin := choose("shares", shares, ("row", "column", "all"))) == "all":
+            return frame
+        return frame.div(frame.sum(axis=1), axis=0) if margin == "row" else frame / frame.sum()
+
+    @property
+    def _counts(self) -> pd.DataFrame:
+        """Averaged over the imputations, some of which may lack a level."""
+        each = [version._details for version in self._each]
+        rows, columns = (
+            reduce(partial(pd.Index.union, sort=False), a) for a in zip(*(t.axes for t in each))
+        )
+        return sum(t.reindex(index=rows, columns=columns, fill_value=0) for t in each) / len(each)
+
+    @property
+    def _cells(self) -> Inference:
+        inference, names = self._inference, _cell_names(self._counts)
+        return inference.combined(
+            [Row(n) for n in names], np.equal.outer(names, inference.labels) * 1.0
+        )
+
+    def _describe(self) -> Facts:
+        return {"Test": [f"Rao and Scott's {verdict(self.test)}"]}
+
+    def _tables(self) -> list[Table]:
+        counts, percents = self._counts, 100 * self.table("column")
+        rows = tuple(
+            (
+                Label(counts.index.name, level=level),
+                tuple(
+                    Cell(pair, "count_percent")
+                    for pair in zip(counts.loc[level], percents.loc[level])
+                ),
+            )
+            for level in counts.index
+        )
+        headers = tuple(f"{counts.columns.name} = {level}" for level in counts.columns)
+        title = "Observations, and the weighted percent of each column"
+        return [Table(title, headers, rows, self.table(), corner=counts.index.name)]
+
+
+def _cell_names(counts: pd.DataFrame) -> list[str]:
+    rows, columns = counts.axes
+    return [f"{rows.name}[{a}]:{columns.name}[{b}]" for a in rows for b in columns]
+
+
+@dataclass(frozen=True)
+class TableEstimator:
+    inputs: Inputs
+    title: str = "Two-way table"
+
+    def fit(self, sample: Sample) -> Fitted:
+        variables = sample.formula.outcomes
+        factors = {variable: sample.factor(variable) for variable in variables}
+        for variable, factor in factors.items():
+            if len(factor.levels) < 2:
+                raise SvyCausalError(
+                    f"Every row left has {variable.label} = {factor.labels[0]}, so there is no "
+                    "association to test. Check the subset."
+                )
+        first, second = factors.values()
+        if (size := len(first.levels) * len(second.levels)) > MAX_CELLS:
+            raise SvyCausalError(
+                f"{sample.formula.text} has {size:,} cells, over the limit of {MAX_CELLS:,}, as if "
+                "one were an identifier or a measurement. Group its values, as with cut()."
+            )
+        codes = first.codes * len(second.levels) + second.codes
+        counts = pd.DataFrame(
+            np.bincount(codes, minlength=size).reshape(len(first.levels), -1),
+            *(pd.Index(factor.labels, name=v.label) for v, factor in factors.items()),
+        )
+        rows = [Row(name, tested=False, zero_if_absent=True) for name in _cell_names(counts)]
+
+        def estimates(weights: Array) -> Estimates:
+            totals = totals_by(codes, size, weights)
+            return {MAIN: Labelled(rows, totals / totals.sum())}
+
+        return Fitted(
+            sample=sample,
+            estimates=estimates(sample.weights),
+            refit=lambda weights: estimates(weights.survey),
+            details=counts,
+        )
+
+
+@checks_keywords
+def svy_chisq(
+    formula: Names, design: SurveyDesign, *, by: Names | None = None, n_jobs: int | None = None
+) -> ChisqResult | SubgroupResult:
+    """Test that two factors are independent, like R's ``svychisq`` or Stata's ``svy: tabulate``.
+
+    The result has Rao and Scott's second-order F as `statistic`, `df1`, `df2` and `pvalue`, and the
+    weighted counts in `table()`.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        The rows' variable and the columns', as ``"~ a + b"``.
+    design : SurveyDesign
+    by : str or list of str, optional
+        Make the table in each subgroup.
+    n_jobs : int, optional
+        Workers for a replicate design.
+
+    Examples
+    --------
+    >>> from svycausal import SurveyDesign, datasets, svy_chisq
+    >>> design = SurveyDesign(datasets.api("clus1"), "pw", clusters="dnum", fpc="fpc")
+    >>> round(svy_chisq("~ sch.wide + stype", design).statistic, 4)
+    5.1934
+    """
+    variables = parse_variables(formula, columns_of(design))
+    if len(variables) != 2:
+        raise SvyCausalError(
+            f"A two-way table needs two variables, as in '~ a + b', not {formula!r}."
+        )
+    text = "~" + " + ".join(variable.label for variable in variables)
+    inputs = Inputs(formula=Formula(text, variables, None, Terms()))
+    return run(TableEstimator(inputs), design, ChisqResult, by=by, n_jobs=n_jobs)

@@ -1,0 +1,128 @@
+"""Design-based t tests."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from svycausal.analysis.checks import codings, lone_groups
+from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
+from svycausal.analysis.pipeline import run
+from svycausal.design.design import SurveyDesign, survey_of
+from svycausal.design.sample import Inputs, Sample
+from svycausal.display.table import Table
+from svycausal.effects.effect import MEANS, Effects
+from svycausal.errors import SvyCausalError, checks_keywords
+from svycausal.formula.groups import Pair, checked_pair
+from svycausal.formula.terms import Names, parse_comparison, parse_regression
+from svycausal.inference.inference import Row
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.estimate import mean, stack
+from svycausal.results.estimates import estimates_table
+from svycausal.results.record import Facts
+from svycausal.results.result import Result
+from svycausal.results.subgroups import SubgroupResult
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TTestResult(Result):
+    """A difference of means, or one mean against zero."""
+
+    _details: Effects | None
+
+    def means(self) -> pd.DataFrame:
+        """The groups' means: estimate, se, lower, upper."""
+        return self._others.get(MEANS, self._inference).intervals()
+
+    def _contrasts(self) -> dict[str, tuple[str, ...]]:
+        return self._details.contrasts if self._details else {}
+
+    def _describe(self) -> Facts:
+        return {
+            "Contrast": [self._details.groups.contrast] if self._details else [],
+            "Outcome": [coding.levels for coding in self._record.codings.values()],
+        }
+
+    def _tables(self) -> list[Table]:
+        return [*super()._tables(), *(estimates_table(m, "Means") for m in self._others.values())]
+
+
+@dataclass(frozen=True)
+class TTestEstimator:
+    """As in R, the test has one degree of freedom fewer than the design."""
+
+    inputs: Inputs
+    title: str = "Design-based t test"
+
+    def fit(self, sample: Sample) -> Fitted:
+        outcomes, groups = sample.outcomes(), sample.compared
+        columns = np.column_stack([y.values for y in outcomes])
+        effects = None if groups is None else Effects("difference", outcomes, groups)
+
+        def estimates(weights: Array) -> Estimates:
+            if effects is None:
+                sizes = np.array([y.magnitude or 1 for y in outcomes])
+                found = {
+                    MAIN: Labelled([Row(y.name) for y in outcomes], mean(weights, columns), sizes)
+                }
+            else:
+                each = [
+                    mean(weights * mask, columns).along("outcome") for mask in effects.groups.masks
+                ]
+                found = effects.labelled(stack(each, "group"))
+            rows = [row._replace(slopes=int(sample.survey.df is None)) for row in found[MAIN].rows]
+            return {**found, MAIN: found[MAIN]._replace(rows=rows)}
+
+        return Fitted(
+            sample=sample,
+            estimates=estimates(sample.weights),
+            refit=lambda weights: estimates(weights.survey),
+            lone=lone_groups(sample) if effects else (),
+            notices=effects.notices if effects else (),
+            codings=codings(sample, outcomes),
+            details=effects,
+        )
+
+
+@checks_keywords
+def svy_ttest(
+    formula: str,
+    design: SurveyDesign,
+    *,
+    compare: Pair | None = None,
+    by: Names | None = None,
+    n_jobs: int | None = None,
+) -> TTestResult | SubgroupResult:
+    """Test a difference of two population means, like R's ``svyttest``.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ group"``; or ``"y ~ 1"`` to test one mean against zero, as in ``"I(a - b) ~ 1"``.
+    design : SurveyDesign
+    compare : (first, second), optional
+        The two levels of the group. The difference is always first minus second.
+    by : str or list of str, optional
+        Repeat the test in each subgroup, with one joint covariance.
+    n_jobs : int, optional
+        Workers for a replicate design.
+
+    Examples
+    --------
+    >>> from svycausal import SurveyDesign, datasets, svy_ttest
+    >>> design = SurveyDesign(datasets.api("strat"), "pw", strata="stype", fpc="fpc")
+    >>> svy_ttest("api00 ~ awards", design).df
+    196
+    """
+    columns = survey_of(design).free_columns
+    if isinstance(formula, str) and (alone := re.fullmatch(r"(.+)~\s*[01]\s*", formula)):
+        parsed = parse_regression(f"{alone[1]}~ 1", columns)
+    else:
+        parsed = parse_comparison(formula, columns, needs_outcome=True)
+    if parsed.covariates.terms:
+        raise SvyCausalError("A t test takes no covariates. Write 'y ~ group', or use svy_regress.")
+    inputs = Inputs(formula=parsed, compare=checked_pair(compare, parsed))
+    return run(TTestEstimator(inputs), design, TTestResult, by=by, n_jobs=n_jobs)

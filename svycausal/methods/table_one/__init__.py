@@ -1,0 +1,1 @@
+"""Table 1: the groups described side by side."""
