@@ -101,6 +101,20 @@ JOBS: dict[str, tuple[str, Callable[[], pd.DataFrame], Callable[[pd.DataFrame], 
         lambda: census(MILLION),
         lambda f: sc.svy_table_one(X, clustered(f), by="t"),
     ),
+    "entropy": (
+        "`svy_ipw`, entropy balancing",
+        lambda: census(MILLION),
+        lambda f: sc.svy_ipw(f"y ~ t | {X}", clustered(f), method="entropy"),
+    ),
+    "ten groups": (
+        "`svy_ipw`, ten groups",
+        lambda: census(MILLION).assign(
+            g=lambda f: pd.qcut(
+                f.y + 3 * np.random.default_rng(4).normal(size=len(f)), 10, labels=False
+            )
+        ),
+        lambda f: sc.svy_ipw(f"y ~ g | {X}", clustered(f), compare="all"),
+    ),
     "plausible": (
         "`svy_ipw`, 5 plausible values",
         assessment_file,

@@ -225,3 +225,29 @@ def test_families_and_links_by_name(case):
 
 def test_restricted_cubic_splines():
     agrees(svy_glm("api00 ~ rcs(api99, 4)", design("strat")), "rcs")
+
+
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [
+        ("cem ATT", {}),
+        ("cem ATE", {"estimand": "ATE"}),
+        ("cem cutpoints", {"cutpoints": {"meals": [20, 50, 80], "ell": 3}}),
+    ],
+)
+def test_coarsened_exact_matching(case, options):
+    data = datasets.api("strat").assign(expected=R[case])
+    rows = sc.svy_match(
+        "~ awards | meals + ell + stype", SurveyDesign(data), method="cem", **options
+    ).data
+    assert rows.index.equals(data.index[data.expected > 0])
+    scaled = rows.final_weight / rows.groupby("awards").final_weight.transform("mean")
+    assert_allclose(scaled, rows.expected / rows.groupby("awards").expected.transform("mean"))
+
+
+def test_matching_on_a_probit_score():
+    result = sc.svy_match(
+        "~ awards | api99 + meals + ell", SurveyDesign(datasets.api("strat")), link="probit",
+        compare=("No", "Yes"),
+    )  # fmt: skip
+    assert list(result.data.index) == list(np.flatnonzero(R["probit matching"]))

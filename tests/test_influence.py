@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 import svycausal as sc
 from tests.helpers import BINARY, FORMULA, clustered, covariance_by_derivatives
 
+THREE = "y + yb ~ f | x1 + t"
 SMOOTH = {
     "mean": lambda d: sc.svy_mean("~y + f", d, by="t"),
     "total": lambda d: sc.svy_total("~y + f", d.subset("x1 > 0"), by="t"),
@@ -38,6 +39,22 @@ SMOOTH = {
         for estimand in ("ATE", "ATT", "ATC", "ATO")
         for adjust, normalize in ((False, True), ("x1 + x2", True), (True, False))
     },
+    **{
+        f"entropy {estimand}": lambda d, e=estimand: sc.svy_ipw(
+            FORMULA, d, method="entropy", estimand=e
+        )
+        for estimand in ("ATE", "ATT")
+    },
+    "entropy, augmented": lambda d: sc.svy_ipw(BINARY, d, method="entropy", adjust=True),
+    "entropy, all": lambda d: sc.svy_ipw(THREE, d, compare="all", method="entropy", focal="b"),
+    "multinomial": lambda d: sc.svy_ipw(THREE, d, compare="all"),
+    "multinomial ATO": lambda d: sc.svy_ipw(THREE, d, compare="all", estimand="ATO", adjust=True),
+    "multinomial, focal": lambda d: sc.svy_ipw(THREE, d, compare="all", focal="c", base="b"),
+    "regress, all": lambda d: sc.svy_regress(THREE, d, compare="all", estimand="ATO"),
+    "ipw rates": lambda d: sc.svy_ipw("x2 ~ t | x1", d, exposure="exp(x1 / 9)"),
+    "regress rates": lambda d: sc.svy_regress(
+        "x2 ~ t | f", d, family="poisson", exposure="exp(x1)"
+    ),
     "ipw probit": lambda d: sc.svy_ipw(BINARY, d, link="probit", effect="risk_ratio"),
     "direct": lambda d: sc.svy_direct("y + f ~ t | x1 + x2", d),
     "direct normalised": lambda d: sc.svy_direct(FORMULA, d, normalize=True, link="probit"),

@@ -46,6 +46,7 @@ class Inputs:
     formula: Formula
     extra: tuple[Variable, ...] = ()
     compare: Compare = None
+    leading: tuple[Hashable, ...] = ()  # of all the levels: the base, and any focal one
     keep_other_levels: bool = False
     outcome_in_first_only: bool = False  # then it is blank elsewhere, and may be missing
 
@@ -193,7 +194,7 @@ def build_sample(
         )
     groups = None
     if formula.group is not None and factor is not None:
-        levels = compared_levels(formula, factor, keep, inputs.compare)
+        levels = compared_levels(formula, factor, keep, inputs.compare, inputs.leading)
         if not inputs.keep_other_levels:
             compared = factor.per_row(np.isin(range(len(factor.levels)), levels), False)
             dropped[f"at other levels of {formula.group.label}"] = int((keep & ~compared).sum())

@@ -112,6 +112,8 @@ class Naming:
         """`sex[2]:age` becomes "Sex: Female x Age", and `sex = 2` "Sex = Female"."""
         if text in self._known:
             return self._known[text]
+        if staged := re.fullmatch(r"(.+ = .+)(, before|, after)", text):
+            return self._term(staged[1]) + staged[2]
         if group := re.fullmatch(r"([\w.]+|[\w.]+\(.*\)) = (.+)", text):
             named = self.given.get(f"{column_of(group[1])}[{group[2]}]")
             return named or self._group(group[1], group[2])

@@ -14,11 +14,13 @@ from svycausal.display.labels import Codebook, Labels
 from svycausal.display.report import Printable, Report, styled
 from svycausal.display.table import Kind, Table
 from svycausal.effects import plots
+from svycausal.effects.distributions import kolmogorov_smirnov, plot_distributions, with_term
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.scores import WEIGHT_COLUMN
-from svycausal.errors import Notice, caution, checks_keywords, warning
+from svycausal.errors import Notice, SvyCausalError, caution, checks_keywords, warning
 from svycausal.formula.groups import Groups
 from svycausal.formula.model import INTERCEPT, Columns, Model
+from svycausal.formula.terms import Terms, term_label
 from svycausal.numerics.arrays import Array, effective_size
 from svycausal.numerics.matrix import ModelMatrix
 
@@ -35,6 +37,8 @@ _HEADINGS = {
     "smd_worst": "Worst after",
     "variance_ratio_before": "Var. ratio before",
     "variance_ratio_after": "Var. ratio after",
+    "ks_before": "KS before",
+    "ks_after": "KS after",
     "p_before": "Group p before",
     "p_after": "Group p after",
     "p_interaction": "Group x subclass p",
@@ -107,7 +111,7 @@ class Balance(Printable):
     _sizes: pd.DataFrame
     _groups: Groups
     _estimand: Estimand
-    _data: pd.DataFrame
+    _samples: tuple[tuple[Sample, Array], ...]  # with their final weights, for each version
 
     @property
     def sizes(self) -> pd.DataFrame:
@@ -115,8 +119,22 @@ class Balance(Printable):
         return self._sizes.copy()
 
     @checks_keywords
-    def plot(self, *, labels: Labels = None, ax: Axes | None = None) -> Axes:
-        """A Love plot of the standardised differences. Returns the matplotlib axes."""
+    def plot(
+        self, covariate: str | None = None, *, labels: Labels = None, ax: Axes | None = None
+    ) -> Axes:
+        """Draw a Love plot of the standardised differences, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        covariate : str, optional
+            Draw this variable's distribution in each group instead, before and after.
+        labels : mapping or True, optional
+            The text to show for a variable or a level. True takes the file's labels.
+        ax : matplotlib axes, optional
+            Where to draw.
+        """
+        if covariate is not None:
+            return self._labelled(plot_distributions(self._samples, covariate, ax), labels)
         return self._labelled(plots.love(self._frame, BALANCED, ax), labels)
 
     def _differences(self, stage: str) -> pd.Series:
@@ -155,6 +173,8 @@ class Balance(Printable):
                 groups.contrast if groups.is_pair else "the pair of groups that differ most",
             ),
             ("SMD", f"difference of weighted means over {unit}, before adjustment"),
+            *[("KS", "the greatest distance between the weighted distribution functions")]
+            * ("ks_after" in frame),
             *[("Pooled", "means over the imputations; medians of p-values")]
             * ("smd_worst" in frame),
         )
@@ -163,7 +183,7 @@ class Balance(Printable):
             _tables=tuple(tables),
             _facts=facts,
             _notes=("Variance ratios are NA for 0/1 columns.",) if has_binary else (),
-            _style=styled(Codebook((self._data,))),
+            _style=styled(Codebook((self._samples[0][0].survey.data,))),
         )
 
 
@@ -174,8 +194,30 @@ def assess_balance(sample: Sample, model: Model, estimand: Estimand, final: Arra
         _sizes=sample_sizes(sample.groups, sample.weights, final),
         _groups=sample.groups,
         _estimand=estimand,
-        _data=sample.survey.data,
+        _samples=((sample, final),),
     )
+
+
+def in_full(balance: Balance, model: Model, extra: Terms) -> Balance:
+    """With the Kolmogorov-Smirnov distances, which take sorting, and with any further terms."""
+    ((sample, final),) = balance._samples
+
+    def distances(model: Model, sample: Sample, final: Array) -> pd.DataFrame:
+        shown = shown_columns(model)
+        columns = Columns(model.levels.matrix.select(shown), tuple(model.levels.named(shown)), ())
+        return kolmogorov_smirnov(columns, sample.groups, sample.weights, final)
+
+    frames = [balance._frame.join(distances(model, sample, final))]
+    for term in (term for term in extra.terms if term not in sample.formula.covariates.terms):
+        part, at = with_term(sample, term)
+        if not all((final[at] @ mask) > 0 for mask in part.groups.masks):
+            raise SvyCausalError(
+                f"{term_label(term)} is missing in the whole of one group. Drop it."
+            )
+        own = part.model(Terms((term,)))
+        found = assess_balance(part, own, balance._estimand, final[at])._frame
+        frames.append(found.join(distances(own, part, final[at])))
+    return replace(balance, _frame=pd.concat(frames).rename_axis("covariate"))
 
 
 def pooled_balance(versions: Sequence[Balance]) -> Balance:
@@ -189,7 +231,13 @@ def pooled_balance(versions: Sequence[Balance]) -> Balance:
     frame, low, high = by_name.mean(), by_name["smd_after"].min(), by_name["smd_after"].max()
     frame.update(by_name.median().filter(regex="^p_"))
     frame["smd_worst"] = high.where(high > -low, low)
-    return replace(versions[0], _frame=frame, _sizes=sizes.groupby(level=0, sort=False).mean())
+    samples = tuple(each._samples[0] for each in versions)
+    return replace(
+        versions[0],
+        _samples=samples,
+        _frame=frame,
+        _sizes=sizes.groupby(level=0, sort=False).mean(),
+    )
 
 
 def unbalanced(balance: Balance) -> pd.Series:

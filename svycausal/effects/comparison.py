@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, TypeVar, get_args
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -14,32 +14,38 @@ from svycausal.analysis.estimator import Estimates, Fitted, VarianceRule, is_pap
 from svycausal.design.design import SurveyDesign, columns_of, survey_of
 from svycausal.design.sample import Inputs, Sample
 from svycausal.effects.balance import Balance, assess_balance, poor_balance
-from svycausal.effects.effect import EffectName, Effects
+from svycausal.effects.effect import Effects
 from svycausal.effects.estimands import Estimand
+from svycausal.effects.measures import Measure
+from svycausal.effects.multinomial import usual_score_model
 from svycausal.effects.scores import (
-    BinaryModel,
     PropensityScore,
     ScoreModel,
     ScoreWeights,
     SuppliedScores,
     Trim,
-    checked_score_weights,
     checked_trim,
     trim_scores,
 )
 from svycausal.effects.sensitivity import Confounding
-from svycausal.errors import Notice, SvyCausalError, choose, flag, warning
+from svycausal.errors import Notice, SvyCausalError, flag, warning
 from svycausal.formula.groups import Groups, Pair, checked_pair
 from svycausal.formula.model import Model
-from svycausal.formula.outcomes import Outcome
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Terms, parse_comparison, parse_expression, parse_terms
 from svycausal.numerics.arrays import Array
-from svycausal.numerics.families import LOGIT, Family
+from svycausal.numerics.families import binary_family
 
 C = TypeVar("C", bound="Comparison")
 
 NOTABLE_LOSS = 0.05  # of the target population
+
+
+def two_groups(
+    formula: str, design: SurveyDesign, compare: Pair | None, *extra: Variable
+) -> Inputs:
+    parsed = parse_comparison(formula, survey_of(design).free_columns)
+    return Inputs(formula=parsed, extra=extra, compare=checked_pair(compare, parsed))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +54,7 @@ class Comparison:
 
     inputs: Inputs
     estimand: Estimand
-    effect: EffectName
+    measure: Measure
     adjustment: Terms
     score_model: ScoreModel
     trim: Literal["overlap"] | tuple[float, float] | None
@@ -57,43 +63,37 @@ class Comparison:
     @classmethod
     def checked(
         cls: type[C],
-        formula: str,
+        inputs: Inputs,
         design: SurveyDesign,
         *,
-        effect: EffectName,
+        measure: Measure,
         ps_weights: ScoreWeights,
+        link: str,
         scores: str | None,
         trim: Trim,
         adjust: bool | str,
-        compare: Pair | None,
         variance: VarianceRule,
-        family: Family = LOGIT,
-        extra: Sequence[Variable] = (),
         **own: Any,
     ) -> C:
-        free = survey_of(design).free_columns
-        parsed = parse_comparison(formula, free)
+        parsed, extra = inputs.formula, [*inputs.extra, *measure.variables]
         if isinstance(adjust, str):
-            adjustment = parse_terms(adjust, free, parsed)
+            adjustment = parse_terms(adjust, survey_of(design).free_columns, parsed)
         else:
             adjustment = parsed.covariates if flag("adjust", adjust) else Terms()
-        score_model: ScoreModel = BinaryModel(family, checked_score_weights(ps_weights))
+        score_model = usual_score_model(inputs.compare, binary_family(link), ps_weights)
         if scores is not None:
+            if inputs.compare == "all":
+                raise SvyCausalError("scores= is for two groups. Name them with compare=.")
             score_model = SuppliedScores(supplied := parse_expression(scores, columns_of(design)))
             extra = [supplied, *extra]
-        elif not parsed.covariates.terms and "|" not in formula:
+        elif not parsed.covariates.terms and "|" not in parsed.text:
             raise SvyCausalError(
-                f"{formula!r} has no covariates. Write outcome ~ group | x1 + x2, or supply "
+                f"{parsed.text!r} has no covariates. Write outcome ~ group | x1 + x2, or supply "
                 "scores=."
             )
-        inputs = Inputs(
-            formula=parsed,
-            extra=(*adjustment.variables, *extra),
-            compare=checked_pair(compare, parsed),
-        )
         return cls(
-            inputs=inputs,
-            effect=choose("effect", effect, get_args(EffectName)),
+            inputs=replace(inputs, extra=(*adjustment.variables, *extra)),
+            measure=measure,
             adjustment=adjustment,
             score_model=score_model,
             trim=checked_trim(trim),
@@ -138,16 +138,23 @@ class DesignStage:
     def target(self) -> Array:
         return self.sample.once("target", lambda: self.estimand.target(self.groups))
 
-    @cached_property
-    def outcomes(self) -> list[Outcome]:
-        return self.sample.outcomes()
+    @property
+    def has_outcome(self) -> bool:
+        return bool(self.sample.formula.outcomes)
+
+    @property
+    def propensity(self) -> Array:
+        """Of being in the first of two groups, or in one's own of several."""
+        if self.groups.is_pair:
+            return self.score.values
+        return np.select(self.groups.masks, self.score.probabilities)
 
     def outcome_model(self, terms: Terms) -> Model:
         same = terms == self.sample.formula.covariates
         return self.model if same else self.sample.covariate_model(terms)
 
     def effects(self, final: Array) -> Effects:
-        return Effects(self.options.effect, self.outcomes, self.groups, final > 0)
+        return self.options.measure.effects(self.sample, final)
 
     def balance(self, final: Array) -> Balance:
         return assess_balance(self.sample, self.model, self.estimand, final)
@@ -210,7 +217,7 @@ class Reweighted:
             dropped={"trimmed": ~stage.kept, **(dropped or {})},
             lone=stage.sample.once("lone", lambda: lone_groups(stage.sample, self.final > 0)),
             notices=found,
-            codings=codings(stage.sample, stage.outcomes),
+            codings=codings(stage.sample, self.effects.outcomes),
             conditional=stage.options.paper,
             statistics={"estimand": stage.estimand.name, "max_smd": self.balance._largest("after")},
             details=self,

@@ -11,14 +11,14 @@ import numpy as np
 
 from svycausal.analysis.estimator import MAIN, NOTHING, Labelled
 from svycausal.display.labels import column_of
-from svycausal.errors import Notice, SvyCausalError, warning
+from svycausal.errors import Notice, SvyCausalError, counted, warning
 from svycausal.formula.groups import Groups
 from svycausal.formula.outcomes import Outcome
 from svycausal.inference.inference import Row, Variance
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
 
-EffectName = Literal["difference", "risk_ratio", "odds_ratio"]
+EffectName = Literal["difference", "risk_ratio", "odds_ratio", "rate_ratio", "rmst", "hazard_ratio"]
 
 MEANS = "means"
 NO_RISK = 1e-9
@@ -26,62 +26,98 @@ NO_RISK = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """The effect of each group against the base on each outcome, among the rows `used`."""
+    """The effect of each group against the base on each outcome, among the rows `used`.
+
+    A method estimates the groups' means of `columns`, from which `labelled` makes the effects.
+    """
 
     measure: EffectName
     outcomes: Sequence[Outcome]
     groups: Groups
     used: Array | bool = True
+    exposure: Outcome | None = None
 
     def __post_init__(self) -> None:
         for outcome in self.outcomes:
-            if self.measure != "difference" and not outcome.binary:
+            if self.measure in ("risk_ratio", "odds_ratio") and not outcome.binary:
                 raise SvyCausalError(
                     f"effect={self.measure!r} needs a binary outcome, and {outcome.name} is not "
-                    "one. Use effect='difference', or write the outcome as a condition."
+                    "one. Use effect='difference', 'rate_ratio' for a count, or write the outcome "
+                    "as a condition."
                 )
+            if (self.measure == "rate_ratio" or self.exposure) and outcome.range[0] < 0:
+                raise SvyCausalError(
+                    f"A rate needs a count, but {outcome.name} is negative in some rows."
+                )
+        if self.exposure is not None and self.exposure.range[0] <= 0:
+            raise SvyCausalError(
+                f"The exposure {self.exposure.name} is zero or negative in "
+                f"{counted((self.exposure.values <= 0).sum(), 'row')}. Give the time at risk "
+                "itself, not its log, and remove rows without any with design.subset(...)."
+            )
+
+    @property
+    def columns(self) -> list[Outcome]:
+        return [*self.outcomes, *filter(None, [self.exposure])]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the effects compare means of the outcomes as they were observed."""
+        return self.exposure is None
+
+    @property
+    def is_ratio(self) -> bool:
+        return self.measure.endswith("ratio")
+
+    def reweighted(self, weights: Array) -> Effects:
+        """Under a replicate's final weights."""
+        return self
 
     def labelled(self, means: Estimate | None) -> dict[str, Labelled]:
         """The effects and the `means`, which have the axes outcome and group."""
         if means is None:
             return dict.fromkeys((MAIN, MEANS), NOTHING)
-        groups, is_ratio = self.groups, self.measure != "difference"
-        means = means.ordered("outcome", "group")
-        scaled = self._on_log_scale(means) if is_ratio else means
+        groups, means = self.groups, means.ordered("outcome", "group")
+        magnitudes = np.array([outcome.magnitude or 1 for outcome in self.outcomes], dtype=float)
+        if self.exposure is not None:
+            means = means.at(outcome=range(len(self.outcomes))) / means.at(outcome=-1)
+            magnitudes /= self.exposure.magnitude
+        scaled = self._on_log_scale(means) if self.is_ratio else means
         effects = scaled.at(group=groups.others) - scaled.at(group=groups.base)
         mean_rows, effect_rows = [], []
         for outcome, variances in zip(self.outcomes, self._variances):
-            for label, variance in zip(groups.labels, variances):
-                name = f"{outcome.name}: {label}"
-                mean_rows.append(
-                    Row(
-                        name,
-                        term=outcome.name,
-                        tested=False,
-                        variance=variance,
-                        caption=(outcome.name, label),
-                    )
+            term = outcome.name
+            mean_rows += [
+                Row(
+                    f"{term}: {label}", term=term, tested=False, variance=own, caption=(term, label)
                 )
-            for k, dummy in zip(groups.others, groups.indicator_names):
-                name = outcome.name if groups.is_pair else f"{outcome.name}:{dummy}"
-                variance = variances[k] if variances[k] != "measured" else variances[groups.base]
-                caption = () if groups.is_pair else (outcome.name, dummy)
-                measure = self.measure.replace("_", " ")
-                effect_rows.append(
-                    Row(
-                        name,
-                        term=outcome.name,
-                        ratio=is_ratio,
-                        variance=variance,
-                        caption=caption,
-                        measure=measure,
-                    )
+                for label, own in zip(groups.labels, variances)
+            ]
+            effect_rows += [
+                Row(
+                    term if groups.is_pair else f"{term}:{dummy}",
+                    term=term,
+                    ratio=self.is_ratio,
+                    variance=variances[groups.base if variances[k] == "measured" else k],
+                    caption=() if groups.is_pair else (term, dummy),
+                    measure=self._measure_name,
                 )
-        magnitudes = np.array([outcome.magnitude or 1 for outcome in self.outcomes])
+                for k, dummy in zip(groups.others, groups.indicator_names)
+            ]
+        sizes = np.ones(len(magnitudes)) if self.is_ratio else magnitudes
         return {
-            MAIN: Labelled(effect_rows, effects, magnitudes.repeat(len(groups) - 1)),
+            MAIN: Labelled(effect_rows, effects, sizes.repeat(len(groups) - 1)),
             MEANS: Labelled(mean_rows, means, magnitudes.repeat(len(groups))),
         }
+
+    @property
+    def _measure_name(self) -> str:
+        if self.measure != "difference":
+            return self.measure.replace("_", " ")
+        is_risk = self.outcomes and all(outcome.binary for outcome in self.outcomes)
+        return (
+            "rate difference" if self.exposure else "risk difference" if is_risk else "difference"
+        )
 
     @property
     def contrasts(self) -> dict[str, tuple[str, ...]]:
@@ -100,9 +136,10 @@ class Effects:
 
     def _on_log_scale(self, means: Estimate) -> Estimate:
         risks, is_odds = means.value, self.measure == "odds_ratio"
-        if (risks <= NO_RISK).any() or (is_odds and (risks >= 1 - NO_RISK).any()):
+        least = NO_RISK if self.measure != "rate_ratio" else NO_RISK * abs(risks).max()
+        if (risks <= least).any() or (is_odds and (risks >= 1 - NO_RISK).any()):
             raise SvyCausalError(
-                f"The adjusted risks run from {risks.min():.3g} to {risks.max():.3g}, so the "
+                f"The adjusted means run from {risks.min():.3g} to {risks.max():.3g}, so the "
                 f"{self.measure.replace('_', ' ')} does not exist. Use effect='difference', or "
                 "drop the linear adjustment."
             )
@@ -113,8 +150,10 @@ class Effects:
         """For each outcome and group. A risk of 0 or 1 has a variance that no sample shows."""
         found: list[list[Variance]] = []
         for outcome in self.outcomes:
-            if outcome.is_constant or not outcome.binary:
-                found.append(["zero" if outcome.is_constant else "measured"] * len(self.groups))
+            is_rate = self.measure == "rate_ratio" or self.exposure
+            if outcome.is_constant or not (outcome.binary or is_rate):
+                is_zero = outcome.is_constant and not (self.exposure and outcome.magnitude)
+                found.append(["zero" if is_zero else "measured"] * len(self.groups))
                 continue
             each = (outcome.values[mask & self.used] for mask in self.groups.masks)
             found.append(["measured" if np.ptp(own) else "unmeasured" for own in each])
@@ -136,10 +175,8 @@ class Effects:
         ]
 
     def describe(self) -> list[str]:
-        if self.measure != "difference":
-            return [
-                f"{self.measure.replace('_', ' ')}, first over second",
-                "tested on the log scale",
-            ]
-        is_risk = self.outcomes and all(outcome.binary for outcome in self.outcomes)
-        return ["risk difference"] if is_risk else []
+        name = self._measure_name + (f" per unit of {self.exposure.name}" if self.exposure else "")
+        if self.is_ratio:
+            order = "first over second" if self.groups.is_pair else "each over the base"
+            return [f"{name}, {order}", "tested on the log scale"]
+        return [] if name == "difference" else [name]

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from svycausal.errors import choose
-from svycausal.formula.groups import Groups
+from svycausal.design.sample import Inputs
+from svycausal.errors import SvyCausalError, choose
+from svycausal.formula.groups import Groups, checked_pair
+from svycausal.formula.terms import Formula
+from svycausal.formula.values import level_label
 from svycausal.numerics.arrays import Array
 
 EstimandName = Literal["ATT", "ATC", "ATE"]
@@ -67,3 +70,33 @@ class Estimand:
     def describe(self, groups: Groups) -> str:
         whom = ("" if self.focal_group is None else "those with ") + self.whom(groups)
         return f"{self.name}, averaged over {whom}{', weighted by their overlap' * self.is_overlap}"
+
+
+def checked_groups(
+    formula: Formula,
+    compare: object,
+    estimand: object,
+    base: Hashable,
+    focal: Hashable,
+    default: str,
+) -> tuple[Inputs, Estimand]:
+    """Who is compared, and over whom, for a method that takes compare="all"."""
+    choices = ("ATT", "ATC", "ATE", "ATO")
+    if not (isinstance(compare, str) and compare == "all"):
+        if base is not None or focal is not None:
+            raise SvyCausalError(
+                "base= and focal= are for compare='all'. Order a pair with compare=."
+            )
+        inputs = Inputs(formula=formula, compare=checked_pair(compare, formula))
+        return inputs, Estimand.checked(default if estimand is None else estimand, choices)
+    name = choose(
+        "estimand", ("ATE" if focal is None else "ATT") if estimand is None else estimand, choices
+    )
+    if name == "ATC" or (name == "ATT") != (focal is not None):
+        raise SvyCausalError(
+            "With compare='all', average over everyone (estimand='ATE'), over the overlap ('ATO'), "
+            "or over one level (focal=level)."
+        )
+    leading = tuple({level_label(x): x for x in (base, focal) if x is not None}.values())
+    inputs = Inputs(formula=formula, compare="all", leading=leading)
+    return inputs, Estimand(name, None if focal is None else len(leading) - 1)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from svycausal.effects.comparison import DesignStage
+from svycausal.effects.entropy import EntropyScore
 from svycausal.errors import Notice, warning
 from svycausal.numerics.arrays import Array, effective_size
 
@@ -46,3 +48,17 @@ def extreme_weights(
         return []
     values = {"size": size, "left": left, "largest": largest, "implied": expected * size}
     return [warning(cause + " Intervals may then be too short.", advice, label=label, **values)]
+
+
+def uneven_weights(stage: DesignStage, final: Array) -> list[Notice]:
+    """For each group that a score reweights."""
+    groups, probabilities, notices = stage.groups, stage.score.probabilities, []
+    weights, tilt = stage.sample.weights * stage.kept, stage.estimand.tilt(probabilities)
+    is_entropy = isinstance(stage.score, EntropyScore)
+    advice = "Use trim=." if is_entropy else "Use method='entropy', trim=, cap= or estimand='ATO'."
+    for label, members, own in zip(groups.labels, groups.masks, probabilities):
+        rows = np.flatnonzero(members & stage.kept)
+        # Entropy's implied scores say nothing of rows that were not drawn.
+        expected = 1.0 if is_entropy else expected_share(weights, own, tilt)
+        notices += extreme_weights(label, weights[rows], final[rows], expected, advice)
+    return notices

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from svycausal.analysis.checks import model_notices
+from svycausal.design.sample import Sample
 from svycausal.errors import Notice, SvyCausalError, listing
 from svycausal.formula.model import Columns
 from svycausal.formula.outcomes import Outcome
@@ -35,13 +36,19 @@ class Prediction:
         """
         return Influence(1)
 
-    def refit(self, weights: Array) -> Prediction:
+    def refit(self, weights: Array, y: Array) -> Prediction:
         return self
 
 
 class OutcomeModel(Protocol):
     def fit(
-        self, model: Columns, outcome: Outcome, weights: Array, target: Array, label: str
+        self,
+        sample: Sample,
+        model: Columns,
+        outcome: Outcome,
+        weights: Array,
+        target: Array,
+        label: str,
     ) -> Prediction:
         """`weights` are 0 outside the group called `label`; `target` weights need predictions."""
 
@@ -64,8 +71,8 @@ class GLMPrediction(Prediction):
         correction = smoother_row * fit.residuals * (fit.leverage_factor() - 1)
         return fit.estimate().influence @ gradient + Influence.from_array(correction)
 
-    def refit(self, weights: Array) -> Prediction:
-        fit = self.fit.refit(weights)
+    def refit(self, weights: Array, y: Array) -> Prediction:
+        fit = replace(self.fit, y=y).refit(weights)
         return replace(self, values=fit.family.mean(fit.linear_predictor), fit=fit)
 
 
@@ -74,7 +81,13 @@ class GLMOutcomes:
     """Linear, or logistic for a binary outcome."""
 
     def fit(
-        self, model: Columns, outcome: Outcome, weights: Array, target: Array, label: str
+        self,
+        sample: Sample,
+        model: Columns,
+        outcome: Outcome,
+        weights: Array,
+        target: Array,
+        label: str,
     ) -> Prediction:
         if np.ptp(observed := outcome.values[weights > 0]) == 0:
             return Prediction(values=np.full(len(weights), observed[0]))

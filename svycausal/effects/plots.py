@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -41,6 +42,23 @@ def overlap(
         )
     ax.axhline(0, color=look.GREY, linewidth=0.8)
     ax.yaxis.set_major_formatter(lambda share, _: f"{abs(100 * share):g}%")
+    look.legend(ax)
+    return ax
+
+
+def positivity(scores: Mapping[str, Array], weights: Array, ax: Axes | None) -> Axes:
+    """Of several groups: everyone's chance of being in each, which must stay clear of zero."""
+    ax = look.canvas(
+        ax,
+        "Overlap of the propensity scores",
+        "Chance of being in the group",
+        "Share of the whole population",
+    )
+    edges = np.linspace(0, max(own.max() for own in scores.values()), 41)
+    for (label, own), colour, style in zip(scores.items(), cycle(look.COLOURS), cycle(look.LINES)):
+        shares = np.histogram(own, edges, weights=weights / weights.sum())[0]
+        ax.stairs(shares, edges, color=colour, linestyle=style, linewidth=1.6, label=label)
+    ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     look.legend(ax)
     return ax
 

@@ -19,12 +19,14 @@ from svycausal.display.labels import Labels
 from svycausal.display.report import Report
 from svycausal.display.table import Table
 from svycausal.effects import plots
-from svycausal.effects.balance import BALANCED, Balance, pooled_balance
+from svycausal.effects.balance import BALANCED, Balance, in_full, pooled_balance
 from svycausal.effects.comparison import Reweighted
 from svycausal.effects.effect import MEANS, Effects
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.sensitivity import sensitivity_report
 from svycausal.errors import SvyCausalError, checks_keywords, choose, listing, number_between
+from svycausal.formula.terms import Terms, parse_model
+from svycausal.inference.distributions import verdict
 from svycausal.numerics.arrays import Array
 from svycausal.results.estimates import estimates_table
 from svycausal.results.record import Facts
@@ -61,13 +63,32 @@ def effect_facts(effects: Effects, estimand: Estimand) -> Facts:
     }
 
 
+class _Column(pd.Series):
+    """So that both `means.se` and `means.se()` give the column."""
+
+    def __call__(self) -> pd.Series:
+        return pd.Series(self)
+
+
+class Means(pd.DataFrame):
+    def coef(self) -> pd.Series:
+        return self["estimate"]
+
+    @property
+    def se(self) -> pd.Series:
+        return _Column(self["se"])
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class EffectResult(Result):
     """One effect for each outcome, labelled with the outcome's name."""
 
     def means(self) -> pd.DataFrame:
-        """The groups' adjusted means in the target population: estimate, se, lower, upper."""
-        return self._others[MEANS].intervals()
+        """The groups' adjusted means in the target population: estimate, se, lower, upper.
+
+        The frame also has `coef()` and `se()`, as a result does.
+        """
+        return Means(self._others[MEANS].intervals())
 
     @checks_keywords
     def sensitivity(self, level: float = 0.95) -> Report:
@@ -87,6 +108,17 @@ class EffectResult(Result):
     def _contrasts(self) -> dict[str, tuple[str, ...]]:
         return self._details.effects.contrasts
 
+    def _equal_means(self) -> Facts:
+        """With several groups, the test that no level differs from another."""
+        if self._details.effects.groups.is_pair:
+            return {}
+        inference, found = self._inference, []
+        terms = list(dict.fromkeys(row.term for row in inference.rows))
+        for term in terms:
+            own = inference.of_term(term)
+            found.append(f"{term} " * (len(terms) > 1) + verdict(own.test("", np.eye(len(own)))))
+        return {"Equal means": found}
+
     def _require_outcome(self) -> None:
         if not len(self._inference):
             raise SvyCausalError("The formula has no outcome. Put one on the left of '~'.")
@@ -104,12 +136,24 @@ class PropensityResult(EffectResult):
     _PLOTS: ClassVar[tuple[str, ...]] = ("balance", "overlap", "estimates")
     _ADJUSTED: ClassVar[str] = ""  # where the outcome model is fitted
 
-    def balance(self) -> Balance:
-        """Standardised differences, variance ratios and sample sizes, before and after.
+    @checks_keywords
+    def balance(self, extra: str | None = None) -> Balance:
+        """Standardised differences, variance ratios and Kolmogorov-Smirnov distances.
 
-        With imputations, their means, and the worst standardised difference of any.
+        With several groups they are the worst pair's. With imputations they are means, beside the
+        worst standardised difference of any.
+
+        Parameters
+        ----------
+        extra : str, optional
+            Terms that are not in the model, as ``"~ I(age^2) + age:female + bmi"``. Each uses the
+            observations that have it.
         """
-        return pooled_balance([each._own_balance() for each in self._each])
+        survey = self._record.count.survey
+        terms = Terms() if extra is None else parse_model(extra, survey.free_columns)
+        return pooled_balance(
+            [in_full(each._own_balance(), each._details.stage.model, terms) for each in self._each]
+        )
 
     def _own_balance(self) -> Balance:
         return self._details.balance
@@ -124,7 +168,7 @@ class PropensityResult(EffectResult):
         """The rows used, with their final weights. `svy_glm` on it takes those weights as fixed."""
         versions = [
             reweighted(
-                own.stage.sample, own.final, {"propensity": own.stage.score.values, **own.columns}
+                own.stage.sample, own.final, {"propensity": own.stage.propensity, **own.columns}
             )
             for own in (each._details for each in self._each)
         ]
@@ -155,8 +199,11 @@ class PropensityResult(EffectResult):
         if kind == "balance":
             return plots.love(self._balance._frame, BALANCED, ax)
         if kind == "overlap":
-            scores = np.concatenate([each._details.stage.score.values for each in self._each])
-            return plots.overlap(scores, *self._stacked_weights(), ax)
+            scores = np.hstack([each._details.stage.score.probabilities for each in self._each])
+            groups, before, after = self._stacked_weights()
+            if self._details.stage.groups.is_pair:
+                return plots.overlap(scores[0], groups, before, after, ax)
+            return plots.positivity(dict(zip(groups, scores)), before, ax)
         if kind == "estimates":
             self._require_outcome()
             return self._plot_estimates(level, ax)
@@ -189,12 +236,12 @@ class PropensityResult(EffectResult):
         if stage.bounds is not None:
             rule = " (the overlap)" if stage.options.trim == "overlap" else ""
             facts["Score"].append("kept from {:.4g} to {:.4g}".format(*stage.bounds) + rule)
-        facts |= self._method_facts()
+        facts |= self._method_facts() | self._equal_means()
         terms = details.adjustment
         named = (
             "all covariates" if terms == stage.sample.formula.covariates else listing(terms.labels)
         )
-        if stage.outcomes:
+        if stage.has_outcome:
             facts["Adjustment"] = [named + self._ADJUSTED if terms.terms else "none"]
         before, after = map(self._balance._largest, ("before", "after"))
         if not np.isnan(after):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, Protocol, TypeAlias, get_args
 
 import numpy as np
@@ -13,7 +13,8 @@ from scipy import special
 from svycausal.analysis.checks import aliasing, model_notices
 from svycausal.design.sample import Sample
 from svycausal.design.survey import Weights
-from svycausal.effects.estimands import Elasticities
+from svycausal.effects.estimands import Elasticities, Estimand
+from svycausal.effects.weights import FittedWeights
 from svycausal.errors import Notice, SvyCausalError, choose, counted, listing, number_between
 from svycausal.formula.groups import Groups
 from svycausal.formula.model import Columns
@@ -74,6 +75,36 @@ class PropensityScore:
 
     def refit(self, weights: Weights) -> PropensityScore:
         return self
+
+    def group_weights(self, weights: Array, estimand: Estimand, group: int) -> FittedWeights:
+        """w h(x) / p_group(x), for the tilting function h. `weights` is 0 outside the group."""
+        if group == estimand.focal_group:
+            return FittedWeights.known(weights)
+        probabilities = self.probabilities
+        tilt, elasticities = self._tilt(estimand)
+        elasticities = {**elasticities, group: elasticities.get(group, 0) - 1}
+        if estimand.is_overlap and len(probabilities) == 2:
+            values = weights * probabilities[1 - group]  # right also where a score is 0 or 1
+        else:
+            values = weights * tilt / np.where(weights, probabilities[group], 1)
+        return FittedWeights(values, partial(self.influence, elasticities=elasticities))
+
+    def target_weights(self, weights: Array, estimand: Estimand) -> FittedWeights:
+        """The target population. `weights` is 0 outside the groups that stand for it."""
+        if not estimand.is_overlap:
+            return FittedWeights.known(weights)
+        tilt, elasticities = self._tilt(estimand)
+        return FittedWeights(weights * tilt, partial(self.influence, elasticities=elasticities))
+
+    def _tilt(self, estimand: Estimand) -> tuple[Array | float, Elasticities]:
+        if estimand not in self._tilts:
+            own = self.probabilities
+            self._tilts[estimand] = estimand.tilt(own), estimand.elasticities(own)
+        return self._tilts[estimand]
+
+    @cached_property
+    def _tilts(self) -> dict[Estimand, tuple[Array | float, Elasticities]]:
+        return {}
 
 
 class ScoreModel(Protocol):
@@ -226,13 +257,14 @@ def checked_trim(trim: object) -> Literal["overlap"] | tuple[float, float] | Non
 def trim_scores(
     score: PropensityScore, groups: Groups, trim: Literal["overlap"] | tuple[float, float]
 ) -> tuple[Array, tuple[float, float]]:
-    """Mask of the rows kept, and the bounds. The score is not fitted again."""
-    values = score.values
-    if isinstance(trim, str):
+    """Mask of the rows kept, and the bounds. Of several groups, each one's score must be within."""
+    kept, bounds = np.ones(len(score.values), dtype=bool), []
+    for values in score.probabilities[: 1 if groups.is_pair else None]:
         each = [values[mask] for mask in groups.masks]
-        trim = max(part.min() for part in each), min(part.max() for part in each)
-    low, high = trim
-    kept = (values >= low) & (values <= high)
+        common = max(part.min() for part in each), min(part.max() for part in each)
+        bounds.append(common if isinstance(trim, str) else trim)
+        kept &= (values >= bounds[-1][0]) & (values <= bounds[-1][1])
+    low, high = float(np.min(bounds)), float(np.max(bounds))
     for label, members in zip(groups.labels, groups.masks):
         if not (kept & members).any():
             raise SvyCausalError(

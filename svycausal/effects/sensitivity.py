@@ -72,20 +72,22 @@ def sensitivity_report(
     versions: Sequence[Confounding], effects: Inference, means: Inference, level: float
 ) -> Report:
     confounding, groups = versions[0], versions[0].effects.groups
+    measure = confounding.effects.measure
     found: dict[bool, dict[str, dict[str, float]]] = {}
     for k, outcome in enumerate(confounding.effects.outcomes):
         own = means.of_term(outcome.name)
         for group, dummy in zip(groups.others, groups.indicator_names):
             pair = own.part([group, groups.base])
             name = outcome.name if groups.is_pair else f"{outcome.name}:{dummy}"
-            if confounding.effects.measure == "risk_ratio":
+            is_ratio = outcome.binary or measure == "rate_ratio" or not confounding.effects.is_plain
+            if measure in ("risk_ratio", "rate_ratio"):
                 values = _for_ratio(effects.part(effects.position(name)), level)
-            elif outcome.binary:
+            elif is_ratio:
                 values = _for_risks(pair, level)
             else:
                 sds = [each.residual_sds(each.effects.outcomes[k], group) for each in versions]
                 values = _for_means(pair, level, *np.mean(sds, axis=0))
-            found.setdefault(outcome.binary, {})[name] = values
+            found.setdefault(is_ratio, {})[name] = values
     frames = {key: pd.DataFrame.from_dict(rows, orient="index") for key, rows in found.items()}
     whole = pd.concat(frames.values())
     if groups.is_pair:

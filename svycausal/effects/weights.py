@@ -8,8 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from svycausal.effects.estimands import Estimand
-from svycausal.effects.scores import PropensityScore
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, mean, total
 from svycausal.numerics.influence import Influence
@@ -25,6 +23,16 @@ class FittedWeights:
     values: Array
     through: Callable[[Array], Influence]
 
+    @classmethod
+    def known(cls, values: Array) -> FittedWeights:
+        return cls(values, _nothing)
+
+    def capped(self, limits: Array) -> FittedWeights:
+        """`limits` are the survey weights times the greatest factor, which is taken as given."""
+        is_free = np.abs(self.values) <= np.abs(limits)
+        values = np.where(is_free, self.values, limits)
+        return FittedWeights(values, partial(_through_some, self.through, is_free))
+
     def size(self) -> Estimate:
         return total(self.values).plus_influence(self.through(self.values))
 
@@ -39,25 +47,9 @@ class FittedWeights:
         return average.plus_influence(self.through(terms))
 
 
-def group_weights(
-    score: PropensityScore, weights: Array, estimand: Estimand, group: int
-) -> FittedWeights:
-    """w h(x) / p_group(x), for the tilting function h. `weights` is 0 outside the group."""
-    if group == estimand.focal_group:
-        return FittedWeights(weights, partial(score.influence, elasticities={}))
-    probabilities = score.probabilities
-    elasticities = estimand.elasticities(probabilities)
-    elasticities[group] = elasticities.get(group, 0) - 1
-    if estimand.is_overlap and len(probabilities) == 2:
-        values = weights * probabilities[1 - group]  # right also where a score is 0 or 1
-    else:
-        values = weights * estimand.tilt(probabilities) / np.where(weights, probabilities[group], 1)
-    return FittedWeights(values, partial(score.influence, elasticities=elasticities))
+def _nothing(terms: Array) -> Influence:
+    return Influence(terms.reshape(len(terms), -1).shape[1])
 
 
-def target_weights(score: PropensityScore, weights: Array, estimand: Estimand) -> FittedWeights:
-    """The target population. `weights` is 0 outside the groups that stand for it."""
-    if not estimand.is_overlap:
-        return FittedWeights(weights, partial(score.influence, elasticities={}))
-    through = partial(score.influence, elasticities=estimand.elasticities(score.probabilities))
-    return FittedWeights(weights * estimand.tilt(score.probabilities), through)
+def _through_some(through: Callable[[Array], Influence], rows: Array, terms: Array) -> Influence:
+    return through((terms.T * rows).T)

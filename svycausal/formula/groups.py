@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, TypeAlias
@@ -78,8 +78,14 @@ class Groups:
         return f"{others} minus {self.labels[self.base]}"
 
 
-def compared_levels(formula: Formula, factor: Factor, keep: Array, compare: Compare) -> list[int]:
-    """The codes of the levels to compare, among the rows to `keep`."""
+def compared_levels(
+    formula: Formula,
+    factor: Factor,
+    keep: Array,
+    compare: Compare,
+    leading: Sequence[Hashable] = (),
+) -> list[int]:
+    """The codes of the levels to compare, among the rows to `keep`. Of all, some come first."""
     assert formula.group is not None
     name, labels = formula.group.label, factor.labels
     present = np.flatnonzero(np.bincount(factor.codes[keep], minlength=len(labels))).tolist()
@@ -93,25 +99,37 @@ def compared_levels(formula: Formula, factor: Factor, keep: Array, compare: Comp
         if compare is None and len(present) == 2:
             return present[::-1]
         if compare == "all" and len(present) <= MAX_GROUPS:
-            return present
+            return list(
+                dict.fromkeys([*(_present(x, factor, present, name) for x in leading), *present])
+            )
+        if compare == "all":
+            raise SvyCausalError(
+                f"The group {name} has {len(present):,} levels, over the limit of {MAX_GROUPS}. "
+                "Group its values, as with cut()."
+            )
         terms, hint = formula.covariates.labels, ""
         if len(terms) == 1 and len(present) > 12:
             outcomes = " + ".join(outcome.label for outcome in formula.outcomes)
             hint = f" If {terms[0]} is the group, write '{outcomes} ~ {terms[0]} | {name}'."
         raise SvyCausalError(
             f"The group {name} has {len(present):,} levels: {shown}. Name two with "
-            f"compare=(first, second), or remove the others with design.subset(...).{hint}"
+            "compare=(first, second), or remove the others with design.subset(...). svy_ipw and "
+            f"svy_regress also take compare='all'.{hint}"
         )
-    first, second = (factor.position(level, name) for level in compare)
+    first, second = (_present(level, factor, present, name) for level in compare)
     if first == second:
         raise SvyCausalError(f"compare={compare!r} names one level of {name} twice.")
-    for level in (first, second):
-        if level not in present:
-            raise SvyCausalError(
-                f"No row left has {name} = {labels[level]}, so that group is empty. The levels "
-                f"left are {shown}. Check the subset and the missing values."
-            )
     return [first, second]
+
+
+def _present(level: Hashable, factor: Factor, present: list[int], name: str) -> int:
+    if (code := factor.position(level, name)) not in present:
+        raise SvyCausalError(
+            f"No row left has {name} = {factor.labels[code]}, so that group is empty. The levels "
+            f"left are {listing(factor.labels[k] for k in present)}. Check the subset and the "
+            "missing values."
+        )
+    return code
 
 
 def checked_pair(compare: object, formula: Formula) -> Pair | None:
@@ -119,6 +137,11 @@ def checked_pair(compare: object, formula: Formula) -> Pair | None:
         return None
     if formula.group is None:
         raise SvyCausalError("compare= needs a group, as in 'outcome ~ group | covariates'.")
+    if isinstance(compare, str) and compare == "all":
+        raise SvyCausalError(
+            "This method compares two groups. Run it for each pair, with compare=(first, second), "
+            "and join the results with svy_joint; or use svy_ipw or svy_regress, which take 'all'."
+        )
     if not isinstance(compare, tuple | list) or len(compare) != 2:
         raise SvyCausalError(f"compare={compare!r} must be two levels of {formula.group.label}.")
     return compare[0], compare[1]

@@ -79,14 +79,8 @@ class Fit:
         return factorise(self.matrix, self.weights * curvature, self.rank.kept)
 
     def leverage_factor(self) -> Array:
-        """1 / (1 - h) for leverage h, which makes each residual that of a fit without its row.
-
-        It is 1 for a row that is fitted exactly, whose residual is zero.
-        """
-        leverage = self.observed.leverage(
-            self.matrix, self.weights * self.family.curvature(self.y, self.linear_predictor)
-        )
-        return 1 / np.where(leverage < FITTED_EXACTLY, np.maximum(1 - leverage, LEAST_ROOM), 1)
+        curvature = self.family.curvature(self.y, self.linear_predictor)
+        return leverage_factor(self.observed, self.matrix, self.weights * curvature)
 
     def estimate(self, *, unweighted: bool = False, expected: bool = False) -> Estimate:
         """The coefficients, with influence H^-1 x_i w_i score_i. A refit needs none.
@@ -109,6 +103,15 @@ class Fit:
         return Estimate(
             self.coef, Influence.of(scores, self.matrix, unweighted) @ hessian.inverse()
         )
+
+
+def leverage_factor(equations: NormalEquations, matrix: ModelMatrix, weights: Array) -> Array:
+    """1 / (1 - h) for leverage h, which makes each residual that of a fit without its row.
+
+    It is 1 for a row that is fitted exactly, whose residual is zero.
+    """
+    leverage = equations.leverage(matrix, weights)
+    return 1 / np.where(leverage < FITTED_EXACTLY, np.maximum(1 - leverage, LEAST_ROOM), 1)
 
 
 def fit_glm(

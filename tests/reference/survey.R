@@ -1,5 +1,5 @@
 # Writes survey.json, the values that tests/test_against_r.py compares with.
-# Run from this folder with R's survey, Hmisc and jsonlite packages: Rscript survey.R
+# Run from this folder with R's survey, MatchIt, Hmisc and jsonlite packages: Rscript survey.R
 suppressMessages({library(survey); library(splines); library(jsonlite)})
 data(api)
 data(nhanes)
@@ -158,6 +158,17 @@ for (name in names(families)) {
 }
 value("psrsq", c(psrsq(fit, "Cox-Snell"), psrsq(fit, "Nagelkerke")))
 keep("rcs", svyglm(api00 ~ Hmisc::rcspline.eval(api99, nk = 4, inclx = TRUE), designs$strat))
+
+# MatchIt, without weights
+schools <- transform(apistrat, t = as.integer(awards == "Yes"))
+for (estimand in c("ATT", "ATE")) {
+  found <- MatchIt::matchit(t ~ meals + ell + stype, schools, method = "cem", estimand = estimand)
+  value(paste("cem", estimand), found$weights)
+}
+cuts <- list(meals = c(20, 50, 80), ell = 3)
+value("cem cutpoints", MatchIt::matchit(t ~ meals + ell + stype, schools, method = "cem", cutpoints = cuts)$weights)
+found <- MatchIt::matchit(t ~ api99 + meals + ell, transform(schools, t = 1 - t), link = "probit")
+value("probit matching", found$weights)
 
 write_json(list(survey = as.character(packageVersion("survey")), cases = cases), "survey.json",
            auto_unbox = TRUE, digits = I(13), pretty = TRUE)

@@ -12,7 +12,7 @@ from svycausal.design.sample import Inputs, Sample
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.extremes import expected_share, extreme_weights
 from svycausal.effects.scores import PropensityScore
-from svycausal.effects.weights import FittedWeights, group_weights
+from svycausal.effects.weights import FittedWeights
 from svycausal.errors import Notice
 from svycausal.formula.model import check_covariates
 from svycausal.formula.terms import Terms
@@ -83,7 +83,7 @@ class Adjusted:
         ]
 
     def _weights(self, score: PropensityScore, weights: Array) -> FittedWeights:
-        return group_weights(score, weights * self.selection.selected, Estimand("ATE"), 0)
+        return score.group_weights(weights * self.selection.selected, Estimand("ATE"), 0)
 
     def _conditional(self, inferences: Inferences) -> tuple[Inferences, Sequence[Notice]]:
         """(A.1) in large samples: sum (1 - e) d d' / N^2 over the selected rows.

@@ -45,13 +45,16 @@ class Baseline:
         values, weights = residual[self.rows], control_weights[self.rows]
         # Unweighted, or a much-used match would be fitted closely and hide its variance.
         fixed = predicted = self.fit(values, np.ones(len(values)), self.rows)
-        if not self.matching.search.replace and self.matching.search.caliper is None:
+        search = self.matching.search
+        if not search.replace and search.caliper is None and not search.calipers:
             fixed = self._at_margin(values, predicted)
-        if self.matching.search.distance != "mahalanobis":
+        if search.is_on_score:
             predicted = self.fit(values, weights, self.rows)
         cells, logit = self.matching.cells[self.rows], self.stage.score.logit[self.rows]
         ties = combine_codes([cells, np.cumsum(np.diff(logit, prepend=logit[0]) != 0)])[0]
-        for codes in (cells, ties) if self.matching.search.exact else (ties,):
+        for codes in (
+            (cells,) if search.is_coarsened else (cells, ties) if search.exact else (ties,)
+        ):
             levels = group_means(codes, codes.max() + 1, weights, values - predicted)
             paired = codes is cells and not self.matching.search.replace
             levels *= np.bincount(codes) >= (1 if paired else FEWEST_FOR_A_MEAN)
@@ -60,7 +63,7 @@ class Baseline:
 
     def fit(self, values: Array, weights: Array, at: Array) -> Array:
         """Fit the matches' values on the covariates or on the score, and predict at some rows."""
-        if self.matching.search.distance == "mahalanobis":
+        if not self.matching.search.is_on_score:
             matrix = self.stage.model.matrix
             return matrix.dot(fit_glm(matrix.take(self.rows), values, weights).coef)[at]
         logit = self.stage.score.logit[self.rows]

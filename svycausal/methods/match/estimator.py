@@ -50,7 +50,7 @@ class MatchingEstimator(Comparison):
     @property
     def title(self) -> str:
         kind = "Mahalanobis" if self.search.distance == "mahalanobis" else "Propensity score"
-        return self.titled(f"{kind} matching")
+        return self.titled(f"{'Coarsened exact' if self.search.is_coarsened else kind} matching")
 
     def fit(self, sample: Sample) -> Fitted:
         stage = self.design_stage(sample)
@@ -66,18 +66,20 @@ class MatchingEstimator(Comparison):
             balance=sample.once("balance", lambda: self._balance(matched)),
             adjustment=self.adjustment,
             represented=matched.focal_weights > 0,
-            columns={} if self.search.replace else {"match_set": _sets(matching)},
+            columns={}
+            if self.search.replace and not self.search.is_coarsened
+            else {"match_set": _sets(matching)},
             matching=matching,
             transfer=self.transfer,
         )
         notices = [*self._shortages(matched), *self._weights_and_balance(matched, details.balance)]
         dropped = {"left without a match": stage.target & ~used, "not chosen as a match": ~used}
-        if not stage.outcomes:
+        if not stage.has_outcome:
             return details.fitted(details.effects.labelled(None), notices=notices, dropped=dropped)
         model = stage.outcome_model(self.adjustment)
 
         def regression(factors: Array | float) -> Gap:
-            outcomes = [outcome.values for outcome in stage.outcomes]
+            outcomes = [outcome.values for outcome in details.effects.columns]
             return regression_gap(model.matrix, stage.groups.first, outcomes, final * factors)
 
         def refit(weights: Weights) -> Estimates:
@@ -95,8 +97,8 @@ class MatchingEstimator(Comparison):
             notices=notices,
             dropped=dropped,
             refit=refit if self.paper else None,
-            finish=partial(_check_transfer, matched, stage.outcomes)
-            if self.transfer is True
+            finish=partial(_check_transfer, matched, details.effects.outcomes)
+            if self.transfer is True and details.effects.is_plain
             else None,
         )
 
@@ -152,7 +154,7 @@ class MatchingEstimator(Comparison):
                 "response depends on the group."
             )
             return [note(cause, "Lenis et al. then advise transfer=True.", apart=apart)]
-        poor = unbalanced(balance)
+        poor = unbalanced(balance)[: 0 if self.search.is_coarsened else None]
         for rule in (False, True)[: 1 if self.transfer is True else 2] if len(poor) else ():
             final = MatchedSample.of(matched.stage, matched.matching, rule).final
             other = matched.stage.balance(final)._differences("after")[poor.index]
@@ -192,7 +194,10 @@ def _check_transfer(
 
 
 def _sets(matching: Matching) -> Array:
-    """A number from 1 for each focal row and its matches."""
+    """A number from 1 for each focal row and its matches, or for each matched stratum."""
+    if matching.search.is_coarsened:
+        links = next(iter(matching.links.values()))
+        return np.searchsorted(np.unique(matching.cells[links.focal]), matching.cells) + 1
     (links,) = matching.links.values()
     numbers = np.cumsum(matched := links.matched(len(matching.cells))) * matched
     numbers[links.pools.rows] = numbers[links.focal]

@@ -95,7 +95,7 @@ class MatchedSample:
             (transfer.moved(fixed, residual, usual_weights) + correction) / size
         )
         takes_all = not search.replace and not len(baseline.spare)
-        if search.distance == "mahalanobis" or takes_all:
+        if not search.is_on_score or takes_all:
             return influence
         terms = (1 if group else -1) / size * control_weights * (residual - predicted)
         return influence + stage.score.influence(terms, LOG_ODDS)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,8 +14,10 @@ from svycausal.analysis.estimator import VarianceRule
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, columns_of
 from svycausal.design.versions import stack_versions
+from svycausal.effects.comparison import two_groups
 from svycausal.effects.effect import EffectName
 from svycausal.effects.estimands import Estimand, EstimandName
+from svycausal.effects.measures import Measure
 from svycausal.effects.results import PropensityResult
 from svycausal.effects.scores import ScoreWeights, Trim
 from svycausal.errors import (
@@ -26,7 +30,8 @@ from svycausal.errors import (
     whole_number,
 )
 from svycausal.formula.groups import Pair
-from svycausal.formula.terms import Names, parse_columns
+from svycausal.formula.terms import Names, parse_columns, parse_expression
+from svycausal.methods.match.coarsened import checked_cutpoints
 from svycausal.methods.match.estimator import Matched, MatchingEstimator
 from svycausal.methods.match.search import Distance, Method, Search
 from svycausal.methods.match.transfer import TransferRule
@@ -86,11 +91,16 @@ class MatchResult(PropensityResult):
         ]
         if search.caliper is not None:
             clauses.append(f"caliper {search.caliper:g} SD = {details.matching.width:.4g}")
+        clauses += [f"{v.label} within {width:g}" for v, width in search.calipers.items()]
         if search.exact:
             clauses.append(f"exact on {listing(variable.label for variable in search.exact)}")
-        stages = "through the score model and the pairing"
+        stages, weights = "through the score model and the pairing", _TRANSFERS[details.transfer]
+        if search.is_coarsened:
+            strata = details.columns["match_set"][details.final > 0].max()
+            clauses[0], stages = f"all controls in each of {strata:,} strata", "through the strata"
+            weights = weights.replace("along the score", "in each stratum")
         return {
-            "Matching": [*clauses, _TRANSFERS[details.transfer]],
+            "Matching": [*clauses, weights],
             "Variance": ["on the matched rows as given" if details.stage.options.paper else stages],
         }
 
@@ -107,12 +117,15 @@ def svy_match(
     distance: Distance = "propensity",
     ratio: int = 1,
     replace: bool = False,
-    caliper: float | None = None,
+    caliper: float | Mapping[str, float] | None = None,
     exact: Names | None = None,
     trim: Trim = None,
     method: Method = "nearest",
+    cutpoints: Mapping[str, int | Sequence[float]] | None = None,
+    link: Literal["logit", "probit"] = "logit",
     scores: str | None = None,
     effect: EffectName = "difference",
+    exposure: str | None = None,
     variance: VarianceRule = "full",
     compare: Pair | None = None,
     seed: int = 0,
@@ -126,8 +139,14 @@ def svy_match(
 
     Parameters
     ----------
+    formula : str
+        ``"outcome ~ group | covariates"``. Leave out the outcome to check balance first.
+    design : SurveyDesign
     estimand : {"ATT", "ATC", "ATE"}
-        Whose rows seek matches. "ATE" needs ``replace=True``.
+        Who seeks matches, and is called focal: the treated (the first group), the controls, or
+        both. "ATE" needs ``replace=True`` or ``method="cem"``.
+    ps_weights : {"weighted", "unweighted", "covariate"}
+        How the survey weights enter the score model.
     transfer : "local" or bool
         The matches' survey weights. "local" keeps their own, rescaled so that neighbouring pairs
         along the score total their focal rows' weight. True gives each its focal row's weight, as
@@ -136,23 +155,45 @@ def svy_match(
     adjust : bool or str
         The outcome model's covariates: all, none, or a formula.
     distance : {"propensity", "logit", "mahalanobis"}
+        On the score, on its logit, or on the covariates.
     ratio : int
         Matches for each focal row. All get a first before any gets a second.
     replace : bool
         Whether a control can match again. If so, tied controls share the weight.
-    caliper : float, optional
-        The greatest distance, in unweighted standard deviations of it over both groups.
+    caliper : float or mapping, optional
+        The greatest distance, in unweighted standard deviations of it over both groups. A mapping
+        gives the greatest difference in each variable, in its own units; with both kinds, it is
+        ``{"age": 2, "distance": 0.2}``.
     exact : str or list of str, optional
         Variables on which matches must agree.
-    method : {"nearest", "optimal"}
+    trim : "overlap", (low, high) or float, optional
+        The scores to keep. A number ``a`` means ``(a, 1 - a)``.
+    method : {"nearest", "optimal", "cem"}
         "nearest" is greedy, from the highest chance of being in the focal group down. "optimal"
-        makes the total distance least, for up to 25 million pairs in each exact cell.
+        makes the total distance least, for up to 25 million pairs in each exact cell. "cem" is
+        coarsened exact matching, which keeps every stratum of the binned covariates that has both
+        groups.
+    cutpoints : mapping, optional
+        For "cem", a covariate's cut points, or its count of equal bins. By default, Sturges's
+        count.
+    link : {"logit", "probit"}
+        Of the score model.
+    scores : str, optional
+        A column of scores to use in place of the model's. They are taken as known.
+    effect : {"difference", "risk_ratio", "odds_ratio", "rate_ratio"}
+        The ratios of risks and odds are for binary outcomes, and that of rates for counts.
+    exposure : str, optional
+        The time at risk of a count. Each group's rate is its mean count over its mean exposure.
     variance : {"full", "paper"}
         "paper" is ``svyglm`` on the matched rows, which ignores the pairing and the score model.
+    compare : (first, second), optional
+        The two levels of the group. The effect is always first minus second.
     seed : int
         Seeds the lottery that breaks ties without replacement. The file's order plays no part.
-    formula, ps_weights, trim, scores, effect, compare, by, n_jobs
-        As in `svy_subclass`.
+    by : str or list of str, optional
+        Repeat the whole analysis in each subgroup, with one joint covariance.
+    n_jobs : int, optional
+        Workers for a replicate design.
 
     Examples
     --------
@@ -165,33 +206,52 @@ def svy_match(
         formula, design, estimand=estimand, ps_weights=ps_weights, transfer=transfer,
         adjust=adjust, distance=distance, ratio=ratio, replace=replace, caliper=caliper,
         exact=exact, trim=trim, method=method, scores=scores, effect=effect, variance=variance,
-        compare=compare, seed=seed,
+        compare=compare, seed=seed, cutpoints=cutpoints, link=link, exposure=exposure,
     )  # fmt: skip
     return run(estimator, design, MatchResult, by=by, n_jobs=n_jobs)
 
 
 def matching_estimator(formula: str, design: SurveyDesign, **options: Any) -> MatchingEstimator:
     """From every option of `svy_match` but `by` and `n_jobs`."""
-    caliper, exact = options.pop("caliper"), options.pop("exact")
+    caliper, exact, columns = options.pop("caliper"), options.pop("exact"), columns_of(design)
+    widths, cutpoints = (
+        dict(caliper) if isinstance(caliper, Mapping) else {},
+        options.pop("cutpoints"),
+    )
+    caliper = widths.pop("distance", None) if isinstance(caliper, Mapping) else caliper
     search = Search(
         distance=choose("distance", options.pop("distance"), get_args(Distance)),
         ratio=whole_number("ratio", options.pop("ratio")),
         replace=flag("replace", options.pop("replace")),
         caliper=None if caliper is None else number_between("caliper", caliper),
-        exact=() if exact is None else parse_columns("exact", exact, columns_of(design)),
+        calipers={
+            parse_expression(k, columns): number_between("caliper", x) for k, x in widths.items()
+        },
+        exact=() if exact is None else parse_columns("exact", exact, columns),
+        cutpoints=checked_cutpoints({} if cutpoints is None else cutpoints, columns),
         method=choose("method", options.pop("method"), get_args(Method)),
         seed=whole_number("seed", options.pop("seed"), 0),
     )
+    if search.is_coarsened:
+        if caliper or widths or search.ratio > 1 or search.distance != "propensity":
+            raise SvyCausalError(
+                "method='cem' keeps whole strata, so it takes no caliper, ratio or distance."
+            )
+        search = dataclasses.replace(search, replace=True)
+    elif search.cutpoints:
+        raise SvyCausalError(
+            "cutpoints= is for method='cem'. To match within bins, use exact='cut(x, 4)'."
+        )
     estimand = Estimand.checked(options.pop("estimand"))
     if estimand.focal_group is None and not search.replace:
         raise SvyCausalError("For the ATE every row needs a match, so set replace=True.")
     transfer = choose("transfer", options.pop("transfer"), list(_TRANSFERS))
     return MatchingEstimator.checked(
-        formula,
+        two_groups(formula, design, options.pop("compare"), *search.exact, *search.calipers),
         design,
+        measure=Measure.checked(options.pop("effect"), options.pop("exposure"), design),
         estimand=estimand,
         search=search,
         transfer=transfer,
-        extra=search.exact,
         **options,
     )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from svycausal.errors import SvyCausalError
-from svycausal.methods.match.problem import Links, Problem
+from svycausal.methods.match.problem import WITHIN, Links, Problem
 from svycausal.numerics.arrays import Array, split_rows
 
 MAX_DISTANCES = 25_000_000
@@ -33,6 +33,8 @@ def _assign(problem: Problem, focal: Array, controls: Array) -> Array:
     distances = cdist(problem.points[focal], problem.points[controls])
     ratio, longest = min(problem.ratio, len(controls)), distances.max() or 1.0
     allowed = distances <= problem.caliper
+    if (covariates := problem.covariates) is not None:
+        allowed &= cdist(covariates[focal], covariates[controls], "chebyshev") <= 1 + WITHIN
     # On a line many pairings have the least total; the small square picks the most even one.
     costs = distances / longest * (1 + 1e-6 * distances / longest)
     if allowed.all() and ratio * len(focal) <= len(controls):

@@ -10,6 +10,7 @@ import numpy as np
 from svycausal.numerics.arrays import Array, stable_order
 
 TIED = 1e-12  # distances this close are the same distance
+WITHIN = 1e-9  # so that a difference of exactly a caliper is within it
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Problem:
     controls: Array
     ratio: int
     caliper: float
+    covariates: Array | None = None  # in units of their calipers
 
     def pools(self) -> Pools:
         """Controls at the same point of the same cell, ordered by cell and then by point."""

@@ -31,6 +31,7 @@ class Transfer:
     survey_weights: Array
     rescaling: Array | None
     neighbourhoods: Array | None = None
+    are_strata: bool = False  # of coarsened matching, whose controls all count
 
     @classmethod
     def of(
@@ -38,18 +39,21 @@ class Transfer:
     ) -> Transfer:
         if rule is False:
             return cls(links, weights, np.ones(len(weights)))
-        if rule is True or np.ptp(weights) == 0:
+        if rule is True or (np.ptp(weights) == 0 and not matching.search.is_coarsened):
             return cls(links, weights, None)
         focal = matching.by_score[links.matched(len(weights))[matching.by_score]]
         effective = effective_size(weights * links.received(np.ones(len(weights))))
         size = max(len(focal) ** (2 / 3), FEWEST_IN_A_RUN * len(focal) / effective)
-        own = neighbourhoods(scores[focal], matching.cells[focal], size)
+        are_strata, cells = matching.search.is_coarsened, matching.cells[focal]
+        own = (
+            combine_codes([cells])[0] if are_strata else neighbourhoods(scores[focal], cells, size)
+        )
         ratios = np.bincount(own, weights[focal]) / np.bincount(
             own, links.match_means(weights)[focal]
         )
         codes, rescaling = np.zeros(len(weights), dtype=np.intp), np.zeros(len(weights))
         codes[focal], rescaling[focal] = own, ratios[own]
-        return cls(links, weights, rescaling, codes)
+        return cls(links, weights, rescaling, codes, are_strata)
 
     @cached_property
     def control_weights(self) -> Array:
@@ -79,6 +83,11 @@ class Transfer:
         links, weights, rescaling = self.links, self.survey_weights, self.rescaling
         if rescaling is None:
             return weights * links.match_means(fixed) - self.control_weights * fixed
+        if self.are_strata:  # each stratum's mean of it
+            levels = links.match_means(weights * fixed) / np.maximum(
+                links.match_means(weights), 1e-300
+            )
+            return weights * (levels - links.received(rescaling * levels))
         along = usual_weights * fixed
         moved = rescaling * links.match_means(along) - self._uses * along
         if (codes := self.neighbourhoods) is None:
@@ -95,7 +104,7 @@ class Transfer:
 
     def leverage_factor(self) -> Array | float:
         """1 / sqrt(1 - h), where h is a match's share of its neighbourhood's mean."""
-        if self.neighbourhoods is None or self.rescaling is None:
+        if self.neighbourhoods is None or self.rescaling is None or self.are_strata:
             return 1.0
         per_weight = self.rescaling / self._neighbourhood_weights[self.neighbourhoods]
         leverage = self.survey_weights * self.links.received(per_weight)

@@ -12,9 +12,13 @@ from svycausal.analysis.checks import codings, lone_groups, lone_levels, model_n
 from svycausal.analysis.estimator import Estimates, Fitted
 from svycausal.design.sample import Inputs, Sample
 from svycausal.design.survey import Weights
-from svycausal.effects.effect import EffectName, Effects
+from svycausal.effects.effect import Effects
 from svycausal.effects.estimands import Estimand
+from svycausal.effects.measures import Measure
+from svycausal.effects.multinomial import usual_score_model
+from svycausal.effects.scores import PropensityScore
 from svycausal.effects.sensitivity import Confounding
+from svycausal.effects.weights import FittedWeights
 from svycausal.errors import Notice, SvyCausalError, listing, note, warning
 from svycausal.formula.groups import Groups
 from svycausal.formula.model import INTERCEPT, Columns, Model
@@ -22,8 +26,8 @@ from svycausal.formula.outcomes import Outcome
 from svycausal.inference.distributions import wald
 from svycausal.methods.regression.coefficients import coefficients, outcomes_for
 from svycausal.numerics.arrays import Array
-from svycausal.numerics.estimate import Estimate, mean, stack
-from svycausal.numerics.families import Family
+from svycausal.numerics.estimate import Estimate, stack
+from svycausal.numerics.families import LOGIT, Family
 from svycausal.numerics.glm import Fit, fit_glm
 
 LEVEL = 0.05
@@ -41,7 +45,13 @@ class Regression:
 
     @classmethod
     def of(
-        cls, sample: Sample, base: Model, terms: Sequence[str], y: Outcome, family: Family
+        cls,
+        sample: Sample,
+        base: Model,
+        terms: Sequence[str],
+        y: Outcome,
+        family: Family,
+        offset: Array | float,
     ) -> Regression:
         groups, crossed = sample.groups, np.flatnonzero(np.isin(base.terms, [INTERCEPT, *terms]))
         matrix, names, owners = base.matrix, list(base.names), list(base.terms)
@@ -51,7 +61,11 @@ class Regression:
             owners += [f"{groups.name}:{base.terms[k]}" if k else groups.name for k in crossed]
         columns = Columns(matrix, tuple(names), tuple(owners))
         return cls(
-            base, groups, crossed, columns, fit_glm(matrix, y.values, sample.weights, family)
+            base,
+            groups,
+            crossed,
+            columns,
+            fit_glm(matrix, y.values, sample.weights, family, offset=offset),
         )
 
     def refit(self, weights: Array) -> Regression:
@@ -64,14 +78,16 @@ class Regression:
             [identity, *(identity[self.crossed] * (k == group) for k in self.groups.others)]
         )
 
-    def means(self, target: Array, estimate: Estimate, *, fixed: bool) -> Estimate:
+    def means(self, target: FittedWeights, estimate: Estimate, *, fixed: bool) -> Estimate:
         """The average prediction over `target`, as if all were in each group in turn."""
         matrix, family, means = self.base.matrix, self.fit.family, []
         for group in range(len(self.groups)):
             slopes = estimate @ self.as_group(group)
-            linear_predictor = matrix.dot(slopes.value)
-            average = mean(target, family.mean(linear_predictor))
-            gradient = matrix.tdot(target * family.slope(linear_predictor)) / target.sum()
+            linear_predictor = matrix.dot(slopes.value) + self.fit.offset
+            average = target.mean(family.mean(linear_predictor)[:, None])
+            gradient = (
+                matrix.tdot(target.values * family.slope(linear_predictor)) / target.values.sum()
+            )
             average = Estimate.fixed(average.value) if fixed else average
             means.append(average.plus_influence(slopes.influence @ gradient))
         return stack(means, "group")
@@ -113,22 +129,28 @@ class RegressionEstimator:
     estimand: Estimand
     interactions: bool | Literal["select"]
     family: Family
-    effect: EffectName
+    measure: Measure
     paper: bool
     title: str = "Regression adjustment"
 
     def fit(self, sample: Sample) -> Fitted:
-        outcomes = sample.outcomes() if self.family.linear else outcomes_for(sample, self.family)
-        effects = Effects(self.effect, outcomes, sample.groups)
+        modelled = None if self.family.linear else outcomes_for(sample, self.family)
+        effects = self.measure.effects(sample, sample.weights, modelled)
+        outcomes, exposure = effects.outcomes, effects.exposure
+        offset = 0.0 if exposure is None else np.log(exposure.values)
         base, target = (
             sample.covariate_model(sample.formula.covariates),
             self.estimand.target(sample.groups),
         )
         terms = list(dict.fromkeys(base.terms[1:])) if self.interactions else []
         lone, notices = self._lone_levels(sample, base)
+        score = PropensityScore(probabilities=(), description="")
+        if self.estimand.is_overlap:
+            score = usual_score_model(self.inputs.compare, LOGIT, "weighted").fit(sample, base)
+            notices += score.notices
         models: dict[tuple[str, Outcome], Regression] = {}
         for y in outcomes:
-            final = full = Regression.of(sample, base, terms, y, self.family)
+            final = full = Regression.of(sample, base, terms, y, self.family, offset)
             if self.interactions == "select" and terms:
                 final, selection = _select(sample, full, y)
                 models["full", y], notices = full, notices + selection
@@ -136,8 +158,10 @@ class RegressionEstimator:
             final.refuse_unidentified(sample.weights * target)
             notices += model_notices(final.fit, final.columns, f"the model for {y.name}")
 
-        def estimates(models: dict[tuple[str, Outcome], Regression], weights: Array) -> Estimates:
-            averaged, found, means = (sample.weights if self.paper else weights) * target, {}, []
+        def estimates(
+            models: dict[tuple[str, Outcome], Regression], score: PropensityScore, weights: Array
+        ) -> Estimates:
+            averaged, found, means = score.target_weights(weights * target, self.estimand), {}, []
             for (kind, y), model in models.items():
                 estimate = model.fit.estimate()
                 unmeasured = np.r_[lone, np.tile(lone[model.crossed], len(sample.groups) - 1)]
@@ -147,16 +171,25 @@ class RegressionEstimator:
                 means += (
                     [model.means(averaged, estimate, fixed=self.paper)] if kind == "model" else []
                 )
+            if exposure is not None:
+                time = averaged.mean(exposure.values[:, None])
+                means.append(
+                    stack(
+                        [Estimate.fixed(time.value) if self.paper else time] * len(sample.groups),
+                        "group",
+                    )
+                )
             return {**effects.labelled(stack(means, "outcome")), **found}
 
         def refit(weights: Weights) -> Estimates:
-            return estimates(
-                {k: m.refit(weights.survey) for k, m in models.items()}, weights.survey
-            )
+            refitted = {key: model.refit(weights.survey) for key, model in models.items()}
+            if self.paper:
+                return estimates(refitted, score, sample.weights)
+            return estimates(refitted, score.refit(weights), weights.survey)
 
         return Fitted(
             sample=sample,
-            estimates=estimates(models, sample.weights),
+            estimates=estimates(models, score, sample.weights),
             refit=refit,
             lone=lone_groups(sample),
             notices=[*notices, *effects.notices],
@@ -199,7 +232,7 @@ def _select(sample: Sample, full: Regression, y: Outcome) -> tuple[Regression, l
     model, terms, notices = full, list(dict.fromkeys(full.base.terms[1:])), []
     joint, *each = pvalues(full, [full.interactions, *([term] for term in full.interactions)])
     if joint >= LEVEL:
-        return Regression.of(sample, full.base, [], y, full.fit.family), []
+        return Regression.of(sample, full.base, [], y, full.fit.family, full.fit.offset), []
     if np.isnan(joint):
         cause = (
             "The design cannot test all the interactions at once, so each term was tested alone, "
@@ -214,6 +247,6 @@ def _select(sample: Sample, full: Regression, y: Outcome) -> tuple[Regression, l
                 note("The standard error takes the selected interactions as given."),
             ]
         del terms[weakest]
-        model = Regression.of(sample, full.base, terms, y, full.fit.family)
+        model = Regression.of(sample, full.base, terms, y, full.fit.family, full.fit.offset)
         each = pvalues(model, [[term] for term in model.interactions]) if terms else []
     return model, notices

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 
 from svycausal.analysis.estimator import VarianceRule, is_paper
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, survey_of
-from svycausal.design.sample import Inputs
 from svycausal.effects.effect import EffectName
-from svycausal.effects.estimands import Estimand, EstimandName
+from svycausal.effects.estimands import EstimandName, checked_groups
+from svycausal.effects.measures import Measure
 from svycausal.effects.results import EffectResult, effect_facts
 from svycausal.errors import SvyCausalError, checks_keywords, choose, listing, suggestion
-from svycausal.formula.groups import Pair, checked_pair
+from svycausal.formula.groups import Compare
 from svycausal.formula.terms import Names, parse_comparison
 from svycausal.inference.distributions import WaldTest, verdict
 from svycausal.methods.regression.interactions import Regressed, RegressionEstimator
@@ -69,6 +70,7 @@ class RegressResult(EffectResult):
             **effect_facts(details.confounding.effects, options.estimand),
             "Family": [options.family.name],
             "Interactions": interactions,
+            **self._equal_means(),
             "Variance": [stages],
         }
 
@@ -78,32 +80,55 @@ def svy_regress(
     formula: str,
     design: SurveyDesign,
     *,
-    estimand: EstimandName = "ATT",
+    estimand: EstimandName | Literal["ATO"] | None = None,
     interactions: bool | Literal["select"] = True,
     family: Any = "gaussian",
     link: str | None = None,
     effect: EffectName = "difference",
+    exposure: str | None = None,
     variance: VarianceRule = "full",
-    compare: Pair | None = None,
+    compare: Compare = None,
+    base: Hashable = None,
+    focal: Hashable = None,
     by: Names | None = None,
     n_jobs: int | None = None,
 ) -> RegressResult | SubgroupResult:
-    """Compare two groups by a survey-weighted regression (Zanutto 2006).
+    """Compare groups by a survey-weighted regression (Zanutto 2006).
 
     The effect is the weighted mean of ``m(first, x) - m(second, x)`` over the target rows, like
     Stata's ``margins, dydx(group) vce(unconditional)`` after ``svy: regress``.
 
     Parameters
     ----------
+    formula : str
+        ``"outcome ~ group | covariates"``.
+    design : SurveyDesign
+    estimand : {"ATT", "ATC", "ATE", "ATO"}, optional
+        Average over the first group, the second, everyone, or the overlap under a logit score. By
+        default "ATT", but "ATE" with ``compare="all"``.
     interactions : bool or "select"
         Whether the group interacts with every covariate. "select" tests them jointly and, if
         that rejects at 5%, drops the weakest term until each one left is significant.
-    family, link
-        As in `svy_glm`. With "binomial" the effect is still a difference of risks.
+    family : {"gaussian", "binomial", "poisson", "gamma", "inverse_gaussian"}
+        Of the regression. With "binomial" the effect is still a difference of risks.
+    link : str, optional
+        Such as "log" or "probit". By default, the family's usual one.
+    effect : {"difference", "risk_ratio", "odds_ratio", "rate_ratio"}
+        The ratios of risks and odds are for binary outcomes, and that of rates for counts.
+    exposure : str, optional
+        The time at risk of a count. Its log is the model's offset, so the link must be "log".
     variance : {"full", "paper"}
         "paper" holds the target rows' covariates fixed.
-    formula, estimand, effect, compare, by, n_jobs
-        As in `svy_subclass`.
+    compare : (first, second) or "all", optional
+        The two levels of the group, first minus second; or every level against a base.
+    base : level, optional
+        With "all", the base. By default the focal level, or else the first.
+    focal : level, optional
+        With "all", the level to average over, in place of everyone.
+    by : str or list of str, optional
+        Repeat the whole analysis in each subgroup, with one joint covariance.
+    n_jobs : int, optional
+        Workers for a replicate design.
 
     Examples
     --------
@@ -113,12 +138,16 @@ def svy_regress(
     3
     """
     parsed = parse_comparison(formula, survey_of(design).free_columns, needs_outcome=True)
+    inputs, target = checked_groups(parsed, compare, estimand, base, focal, "ATT")
+    measure, resolved = Measure.checked(effect, exposure, design), resolve_family(family, link)
+    if exposure is not None and resolved.link != "log":
+        raise SvyCausalError("exposure= needs a model of the log rate. Use family='poisson'.")
     estimator = RegressionEstimator(
-        inputs=Inputs(formula=parsed, compare=checked_pair(compare, parsed)),
-        estimand=Estimand.checked(estimand),
+        inputs=replace(inputs, extra=measure.variables),
+        estimand=target,
         interactions=choose("interactions", interactions, (True, False, "select")),
-        family=resolve_family(family, link),
-        effect=choose("effect", effect, get_args(EffectName)),
+        family=resolved,
+        measure=measure,
         paper=is_paper(variance),
     )
     return run(estimator, design, RegressResult, by=by, n_jobs=n_jobs)

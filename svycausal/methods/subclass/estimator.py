@@ -63,10 +63,13 @@ class SubclassEstimator(Comparison):
             subclasses=subclasses,
             tests=tests,
         )
-        if not stage.outcomes:
+        if not stage.has_outcome:
             return details.fitted(details.effects.labelled(None), notices=notices)
 
-        model, outcomes = stage.outcome_model(adjustment), [y.values for y in stage.outcomes]
+        model, outcomes = (
+            stage.outcome_model(adjustment),
+            [y.values for y in details.effects.columns],
+        )
         regress = partial(within_subclasses, stage, subclasses, model.matrix, outcomes)
         within = regress(
             sample.weights, corrects_leverage=bool(adjustment.terms) and not self.paper
@@ -100,10 +103,12 @@ def _estimates(details: Subclassified, means: Estimate, within: Estimate) -> Est
     measurable = np.min([subclasses.counts(mask) for mask in stage.groups.masks], axis=0) > 1
     rows = [
         Row(str(k + 1), term=outcome.name, variance="measured" if known else "unmeasured")
-        for outcome in stage.outcomes
+        for outcome in details.effects.columns
         for k, known in enumerate(measurable)
     ]
-    magnitudes = np.repeat([outcome.magnitude for outcome in stage.outcomes], len(subclasses))
+    magnitudes = np.repeat(
+        [outcome.magnitude for outcome in details.effects.columns], len(subclasses)
+    )
     gaps = Labelled(rows, within.at(group=0) - within.at(group=1), magnitudes)
     return {**details.effects.labelled(means), GAPS: gaps}
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
@@ -14,11 +14,13 @@ from svycausal.design.design import SurveyDesign
 from svycausal.design.versions import stack_versions
 from svycausal.display.table import Cell, Kind, Table
 from svycausal.effects.balance import Balance
+from svycausal.effects.comparison import two_groups
 from svycausal.effects.effect import EffectName
 from svycausal.effects.estimands import Estimand, EstimandName
+from svycausal.effects.measures import Measure
 from svycausal.effects.results import PropensityResult
 from svycausal.effects.scores import ScoreWeights, Trim
-from svycausal.errors import checks_keywords
+from svycausal.errors import SvyCausalError, checks_keywords
 from svycausal.formula.groups import Pair
 from svycausal.formula.terms import Names
 from svycausal.inference.inference import join
@@ -54,6 +56,8 @@ class SubclassResult(PropensityResult):
 
     def _plot_other(self, kind: str, level: float, ax: Axes | None) -> Axes:
         self._require_outcome()
+        if not self._details.effects.is_plain:
+            raise SvyCausalError("Only a mean has a difference in each subclass. Plot 'estimates'.")
         overall = self._inference.part(0)
         outcome = overall.rows[0].term
         gaps = self._others[GAPS].of_term(outcome)
@@ -91,7 +95,7 @@ class SubclassResult(PropensityResult):
         kinds: tuple[Kind, ...] = ("ratio", "ratio", "count", "count", "ratio")
         rows = [(str(k), tuple(map(Cell, row, kinds))) for k, *row in frame.itertuples()]
         tables = []
-        for outcome in stage.outcomes:
+        for outcome in details.effects.outcomes if details.effects.is_plain else ():
             gaps = self._others[GAPS].of_term(outcome.name)
             extended = tuple(
                 (label, (*cells, Cell(gap, se=se), Cell(se, se=se)))
@@ -113,8 +117,10 @@ def svy_subclass(
     subclasses: int | Sequence[float] = 5,
     trim: Trim = "overlap",
     adjust: bool | str = True,
+    link: Literal["logit", "probit"] = "logit",
     scores: str | None = None,
     effect: EffectName = "difference",
+    exposure: str | None = None,
     variance: VarianceRule = "full",
     compare: Pair | None = None,
     by: Names | None = None,
@@ -130,10 +136,11 @@ def svy_subclass(
     ----------
     formula : str
         ``"outcome ~ group | covariates"``. Leave out the outcome to check balance first.
+    design : SurveyDesign
     estimand : {"ATT", "ATC", "ATE"}
         Average over the first group, the second, or both.
     ps_weights : {"weighted", "unweighted", "covariate"}
-        How the survey weights enter the logit model of the score. Zanutto's is "unweighted".
+        How the survey weights enter the score model. Zanutto's is "unweighted".
     subclasses : int or list of float
         A count, cut at quantiles of the target rows' scores, or the cut points themselves.
     trim : "overlap", (low, high), float or None
@@ -141,10 +148,14 @@ def svy_subclass(
     adjust : bool, "unbalanced" or str
         The covariates to regress on within subclasses: all, none, those that fail a balance
         test at 5%, or a formula.
+    link : {"logit", "probit"}
+        Of the score model.
     scores : str, optional
         A column of scores to use in place of the model's. They are taken as known.
-    effect : {"difference", "risk_ratio", "odds_ratio"}
-        The ratios are for binary outcomes.
+    effect : {"difference", "risk_ratio", "odds_ratio", "rate_ratio"}
+        The ratios of risks and odds are for binary outcomes, and that of rates for counts.
+    exposure : str, optional
+        The time at risk of a count. Each group's rate is its mean count over its mean exposure.
     variance : {"full", "paper"}
         "full" includes the score model and the shares; "paper" is her (4.5).
     compare : (first, second), optional
@@ -164,8 +175,9 @@ def svy_subclass(
     """
     by_tests = isinstance(adjust, str) and adjust == "unbalanced"
     estimator = SubclassEstimator.checked(
-        formula, design, estimand=Estimand.checked(estimand), effect=effect, ps_weights=ps_weights,
-        scores=scores, trim=trim, adjust=by_tests or adjust, compare=compare, variance=variance,
+        two_groups(formula, design, compare), design, estimand=Estimand.checked(estimand),
+        measure=Measure.checked(effect, exposure, design), ps_weights=ps_weights, link=link,
+        scores=scores, trim=trim, adjust=by_tests or adjust, variance=variance,
         subclasses=checked_subclasses(subclasses), adjusts_unbalanced=by_tests,
     )  # fmt: skip
     return run(estimator, design, SubclassResult, by=by, n_jobs=n_jobs)

@@ -98,7 +98,7 @@ def form_subclasses(
     if isinstance(wanted, int) and len(counts) < wanted:
         cause = "So many scores tie that they make {count} of the {wanted} subclasses asked for."
         notices.append(note(cause, count=len(counts), wanted=wanted))
-    if (np.add.reduceat(counts, starts) == 1).any() and stage.outcomes:
+    if (np.add.reduceat(counts, starts) == 1).any() and stage.has_outcome:
         cause = "A subclass has a single row of one group, whose variance cannot be measured."
         notices.append(warning(cause, "Use fewer subclasses."))
     codes = (np.searchsorted(starts, np.arange(len(counts)), side="right") - 1)[codes]

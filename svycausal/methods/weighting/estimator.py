@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,13 @@ from svycausal.analysis.estimator import Estimates, Fitted
 from svycausal.design.sample import Sample
 from svycausal.design.survey import Weights
 from svycausal.effects.comparison import Comparison, DesignStage, Reweighted
-from svycausal.effects.extremes import expected_share, extreme_weights
+from svycausal.effects.effect import Effects
+from svycausal.effects.entropy import EntropyScore
+from svycausal.effects.extremes import uneven_weights
 from svycausal.effects.outcome_models import GLMOutcomes, OutcomeModel, Prediction
 from svycausal.effects.scores import PropensityScore
-from svycausal.effects.weights import FittedWeights, group_weights, target_weights
-from svycausal.errors import Notice, SvyCausalError, counted, listing
+from svycausal.effects.weights import FittedWeights
+from svycausal.errors import SvyCausalError, counted, listing
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, stack
 
@@ -28,57 +31,87 @@ Predictions = Sequence[Sequence[Prediction]]  # by group and outcome
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Weighted(Reweighted):
-    normalize: bool
+    options: WeightingEstimator
+    cap: Cap | None
 
     @property
     def factors(self) -> Array:
         return self.final / self.stage.sample.weights
 
 
+class Cap(NamedTuple):
+    """The greatest factor, the rows above it, and the share of each group's weight taken off."""
+
+    factor: float
+    rows: int
+    moved: list[float]
+
+
 @dataclass(frozen=True, kw_only=True)
 class WeightingEstimator(Comparison):
     normalize: bool
+    cap: float | None
+    method: str = "inverse probability weighting"
     outcome_model: OutcomeModel = field(default_factory=GLMOutcomes)
 
     @property
     def title(self) -> str:
-        return self.titled(
-            f"{'Augmented inverse' if self.adjustment.terms else 'Inverse'} probability weighting"
-        )
+        return self.titled(("augmented " * bool(self.adjustment.terms) + self.method).capitalize())
 
     def fit(self, sample: Sample) -> Fitted:
         stage = self.design_stage(sample)
         score = stage.score.taken_as_known() if self.paper else stage.score
         sample.once("overlap", lambda: _require_overlap(stage))
-        by_group = sample.once("weights", lambda: _group_weights(stage, score, sample.weights))
-        final = sample.once("final", lambda: reduce(np.add, (each.values for each in by_group)))
+        cap = sample.once("cap", lambda: self._cap(stage))
+        by_group = sample.once("weights", lambda: _group_weights(stage, score, sample.weights, cap))
+        final = sample.once("final", lambda: _summed(by_group))
+        effects = stage.effects(final)
         details = Weighted(
             stage=stage,
             final=final,
-            effects=stage.effects(final),
+            effects=effects,
             balance=sample.once("balance", lambda: stage.balance(final)),
             adjustment=self.adjustment,
             represented=stage.kept,
-            normalize=self.normalize,
+            options=self,
+            cap=cap,
         )
-        notices = list(sample.once("extremes", lambda: _extreme_weights(stage, final)))
-        if not stage.outcomes:
-            return details.fitted(details.effects.labelled(None), notices=notices)
-        predictions = [self._predictions(stage, group) for group in range(len(stage.groups))]
+        notices = list(sample.once("extremes", lambda: uneven_weights(stage, final)))
+        if not stage.has_outcome:
+            return details.fitted(effects.labelled(None), notices=notices)
+        predictions = [self._predictions(stage, effects, k) for k in range(len(stage.groups))]
         notices += [notice for own in predictions for each in own for notice in each.notices]
         if self.paper:
             predictions = [[each.taken_as_known() for each in own] for own in predictions]
 
         def refit(weights: Weights) -> Estimates:
             new, survey = score.refit(weights), weights.survey
-            refitted = [[each.refit(survey) for each in own] for own in predictions]
-            means = self._means(stage, new, survey, _group_weights(stage, new, survey), refitted)
-            return details.effects.labelled(means)
+            by_group = _group_weights(stage, new, survey, cap)
+            own = effects.reweighted(_summed(by_group))
+            refitted = [
+                [each.refit(survey, y.values) for each, y in zip(models, own.columns)]
+                for models in predictions
+            ]
+            return effects.labelled(self._means(stage, own, new, survey, by_group, refitted))
 
-        means = self._means(stage, score, sample.weights, by_group, predictions)
-        return details.fitted(details.effects.labelled(means), notices=notices, refit=refit)
+        means = self._means(stage, effects, score, sample.weights, by_group, predictions)
+        return details.fitted(effects.labelled(means), notices=notices, refit=refit)
 
-    def _predictions(self, stage: DesignStage, group: int) -> list[Prediction]:
+    def _cap(self, stage: DesignStage) -> Cap | None:
+        """At a quantile of the factors of the rows that are reweighted, as in WeightIt's `trim`."""
+        if self.cap is None:
+            return None
+        weights, focal = stage.sample.weights, self.estimand.focal_group
+        each = [own.values for own in _group_weights(stage, stage.score, weights, None)]
+        factors = np.concatenate([(a / weights)[a > 0] for k, a in enumerate(each) if k != focal])
+        top = float(np.quantile(factors, self.cap))
+        moved = [
+            np.maximum(a - top * weights, 0).sum() / a.sum() * (k != focal)
+            for k, a in enumerate(each)
+        ]
+        return Cap(top, int(np.count_nonzero(factors > top)), moved)
+
+    def _predictions(self, stage: DesignStage, effects: Effects, group: int) -> list[Prediction]:
         """Of each outcome in one group. The focal group's own mean needs no model."""
         if not self.adjustment.terms or group == self.estimand.focal_group:
             return []
@@ -87,11 +120,15 @@ class WeightingEstimator(Comparison):
         if self.estimand.is_overlap:
             target *= np.min(stage.score.probabilities, axis=0) > CERTAIN
         own, label = weights * stage.groups.masks[group], stage.groups.labels[group]
-        return [self.outcome_model.fit(model, y, own, target, label) for y in stage.outcomes]
+        return [
+            self.outcome_model.fit(stage.sample, model, y, own, target, label)
+            for y in effects.columns
+        ]
 
     def _means(
         self,
         stage: DesignStage,
+        effects: Effects,
         score: PropensityScore,
         weights: Array,
         by_group: Sequence[FittedWeights],
@@ -101,8 +138,8 @@ class WeightingEstimator(Comparison):
 
         m is the group's outcome model, or zero. The axes are group and outcome.
         """
-        target = target_weights(score, weights * (stage.kept & stage.target), self.estimand)
-        outcomes, means = np.column_stack([y.values for y in stage.outcomes]), []
+        target = score.target_weights(weights * (stage.kept & stage.target), self.estimand)
+        outcomes, means = np.column_stack([y.values for y in effects.columns]), []
         for group, own in zip(by_group, predictions):
             predicted = np.column_stack([each.values for each in own]) if own else None
             residuals = outcomes if predicted is None else outcomes - predicted
@@ -119,27 +156,23 @@ class WeightingEstimator(Comparison):
 
 
 def _group_weights(
-    stage: DesignStage, score: PropensityScore, weights: Array
+    stage: DesignStage, score: PropensityScore, weights: Array, cap: Cap | None
 ) -> list[FittedWeights]:
-    return [
-        group_weights(score, weights * (stage.kept & mask), stage.estimand, group)
-        for group, mask in enumerate(stage.groups.masks)
-    ]
+    found = []
+    for group, mask in enumerate(stage.groups.masks):
+        own = score.group_weights(weights * (stage.kept & mask), stage.estimand, group)
+        is_free = cap is None or group == stage.estimand.focal_group
+        found.append(own if is_free or cap is None else own.capped(cap.factor * weights))
+    return found
 
 
-def _extreme_weights(stage: DesignStage, final: Array) -> list[Notice]:
-    groups, probabilities, notices = stage.groups, stage.score.probabilities, []
-    weights, tilt = stage.sample.weights * stage.kept, stage.estimand.tilt(probabilities)
-    for label, members, own in zip(groups.labels, groups.masks, probabilities):
-        rows, expected = np.flatnonzero(members & stage.kept), expected_share(weights, own, tilt)
-        advice = "Use trim=, or estimand='ATO'."
-        notices += extreme_weights(label, weights[rows], final[rows], expected, advice)
-    return notices
+def _summed(by_group: Sequence[FittedWeights]) -> Array:
+    return reduce(np.add, (each.values for each in by_group))
 
 
 def _require_overlap(stage: DesignStage) -> None:
     score, estimand = stage.score, stage.estimand
-    if estimand.is_overlap:
+    if estimand.is_overlap or isinstance(score, EntropyScore):
         return
     bad = np.zeros(len(stage.kept), dtype=bool)
     for group, (members, own) in enumerate(zip(stage.groups.masks, score.probabilities)):

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from svycausal.analysis.estimator import VarianceRule
 from svycausal.analysis.pipeline import run
-from svycausal.design.design import SurveyDesign
+from svycausal.design.design import SurveyDesign, columns_of, survey_of
 from svycausal.effects.effect import MEANS, EffectName
-from svycausal.effects.estimands import Estimand, EstimandName
+from svycausal.effects.entropy import EntropyModel
+from svycausal.effects.estimands import EstimandName, checked_groups
+from svycausal.effects.learners import CrossFitting, LearnedOutcomes, LearnedScores, Preset
+from svycausal.effects.measures import Measure
 from svycausal.effects.results import PropensityResult
 from svycausal.effects.scores import ScoreWeights, Trim
-from svycausal.errors import checks_keywords, flag
-from svycausal.formula.groups import Pair
-from svycausal.formula.terms import Names
+from svycausal.errors import SvyCausalError, checks_keywords, choose, flag, listing, number_between
+from svycausal.formula.groups import Compare
+from svycausal.formula.syntax import Variable
+from svycausal.formula.terms import Names, parse_comparison
 from svycausal.methods.weighting import plots
 from svycausal.methods.weighting.estimator import Weighted, WeightingEstimator
-from svycausal.numerics.families import binary_family
 from svycausal.results.record import Facts
 from svycausal.results.subgroups import SubgroupResult
 
@@ -39,11 +43,13 @@ class IPWResult(PropensityResult):
 
     def differences(self) -> pd.DataFrame:
         """Each outcome's difference of means, before and after weighting."""
+        if not self._details.effects.is_plain:
+            raise SvyCausalError("differences() is for means. For the crude effect, write '| 1'.")
         if self._versions:
             return sum(each.differences() for each in self._versions) / len(self._versions)
         stage, rows = self._details.stage, []
         groups, weights = stage.groups, stage.sample.weights
-        for outcome in stage.outcomes:
+        for outcome in self._details.effects.outcomes:
             before = [np.average(outcome.values[m], weights=weights[m]) for m in groups.masks]
             means = np.column_stack([before, self._others[MEANS].of_term(outcome.name).values])
             rows += list(means[groups.others] - means[groups.base])
@@ -59,14 +65,23 @@ class IPWResult(PropensityResult):
     def _method_facts(self) -> Facts:
         details, stage = self._details, self._details.stage
         factors = details.factors[stage.kept]
-        known = "with the fitted models taken as known"
-        return {
-            "Weights": [
-                "normalised" if details.normalize else "not normalised",
-                f"factors from {factors.min():.3g} to {factors.max():.3g}",
-            ],
-            "Variance": [known if stage.options.paper else "through every fitted model"],
-        }
+        options, cap = details.options, details.cap
+        weights = [
+            "normalised" if options.normalize else "not normalised",
+            f"factors from {factors.min():.3g} to {factors.max():.3g}",
+        ]
+        if cap is not None:
+            moved = (
+                f"{x:.1%} where {label}" for x, label in zip(cap.moved, stage.groups.labels) if x
+            )
+            weights.append(
+                f"{cap.rows:,} capped at their {options.cap:g} quantile, which takes off weight: "
+                f"{listing(moved) or 'none'}"
+            )
+        stages = "through every fitted model"
+        if options.paper or isinstance(options.outcome_model, LearnedOutcomes):
+            stages = "with the fitted models taken as known"
+        return {"Weights": weights, "Variance": [stages]}
 
 
 @checks_keywords
@@ -75,38 +90,80 @@ def svy_ipw(
     design: SurveyDesign,
     *,
     estimand: EstimandName | Literal["ATO"] = "ATE",
+    method: Literal["propensity", "entropy"] = "propensity",
+    learners: Preset | tuple[Any, Any] | None = None,
     ps_weights: ScoreWeights = "weighted",
     adjust: bool | str = False,
     normalize: bool = True,
     trim: Trim = None,
+    cap: float | None = None,
     link: Literal["logit", "probit"] = "logit",
     scores: str | None = None,
     effect: EffectName = "difference",
+    exposure: str | None = None,
     variance: VarianceRule = "full",
-    compare: Pair | None = None,
+    compare: Compare = None,
+    base: Hashable = None,
+    focal: Hashable = None,
+    folds: int | str = 5,
+    seed: int = 0,
     by: Names | None = None,
     n_jobs: int | None = None,
 ) -> IPWResult | SubgroupResult:
-    """Compare two groups by weighting on the propensity score e, like Stata's ``teffects ipw``.
+    """Compare groups by weighting, like R's ``weightit`` or Stata's ``teffects ipw``.
 
-    Each row's survey weight is multiplied by ``h / e`` in the first group and ``h / (1 - e)`` in
-    the second, where h is 1 (ATE), e (ATT), 1 - e (ATC) or ``e * (1 - e)`` (ATO).
+    With the propensity score e, each survey weight is multiplied by ``h / e`` in the first group
+    and ``h / (1 - e)`` in the second, where h is 1 (ATE), e (ATT), 1 - e (ATC) or
+    ``e * (1 - e)`` (ATO).
 
     Parameters
     ----------
+    formula : str
+        ``"outcome ~ group | covariates"``. Leave out the outcome to check balance first.
+    design : SurveyDesign
     estimand : {"ATE", "ATT", "ATC", "ATO"}
+        Average over everyone, the first group, the second, or those who could be in either.
+    method : {"propensity", "entropy"}
+        "entropy" finds the factors ``exp(x'b)`` that balance every model column exactly.
+    learners : {"boosting", "forest"} or (classifier, regressor), optional
+        Learn the score and the outcomes with scikit-learn, for the cross-fitted augmented
+        estimator. This needs the `learners` extra.
+    ps_weights : {"weighted", "unweighted", "covariate"}
+        How the survey weights enter the score model.
     adjust : bool or str
         Covariates for an outcome model in each group, logistic for a binary outcome. The
         estimator is then augmented: it is consistent if either model is right.
     normalize : bool
         Divide by each group's total weight. False divides by the target population's, which for
         the ATE is Rosenbaum's (3.1).
+    trim : "overlap", (low, high) or float, optional
+        The scores to keep. A number ``a`` means ``(a, 1 - a)``.
+    cap : float, optional
+        Cap the weighting factors at this quantile, such as 0.99, and keep every observation.
     link : {"logit", "probit"}
         Of the score model.
+    scores : str, optional
+        A column of scores to use in place of the model's. They are taken as known.
+    effect : {"difference", "risk_ratio", "odds_ratio", "rate_ratio"}
+        The ratios of risks and odds are for binary outcomes, and that of rates for counts.
+    exposure : str, optional
+        The time at risk of a count. Each group's rate is its mean count over its mean exposure.
     variance : {"full", "paper"}
         "paper" takes the fitted models as known, as ``svyglm`` with these weights does.
-    formula, ps_weights, trim, scores, effect, compare, by, n_jobs
-        As in `svy_subclass`.
+    compare : (first, second) or "all", optional
+        The two levels of the group, first minus second; or every level against a base.
+    base : level, optional
+        With "all", the base. By default the focal level, or else the first.
+    focal : level, optional
+        With "all", the level to average over, in place of everyone.
+    folds : int or str
+        With `learners`, the count of folds, or a column that gives them.
+    seed : int
+        Seeds the folds and the learners.
+    by : str or list of str, optional
+        Repeat the whole analysis in each subgroup, with one joint covariance.
+    n_jobs : int, optional
+        Workers for the folds, and for a replicate design.
 
     Examples
     --------
@@ -116,10 +173,44 @@ def svy_ipw(
     >>> bool(result.balance().to_frame()["smd_after"].abs().max() < 1e-9)
     True
     """
+    parsed = parse_comparison(formula, survey_of(design).free_columns)
+    asked = None if focal is not None and estimand == "ATE" else estimand
+    inputs, target = checked_groups(parsed, compare, asked, base, focal, "ATE")
     estimator = WeightingEstimator.checked(
-        formula, design, estimand=Estimand.checked(estimand, ("ATT", "ATC", "ATE", "ATO")),
-        effect=effect, ps_weights=ps_weights, scores=scores, trim=trim, adjust=adjust,
-        compare=compare, variance=variance, family=binary_family(link),
-        normalize=flag("normalize", normalize),
+        inputs, design, estimand=target, measure=Measure.checked(effect, exposure, design),
+        ps_weights=ps_weights, link=link, scores=scores, trim=trim, variance=variance,
+        adjust=adjust or learners is not None, normalize=flag("normalize", normalize),
+        cap=None if cap is None else number_between("cap", cap, 0.5, 1),
     )  # fmt: skip
+    is_entropy = choose("method", method, ("propensity", "entropy")) == "entropy"
+    if is_entropy or learners is not None:
+        unused = {
+            "learners=": is_entropy and learners is not None,
+            "estimand='ATO'": target.is_overlap,
+            "scores=": scores is not None,
+            "ps_weights=": ps_weights != "weighted",
+            "link=": link != "logit",
+        }
+        if clash := [name for name, is_given in unused.items() if is_given]:
+            option = "method='entropy'" if is_entropy else "learners="
+            raise SvyCausalError(f"{option} does not go with {listing(clash)}. Leave one out.")
+    if is_entropy:
+        model = EntropyModel(
+            target, estimator.trim, estimator.score_model, not estimator.adjustment.terms
+        )
+        estimator = replace(estimator, score_model=model, method="entropy balancing")
+    elif learners is not None:
+        estimator = _with_learners(
+            estimator, CrossFitting.checked(learners, folds, seed, columns_of(design))
+        )
     return run(estimator, design, IPWResult, by=by, n_jobs=n_jobs)
+
+
+def _with_learners(estimator: WeightingEstimator, learners: CrossFitting) -> WeightingEstimator:
+    folds = [learners.folds] if isinstance(learners.folds, Variable) else []
+    return replace(
+        estimator,
+        inputs=replace(estimator.inputs, extra=(*estimator.inputs.extra, *folds)),
+        score_model=LearnedScores(learners),
+        outcome_model=LearnedOutcomes(learners),
+    )

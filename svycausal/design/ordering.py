@@ -1,0 +1,47 @@
+"""An order of a sample's rows in which neither the file's order nor the outcomes have a say."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from svycausal.design.sample import Sample
+from svycausal.formula.values import Basis, Factor, take
+from svycausal.numerics.arrays import Array, combine_codes, ties
+
+
+def canonical_order(sample: Sample, key: Array, *further: Array) -> Array:
+    """All rows by `key`, and then by their values.
+
+    The covariates, the group, any `further` keys and the weights sort first. The data's other
+    columns only tell apart rows that agree in those.
+    """
+    order = np.argsort(key)
+    tied = ties(key[order])
+    if not len(rows := order[tied]):
+        return order
+    groups = sample.groups.first if sample.groups.is_pair else sample.groups.codes
+    keys = itertools.chain(
+        _covariate_keys(sample, rows),
+        (each[rows] for each in (groups, *further, sample.weights)),
+        sample.survey.sort_keys(sample.rows[rows]),
+    )
+    codes = pd.factorize(key[rows], sort=True)[0]
+    for each in keys:
+        codes, count = combine_codes([codes, pd.factorize(each, sort=True)[0] + 1])
+        if count == len(rows):
+            break
+    order[tied] = rows[np.argsort(codes, kind="stable")]
+    return order
+
+
+def _covariate_keys(sample: Sample, rows: Array) -> Iterator[Array]:
+    for variable in sample.formula.covariates.variables:
+        value = take(sample.values[variable], rows)
+        if isinstance(value, Basis):
+            yield from value.columns.round(9).T
+        else:
+            yield value.codes if isinstance(value, Factor) else value
