@@ -20,6 +20,8 @@ DESIGNS = {"50 PSUs": (10, 5, 1), "30 PSUs": (15, 2, 1), "30 PSUs, oversampled":
 SCHEMES = ("linearisation", "jackknife", "bootstrap")
 BOOTSTRAP_REPLICATES = 50
 Y, BINARY, CELLS = f"y ~ t | {COVARIATES}", f"yb ~ t | {COVARIATES}", "I(x1 > 0) + I(x2 > 0)"
+WAGES = "exp(y / 10) ~ responded | x1 + x2 + x3 + x4"
+STATISTICS = ["mean", "variance", "sd", "gini", "p10", "p90-p10", "below(0.8)"]
 IMPUTED = {"imputed": "responded == 0", "cells": CELLS}
 
 # name: (function, formula, options, the row to judge, its true value or how to find it)
@@ -63,6 +65,23 @@ STUDIES = {
         "q0.5:explained",
         "population",
     ),
+    **{
+        f"{method} {name}, explained": (
+            function,
+            WAGES,
+            {"statistics": STATISTICS, **options},
+            f"{name}:explained",
+            "population",
+        )
+        for method, function, options in (
+            ("dfl", sc.svy_dfl, {}),
+            ("oaxaca", sc.svy_oaxaca, {}),
+            ("reweighted", sc.svy_oaxaca, {"reweight": True}),
+        )
+        for name in STATISTICS
+    },
+    "ipw ATT, entropy": (sc.svy_ipw, Y, {"estimand": "ATT", "method": "entropy"}, "y", "ATT"),
+    "ipw ATE, entropy": (sc.svy_ipw, Y, {"method": "entropy"}, "y", "ATE"),
     "fairlie, explained": (sc.svy_fairlie, BINARY, {}, "explained", "population"),
     "fairlie, one block": (sc.svy_fairlie, BINARY, {}, "explained:x4", "population"),
     "matchbias, own donors": (sc.svy_matchbias, f"own ~ {COVARIATES}", IMPUTED, "x1", 2.0),

@@ -84,3 +84,14 @@ def census(rows: int, replicates: int = 0) -> pd.DataFrame:
     swings = np.array([-1, 0, 0, 1]) * 0.5**0.5
     columns |= {f"r{k}": weight * (1 + rng.choice(swings, rows)) for k in range(replicates)}
     return pd.DataFrame(columns, copy=False)
+
+
+def judged(rows: pd.DataFrame, truth: float) -> dict[str, str]:
+    """From many samples' rows of `tidy()`."""
+    bias, sd = rows.estimate.mean() - truth, rows.estimate.std()
+    return {
+        "Bias": f"{bias:+.3f}",
+        "Bias in SDs": f"{bias / sd:+.2f}",
+        "SE/SD": f"{rows.se.mean() / sd:.2f}",
+        "Coverage": f"{((rows.lower <= truth) & (truth <= rows.upper)).mean():.1%}",
+    }

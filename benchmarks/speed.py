@@ -115,6 +115,18 @@ JOBS: dict[str, tuple[str, Callable[[], pd.DataFrame], Callable[[pd.DataFrame], 
         ),
         lambda f: sc.svy_ipw(f"y ~ g | {X}", clustered(f), compare="all"),
     ),
+    "cox": (
+        "`svy_cox`, no tied times",
+        lambda: census(MILLION),
+        lambda f: sc.svy_cox(f"Surv(exp(-y / 2), yb) ~ t + {X}", clustered(f)),
+    ),
+    "dfl": (
+        "`svy_dfl`, 4 statistics",
+        lambda: census(MILLION),
+        lambda f: sc.svy_dfl(
+            f"y ~ t | {X}", clustered(f), statistics=["variance", "p90-p10", "p90-p50", "p50-p10"]
+        ),
+    ),
     "plausible": (
         "`svy_ipw`, 5 plausible values",
         assessment_file,

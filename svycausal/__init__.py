@@ -7,6 +7,7 @@ from svycausal import datasets
 from svycausal.design.design import SurveyDesign
 from svycausal.errors import SvyCausalError, SvyCausalWarning
 from svycausal.io.read import read_survey
+from svycausal.methods.decomposition.dfl import svy_dfl
 from svycausal.methods.decomposition.fairlie import svy_fairlie
 from svycausal.methods.decomposition.oaxaca import svy_oaxaca
 from svycausal.methods.descriptive.chisq import svy_chisq
@@ -25,6 +26,8 @@ from svycausal.methods.regression.glm import svy_glm
 from svycausal.methods.regression.regress import svy_regress
 from svycausal.methods.regression.weight_test import svy_weight_test
 from svycausal.methods.subclass.method import svy_subclass
+from svycausal.methods.survival.cox import svy_cox
+from svycausal.methods.survival.km import svy_km
 from svycausal.methods.table_one.method import svy_table_one
 from svycausal.methods.weighting.ipw import svy_ipw
 from svycausal.results.joint import svy_joint
@@ -44,11 +47,14 @@ __all__ = [
     "hot_deck",
     "read_survey",
     "svy_chisq",
+    "svy_cox",
+    "svy_dfl",
     "svy_direct",
     "svy_fairlie",
     "svy_glm",
     "svy_ipw",
     "svy_joint",
+    "svy_km",
     "svy_match",
     "svy_match_variants",
     "svy_matchbias",

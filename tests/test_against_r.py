@@ -154,7 +154,7 @@ def test_predict():
     )
 
 
-@pytest.mark.parametrize("formula", [case for case in R if "~" in case])
+@pytest.mark.parametrize("formula", [case for case in R if "Surv" not in case and "~" in case])
 def test_formulas_mean_what_they_do_in_r(formula):
     agrees(svy_glm(formula, design("strat")), formula)
 
@@ -245,9 +245,38 @@ def test_coarsened_exact_matching(case, options):
     assert_allclose(scaled, rows.expected / rows.groupby("awards").expected.transform("mean"))
 
 
-def test_matching_on_a_probit_score():
-    result = sc.svy_match(
-        "~ awards | api99 + meals + ell", SurveyDesign(datasets.api("strat")), link="probit",
-        compare=("No", "Yes"),
-    )  # fmt: skip
-    assert list(result.data.index) == list(np.flatnonzero(R["probit matching"]))
+@pytest.mark.parametrize("method", [sc.svy_match, sc.svy_subclass])
+def test_a_probit_score(method):
+    schools = SurveyDesign(datasets.api("strat"))
+    result = method("~ awards | api99 + meals + ell", schools, link="probit", compare=("No", "Yes"))
+    scores = result.data.propensity.loc[:9]
+    assert_allclose(scores, np.take(R["probit scores"], scores.index), rtol=1e-5)
+
+
+def followed(design):
+    return design.assign(
+        time="meals %/% 5 + 1", entry="pmin(ell %/% 10, meals %/% 5)", event="awards == 'Yes'"
+    )
+
+
+@pytest.mark.parametrize("case", [case for case in R if case.startswith(("efron", "breslow"))])
+def test_cox_models(case):
+    ties, formula = case.split(" ", 1)
+    agrees(sc.svy_cox(formula, followed(design("clus1")), ties=ties), case, rtol=1e-5)
+
+
+@pytest.mark.parametrize("entry", ["", "entry, "])
+def test_survival_curves(entry):
+    formula = f"Surv({entry}time, event) ~ stype"
+    curves = sc.svy_km(
+        formula, followed(SurveyDesign(datasets.api("clus1"), "api.stu")), times=[4, 9]
+    )
+    assert_allclose(curves.coef(), R[f"curves {formula}"])
+    assert_allclose(
+        curves.median().coef(),
+        np.array([np.nan if x == "NA" else x for x in R[f"medians {formula}"]]),
+    )
+    if not entry:
+        assert_allclose(curves.rmst(9).coef(), R["restricted means"])
+        test = sc.svy_km(formula, followed(design("clus1"))).logrank()
+        assert_allclose(test.statistic * test.df1 * 14 / test.df2, R["logrank"])

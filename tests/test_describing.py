@@ -16,6 +16,9 @@ from tests.test_inputs import DTYPES, over
 CALLS = {
     "chisq": lambda d: [(test := sc.svy_chisq("f + I(x1 > 0)", d)).statistic, test.df1],
     "prop": lambda d: sc.svy_prop("yb + I(x1 > 0) + f", d, by="t").tidy()[["estimate", "se"]],
+    "km": lambda d: sc.svy_km("Surv(x2 + x1, yb) ~ t", d, times=[30, 50]).tidy()[
+        ["estimate", "se"]
+    ],
     "ttest": lambda d: sc.svy_ttest("x1 + yb ~ t", d).tidy()[["estimate", "se"]],
     "table_one": lambda d: sc.svy_table_one("x1", d, by="t").to_frame().filter(regex="mean|sd"),
     "margins": lambda d: (

@@ -1,5 +1,7 @@
 """Every smooth estimator's covariance equals the one from numerical derivatives."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +10,8 @@ from scipy.optimize import brentq
 import svycausal as sc
 from tests.helpers import BINARY, FORMULA, clustered, covariance_by_derivatives
 
+LATE = "Surv(17 * (y > 1) + x2 / 2 * (y < 0), x2, yb)"
+SPREADS = ["mean", "variance", "sd", "gini", "below(30)"]
 THREE = "y + yb ~ f | x1 + t"
 SMOOTH = {
     "mean": lambda d: sc.svy_mean("~y + f", d, by="t"),
@@ -55,6 +59,36 @@ SMOOTH = {
     "regress rates": lambda d: sc.svy_regress(
         "x2 ~ t | f", d, family="poisson", exposure="exp(x1)"
     ),
+    "curves": lambda d: sc.svy_km("Surv(x2, yb) ~ t", d, times=[30, 50]),
+    "curves, late entry": lambda d: sc.svy_km(f"{LATE} ~ 1", d, times=[25, 40, 50]),
+    "restricted means": lambda d: sc.svy_km(f"{LATE} ~ t", d).rmst([40, 55]),
+    "cox": lambda d: sc.svy_cox("Surv(x2, yb) ~ x1 + f", d),
+    "cox, strata": lambda d: sc.svy_cox(f"{LATE} ~ x1 * t + strata(f)", d, ties="breslow"),
+    "ipw risks": lambda d: sc.svy_ipw("Surv(x2, yb) ~ t | x1", d, time=[30, 50]),
+    "ipw rmst": lambda d: sc.svy_ipw(
+        f"{LATE} ~ t | x1", d, time=50, effect="rmst", method="entropy"
+    ),
+    "ipw hazard ratio": lambda d: sc.svy_ipw(
+        f"{LATE} ~ t | x1", d, effect="hazard_ratio", estimand="ATO"
+    ),
+    "hazard ratios": lambda d: sc.svy_ipw(
+        "Surv(x2, yb) ~ f | x1", d, effect="hazard_ratio", compare="all"
+    ),
+    "subclass risks": lambda d: sc.svy_subclass(
+        "Surv(x2, yb) ~ t | x1", d.assign(e="1 / (1 + exp(-x1))"), scores="e", adjust=False, time=50
+    ),
+    "subclass hazard ratio": lambda d: sc.svy_subclass(
+        "Surv(x2, yb) ~ t | x1", d.assign(e="1 / (1 + exp(-x1))"), scores="e", effect="hazard_ratio"
+    ),
+    "dfl": lambda d: sc.svy_dfl("x2 ~ t | x1 + f", d, statistics=SPREADS, blocks={"F": "f"}),
+    "dfl entropy": lambda d: sc.svy_dfl(
+        FORMULA, d, statistics="sd", method="entropy", reference="first"
+    ),
+    "oaxaca rif": lambda d: sc.svy_oaxaca("x2 ~ t | x1 + f", d, statistics=SPREADS),
+    "oaxaca reweighted": lambda d: sc.svy_oaxaca(FORMULA, d, reweight=True),
+    "oaxaca rif, reweighted": lambda d: sc.svy_oaxaca(
+        "x2 ~ t | x1 + f", d, statistics=SPREADS, reweight=True, reference="first"
+    ),
     "ipw probit": lambda d: sc.svy_ipw(BINARY, d, link="probit", effect="risk_ratio"),
     "direct": lambda d: sc.svy_direct("y + f ~ t | x1 + x2", d),
     "direct normalised": lambda d: sc.svy_direct(FORMULA, d, normalize=True, link="probit"),
@@ -91,7 +125,7 @@ def test_covariance_is_that_of_the_derivatives(name, calibration, data, monkeypa
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in SMOOTH if "subclass" not in name and "probit" not in name]
+    "name", [name for name in SMOOTH if not re.search("subclass|probit|hazard ratio", name)]
 )
 def test_a_jackknife_refits_every_stage(name, data, design):
     full = SMOOTH[name](design).coef().to_numpy()

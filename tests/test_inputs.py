@@ -30,12 +30,15 @@ COMPARISONS = {
     "matchbias": comparing(sc.svy_matchbias, imputed="copied", cells="I(x2 > 40)"),
     "ipw": comparing(sc.svy_ipw, adjust=True),
     "entropy": comparing(sc.svy_ipw, method="entropy"),
+    "dfl": comparing(sc.svy_dfl, statistics=["mean", "variance"]),
     "direct": comparing(sc.svy_direct),
     "regress": comparing(sc.svy_regress),
     "weight_test": comparing(sc.svy_weight_test),
 }
 MODELS = {
     **COMPARISONS,
+    "risks": comparing(sc.svy_ipw, "Surv(abs(y), yb)", time=2),
+    "cox": lambda d, x=X, **options: sc.svy_cox(f"Surv(abs(y), yb) ~ t + {x}", d, **options),
     "glm": lambda d, x=X, **options: sc.svy_glm(f"yb ~ t + {x}", d, "binomial", **options),
 }
 METHODS = {
@@ -62,6 +65,7 @@ def test_every_public_method_is_covered():
         "match_variants",
         # These take no list of covariates, and test_describing gives them the same inputs.
         "chisq",
+        "km",
         "prop",
         "table_one",
         "ttest",
@@ -254,7 +258,7 @@ def test_collinear_and_badly_scaled_columns(method, data, design):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in MODELS if name not in ("weight_test", "matchbias")]
+    "name", [name for name in MODELS if name not in ("weight_test", "matchbias", "cox")]
 )
 def test_separation_names_the_term(name, data):
     only = (data.t == 1) & (data.yb == 1) & (data.index < 60)

@@ -133,7 +133,7 @@ def test_each_warning_is_raised_once_and_printed(design):
 def test_a_subgroup_result_gives_the_methods_own_members(data, design):
     result = pickle.loads(pickle.dumps(sc.svy_match("y ~ t | x1 + x2", design, by="f")))
     alone = sc.svy_match("y ~ t | x1 + x2", design.subset("f == 'b'"))
-    pd.testing.assert_frame_equal(result.means().loc["f[b]"], alone.means())
+    pd.testing.assert_frame_equal(alone.means(), result.means().loc["f[b]"])
     pd.testing.assert_frame_equal(result.pairs.loc["f[b]"], alone.pairs)
     pd.testing.assert_frame_equal(
         result.balance().to_frame().loc["f[b]"], alone.balance().to_frame()

@@ -33,6 +33,7 @@ class Labelled(NamedTuple):
     estimate: Estimate
     magnitude: Array | float = 0.0
     has_structural_zeros: bool = False
+    is_smooth: Array | bool = True  # where not, a refit is ignored, and the influence stands in
 
 
 NOTHING = Labelled([], Estimate.fixed(np.empty(0)))

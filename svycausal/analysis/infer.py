@@ -68,6 +68,9 @@ def _statistic(fit: Fitted) -> Statistic:
         estimate=stack([each.estimate for each in fit.estimates.values()]),
         rows=fit.sample.rows,
         refit=refitted if refit else None,
+        is_smooth=np.concatenate(
+            [np.broadcast_to(e.is_smooth, len(e.rows)) for e in fit.estimates.values()]
+        ),
         domains=[
             (np.flatnonzero(subgroups == label), fit.sample.rows[members])
             for label, members in fit.domains.items()

@@ -4,6 +4,6 @@ Each function's docstring gives the data's producer, credit and terms.
 """
 
 from svycausal.datasets.public import api, card, nhanes
-from svycausal.datasets.simulated import simulated_cps, simulated_it_salaries
+from svycausal.datasets.simulated import simulated_cps, simulated_it_salaries, simulated_mortality
 
-__all__ = ["api", "card", "nhanes", "simulated_cps", "simulated_it_salaries"]
+__all__ = ["api", "card", "nhanes", "simulated_cps", "simulated_it_salaries", "simulated_mortality"]

@@ -127,3 +127,48 @@ def simulated_cps(n: int = 20_000, *, seed: int = 0) -> pd.DataFrame:
     )
     sample.attrs["simulated"] = True
     return sample
+
+
+def simulated_mortality(n: int = 6000, *, seed: int = 0) -> pd.DataFrame:
+    """A SIMULATED health survey linked to deaths, in which smoking doubles the hazard.
+
+    Smokers are younger and poorer, so the raw curves understate that. Follow-up lasts 132 to 204
+    `months`, and the old are oversampled. The design is in stratum, psu and weight. `risk0` and
+    `risk1` are each person's true risks of death within 120 months, if not smoking and if smoking.
+
+    Examples
+    --------
+    >>> from svycausal import datasets
+    >>> datasets.simulated_mortality(100).shape
+    (100, 11)
+    """
+    rng, n = np.random.default_rng(whole_number("seed", seed, 0)), whole_number("n", n)
+    psu, is_old = rng.integers(60, size=n), rng.random(n) < 0.5
+    age = np.where(is_old, rng.integers(60, 80, n), rng.integers(40, 60, n))
+    female = rng.integers(2, size=n)
+    income = (rng.normal(3, 1.2, n) + rng.normal(0, 0.4, 60)[psu]).clip(0, 5).round(2)
+    smoker = rng.random(n) < expit(-1.1 - 0.045 * (age - 55) - 0.4 * (income - 3) - 0.3 * female)
+    frailty = (
+        0.085 * (age - 55) - 0.15 * (income - 3) - 0.35 * female + rng.normal(0, 0.15, 60)[psu]
+    )
+    # Gompertz's law: the hazard grows by 8.5% a year, in follow-up as with age.
+    growth, start = 0.085 / 12, 0.0005 * np.exp(frailty)
+    death = np.log1p(growth * rng.exponential(size=n) / (start * 2.0**smoker)) / growth
+    end, hazard = rng.integers(132, 205, n), start * np.expm1(120 * growth) / growth
+    sample = pd.DataFrame(
+        {
+            "months": np.minimum(np.ceil(death), end).astype(int),
+            "died": (death <= end).astype(int),
+            "smoker": smoker.astype(int),
+            "age": age,
+            "female": female,
+            "income": income,
+            "stratum": psu // 2 + 1,
+            "psu": psu % 2 + 1,
+            "weight": (np.where(is_old, 1, 2) * rng.gamma(8, 2000, n)).round(1),
+            "risk0": -np.expm1(-hazard),
+            "risk1": -np.expm1(-2 * hazard),
+        }
+    )
+    sample.attrs["simulated"] = True
+    return sample

@@ -18,6 +18,7 @@ from svycausal.formula.groups import Compare, Groups, compared_levels
 from svycausal.formula.learned import State
 from svycausal.formula.model import Model, build_model, check_covariates
 from svycausal.formula.outcomes import Outcome, read_outcome
+from svycausal.formula.survival import TAKEN_BY, FollowUp, Survival, read_follow_up
 from svycausal.formula.syntax import Node, Variable, column_variable, refuse, walk
 from svycausal.formula.terms import Formula, Terms
 from svycausal.formula.values import (
@@ -48,6 +49,7 @@ class Inputs:
     compare: Compare = None
     leading: tuple[Hashable, ...] = ()  # of all the levels: the base, and any focal one
     keep_other_levels: bool = False
+    takes_survival: bool = False
     outcome_in_first_only: bool = False  # then it is blank elsewhere, and may be missing
 
     @property
@@ -147,6 +149,14 @@ class Sample:
             )
         return self.outcomes(binary)[0]
 
+    def follow_up(self) -> FollowUp:
+        variable, *others = self.formula.outcomes
+        if others:
+            raise SvyCausalError(
+                "Surv() must be the only outcome. Run the others apart, and use svy_joint."
+            )
+        return read_follow_up(variable.label, self.values[variable])
+
     def is_one_unit(self, members: Array) -> bool:
         """Whether these rows of the sample are one row, or lie in one PSU."""
         return self.survey.is_one_unit(self.rows[members])
@@ -169,6 +179,11 @@ def build_sample(
     notices: list[Notice] = []
     evaluate = Evaluator(frame, domain, weighted=weighted, read=read, notices=notices)
     values = {variable: evaluate(variable) for variable in inputs.variables}
+    for variable, value in values.items():
+        if isinstance(value, Survival) and not (
+            inputs.takes_survival and variable in formula.outcomes
+        ):
+            raise SvyCausalError(f"{variable.label} can only be the outcome of {TAKEN_BY}.")
     gaps = {variable: is_missing(value) & weighted for variable, value in values.items()}
     factor = as_factor(values[formula.group]) if formula.group else None
     if inputs.outcome_in_first_only and factor is not None:

@@ -24,14 +24,16 @@ Refit = Callable[[Weights], Array]
 class Statistic:
     """An estimate made from some `rows` of a survey.
 
-    A replicate design calls `refit` with each replicate's weights. Without one, it applies those
-    weights to the influence. `domains` pairs some estimates with the rows that they alone use.
+    A replicate design calls `refit` with each replicate's weights. Without one, or where not
+    `is_smooth`, it applies those weights to the influence. `domains` pairs some estimates with the
+    rows that they alone use.
     """
 
     estimate: Estimate
     rows: Array
     refit: Refit | None = None
     domains: Sequence[tuple[Array, Array]] = ()
+    is_smooth: Array | bool = True
 
 
 def design_deviations(
@@ -115,10 +117,10 @@ def _shifter(statistic: Statistic, full: Array) -> Callable[[Weights], tuple[Arr
                     found = refit(weights) - estimate.value
             except SvyCausalError:
                 pass
-        failed = ~np.isfinite(found) & np.isfinite(estimate.value)
-        if failed.any():
+        failed = ~np.isfinite(found) & np.isfinite(estimate.value) & statistic.is_smooth
+        if (is_linear := failed | np.logical_not(statistic.is_smooth)).any():
             linear = parts[0].weighted_sum(weights.survey / full - 1)
-            found = np.where(failed, linear + parts[1].weighted_sum(weights.equal - 1), found)
+            found = np.where(is_linear, linear + parts[1].weighted_sum(weights.equal - 1), found)
         return found, refit is not None and bool(failed.any())
 
     return shift

@@ -56,6 +56,7 @@ class Comparison:
     estimand: Estimand
     measure: Measure
     adjustment: Terms
+    why_unadjusted: str  # where an adjustment was asked for, and cannot be made
     score_model: ScoreModel
     trim: Literal["overlap"] | tuple[float, float] | None
     paper: bool
@@ -80,6 +81,8 @@ class Comparison:
             adjustment = parse_terms(adjust, survey_of(design).free_columns, parsed)
         else:
             adjustment = parsed.covariates if flag("adjust", adjust) else Terms()
+        why_unadjusted = measure.obstacle_to_adjustment(parsed) * bool(adjustment.terms)
+        adjustment = Terms() if why_unadjusted else adjustment
         score_model = usual_score_model(inputs.compare, binary_family(link), ps_weights)
         if scores is not None:
             if inputs.compare == "all":
@@ -92,7 +95,8 @@ class Comparison:
                 "scores=."
             )
         return cls(
-            inputs=replace(inputs, extra=(*adjustment.variables, *extra)),
+            inputs=replace(inputs, extra=(*adjustment.variables, *extra), takes_survival=True),
+            why_unadjusted=why_unadjusted,
             measure=measure,
             adjustment=adjustment,
             score_model=score_model,

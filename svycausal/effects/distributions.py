@@ -76,13 +76,13 @@ def plot_distributions(
         values = np.concatenate([part.numbers(variable) for part, _, _ in parts])
         ax = plots.canvas(ax, title, variable.label, "Cumulative share of the population")
         grid = np.unique(np.quantile(values, np.linspace(0, 1, CURVE_POINTS)))
-    for label, members, colour in zip(labels, masks, cycle(plots.COLOURS)):
+    for k, (label, members, colour) in enumerate(zip(labels, masks, cycle(plots.COLOURS))):
         for stage, weights in stages.items():
             own, is_after = weights[members] / weights[members].sum(), stage == "after"
             style = {"color": colour, "label": f"{label}, {stage}"}
             if is_discrete:
                 shares = np.bincount(values[members] + 1, own, len(first.levels) + 1)[1:]
-                at = np.arange(len(shares)) + (0.15 if is_after else -0.15)
+                at = np.arange(len(shares)) + 0.4 * (is_after + (k + 0.5) / len(labels) - 1)
                 ax.plot(shares, at, "o", fillstyle="full" if is_after else "none", **style)
             else:
                 shares = Distribution.of(values[members], own).share_at(grid)

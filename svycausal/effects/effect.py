@@ -11,10 +11,11 @@ import numpy as np
 
 from svycausal.analysis.estimator import MAIN, NOTHING, Labelled
 from svycausal.display.labels import column_of
+from svycausal.effects.weights import FittedWeights
 from svycausal.errors import Notice, SvyCausalError, counted, warning
 from svycausal.formula.groups import Groups
 from svycausal.formula.outcomes import Outcome
-from svycausal.inference.inference import Row, Variance
+from svycausal.inference.inference import Inference, Row, Variance
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
 
@@ -72,6 +73,10 @@ class Effects:
     def reweighted(self, weights: Array) -> Effects:
         """Under a replicate's final weights."""
         return self
+
+    def through_sizes(self, means: Estimate, by_group: Sequence[FittedWeights]) -> Estimate:
+        """The means, with any influence that comes through the groups' total weights."""
+        return means
 
     def labelled(self, means: Estimate | None) -> dict[str, Labelled]:
         """The effects and the `means`, which have the axes outcome and group."""
@@ -174,9 +179,34 @@ class Effects:
             if variance == "unmeasured"
         ]
 
+    @property
+    def codings(self) -> list[str]:
+        return [outcome.coding for outcome in self.outcomes]
+
+    @property
+    def means_title(self) -> str:
+        return "Adjusted rates" if self.exposure else "Adjusted means"
+
+    def log_risk_ratio(self, effect: Inference, pair: Inference, position: int) -> Inference | None:
+        """For an E-value, from one effect or its pair of means. It is empty if a mean is zero."""
+        if self.measure in ("risk_ratio", "rate_ratio"):
+            return effect
+        return log_ratio(pair) if self.outcomes[position].binary or self.exposure else None
+
+    def as_risk_ratio(self, ratio: float) -> float:
+        return ratio
+
     def describe(self) -> list[str]:
         name = self._measure_name + (f" per unit of {self.exposure.name}" if self.exposure else "")
         if self.is_ratio:
             order = "first over second" if self.groups.is_pair else "each over the base"
             return [f"{name}, {order}", "tested on the log scale"]
         return [] if name == "difference" else [name]
+
+
+def log_ratio(pair: Inference) -> Inference:
+    if (pair.values <= NO_RISK).any():
+        return pair.part([])
+    return pair.transformed(
+        [Row("")], lambda r: np.log(r[:, :1] / r[:, 1:]), lambda r: np.array([[1, -1]]) / r
+    )

@@ -19,7 +19,7 @@ from svycausal.errors import SvyCausalError, counted, listing
 from svycausal.formula.model import INTERCEPT, Columns
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.calibrate import Calibrated, Distance, Infeasible, calibrate_weights
-from svycausal.numerics.glm import leverage_factor
+from svycausal.numerics.glm import unbiasing_factor
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
 
@@ -91,7 +91,7 @@ class Balancing:
 
     @cached_property
     def _inflation(self) -> Array:
-        return leverage_factor(self.tilt.solved.hessian, self.tilt.matrix, self.weights) - 1
+        return unbiasing_factor(self.tilt.solved.hessian, self.tilt.matrix, self.weights) - 1
 
     def influence(self, terms: Array) -> Influence:
         """Exact balance acts as a regression, and so needs its leverage correction."""
@@ -116,7 +116,7 @@ class EntropyModel:
     corrects_leverage: bool  # unless an outcome model does so
 
     def fit(self, sample: Sample, model: Columns) -> EntropyScore:
-        groups, kept, score = sample.groups, np.ones(len(sample), dtype=bool), None
+        groups, kept, score = sample.groups, sample.weights > 0, None
         if self.trim is not None:
             score = self.ordinary.fit(sample, model)
             kept = trim_scores(score, groups, self.trim)[0]

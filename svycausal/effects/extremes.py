@@ -1,4 +1,4 @@
-"""The warning for weights so uneven that an interval cannot be trusted."""
+"""Scores so extreme that no weighting is possible, or that an interval cannot be trusted."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ import numpy as np
 
 from svycausal.effects.comparison import DesignStage
 from svycausal.effects.entropy import EntropyScore
-from svycausal.errors import Notice, warning
+from svycausal.errors import Notice, SvyCausalError, counted, listing, warning
 from svycausal.numerics.arrays import Array, effective_size
 
+CERTAIN = 1e-6  # a probability this near to 0 or 1
+IMPOSSIBLE = 1e-14
 LEAST_EFFECTIVE_SHARE = 0.25
 LARGEST_SHARE = 0.1  # of one row in the total, if also five times what the survey gave any
 
@@ -50,15 +52,35 @@ def extreme_weights(
     return [warning(cause + " Intervals may then be too short.", advice, label=label, **values)]
 
 
-def uneven_weights(stage: DesignStage, final: Array) -> list[Notice]:
+def uneven_weights(stage: DesignStage, final: Array, advice: str = "") -> list[Notice]:
     """For each group that a score reweights."""
     groups, probabilities, notices = stage.groups, stage.score.probabilities, []
     weights, tilt = stage.sample.weights * stage.kept, stage.estimand.tilt(probabilities)
     is_entropy = isinstance(stage.score, EntropyScore)
-    advice = "Use trim=." if is_entropy else "Use method='entropy', trim=, cap= or estimand='ATO'."
+    advice = advice or (
+        "Use trim=." if is_entropy else "Use method='entropy', trim=, cap= or estimand='ATO'."
+    )
     for label, members, own in zip(groups.labels, groups.masks, probabilities):
         rows = np.flatnonzero(members & stage.kept)
         # Entropy's implied scores say nothing of rows that were not drawn.
         expected = 1.0 if is_entropy else expected_share(weights, own, tilt)
         notices += extreme_weights(label, weights[rows], final[rows], expected, advice)
     return notices
+
+
+def require_overlap(stage: DesignStage, advice: str) -> None:
+    score, estimand = stage.score, stage.estimand
+    if estimand.is_overlap or isinstance(score, EntropyScore):
+        return
+    bad = np.zeros(len(stage.kept), dtype=bool)
+    for group, (members, own) in enumerate(zip(stage.groups.masks, score.probabilities)):
+        if group != estimand.focal_group:
+            bad |= members & (own < IMPOSSIBLE)
+            if score.separating or not score.is_fitted:
+                bad |= stage.target & (own < CERTAIN) & ~members
+    if count := np.count_nonzero(bad & stage.kept):
+        cause = f" ({listing(score.separating)} gives their group away)" if score.separating else ""
+        raise SvyCausalError(
+            f"The score is 0 or 1 in {counted(count, 'row')}{cause}, so no weighting can give the "
+            f"{estimand.name}. {advice}"
+        )

@@ -9,10 +9,12 @@ from typing import get_args
 from svycausal.design.design import SurveyDesign, columns_of
 from svycausal.design.sample import Sample
 from svycausal.effects.effect import EffectName, Effects
+from svycausal.effects.survival import SurvivalEffects
 from svycausal.errors import SvyCausalError, choose
 from svycausal.formula.outcomes import Outcome
-from svycausal.formula.syntax import Variable
-from svycausal.formula.terms import parse_expression
+from svycausal.formula.survival import checked_times, is_survival
+from svycausal.formula.syntax import Call, Variable
+from svycausal.formula.terms import Formula, parse_expression
 from svycausal.numerics.arrays import Array
 
 
@@ -20,26 +22,55 @@ from svycausal.numerics.arrays import Array
 class Measure:
     effect: EffectName
     exposure: Variable | None = None
+    times: tuple[float, ...] = ()
 
     @classmethod
-    def checked(cls, effect: object, exposure: str | None, design: SurveyDesign) -> Measure:
+    def checked(
+        cls, effect: object, exposure: str | None, design: SurveyDesign, time: object = None
+    ) -> Measure:
         name = choose("effect", effect, get_args(EffectName))
         if exposure is not None and name not in ("difference", "rate_ratio"):
             raise SvyCausalError(
                 "exposure= gives rates, so use effect='rate_ratio' or 'difference'."
             )
         return cls(
-            name, None if exposure is None else parse_expression(exposure, columns_of(design))
+            name,
+            None if exposure is None else parse_expression(exposure, columns_of(design)),
+            () if time is None else checked_times("time", time),
         )
 
     @property
     def variables(self) -> tuple[Variable, ...]:
         return () if self.exposure is None else (self.exposure,)
 
+    def obstacle_to_adjustment(self, formula: Formula) -> str:
+        """Why no outcome model can be used, if so. An outcome that does not suit is refused."""
+        survival = [y.node for y in formula.outcomes if is_survival(y) and isinstance(y.node, Call)]
+        if not survival:
+            if self.times and formula.outcomes:
+                raise SvyCausalError("time= needs an outcome such as Surv(time, event).")
+            return ""
+        if self.exposure is not None or self.effect == "rate_ratio":
+            raise SvyCausalError("A Surv() outcome has no rate ratio. Use effect='hazard_ratio'.")
+        if self.effect == "hazard_ratio":
+            if len(self.times) > 1:
+                raise SvyCausalError("A hazard ratio takes one time=, at which follow-up is ended.")
+            return "covariates would make the marginal hazard ratio a conditional one"
+        if not self.times:
+            raise SvyCausalError(
+                "Give time=, at which to compare the groups' risks; or use effect='hazard_ratio'."
+            )
+        is_late = len(survival[0].args) + len(survival[0].keywords) == 3
+        return "an outcome model does not allow for late entry" * is_late
+
     def effects(
         self, sample: Sample, final: Array, outcomes: Sequence[Outcome] | None = None
     ) -> Effects:
-        if self.effect in ("rmst", "hazard_ratio"):
+        if any(map(is_survival, sample.formula.outcomes)):
+            return SurvivalEffects.of(
+                self.effect, sample.follow_up(), sample.groups, final, self.times
+            )
+        if self.effect in ("rmst", "hazard_ratio") and sample.formula.outcomes:
             raise SvyCausalError(
                 f"effect={self.effect!r} needs an outcome such as Surv(time, event)."
             )

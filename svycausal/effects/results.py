@@ -24,6 +24,7 @@ from svycausal.effects.comparison import Reweighted
 from svycausal.effects.effect import MEANS, Effects
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.sensitivity import sensitivity_report
+from svycausal.effects.survival import SurvivalEffects, plot_curves
 from svycausal.errors import SvyCausalError, checks_keywords, choose, listing, number_between
 from svycausal.formula.terms import Terms, parse_model
 from svycausal.inference.distributions import verdict
@@ -57,7 +58,7 @@ def reweighted(sample: Sample, final: Array, columns: Mapping[str, Array]) -> Su
 def effect_facts(effects: Effects, estimand: Estimand) -> Facts:
     return {
         "Contrast": [effects.groups.contrast],
-        "Outcome": [outcome.coding for outcome in effects.outcomes],
+        "Outcome": effects.codings,
         "Estimand": [estimand.describe(effects.groups)],
         "Effect": effects.describe(),
     }
@@ -124,7 +125,10 @@ class EffectResult(Result):
             raise SvyCausalError("The formula has no outcome. Put one on the left of '~'.")
 
     def _tables(self) -> list[Table]:
-        return [*super()._tables(), estimates_table(self._others[MEANS], "Adjusted means")]
+        return [
+            *super()._tables(),
+            estimates_table(self._others[MEANS], self._details.effects.means_title),
+        ]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -133,7 +137,7 @@ class PropensityResult(EffectResult):
 
     _details: Reweighted
 
-    _PLOTS: ClassVar[tuple[str, ...]] = ("balance", "overlap", "estimates")
+    _PLOTS: ClassVar[tuple[str, ...]] = ("balance", "overlap", "estimates", "survival")
     _ADJUSTED: ClassVar[str] = ""  # where the outcome model is fitted
 
     @checks_keywords
@@ -191,7 +195,20 @@ class PropensityResult(EffectResult):
         labels: Labels = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw "balance" (a Love plot), "overlap" (the scores) or "estimates"; return the axes."""
+        """Draw the result, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        kind : {"balance", "overlap", "estimates", "survival"}
+            A Love plot; the groups' scores; the effects; or the curves of a ``Surv`` outcome.
+            `svy_subclass` adds "subclasses", and `svy_ipw` "weights" and "differences".
+        level : float
+            Of the intervals.
+        labels : mapping or True, optional
+            The text to show for a variable or a level. True takes the file's labels.
+        ax : matplotlib axes, optional
+            Where to draw.
+        """
         kind, level = choose("kind", kind, self._PLOTS), number_between("level", level, 0, 1)
         return self._labelled(self._plot(kind, level, ax), labels)
 
@@ -204,6 +221,12 @@ class PropensityResult(EffectResult):
             if self._details.stage.groups.is_pair:
                 return plots.overlap(scores[0], groups, before, after, ax)
             return plots.positivity(dict(zip(groups, scores)), before, ax)
+        if kind == "survival":
+            if not isinstance(self._details.effects, SurvivalEffects):
+                raise SvyCausalError("Survival curves need an outcome such as Surv(time, event).")
+            return plot_curves(
+                [(v._details.stage.sample, v._details.final) for v in self._each], ax
+            )
         if kind == "estimates":
             self._require_outcome()
             return self._plot_estimates(level, ax)
@@ -243,6 +266,8 @@ class PropensityResult(EffectResult):
         )
         if stage.has_outcome:
             facts["Adjustment"] = [named + self._ADJUSTED if terms.terms else "none"]
+            if reason := stage.options.why_unadjusted:
+                facts["Adjustment"] = [f"none was made, since {reason}"]
         before, after = map(self._balance._largest, ("before", "after"))
         if not np.isnan(after):
             facts["Balance"] = [f"largest |SMD| {before:.3f} before, {after:.3f} after"]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from svycausal.display.report import Report
 from svycausal.display.table import Table
-from svycausal.effects.effect import NO_RISK, Effects
+from svycausal.effects.effect import Effects
 from svycausal.formula.outcomes import Outcome
 from svycausal.inference.inference import Inference, Row
 from svycausal.numerics.arrays import Array
@@ -24,6 +24,10 @@ _HEADINGS = {
     "partial_r2": "Partial R2",
     "robustness_value": "Robustness value",
     "robustness_value_limit": "Robustness value for the interval",
+}
+_STAND_INS = {
+    "rmst": "here the ratio of the mean times lost before the horizon",
+    "hazard_ratio": "the hazard ratio if under 15% fail, and otherwise VanderWeele's approximation",
 }
 _READING = {
     True: "A confounder must be associated with both group and outcome by a risk ratio of at least "
@@ -71,31 +75,25 @@ class Confounding:
 def sensitivity_report(
     versions: Sequence[Confounding], effects: Inference, means: Inference, level: float
 ) -> Report:
-    confounding, groups = versions[0], versions[0].effects.groups
-    measure = confounding.effects.measure
+    kind, groups = versions[0].effects, versions[0].effects.groups
     found: dict[bool, dict[str, dict[str, float]]] = {}
-    for k, outcome in enumerate(confounding.effects.outcomes):
-        own = means.of_term(outcome.name)
-        for group, dummy in zip(groups.others, groups.indicator_names):
-            pair = own.part([group, groups.base])
-            name = outcome.name if groups.is_pair else f"{outcome.name}:{dummy}"
-            is_ratio = outcome.binary or measure == "rate_ratio" or not confounding.effects.is_plain
-            if measure in ("risk_ratio", "rate_ratio"):
-                values = _for_ratio(effects.part(effects.position(name)), level)
-            elif is_ratio:
-                values = _for_risks(pair, level)
-            else:
-                sds = [each.residual_sds(each.effects.outcomes[k], group) for each in versions]
-                values = _for_means(pair, level, *np.mean(sds, axis=0))
-            found.setdefault(is_ratio, {})[name] = values
+    for row, name in enumerate(effects.labels):
+        k, group = row // len(groups.others), groups.others[row % len(groups.others)]
+        pair = means.part([k * len(groups) + j for j in (group, groups.base) if len(means)])
+        if (ratio := kind.log_risk_ratio(effects.part(row), pair, k)) is not None:
+            values = _for_ratio(ratio, level, kind)
+        else:
+            sds = [each.residual_sds(each.effects.outcomes[k], group) for each in versions]
+            values = _for_means(pair, level, *np.mean(sds, axis=0))
+        found.setdefault(ratio is not None, {})[name] = values
     frames = {key: pd.DataFrame.from_dict(rows, orient="index") for key, rows in found.items()}
-    whole = pd.concat(frames.values())
-    if groups.is_pair:
-        whole = whole.loc[[outcome.name for outcome in confounding.effects.outcomes]]
+    whole = pd.concat(frames.values()).loc[effects.labels]
     tables = (Table.of("", frame.rename(columns=_HEADINGS), "ratio") for frame in frames.values())
     notes = [_READING[binary].format(level=f"{100 * level:g}%") for binary in frames]
     if True in frames and frames[True]["risk_ratio"].isna().any():
         notes.append("NA: a group's adjusted risk is zero, so there is no ratio.")
+    if kind.measure in _STAND_INS:
+        notes.append(f"The risk ratio is {_STAND_INS[kind.measure]}.")
     return Report(
         _title="Sensitivity to unmeasured confounding",
         _tables=tuple(replace(table, frame=whole) for table in tables),
@@ -117,18 +115,12 @@ def _for_means(
     }
 
 
-def _for_risks(risks: Inference, level: float) -> dict[str, float]:
-    if (risks.values <= NO_RISK).any():
+def _for_ratio(log_ratio: Inference, level: float, kind: Effects) -> dict[str, float]:
+    if not len(log_ratio):
         return dict.fromkeys(("risk_ratio", "e_value", "e_value_limit"), np.nan)
-    log_ratio = risks.transformed(
-        [Row("")], lambda r: np.log(r[:, :1] / r[:, 1:]), lambda r: np.array([[1, -1]]) / r
-    )
-    return _for_ratio(log_ratio, level)
-
-
-def _for_ratio(log_ratio: Inference, level: float) -> dict[str, float]:
     log_ratio = log_ratio.relabelled(row._replace(ratio=False) for row in log_ratio.rows)
-    ratio, nearest = np.exp([log_ratio.values[0], _nearest_to_zero(log_ratio, level)])
+    logs = log_ratio.values[0], _nearest_to_zero(log_ratio, level)
+    ratio, nearest = (kind.as_risk_ratio(float(np.exp(each))) for each in logs)
     return {"risk_ratio": ratio, "e_value": e_value(ratio), "e_value_limit": e_value(nearest)}
 
 

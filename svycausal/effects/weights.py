@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -32,6 +32,14 @@ class FittedWeights:
         is_free = np.abs(self.values) <= np.abs(limits)
         values = np.where(is_free, self.values, limits)
         return FittedWeights(values, partial(_through_some, self.through, is_free))
+
+    def carried(self, estimate: Estimate, parts: Sequence[Estimate]) -> Estimate:
+        """With the fitted stage's influence, where `parts` took these weights as known."""
+        sources = {source for part in parts for source in part.influence.loadings}
+        own = {s: loading for s, loading in estimate.influence.loadings.items() if s in sources}
+        return estimate.plus_influence(
+            self.through(Influence(len(estimate), own).toarray(len(self.values)))
+        )
 
     def size(self) -> Estimate:
         return total(self.values).plus_influence(self.through(self.values))

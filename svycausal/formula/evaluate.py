@@ -11,6 +11,7 @@ from svycausal.errors import Notice, SvyCausalError, counted, listing, spelling_
 from svycausal.formula import functions
 from svycausal.formula.comparisons import compare
 from svycausal.formula.learned import LEARNED, State
+from svycausal.formula.survival import survival, survival_arguments
 from svycausal.formula.syntax import COMPARISONS, Call, Chain, Constant, Name, Node, Variable
 from svycausal.formula.values import (
     Basis,
@@ -32,7 +33,7 @@ _ARITHMETIC = {
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.float_power,
     "%%": np.mod, "%/%": np.floor_divide,
 }  # fmt: skip
-_PACKAGES = ("np.", "splines.", "splines::", "stats::", "base::", "rms::")
+_PACKAGES = ("np.", "splines.", "splines::", "stats::", "base::", "rms::", "survival::")
 _FACTOR_MAKERS = ("factor", "as.factor", "ordered", "relevel", "C")
 
 
@@ -137,6 +138,14 @@ class Evaluator:
         name = call.function.removeprefix(package)
         if name in ("ifelse", "where"):
             return self._ifelse(call)
+        if name == "Surv":
+            *times, event = survival_arguments(call)
+            return survival(
+                [as_numbers(self._evaluate(node), _label(node)) for node in times],
+                self._evaluate(event),
+                lambda: Evaluator(self.frame, notices=[])._evaluate(event),
+                self._notify,
+            )
         args = [self._evaluate(argument) for argument in call.args]
         options = {key.replace(".", "_"): self._evaluate(value) for key, value in call.keywords}
         if name in _FACTOR_MAKERS:
@@ -157,7 +166,7 @@ class Evaluator:
         if function is None and package == "np.":
             function = functions.NUMPY.get(name)
         if function is None:
-            known = [*functions.ON_NUMBERS, *functions.ON_ANYTHING, *LEARNED, "ifelse"]
+            known = [*functions.ON_NUMBERS, *functions.ON_ANYTHING, *LEARNED, "ifelse", "Surv"]
             raise SvyCausalError(
                 f"there is no function {call.function}().{spelling_hint(name, known, shortest=3)} "
                 "Anything else can be computed with design.assign(...)."

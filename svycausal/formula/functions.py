@@ -207,7 +207,7 @@ ON_ANYTHING: dict[str, Callable[..., Any]] = {
     "ordered": partial(factor, ordered=True),
     "relevel": relevel,
     "C": categorical,
-    "interaction": interaction,
+    **dict.fromkeys(("interaction", "strata"), interaction),
     "as.numeric": as_numeric,
     "as.integer": lambda x: np.trunc(as_numeric(x)),
     **dict.fromkeys(("is.na", "isna", "isnull", "isnan"), _is_na),

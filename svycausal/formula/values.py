@@ -114,7 +114,7 @@ def level_label(level: Any) -> str:
 def take(value: Value, rows: Array | slice) -> Value:
     if isinstance(value, Factor):
         return replace(value, codes=value.codes[rows])
-    return Basis(value.columns[rows]) if isinstance(value, Basis) else value[rows]
+    return replace(value, columns=value.columns[rows]) if isinstance(value, Basis) else value[rows]
 
 
 def is_missing(value: Value) -> Array:

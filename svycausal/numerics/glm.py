@@ -79,8 +79,13 @@ class Fit:
         return factorise(self.matrix, self.weights * curvature, self.rank.kept)
 
     def leverage_factor(self) -> Array:
+        """1 / (1 - h) for leverage h, which makes each residual that of a fit without its row.
+
+        It is 1 for a row that is fitted exactly, whose residual is zero.
+        """
         curvature = self.family.curvature(self.y, self.linear_predictor)
-        return leverage_factor(self.observed, self.matrix, self.weights * curvature)
+        leverage = self.observed.leverage(self.matrix, self.weights * curvature)
+        return 1 / np.where(leverage < FITTED_EXACTLY, np.maximum(1 - leverage, LEAST_ROOM), 1)
 
     def estimate(self, *, unweighted: bool = False, expected: bool = False) -> Estimate:
         """The coefficients, with influence H^-1 x_i w_i score_i. A refit needs none.
@@ -105,13 +110,15 @@ class Fit:
         )
 
 
-def leverage_factor(equations: NormalEquations, matrix: ModelMatrix, weights: Array) -> Array:
-    """1 / (1 - h) for leverage h, which makes each residual that of a fit without its row.
+def unbiasing_factor(equations: NormalEquations, matrix: ModelMatrix, weights: Array) -> Array:
+    """What gives each residual the variance of its error, after Bell and McCaffrey.
 
-    It is 1 for a row that is fitted exactly, whose residual is zero.
+    With the hat matrix H and errors of one variance, a residual keeps 1 - 2 H_ii + sum_j H_ij^2 of
+    it. That is 1 - h under equal weights, and near (1 - h)^2 for a row that outweighs the rest.
     """
-    leverage = equations.leverage(matrix, weights)
-    return 1 / np.where(leverage < FITTED_EXACTLY, np.maximum(1 - leverage, LEAST_ROOM), 1)
+    leverage, inverse = equations.leverage(matrix, weights), equations.inverse()
+    kept = 1 - 2 * leverage + matrix.quadratic(inverse @ matrix.gram(weights**2) @ inverse)
+    return np.where(leverage < FITTED_EXACTLY, np.maximum(kept, LEAST_ROOM**2), 1) ** -0.5
 
 
 def fit_glm(

@@ -90,6 +90,12 @@ def factorise(
     return _assemble(*_qr_in_order(matrix, weights, lengths, candidates), lengths, allowed)
 
 
+def independent_columns(information: Array, lengths: Array) -> Array:
+    """Mask of the columns that keep some of their length beyond what earlier ones span."""
+    scales = np.where(lengths > 0, lengths, 1)
+    return _cholesky_in_order(information / np.outer(scales, scales), lengths > 0)[0]
+
+
 def _vanishes(matrix: ModelMatrix, weights: Array, dependence: Array, length: float) -> bool:
     return bool(np.abs(weights) @ matrix.dot(dependence) ** 2 <= (ALIASED * length) ** 2)
 

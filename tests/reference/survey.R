@@ -1,5 +1,5 @@
 # Writes survey.json, the values that tests/test_against_r.py compares with.
-# Run from this folder with R's survey, MatchIt, Hmisc and jsonlite packages: Rscript survey.R
+# Run from this folder with R's survey, survival, MatchIt, Hmisc and jsonlite packages: Rscript survey.R
 suppressMessages({library(survey); library(splines); library(jsonlite)})
 data(api)
 data(nhanes)
@@ -168,7 +168,30 @@ for (estimand in c("ATT", "ATE")) {
 cuts <- list(meals = c(20, 50, 80), ell = 3)
 value("cem cutpoints", MatchIt::matchit(t ~ meals + ell + stype, schools, method = "cem", cutpoints = cuts)$weights)
 found <- MatchIt::matchit(t ~ api99 + meals + ell, transform(schools, t = 1 - t), link = "probit")
-value("probit matching", found$weights)
+value("probit scores", found$distance[1:10])
+
+# Survival, on follow-up made from the schools' columns, with many ties
+library(survival)
+followed <- update(
+  designs$clus1, time = meals %/% 5 + 1, entry = pmin(ell %/% 10, meals %/% 5), event = awards == "Yes"
+)
+for (formula in c(
+  "Surv(time, event) ~ mobility + stype", "Surv(entry, time, event) ~ mobility + api99",
+  "Surv(time, event) ~ mobility + api99 + strata(stype)",
+  "Surv(entry, time, event) ~ mobility + strata(stype) + offset(api99 / 1000)"
+)) for (ties in c("efron", "breslow")) {
+  keep(paste(ties, formula), svycoxph(as.formula(formula), followed, method = ties))
+}
+for (formula in c("Surv(time, event) ~ stype", "Surv(entry, time, event) ~ stype")) {
+  curves <- survfit(as.formula(formula), followed$variables, weights = api.stu)
+  value(paste("curves", formula), summary(curves, times = c(4, 9))$surv)
+  value(paste("medians", formula), quantile(curves, 0.5)$quantile)
+}
+curves <- survfit(Surv(time, event) ~ stype, followed$variables, weights = api.stu)
+value("restricted means", summary(curves, rmean = 9)$table[, "rmean"])
+null <- coxph(Surv(time, event) ~ stype, followed$variables, ties = "breslow", iter.max = 0)
+scores <- svytotal(residuals(null, "score"), followed)
+value("logrank", coef(scores) %*% solve(vcov(scores), coef(scores)))
 
 write_json(list(survey = as.character(packageVersion("survey")), cases = cases), "survey.json",
            auto_unbox = TRUE, digits = I(13), pretty = TRUE)

@@ -3,162 +3,148 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from svycausal.analysis.checks import codings, lone_groups, lone_levels
-from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
-from svycausal.design.sample import Inputs, Sample
+from svycausal.design.sample import Sample
+from svycausal.design.survey import Weights
+from svycausal.effects.weights import FittedWeights
 from svycausal.errors import Notice, warning
-from svycausal.formula.groups import Groups
 from svycausal.formula.model import INTERCEPT
 from svycausal.formula.outcomes import Outcome
-from svycausal.inference.inference import Row
+from svycausal.methods.decomposition.counterfactual import Counterfactual
 from svycausal.methods.decomposition.model import Covariates
-from svycausal.methods.decomposition.result import MEANS, Component, Decomposed
-from svycausal.methods.decomposition.rif import Response, recentred_influence
+from svycausal.methods.decomposition.result import MEANS, Component
+from svycausal.methods.decomposition.rif import Response, Values, Weighted
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, mean, stack
 from svycausal.numerics.glm import Fit, fit_glm
+from svycausal.numerics.statistics import DistributionalStatistic
 
-FITTED_EXACTLY = 1e-10  # residuals, against the outcome
 ARBITRARY = 1e-7  # how far a part moves with coefficients that fit equally well
-_WITHOUT_INTERCEPT = ("explained", "endowments", "interaction")
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class OaxacaDetails(Decomposed):
-    groups: Groups
-    options: OaxacaEstimator
-    has_factors: bool
+_WITHOUT_INTERCEPT = ("explained", "endowments", "interaction", "reweighting_error")
 
 
 @dataclass(frozen=True, kw_only=True)
-class OaxacaEstimator:
-    inputs: Inputs
-    blocks: dict[str, str]
+class Algebra:
+    """The options that say which parts to make, and of what."""
+
+    statistics: tuple[DistributionalStatistic, ...]
     threefold: bool
     reference: str | float
-    normalize: bool
     by_level: bool
     split: bool
     reverse: bool
-    quantiles: tuple[float, ...]
     bandwidth: float | None
     paper: bool
-    title: str = "Oaxaca-Blinder decomposition"
 
-    def fit(self, sample: Sample) -> Fitted:
-        covariates = sample.once(
-            "covariates", lambda: Covariates.of(sample, self.blocks, centred=self.normalize)
-        )
-        outcome = sample.single_outcome(False if self.quantiles else None)
-        responses = {
-            f"q{share:g}": recentred_influence(
-                outcome.values, sample.weights, sample.groups, share, self.bandwidth
-            )
-            for share in self.quantiles
-        } or {"": Response(outcome.values)}
-        solved = [Decomposition.solve(covariates, self, *each) for each in responses.items()]
-        components = [component for each in solved for component in each.columns]
-        estimate = stack([each.estimate(sample.weights) for each in solved])
-        rows, notices = self._rows(covariates, outcome, components)
-        scatter = max(fit.weights @ fit.residuals**2 for fit in solved[0].fits) ** 0.5
-        has_scatter = bool(scatter > FITTED_EXACTLY * outcome.magnitude)
 
-        def labelled(estimate: Estimate) -> Estimates:
-            return {MAIN: Labelled(rows, estimate, outcome.magnitude, has_scatter)}
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Responses:
+    """The outcome under one set of weights. `values` has every group's, if RIFs are needed."""
 
-        if heaped := [f"{name} ({r.heaping:.0%})" for name, r in responses.items() if r.heaping]:
-            cause = (
-                "Much of a group has exactly the value of {heaped}. The method assumes a "
-                "continuous outcome, so those standard errors are rough."
-            )
-            notices.append(warning(cause, heaped=heaped))
-        return Fitted(
-            sample=sample,
-            estimates=labelled(estimate),
-            # A quantile is not smooth in the weights, so replicates take its influence values.
-            refit=None
-            if self.quantiles
-            else lambda weights: labelled(solved[0].refit(weights.survey)),
-            lone=lone_groups(sample),
-            notices=[*covariates.notices, *solved[0].notices, *notices],
-            codings=codings(
-                sample, [outcome], sample.formula.covariates if not self.normalize else None
-            ),
-            conditional=self.paper,
-            statistics={"outcome": outcome.name},
-            details=OaxacaDetails(
-                labels=sample.groups.labels,
-                groups=sample.groups,
-                components={component.name: component for component in components},
-                options=self,
-                has_factors=len(covariates.model.coding) != len(covariates.model.names),
-            ),
+    options: Algebra
+    y: Array
+    weights: Array
+    values: dict[Values, Array]  # with the mask of its rows
+    counterfactual: Counterfactual | None
+    reweighted: FittedWeights | None
+
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        outcome: Outcome,
+        options: Algebra,
+        counterfactual: Counterfactual | None,
+    ) -> Responses:
+        groups, values = sample.groups, {}
+        masks = dict(zip(groups.labels, groups.masks))
+        for code, level in enumerate(groups.factor.labels if options.statistics else ()):
+            masks.setdefault(f"{groups.name} = {level}", groups.factor.codes == code)
+        for label, mask in masks.items() if options.statistics else ():
+            values[Values.of(label, outcome.values, mask)] = mask
+        return cls(
+            options=options,
+            y=outcome.values,
+            weights=sample.weights,
+            values=values,
+            counterfactual=counterfactual,
+            reweighted=counterfactual.weights() if counterfactual else None,
         )
 
-    def _rows(
-        self, covariates: Covariates, outcome: Outcome, components: list[Component]
-    ) -> tuple[list[Row], list[Notice]]:
-        """A level with one row or PSU in a group leaves its block's rows without a variance."""
-        sample, levels = covariates.sample, covariates.model.levels
-        found = [
-            lone_levels(sample, covariates.model, mask, f" where {label}")
-            for label, mask in zip(sample.groups.labels, sample.groups.masks)
+    def refit(self, weights: Weights) -> Responses:
+        reweighted = self.counterfactual.weights(weights) if self.counterfactual else None
+        return replace(self, weights=weights.survey, reweighted=reweighted)
+
+    @cached_property
+    def groups(self) -> list[Weighted]:
+        return [
+            Weighted(own, self.weights * mask, self.options.bandwidth)
+            for own, mask in self.values.items()
         ]
-        terms = levels.terms_of(np.any([mask for mask, _ in found], axis=0))
-        affected = {
-            *(self.blocks[term] for term in terms),
-            *levels.named(np.isin(levels.terms, terms)),
-        }
-        is_pooled = not self.threefold and self.reference in ("pooled", "omega", "all")
-        rows = []
-        for component in components:
-            rests = bool(affected) and (
-                component.block in affected or component.block.endswith(INTERCEPT)
-            )
-            unknown = rests and not (is_pooled and component.part == "explained")
-            rows.append(
-                component.row(
-                    sample.groups.labels,
-                    "zero" if outcome.is_constant else "unmeasured" if unknown else "measured",
-                )
-            )
-        return rows, [notice for _, notices in found for notice in notices]
+
+    def responses(self, statistic: DistributionalStatistic | None) -> list[Response]:
+        """For the two groups' regressions, and for a pooled or reweighted one."""
+        if statistic is None:
+            return [Response(self.y)] * 3
+        first, second, *others = (group.response(statistic) for group in self.groups)
+        if self.counterfactual is None or self.reweighted is None:
+            return [first, second, sum(others, first + second)]
+        third = replace(self.groups[self.counterfactual.group], weights=self.reweighted.values)
+        return [first, second, third.response(statistic)]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Decomposition:
-    """`fits` are the two groups' and any pooled one. Each row sums some `columns` of a part."""
+    """`fits` are the two groups', and any pooled or reweighted one. A row sums some `columns`."""
 
     covariates: Covariates
-    options: OaxacaEstimator
-    response: Response
+    regressed: Responses
+    statistic: DistributionalStatistic | None
+    responses: list[Response]
     fits: list[Fit]
     columns: dict[Component, Array]
 
     @classmethod
     def solve(
-        cls, covariates: Covariates, options: OaxacaEstimator, statistic: str, response: Response
+        cls, covariates: Covariates, regressed: Responses, statistic: DistributionalStatistic | None
     ) -> Decomposition:
-        sample, y, reference = covariates.sample, response.values, options.reference
-        fits = [
-            fit_glm(
-                covariates.model.matrix,
-                y,
-                sample.weights * mask,
-                allowed=covariates.allowed,
-                gram=gram,
+        sample, options, responses = (
+            covariates.sample,
+            regressed.options,
+            regressed.responses(statistic),
+        )
+        fit = partial(fit_glm, covariates.model.matrix, allowed=covariates.allowed)
+        each = zip(responses, sample.groups.masks, covariates.grams)
+        fits = [fit(y.values, sample.weights * mask, gram=gram) for y, mask, gram in each]
+        if regressed.reweighted is not None:
+            fits.append(fit(responses[2].values, regressed.reweighted.values))
+        elif not options.threefold and options.reference in ("pooled", "omega", "all"):
+            matrix, _, allowed = covariates.reference_rows(str(options.reference))
+            gram = covariates.pooled_gram(str(options.reference))
+            fits.append(
+                fit_glm(matrix, responses[2].values, sample.weights, allowed=allowed, gram=gram)
             )
-            for mask, gram in zip(sample.groups.masks, covariates.grams)
-        ]
-        if not options.threefold and reference in ("pooled", "omega", "all"):
-            matrix, _, allowed = covariates.reference_rows(str(reference))
-            gram = covariates.pooled_gram(str(reference))
-            fits.append(fit_glm(matrix, y, sample.weights, allowed=allowed, gram=gram))
-        solved = cls(covariates, options, response, fits, {})
-        return replace(solved, columns=solved._layout(statistic))
+        solved = cls(
+            covariates=covariates,
+            regressed=regressed,
+            statistic=statistic,
+            responses=responses,
+            fits=fits,
+            columns={},
+        )
+        return replace(solved, columns=solved._layout(statistic.name if statistic else ""))
+
+    @property
+    def options(self) -> Algebra:
+        return self.regressed.options
+
+    @property
+    def is_smooth(self) -> bool:
+        """A quantile is not smooth in the weights, so replicates take its influence."""
+        return self.statistic is None or self.statistic.rif is not None
 
     @property
     def notices(self) -> list[Notice]:
@@ -173,33 +159,74 @@ class Decomposition:
             if fit.rank.null.size
         ]
 
-    def estimate(self, weights: Array) -> Estimate:
-        covariates = self.covariates
+    def _means(self) -> list[Estimate]:
+        """Of the columns in each group, and in any reweighted one."""
+        covariates, reweighted = self.covariates, self.regressed.reweighted
         if self.options.paper:
-            weights, means = (
-                covariates.sample.weights,
-                [Estimate.fixed(m.value) for m in covariates.means],
-            )
-        else:
-            means = covariates.group_means(weights) if self.fits[0].is_refit else covariates.means
-        parts = self._parts(means, weights, [self.response.coefficients(fit) for fit in self.fits])
+            return [Estimate.fixed(each.value) for each in covariates.means]
+        means = (
+            covariates.group_means(self.regressed.weights)
+            if self.fits[0].is_refit
+            else covariates.means
+        )
+        return (
+            means
+            if reweighted is None
+            else [*means, mean(reweighted.values, covariates.model.levels.matrix)]
+        )
+
+    def estimate(self) -> Estimate:
+        covariates, reweighted, means = self.covariates, self.regressed.reweighted, self._means()
+        weights = covariates.sample.weights if self.options.paper else self.regressed.weights
+        coefficients = [y.coefficients(fit) for y, fit in zip(self.responses, self.fits)]
+        parts = self._parts(means, weights, coefficients)
         sums = np.zeros((len(parts), len(covariates.model.coding), len(self.columns)))
         for k, (component, columns) in enumerate(self.columns.items()):
             sums[list(parts).index(component.part), :, k] = columns
-        return stack(list(parts.values())) @ np.vstack(list(sums))
+        estimate = stack(list(parts.values())) @ np.vstack(list(sums))
+        if reweighted is None or self.fits[0].is_refit:
+            return estimate
+        return reweighted.carried(estimate, [means[2], coefficients[2]])
 
-    def refit(self, weights: Array) -> Estimate:
-        return replace(self, fits=[fit.refit(weights) for fit in self.fits]).estimate(weights)
+    def refit(self, regressed: Responses) -> Estimate:
+        if not self.is_smooth:
+            return Estimate.fixed(np.zeros(len(self.columns)))
+        responses, third = regressed.responses(self.statistic), regressed.reweighted
+        weights = [
+            regressed.weights,
+            regressed.weights,
+            regressed.weights if third is None else third.values,
+        ]
+        fits = [
+            replace(fit, y=y.values).refit(w) for fit, y, w in zip(self.fits, responses, weights)
+        ]
+        return replace(self, regressed=regressed, responses=responses, fits=fits).estimate()
 
     def _parts(
         self, means: list[Estimate], weights: Array, coefficients: list[Estimate]
     ) -> dict[str, Estimate]:
         """Each part, column by column, with a column for every level of a factor."""
         model, options = self.covariates.model, self.options
-        x1, x2 = means
+        x1, x2, *reweighted = means
         b1, b2, *pooled = (b[: len(model.names)] @ model.coding.T for b in coefficients)
         parts = {"gap": x1 * b1 - x2 * b2}
-        if options.threefold and options.reverse:
+        if reweighted and options.reference == "second":
+            (xc,), (bc,) = reweighted, pooled
+            parts |= {
+                "explained": (xc - x2) * b2,
+                "specification_error": xc * (bc - b2),
+                "unexplained": x1 * (b1 - bc),
+                "reweighting_error": (x1 - xc) * bc,
+            }
+        elif reweighted:
+            (xc,), (bc,) = reweighted, pooled
+            parts |= {
+                "explained": (x1 - xc) * b1,
+                "specification_error": xc * (b1 - bc),
+                "unexplained": x2 * (bc - b2),
+                "reweighting_error": (xc - x2) * bc,
+            }
+        elif options.threefold and options.reverse:
             parts |= {
                 "endowments": (x1 - x2) * b1,
                 "coefficients": x1 * (b1 - b2),
@@ -271,5 +298,5 @@ class Decomposition:
         for fit in self.fits:
             sizes = np.abs(fit.rank.null.T * fit.rank.lengths).max(axis=1, initial=0)
             moves.append(Estimate.fixed(fit.rank.null @ (rng.uniform(1, 2, len(sizes)) / sizes)))
-        parts = self._parts(self.covariates.means, self.covariates.sample.weights, moves)
+        parts = self._parts(self._means(), self.covariates.sample.weights, moves)
         return {part: estimate.value for part, estimate in parts.items()}

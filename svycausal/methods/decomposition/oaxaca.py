@@ -13,14 +13,16 @@ from svycausal.errors import SvyCausalError, checks_keywords, choose, flag, numb
 from svycausal.formula.groups import Pair
 from svycausal.formula.terms import Names
 from svycausal.methods.decomposition.blocks import Blocks, assign_blocks
-from svycausal.methods.decomposition.linear import OaxacaDetails, OaxacaEstimator
+from svycausal.methods.decomposition.counterfactual import Reweighter
 from svycausal.methods.decomposition.model import (
     Reference,
     decomposition_inputs,
     describe_reference,
 )
+from svycausal.methods.decomposition.oaxaca_estimator import OaxacaDetails, OaxacaEstimator
 from svycausal.methods.decomposition.result import DecompositionResult
 from svycausal.numerics.quantiles import probabilities
+from svycausal.numerics.statistics import DistributionalStatistic, checked_statistics
 from svycausal.results.record import Facts
 from svycausal.results.subgroups import SubgroupResult
 
@@ -37,12 +39,14 @@ class OaxacaResult(DecompositionResult):
             f"threefold, at the means and coefficients where {groups.labels[not options.reverse]}"
         )
         factors = "normalised" if options.normalize else "relative to their first level"
-        stages = "through the coefficients and the covariates"
+        stages = (
+            f"through {'the weights, ' * bool(options.reweighter)}the coefficients and the "
+            "covariates"
+        )
         return {
-            **super()._describe(),
-            "Reference": [
-                viewpoint if options.threefold else describe_reference(options.reference, groups)
-            ],
+            **(facts := super()._describe()),
+            "Reference": facts.get("Reference")
+            or [viewpoint if options.threefold else describe_reference(options.reference, groups)],
             "Factors": [factors] if self._details.has_factors else [],
             "Variance": ["with the covariates fixed" if options.paper else stages],
         }
@@ -61,13 +65,15 @@ def svy_oaxaca(
     split: bool = False,
     reverse: bool = False,
     quantiles: float | Sequence[float] | None = None,
+    statistics: str | Sequence[str] | None = None,
+    reweight: bool | Literal["entropy"] = False,
     bandwidth: float | None = None,
     variance: VarianceRule = "full",
     compare: Pair | None = None,
     by: Names | None = None,
     n_jobs: int | None = None,
 ) -> OaxacaResult | SubgroupResult:
-    """Split a gap in means or quantiles by linear regression, like Stata's ``oaxaca, svy``.
+    """Split a gap in means or other statistics by linear regression, like Stata's ``oaxaca, svy``.
 
     Twofold: ``gap = (x1 - x2)'b + [x1'(b1 - b) + x2'(b - b2)]``, explained and unexplained.
     Threefold: ``gap = (x1 - x2)'b2 + x2'(b1 - b2) + (x1 - x2)'(b1 - b2)``, endowments,
@@ -75,7 +81,11 @@ def svy_oaxaca(
 
     Parameters
     ----------
+    formula : str
+        ``"outcome ~ group | covariates"``.
+    design : SurveyDesign
     kind : {"twofold", "threefold"}
+        Explained and unexplained; or endowments, coefficients and their interaction.
     reference : {"pooled", "omega", "first", "second", "all", "reimers", "cotton"} or float
         Where b comes from: both groups with a group indicator, or without; one group; every
         level of the group variable; or b1 and b2 mixed equally, by population, or with this
@@ -93,12 +103,24 @@ def svy_oaxaca(
     quantiles : list of float, optional
         Decompose these quantiles, by recentred influence functions. Rows are then labelled
         as ``"q0.1:explained"``.
+    statistics : str or list of str, optional
+        Decompose these in the same way, like Stata's ``oaxaca_rif``: "mean", "variance", "sd",
+        "gini", percentiles such as "p10", ranges such as "p90-p10", and the share below a line,
+        such as "below(15)". Rows are then labelled as ``"gini:explained"``.
+    reweight : bool or "entropy"
+        Reweight the reference group, by default the second, to the other's covariates, by a logit
+        or by entropy balancing (Firpo, Fortin and Lemieux 2018). The gap then splits into
+        explained, specification_error, unexplained and reweighting_error.
     bandwidth : float, optional
         For the density at a quantile. By default, Silverman's rule in each group.
     variance : {"full", "paper"}
         "paper" holds the covariates' means fixed.
-    formula, compare, by, n_jobs
-        As in `svy_subclass`.
+    compare : (first, second), optional
+        The two levels of the group. The gap is always first minus second.
+    by : str or list of str, optional
+        Repeat the whole analysis in each subgroup, with one joint covariance.
+    n_jobs : int, optional
+        Workers for a replicate design.
 
     Examples
     --------
@@ -117,6 +139,17 @@ def svy_oaxaca(
     if flag("reverse", reverse) and not threefold:
         raise SvyCausalError("reverse= is for kind='threefold'. Choose a reference= instead.")
     inputs = decomposition_inputs(formula, design, compare, reference)
+    reweighter = None
+    if rule := choose("reweight", reweight, (False, True, "entropy")):
+        reference = "second" if reference == "pooled" else reference
+        if threefold or split or is_paper(variance) or reference not in ("first", "second"):
+            raise SvyCausalError(
+                "reweight= takes reference='second' or 'first', and no kind=, split= or variance=."
+            )
+        reweighter = Reweighter.of(
+            inputs, design, str(reference), "propensity" if rule is True else "entropy"
+        )
+    shares = () if quantiles is None else probabilities("quantiles", quantiles)
     estimator = OaxacaEstimator(
         inputs=inputs,
         blocks=assign_blocks(inputs.formula.covariates, blocks),
@@ -126,7 +159,11 @@ def svy_oaxaca(
         by_level=choose("detail", detail, ("block", "level")) == "level",
         split=flag("split", split),
         reverse=bool(reverse),
-        quantiles=() if quantiles is None else tuple(probabilities("quantiles", quantiles)),
+        statistics=(
+            *(DistributionalStatistic(f"q{share:g}", shares=(share,)) for share in shares),
+            *(() if statistics is None else checked_statistics(statistics)),
+        ),
+        reweighter=reweighter,
         bandwidth=None if bandwidth is None else number_between("bandwidth", bandwidth),
         paper=is_paper(variance),
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,12 @@ import pandas as pd
 from svycausal.display import plots
 from svycausal.display.labels import Label, Labels
 from svycausal.display.table import Table
-from svycausal.errors import checks_keywords, choose
+from svycausal.effects.balance import Balance, in_full, pooled_balance
+from svycausal.errors import SvyCausalError, checks_keywords, choose
+from svycausal.formula.terms import Terms, parse_model
 from svycausal.inference.inference import Inference, Row, Variance
+from svycausal.methods.decomposition.counterfactual import Counterfactual, plot_reweighting
+from svycausal.numerics.statistics import DistributionalStatistic
 from svycausal.results.estimates import Columns, estimates_table, side_by_side
 from svycausal.results.record import Facts, Record
 from svycausal.results.result import Result
@@ -22,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MEANS = ("mean_first", "mean_second")
+COUNTERFACTUAL = "counterfactual"
 
 
 class Component(NamedTuple):
@@ -37,7 +42,7 @@ class Component(NamedTuple):
 
     @property
     def is_level(self) -> bool:
-        return self.part in MEANS
+        return self.part in (*MEANS, COUNTERFACTUAL)
 
     def row(self, groups: Sequence[str], variance: Variance = "measured") -> Row:
         caption = self.caption(groups)
@@ -54,7 +59,9 @@ class Component(NamedTuple):
 def statistic_title(name: str) -> str:
     if name.startswith("q"):
         return f"Quantile {name[1:]}"
-    return {"sd": "SD"}.get(name, name.upper() if name.startswith("p") else name.capitalize())
+    return {"sd": "SD"}.get(
+        name, name.upper() if name.startswith("p") else name.capitalize()
+    ).replace("Below", "Share below ")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,6 +70,12 @@ class Decomposed:
 
     labels: tuple[str, ...]  # of the groups
     components: Mapping[str, Component]
+    statistics: Sequence[DistributionalStatistic] = ()
+    counterfactual: Counterfactual | None = None
+
+    @property
+    def quantiles(self) -> dict[str, float]:
+        return {each.name: each.shares[0] for each in self.statistics if len(each.shares) == 1}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,6 +83,8 @@ class DecompositionResult(Result):
     """The gap, its parts, the groups' means and each block's contributions."""
 
     _details: Decomposed
+
+    _FIRST_PLOT: ClassVar[str] = ""
 
     @classmethod
     def of(
@@ -110,17 +125,91 @@ class DecompositionResult(Result):
         labels: Labels = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw a part's contributions with their intervals, by default the first part's."""
+        """Draw the decomposition with its intervals, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        part : str, optional
+            A part, such as "explained", for its blocks' contributions; "quantiles" for the parts
+            against the quantile; or after reweighting "densities", "balance" or "overlap". By
+            default the first part, but "quantiles" for `svy_dfl`.
+        level : float
+            Of the intervals.
+        labels : mapping or True, optional
+            The text to show for a variable or a level. True takes the file's labels.
+        ax : matplotlib axes, optional
+            Where to draw.
+        """
         parts = list(
             dict.fromkeys(c.part for c in self._components if c.part != "gap" and not c.is_level)
         )
-        part = parts[0] if part is None else choose("part", part, parts)
+        kinds = [
+            "quantiles",
+            *["densities", "balance", "overlap"] * bool(self._details.counterfactual),
+        ]
+        part = choose(
+            "part", (self._FIRST_PLOT or parts[0]) if part is None else part, parts + kinds
+        )
+        if part == "quantiles":
+            drawn = self._across_quantiles()._plot_quantiles(level, ax)
+        elif part in kinds:
+            drawn = plot_reweighting(part, self._counterfactuals, ax)
+        else:
+            drawn = self._plot_part(part, level, ax)
+        return self._labelled(drawn, labels)
+
+    @checks_keywords
+    def balance(self, extra: str | None = None) -> Balance:
+        """After reweighting, how well the covariates agree between the groups.
+
+        Parameters
+        ----------
+        extra : str, optional
+            Terms that are not in the model, as ``"~ I(age^2) + age:female"``.
+        """
+        survey = self._record.count.survey
+        terms = Terms() if extra is None else parse_model(extra, survey.free_columns)
+        return pooled_balance(
+            [in_full(c.balance, c.stage.model, terms) for c in self._counterfactuals]
+        )
+
+    @property
+    def _counterfactuals(self) -> list[Counterfactual]:
+        if self._details.counterfactual is None:
+            raise SvyCausalError(
+                "Nothing was reweighted. Use svy_dfl, or svy_oaxaca(reweight=True)."
+            )
+        return [c for each in self._each if (c := each._details.counterfactual)]
+
+    def _across_quantiles(self) -> DecompositionResult:
+        if len(self._details.quantiles) < 2:
+            raise SvyCausalError(
+                "That plot needs several quantiles, as with quantiles=[0.1, 0.5, 0.9]."
+            )
+        return self
+
+    def _plot_quantiles(self, level: float, ax: Axes | None) -> Axes:
+        shares, frame = pd.Series(self._details.quantiles).sort_values(), self.tidy(level)
+        title = f"The gap in {self._outcome} by quantile, with {100 * level:g}% intervals"
+        ax = plots.canvas(ax, title, "Quantile", " minus ".join(self._details.labels))
+        ax.axhline(0, color=plots.GREY, linewidth=0.8)
+        parts = dict.fromkeys(
+            c.part for c in self._components if not c.is_level and "_" not in c.part
+        )
+        for series, part in enumerate(parts):
+            own = frame.loc[[Component(part, "", name).name for name in shares.index]]
+            plots.draw_band(ax, shares.to_numpy(), own, series, part)
+        plots.legend(ax)
+        return ax
+
+    def _plot_part(self, part: str, level: float, ax: Axes | None) -> Axes:
         shown = sorted((c for c in self._components if c.part == part), key=lambda c: not c.block)
         blocks = list(dict.fromkeys(component.block for component in shown))
         statistics = list(dict.fromkeys(component.statistic for component in shown))
         ax = plots.canvas(
             ax,
-            f"{part.replace('_', ', ').capitalize()} part of the gap in {self._outcome}",
+            f"{Component(part).caption(self._details.labels)[0]} part of the gap in "
+            f"{self._outcome}",
             f"Contribution and {100 * level:g}% interval",
             rows=len(blocks) * (len(statistics) + 1) // 2,
         )
@@ -136,12 +225,13 @@ class DecompositionResult(Result):
         plots.label_rows(ax, [block or "Total" for block in blocks])
         if statistics != [""]:
             plots.legend(ax, beside=True)
-        return self._labelled(ax, labels)
+        return ax
 
     def _describe(self) -> Facts:
         return {
             "Contrast": [" minus ".join(self._details.labels)],
             "Outcome": [self._record.codings[self._outcome].levels],
+            **(self._details.counterfactual.describe() if self._details.counterfactual else {}),
         }
 
     def _for_table(self) -> pd.DataFrame:
@@ -197,13 +287,17 @@ class DecompositionResult(Result):
             part, where = self._inference.part(at), statistic_title(statistic)
             if section == "means":
                 title = f"{where} of each group" if where else "Group means"
-                tables.append(estimates_table(part, title, self._details.labels))
+                tables.append(estimates_table(part, title, [*self._details.labels, COUNTERFACTUAL]))
                 continue
             title = ", ".join(
                 filter(None, [where, section and f"{section.replace('_', ' ')} part"])
             )
             labels = [
-                c.block or Label(c.part, c._replace(statistic="").caption(self._details.labels))
+                c.block
+                or Label(
+                    c.part.replace("_error", " error"),
+                    c._replace(statistic="").caption(self._details.labels),
+                )
                 for c in (components[k] for k in at)
             ]
             percent: Columns = {"% of gap": ("percent", frame["percent"].to_numpy()[at])}

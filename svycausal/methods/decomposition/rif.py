@@ -1,77 +1,195 @@
-"""Recentred influence functions of the groups' quantiles (Firpo, Fortin and Lemieux)."""
+"""The outcome's distribution in one group, and its RIFs (Firpo, Fortin and Lemieux)."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 
-from svycausal.errors import SvyCausalError
-from svycausal.formula.groups import Groups
+from svycausal.errors import Notice, SvyCausalError, note, warning
 from svycausal.numerics.arrays import Array, effective_size
 from svycausal.numerics.estimate import Estimate, mean
 from svycausal.numerics.glm import Fit
+from svycausal.numerics.influence import Influence
+from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.quantiles import Distribution
+from svycausal.numerics.statistics import (
+    DistributionalStatistic,
+    Rif,
+    gaussian_kernel,
+    rif_slopes,
+    silverman,
+)
+
+# From a regression's matrix and weights to the influence on X'W RIF that comes through the RIF
+Through = Callable[[ModelMatrix, Array], Influence]
+
+TOP_CODED = 0.01  # the share of the weight at the largest value
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """What is regressed. Each of `stages` is an estimate that it rests on, with its derivative."""
+    """What is regressed: the outcome, or RIFs, which are themselves estimated."""
 
     values: Array
-    stages: tuple[tuple[Estimate, Array], ...] = ()
-    heaping: float = 0.0
+    stages: tuple[Through, ...] = ()
+
+    def __add__(self, other: Response) -> Response:
+        return Response(self.values + other.values, self.stages + other.stages)
 
     def coefficients(self, fit: Fit) -> Estimate:
         estimate = fit.estimate()
-        for stage, slopes in self.stages:
-            shift = fit.hessian.solve(fit.matrix.tdot(fit.weights * slopes))
-            estimate = estimate.plus_influence(stage.influence @ shift[None, :])
+        for stage in () if fit.is_refit else self.stages:
+            estimate = estimate.plus_influence(
+                stage(fit.matrix, fit.weights) @ fit.hessian.inverse()
+            )
         return estimate
 
 
-def recentred_influence(
-    y: Array, weights: Array, groups: Groups, share: float, bandwidth: float | None
-) -> Response:
-    """q + (F(q) - 1[y <= q]) / f(q) in each group, with a Gaussian kernel for the density f."""
-    values, stages, heaping = np.zeros(len(y)), [], 0.0
-    for code in range(len(groups.factor.levels)):
-        members = groups.factor.codes == code
-        own = weights * members
-        distribution = Distribution.of(y[members], weights[members])
-        quantile = float(distribution.quantile(share))
-        width = bandwidth or _silverman(distribution, y[members], weights[members])
-        if quantile == distribution.values[-1]:
+@dataclass(frozen=True, eq=False)
+class Values:
+    """One group's distinct values in order. Rows of other groups have the code after the last."""
+
+    label: str
+    distinct: Array
+    codes: Array
+
+    @classmethod
+    def of(cls, label: str, y: Array, members: Array) -> Values:
+        own, distinct = pd.factorize(y[members], sort=True)
+        codes = np.full(len(y), len(distinct))
+        codes[members] = own
+        return cls(label, distinct, codes)
+
+    def per_row(self, by_value: Array) -> Array:
+        return np.append(by_value, 0)[self.codes]
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """Those values under some weights, which are zero in other groups."""
+
+    values: Values
+    weights: Array
+    bandwidth: float | None = None
+
+    @cached_property
+    def shares(self) -> Array:
+        sums = np.bincount(self.values.codes, self.weights, len(self.values.distinct) + 1)[:-1]
+        return sums / sums.sum()
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        return Distribution(self.values.distinct, np.cumsum(self.shares))
+
+    @cached_property
+    def size(self) -> float:
+        return effective_size(self.weights)
+
+    @cached_property
+    def width(self) -> float:
+        if len(self.values.distinct) < 3:
             raise SvyCausalError(
-                f"Where {groups.name} = {groups.factor.labels[code]}, the {share:g} quantile is "
-                "the "
-                f"largest value, {quantile:g}, as at a top code. Choose a lower quantile."
+                f"The outcome has fewer than three values where {self.values.label}, so it has no "
+                "density. Decompose its mean, or use svy_fairlie for a binary outcome."
             )
-        apart = (y - quantile) / width
-        kernel = np.exp(-(apart**2) / 2) / (width * np.sqrt(2 * np.pi))
-        below, density = mean(own, (y <= quantile) * 1.0), mean(own, kernel)
-        height = float(density.value[0])
-        located = Estimate(np.array([quantile]), below.influence @ np.array([-1 / height]))
-        density = density.plus_influence(
-            located.influence @ mean(own, kernel * apart / width).value
+        return self.bandwidth or silverman(self.distribution, self.size)
+
+    def response(self, statistic: DistributionalStatistic) -> Response:
+        if statistic.rif is None:
+            first, *second = statistic.shares
+            return sum((self._quantile(share, -1) for share in second), self._quantile(first, 1))
+        y, label = self.values.distinct, self.values.label
+        if statistic.name == "gini" and not self.shares @ y > 0:
+            raise SvyCausalError(
+                f"The outcome's mean is not positive where {label}, so it has no Gini. Use 'sd'."
+            )
+        if statistic.name == "sd" and len(y) < 2:
+            raise SvyCausalError(f"The outcome is constant where {label}. Check the subset.")
+        stages = (
+            (partial(self._through_distribution, statistic.rif),) if statistic.is_spread else ()
         )
-        centred = members * (below.value - (y <= quantile)) / height
-        values += members * quantile + centred
-        stages += [(located, members * (1 - kernel / height)), (density, -centred / height)]
-        heap = own[y == quantile]
-        # A heap matters once the quantile sticks to it from sample to sample.
-        noise = np.sqrt(share * (1 - share) / effective_size(own))
-        if np.count_nonzero(heap) > 1 and heap.sum() / own.sum() > max(2 * noise, 0.01):
-            heaping = max(heaping, heap.sum() / own.sum())
-    return Response(values, tuple(stages), heaping)
+        return Response(self.values.per_row(statistic.rif(y, self.shares)), stages)
+
+    def _through_distribution(self, rif: Rif, matrix: ModelMatrix, weights: Array) -> Influence:
+        y, codes = self.values.distinct, self.values.codes
+        directions = matrix.totals(weights, codes, len(y) + 1)[:-1]
+        table = np.zeros((len(y) + 1, matrix.width))
+        for k, direction in enumerate(directions.T):
+            table[:-1, k] = rif_slopes(rif, y, self.shares, direction)
+        return Influence.of(self.weights / self.weights.sum(), ModelMatrix.lookup(codes, table))
+
+    def _quantile(self, share: float, sign: int) -> Response:
+        """q + (F(q) - 1[y <= q]) / f(q), with a Gaussian kernel for the density f."""
+        y, per_row, width = self.values.distinct, self.values.per_row, self.width
+        quantile = float(self.distribution.quantile(share))
+        if quantile == y[-1]:
+            raise SvyCausalError(
+                f"Where {self.values.label}, the {share:g} quantile is the largest value, "
+                f"{quantile:g}, as at a top code. Choose a lower quantile."
+            )
+        kernel, is_below = gaussian_kernel(y - quantile, width), (y <= quantile) * 1.0
+        height = float(self.shares @ kernel)
+        centred = (self.shares @ is_below - is_below) / height
+
+        def through(matrix: ModelMatrix, weights: Array) -> Influence:
+            located = mean(self.weights, per_row(centred)).influence
+            slope = np.array([self.shares @ (kernel * (y - quantile)) / width**2])
+            density = mean(self.weights, per_row(kernel)).influence + located @ slope
+            moves = (
+                matrix.tdot(sign * weights * per_row(x))
+                for x in (1 - kernel / height, -centred / height)
+            )
+            return located @ next(moves) + density @ next(moves)
+
+        return Response(per_row(sign * (quantile + centred)), (through,))
+
+    def heaping(self, share: float) -> float:
+        """The share at a quantile, if it is so large that the quantile sticks to it."""
+        at = np.searchsorted(self.values.distinct, self.distribution.quantile(share))
+        noise = np.sqrt(share * (1 - share) / self.size)
+        is_heap = (
+            self.shares[at] > max(2 * noise, 0.01) and np.count_nonzero(self.values.codes == at) > 1
+        )
+        return float(self.shares[at]) if is_heap else 0.0
 
 
-def _silverman(distribution: Distribution, y: Array, weights: Array) -> float:
-    sd = float(np.sqrt(np.cov(y, aweights=weights, ddof=0)))
-    low, high = distribution.quantile(np.array([0.25, 0.75]))
-    if len(distribution.values) < 3:
-        raise SvyCausalError(
-            "The outcome has fewer than three values in a group, so it has no density. Drop "
-            "quantiles=, or use svy_fairlie for a binary outcome."
+def distribution_notices(
+    groups: Sequence[Weighted], statistics: Iterable[DistributionalStatistic]
+) -> list[Notice]:
+    heaps, spreads, notices = {}, [], []
+    for statistic in statistics:
+        heaps[statistic.name] = max(
+            (g.heaping(p) for g in groups for p in statistic.shares), default=0
         )
-    return 0.9 * min(sd, (high - low) / 1.349 or sd) * effective_size(weights) ** -0.2
+        spreads += [statistic.name] * statistic.is_spread
+    if heaped := [f"{name} ({share:.0%})" for name, share in heaps.items() if share]:
+        cause = (
+            "Much of a group has exactly the value of {heaped}. The method assumes a continuous "
+            "outcome, so those standard errors are rough."
+        )
+        notices.append(warning(cause, heaped=heaped))
+    for group in groups if spreads else ():
+        y, top = group.values.distinct, group.shares[-1]
+        if (
+            top > TOP_CODED
+            and len(y) > 20
+            and np.count_nonzero(group.values.codes == len(y) - 1) > 4
+        ):
+            cause = (
+                "Where {label}, {top:.1%} have the largest value, {value:g}. If that is a top "
+                "code, it biases {names}."
+            )
+            notices.append(
+                warning(cause, label=group.values.label, top=top, value=y[-1], names=spreads)
+            )
+        if "gini" in spreads and y[0] < 0:
+            cause = (
+                "Where {label}, {share:.1%} have negative values. The Gini counts them, and so "
+                "can exceed 1."
+            )
+            notices.append(note(cause, label=group.values.label, share=group.shares[y < 0].sum()))
+    return notices

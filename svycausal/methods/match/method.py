@@ -125,6 +125,7 @@ def svy_match(
     link: Literal["logit", "probit"] = "logit",
     scores: str | None = None,
     effect: EffectName = "difference",
+    time: float | Sequence[float] | None = None,
     exposure: str | None = None,
     variance: VarianceRule = "full",
     compare: Pair | None = None,
@@ -180,8 +181,12 @@ def svy_match(
         Of the score model.
     scores : str, optional
         A column of scores to use in place of the model's. They are taken as known.
-    effect : {"difference", "risk_ratio", "odds_ratio", "rate_ratio"}
-        The ratios of risks and odds are for binary outcomes, and that of rates for counts.
+    effect : {"difference", "risk_ratio", "odds_ratio", "rate_ratio", "rmst", "hazard_ratio"}
+        The ratios of risks and odds are for binary outcomes, and that of rates for counts. With
+        ``Surv(time, event)``, the first three compare the risks of the event by `time`, "rmst" the
+        restricted mean survival times, and "hazard_ratio" the marginal hazards.
+    time : float or list of float, optional
+        The horizon of a survival outcome.
     exposure : str, optional
         The time at risk of a count. Each group's rate is its mean count over its mean exposure.
     variance : {"full", "paper"}
@@ -206,7 +211,7 @@ def svy_match(
         formula, design, estimand=estimand, ps_weights=ps_weights, transfer=transfer,
         adjust=adjust, distance=distance, ratio=ratio, replace=replace, caliper=caliper,
         exact=exact, trim=trim, method=method, scores=scores, effect=effect, variance=variance,
-        compare=compare, seed=seed, cutpoints=cutpoints, link=link, exposure=exposure,
+        compare=compare, seed=seed, cutpoints=cutpoints, link=link, exposure=exposure, time=time,
     )  # fmt: skip
     return run(estimator, design, MatchResult, by=by, n_jobs=n_jobs)
 
@@ -249,7 +254,9 @@ def matching_estimator(formula: str, design: SurveyDesign, **options: Any) -> Ma
     return MatchingEstimator.checked(
         two_groups(formula, design, options.pop("compare"), *search.exact, *search.calipers),
         design,
-        measure=Measure.checked(options.pop("effect"), options.pop("exposure"), design),
+        measure=Measure.checked(
+            options.pop("effect"), options.pop("exposure"), design, options.pop("time")
+        ),
         estimand=estimand,
         search=search,
         transfer=transfer,

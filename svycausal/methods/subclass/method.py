@@ -120,6 +120,7 @@ def svy_subclass(
     link: Literal["logit", "probit"] = "logit",
     scores: str | None = None,
     effect: EffectName = "difference",
+    time: float | Sequence[float] | None = None,
     exposure: str | None = None,
     variance: VarianceRule = "full",
     compare: Pair | None = None,
@@ -152,8 +153,12 @@ def svy_subclass(
         Of the score model.
     scores : str, optional
         A column of scores to use in place of the model's. They are taken as known.
-    effect : {"difference", "risk_ratio", "odds_ratio", "rate_ratio"}
-        The ratios of risks and odds are for binary outcomes, and that of rates for counts.
+    effect : {"difference", "risk_ratio", "odds_ratio", "rate_ratio", "rmst", "hazard_ratio"}
+        The ratios of risks and odds are for binary outcomes, and that of rates for counts. With
+        ``Surv(time, event)``, the first three compare the risks of the event by `time`, "rmst" the
+        restricted mean survival times, and "hazard_ratio" the marginal hazards.
+    time : float or list of float, optional
+        The horizon of a survival outcome.
     exposure : str, optional
         The time at risk of a count. Each group's rate is its mean count over its mean exposure.
     variance : {"full", "paper"}
@@ -176,7 +181,7 @@ def svy_subclass(
     by_tests = isinstance(adjust, str) and adjust == "unbalanced"
     estimator = SubclassEstimator.checked(
         two_groups(formula, design, compare), design, estimand=Estimand.checked(estimand),
-        measure=Measure.checked(effect, exposure, design), ps_weights=ps_weights, link=link,
+        measure=Measure.checked(effect, exposure, design, time), ps_weights=ps_weights, link=link,
         scores=scores, trim=trim, adjust=by_tests or adjust, variance=variance,
         subclasses=checked_subclasses(subclasses), adjusts_unbalanced=by_tests,
     )  # fmt: skip

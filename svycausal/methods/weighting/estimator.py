@@ -14,17 +14,12 @@ from svycausal.design.sample import Sample
 from svycausal.design.survey import Weights
 from svycausal.effects.comparison import Comparison, DesignStage, Reweighted
 from svycausal.effects.effect import Effects
-from svycausal.effects.entropy import EntropyScore
-from svycausal.effects.extremes import uneven_weights
+from svycausal.effects.extremes import CERTAIN, require_overlap, uneven_weights
 from svycausal.effects.outcome_models import GLMOutcomes, OutcomeModel, Prediction
 from svycausal.effects.scores import PropensityScore
 from svycausal.effects.weights import FittedWeights
-from svycausal.errors import SvyCausalError, counted, listing
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, stack
-
-CERTAIN = 1e-6  # a probability this near to 0 or 1
-IMPOSSIBLE = 1e-14
 
 Predictions = Sequence[Sequence[Prediction]]  # by group and outcome
 
@@ -61,7 +56,9 @@ class WeightingEstimator(Comparison):
     def fit(self, sample: Sample) -> Fitted:
         stage = self.design_stage(sample)
         score = stage.score.taken_as_known() if self.paper else stage.score
-        sample.once("overlap", lambda: _require_overlap(stage))
+        sample.once(
+            "overlap", lambda: require_overlap(stage, "Use trim='overlap', or estimand='ATO'.")
+        )
         cap = sample.once("cap", lambda: self._cap(stage))
         by_group = sample.once("weights", lambda: _group_weights(stage, score, sample.weights, cap))
         final = sample.once("final", lambda: _summed(by_group))
@@ -152,7 +149,7 @@ class WeightingEstimator(Comparison):
                 through = [each.influence(target.values / size - shares, shares) for each in own]
                 level += target.mean(predicted) + stack([Estimate(np.zeros(1), u) for u in through])
             means.append(level.along("outcome"))
-        return stack(means, "group")
+        return effects.through_sizes(stack(means, "group"), by_group)
 
 
 def _group_weights(
@@ -168,21 +165,3 @@ def _group_weights(
 
 def _summed(by_group: Sequence[FittedWeights]) -> Array:
     return reduce(np.add, (each.values for each in by_group))
-
-
-def _require_overlap(stage: DesignStage) -> None:
-    score, estimand = stage.score, stage.estimand
-    if estimand.is_overlap or isinstance(score, EntropyScore):
-        return
-    bad = np.zeros(len(stage.kept), dtype=bool)
-    for group, (members, own) in enumerate(zip(stage.groups.masks, score.probabilities)):
-        if group != estimand.focal_group:
-            bad |= members & (own < IMPOSSIBLE)
-            if score.separating or not score.is_fitted:
-                bad |= stage.target & (own < CERTAIN) & ~members
-    if count := np.count_nonzero(bad & stage.kept):
-        cause = f" ({listing(score.separating)} gives their group away)" if score.separating else ""
-        raise SvyCausalError(
-            f"The score is 0 or 1 in {counted(count, 'row')}{cause}, so no weighting can give the "
-            f"{estimand.name}. Use trim='overlap', or estimand='ATO'."
-        )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -21,6 +21,7 @@ from svycausal.effects.results import PropensityResult
 from svycausal.effects.scores import ScoreWeights, Trim
 from svycausal.errors import SvyCausalError, checks_keywords, choose, flag, listing, number_between
 from svycausal.formula.groups import Compare
+from svycausal.formula.survival import is_survival
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names, parse_comparison
 from svycausal.methods.weighting import plots
@@ -100,6 +101,7 @@ def svy_ipw(
     link: Literal["logit", "probit"] = "logit",
     scores: str | None = None,
     effect: EffectName = "difference",
+    time: float | Sequence[float] | None = None,
     exposure: str | None = None,
     variance: VarianceRule = "full",
     compare: Compare = None,
@@ -144,8 +146,12 @@ def svy_ipw(
         Of the score model.
     scores : str, optional
         A column of scores to use in place of the model's. They are taken as known.
-    effect : {"difference", "risk_ratio", "odds_ratio", "rate_ratio"}
-        The ratios of risks and odds are for binary outcomes, and that of rates for counts.
+    effect : {"difference", "risk_ratio", "odds_ratio", "rate_ratio", "rmst", "hazard_ratio"}
+        The ratios of risks and odds are for binary outcomes, and that of rates for counts. With
+        ``Surv(time, event)``, the first three compare the risks of the event by `time`, "rmst" the
+        restricted mean survival times, and "hazard_ratio" the marginal hazards.
+    time : float or list of float, optional
+        The horizon of a survival outcome.
     exposure : str, optional
         The time at risk of a count. Each group's rate is its mean count over its mean exposure.
     variance : {"full", "paper"}
@@ -177,11 +183,13 @@ def svy_ipw(
     asked = None if focal is not None and estimand == "ATE" else estimand
     inputs, target = checked_groups(parsed, compare, asked, base, focal, "ATE")
     estimator = WeightingEstimator.checked(
-        inputs, design, estimand=target, measure=Measure.checked(effect, exposure, design),
+        inputs, design, estimand=target, measure=Measure.checked(effect, exposure, design, time),
         ps_weights=ps_weights, link=link, scores=scores, trim=trim, variance=variance,
         adjust=adjust or learners is not None, normalize=flag("normalize", normalize),
         cap=None if cap is None else number_between("cap", cap, 0.5, 1),
     )  # fmt: skip
+    if not normalize and any(map(is_survival, parsed.outcomes)):
+        raise SvyCausalError("A survival curve is always normalised. Leave out normalize=.")
     is_entropy = choose("method", method, ("propensity", "entropy")) == "entropy"
     if is_entropy or learners is not None:
         unused = {

@@ -1,0 +1,127 @@
+"""`Surv(time, event)` and `Surv(entry, exit, event)`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from svycausal.errors import Notice, SvyCausalError, counted, listing, number_between, warning
+from svycausal.formula.syntax import Call, Name, Node, Variable
+from svycausal.formula.values import Basis, Factor, Value, as_factor, as_numbers
+from svycausal.numerics.arrays import Array
+
+FROM_THE_START = -1.0  # the entry of a row that is at risk at time 0
+TAKEN_BY = "svy_km, svy_cox, svy_ipw, svy_subclass and svy_match"
+
+
+@dataclass(frozen=True, eq=False)
+class Survival(Basis):
+    """The columns are entry, exit, and the event as it was coded. `censored` is 0, or 1 of 1/2."""
+
+    censored: int = 0
+    has_late_entry: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """Each row is at risk after its `entry`, up to and including its `exit`."""
+
+    name: str
+    entry: Array
+    exit: Array
+    event: Array
+    coding: str
+    has_late_entry: bool
+
+    def until(self, time: float) -> FollowUp:
+        return replace(self, event=self.event & (self.exit <= time))
+
+
+def is_survival(variable: Variable) -> bool:
+    return (
+        isinstance(variable.node, Call)
+        and variable.node.function.removeprefix("survival::") == "Surv"
+    )
+
+
+def survival_arguments(call: Call) -> list[Node]:
+    """Entry, if there is one, exit and event, by position or by R's names."""
+    named, rest = dict(call.keywords), list(call.args)
+    names = ["time", "time2", "event"] if len(named) + len(rest) == 3 else ["time", "event"]
+    if len(named) + len(rest) != len(names) or set(named) - set(names):
+        raise SvyCausalError("write Surv(time, event), or Surv(entry, exit, event) for late entry.")
+    return [named[name] if name in named else rest.pop(0) for name in names]
+
+
+def survival(
+    times: list[Array], event: Any, everywhere: Callable[[], Any], notify: Callable[[Notice], None]
+) -> Survival:
+    """`everywhere` gives the event in all of the data, which shows what a subset's 1s mean."""
+    if isinstance(event, Factor) and any(isinstance(level, str) for level in event.levels):
+        raise SvyCausalError(
+            f"the event has the levels {listing(event.labels)}. Say which is the event with a "
+            f"condition, such as status == {event.labels[-1]!r}."
+        )
+    codes = as_numbers(event, "The event")
+    if not all(isinstance(each, np.ndarray) for each in (*times, codes)):
+        raise SvyCausalError("its times and its event must be columns.")
+    seen = codes if ((codes == 0) | (codes == 2)).any() else as_numbers(everywhere(), "The event")
+    *entry, exit = times
+    if entry and (is_empty := entry[0] == exit).any():
+        cause = (
+            "{rows} left follow-up on entering it. They are never at risk, and count as missing."
+        )
+        notify(
+            warning(
+                cause,
+                "To keep them, add a little to the exit.",
+                rows=counted(is_empty.sum(), "row"),
+            )
+        )
+        exit = np.where(is_empty, np.nan, exit)
+    columns = np.column_stack(
+        [entry[0] if entry else np.full(len(exit), FROM_THE_START), exit, codes]
+    )
+    return Survival(columns, int((seen == 2).any() and not (seen == 0).any()), bool(entry))
+
+
+def read_follow_up(name: str, value: Value) -> FollowUp:
+    if not isinstance(value, Survival):
+        raise SvyCausalError(f"The outcome must be like Surv(time, event), and {name} is not.")
+    entry, exit, codes = np.ascontiguousarray(value.columns.T)
+    if count := np.count_nonzero((entry if value.has_late_entry else exit) < 0):
+        raise SvyCausalError(
+            f"{name} has a negative time in {counted(count, 'row')}. If that codes a missing "
+            "value, remove those rows with design.subset(...)."
+        )
+    if count := np.count_nonzero(exit < entry):
+        raise SvyCausalError(
+            f"{name} exits before it enters in {counted(count, 'row')}. Write Surv(entry, exit, "
+            "event), with both times on one scale."
+        )
+    event = codes == value.censored + 1
+    if not (event | (codes == value.censored)).all():
+        raise SvyCausalError(
+            f"The event in {name} must be coded 0/1 or 1/2, but takes the values "
+            f"{listing(as_factor(codes).labels)}. Write it as a condition, such as status == 1, "
+            "which counts other causes as censored."
+        )
+    coding = f"{name} counts 2 as the event and 1 as censored" * value.censored
+    return FollowUp(name, entry, exit, event, coding, value.has_late_entry)
+
+
+def checked_times(option: str, given: object) -> tuple[float, ...]:
+    """Distinct times, in order, from one or several."""
+    listed = list(np.ravel(np.asarray(given, dtype=object))) or [given]
+    return tuple(
+        sorted({0.0 if x == 0 and option == "times" else number_between(option, x) for x in listed})
+    )
+
+
+def time_label(variable: Variable) -> str:
+    assert isinstance(variable.node, Call)
+    exit = survival_arguments(variable.node)[-2]
+    return exit.name if isinstance(exit, Name) else "Time"

@@ -1,0 +1,292 @@
+"""The reweighting decomposition of DiNardo, Fortin and Lemieux (1996)."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal, cast
+
+import numpy as np
+
+from svycausal.analysis.checks import codings, lone_groups
+from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
+from svycausal.analysis.infer import follow_up
+from svycausal.analysis.pipeline import run
+from svycausal.design.design import SurveyDesign
+from svycausal.design.sample import Inputs, Sample
+from svycausal.design.survey import Weights
+from svycausal.effects.scores import ScoreWeights, Trim
+from svycausal.effects.weights import FittedWeights
+from svycausal.errors import checks_keywords, choose, note, number_between
+from svycausal.formula.groups import Pair
+from svycausal.formula.terms import Names, Terms, term_label
+from svycausal.methods.decomposition.blocks import Blocks, assign_blocks
+from svycausal.methods.decomposition.counterfactual import Reweighter
+from svycausal.methods.decomposition.model import decomposition_inputs
+from svycausal.methods.decomposition.result import (
+    COUNTERFACTUAL,
+    MEANS,
+    Component,
+    Decomposed,
+    DecompositionResult,
+)
+from svycausal.methods.decomposition.rif import Values, Weighted, distribution_notices
+from svycausal.numerics.estimate import Estimate, stack
+from svycausal.numerics.quantiles import Distribution
+from svycausal.numerics.statistics import DistributionalStatistic, checked_statistics
+from svycausal.results.record import Facts
+from svycausal.results.subgroups import SubgroupResult
+
+_EVERY_FIFTH = tuple(DistributionalStatistic.named(f"p{k}") for k in range(5, 100, 5))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DFLDetails(Decomposed):
+    options: DFLEstimator
+    sample: Sample
+
+
+@dataclass(frozen=True, kw_only=True)
+class DFLEstimator:
+    """`steps` has each block in turn, with the terms of that block and the earlier ones."""
+
+    inputs: Inputs
+    reweighter: Reweighter
+    statistics: tuple[DistributionalStatistic, ...]
+    steps: dict[str, Terms]
+    bandwidth: float | None
+    title: str = "Reweighting decomposition"
+
+    def fit(self, sample: Sample) -> Fitted:
+        outcome, groups, whole = (
+            sample.single_outcome(False),
+            sample.groups,
+            self.reweighter.counterfactual(sample),
+        )
+        partial_steps = list(self.steps.values())[:-1]
+        steps = [
+            *(
+                sample.once(("step", terms), partial(whole.on_terms, terms))
+                for terms in partial_steps
+            ),
+            whole,
+        ]
+        masks = [mask & whole.stage.kept for mask in groups.masks]
+        values = [
+            Values.of(label, outcome.values, mask) for label, mask in zip(groups.labels, masks)
+        ]
+        parts = [
+            Component(part) for part in ("gap", "explained", "unexplained", *MEANS, COUNTERFACTUAL)
+        ]
+        parts += [Component("explained", block) for block in self.steps]
+        components = [
+            part._replace(statistic=each.name) for each in self.statistics for part in parts
+        ]
+        rows = [
+            c.row(groups.labels, "zero" if outcome.is_constant else "measured") for c in components
+        ]
+        is_smooth = np.repeat([each.rif is not None for each in self.statistics], len(parts))
+
+        def distributions(replicate: Weights | None) -> list[tuple[Weighted, FittedWeights]]:
+            """The two groups', and then each counterfactual."""
+            survey = sample.weights if replicate is None else replicate.survey
+            weights = [
+                *(FittedWeights.known(survey * mask) for mask in masks),
+                *(step.weights(replicate) for step in steps),
+            ]
+            owners = [*values, *[values[whole.group]] * len(steps)]
+            return [
+                (Weighted(own, each.values, self.bandwidth), each)
+                for own, each in zip(owners, weights)
+            ]
+
+        def estimates(
+            found: list[tuple[Weighted, FittedWeights]], *, smooth_only: bool
+        ) -> Estimates:
+            decomposed = [
+                Estimate.fixed(np.zeros(len(parts)))
+                if smooth_only and statistic.rif is None
+                else self._parts(
+                    [w.mean(own.response(statistic).values[:, None]) for own, w in found],
+                    whole.group,
+                )
+                for statistic in self.statistics
+            ]
+            sizes = [np.abs(each.value).max() for each in decomposed]
+            return {
+                MAIN: Labelled(
+                    rows,
+                    stack(decomposed),
+                    np.repeat(sizes, len(parts)),
+                    not outcome.is_constant,
+                    is_smooth,
+                )
+            }
+
+        found = distributions(None)
+        notices = [
+            *whole.notices,
+            *distribution_notices([own for own, _ in found[:2]], self.statistics),
+        ]
+        if len(self.steps) > 1:
+            cause = (
+                "The detail is sequential, in the order {blocks}. Another order would split it "
+                "differently."
+            )
+            notices.append(note(cause, blocks=list(self.steps)))
+        return Fitted(
+            sample=sample,
+            estimates=estimates(found, smooth_only=False),
+            refit=(lambda weights: estimates(distributions(weights), smooth_only=True))
+            if is_smooth.any()
+            else None,
+            dropped={"trimmed": ~whole.stage.kept},
+            lone=lone_groups(sample, whole.stage.kept),
+            notices=notices,
+            codings=codings(sample, [outcome]),
+            statistics={"outcome": outcome.name, "max_smd": whole.balance._largest("after")},
+            details=DFLDetails(
+                labels=groups.labels,
+                components={c.name: c for c in components},
+                statistics=self.statistics,
+                counterfactual=whole,
+                options=self,
+                sample=sample,
+            ),
+        )
+
+    def _parts(self, found: list[Estimate], reweighted: int) -> Estimate:
+        """Explained is how far reweighting moves its group towards the other."""
+        first, second, *counterfactuals = found
+        path = [found[reweighted], *counterfactuals]
+        sign = 1.0 if reweighted else -1.0
+        gap, explained = first - second, sign * (path[-1] - path[0])
+        detail = [
+            sign * (after - before) for before, after in itertools.pairwise(path) if self.steps
+        ]
+        return stack([gap, explained, gap - explained, first, second, path[-1], *detail])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DFLResult(DecompositionResult):
+    """A decomposition by reweighting."""
+
+    _details: DFLDetails
+
+    _FIRST_PLOT = "quantiles"
+
+    def _across_quantiles(self) -> DecompositionResult:
+        """Without three quantiles of its own, it works out every fifth percentile."""
+        if len(self._details.quantiles) > 2:
+            return self
+        details = self._details
+        y = details.sample.single_outcome(False).values
+        tops = [
+            Distribution.of(y[m], details.sample.weights[m]).shares[-2:][0]
+            for m in details.sample.groups.masks
+        ]
+        below_top = tuple(each for each in _EVERY_FIFTH if each.shares[0] < min(tops) - 0.02)
+        estimator = replace(details.options, statistics=below_top or _EVERY_FIFTH, steps={})
+        fits = [estimator.fit(each._details.sample) for each in self._each]
+        return replace(
+            self,
+            _inference=follow_up(fits, quietly=True),
+            _details=cast(DFLDetails, fits[0].details),
+        )
+
+    def _describe(self) -> Facts:
+        return {**super()._describe(), "Variance": ["through the weights"]}
+
+
+@checks_keywords
+def svy_dfl(
+    formula: str,
+    design: SurveyDesign,
+    *,
+    statistics: str | Sequence[str] = ("mean", "p10", "p50", "p90"),
+    reference: Literal["second", "first"] = "second",
+    blocks: Blocks | None = None,
+    method: Literal["propensity", "entropy"] = "propensity",
+    ps_weights: ScoreWeights = "weighted",
+    link: Literal["logit", "probit"] = "logit",
+    trim: Trim = None,
+    bandwidth: float | None = None,
+    compare: Pair | None = None,
+    by: Names | None = None,
+    n_jobs: int | None = None,
+) -> DFLResult | SubgroupResult:
+    """Split gaps across a distribution by reweighting (DiNardo, Fortin and Lemieux 1996).
+
+    The second group is weighted by the odds ``e / (1 - e)`` of being in the first, which gives it
+    the first's covariates. Explained is that counterfactual minus the second group, and
+    unexplained is the first group minus the counterfactual. Like R's ``dfl_decompose``. The rows
+    are labelled as ``"gini:explained"``.
+
+    Parameters
+    ----------
+    formula : str
+        ``"outcome ~ group | covariates"``.
+    design : SurveyDesign
+    statistics : str or list of str
+        "mean", "variance", "sd", "gini", percentiles such as "p10", ranges such as "p90-p10", and
+        the share below a line, such as "below(15)".
+    reference : {"second", "first"}
+        The group that is reweighted, and whose outcomes the counterfactual has.
+    blocks : mapping, optional
+        Split the explained part by reweighting for these blocks in turn, as in
+        ``{"Age": "age", "Education": ["educ", "major"]}``, and then for any other terms. Their
+        order matters.
+    method : {"propensity", "entropy"}
+        "entropy" finds the weights that balance every model column exactly.
+    ps_weights : {"weighted", "unweighted", "covariate"}
+        How the survey weights enter the score model.
+    link : {"logit", "probit"}
+        Of the score model.
+    trim : "overlap", (low, high) or float, optional
+        The scores to keep, in both groups. A number ``a`` means ``(a, 1 - a)``.
+    bandwidth : float, optional
+        For the density in a quantile's standard error. By default, Silverman's rule.
+    compare : (first, second), optional
+        The two levels of the group. The gap is always first minus second.
+    by : str or list of str, optional
+        Repeat the whole analysis in each subgroup, with one joint covariance.
+    n_jobs : int, optional
+        Workers for a replicate design.
+
+    Examples
+    --------
+    >>> from svycausal import SurveyDesign, datasets, svy_dfl
+    >>> design = SurveyDesign(datasets.card(), weights="weight")
+    >>> result = svy_dfl("wage ~ south | educ + exper + black", design, statistics="gini")
+    >>> result.coef().index[:3].tolist()
+    ['gini:gap', 'gini:explained', 'gini:unexplained']
+    """
+    reference = choose("reference", reference, ("second", "first"))
+    inputs = decomposition_inputs(formula, design, compare, reference)
+    estimator = DFLEstimator(
+        inputs=inputs,
+        reweighter=Reweighter.of(
+            inputs, design, reference, method, ps_weights=ps_weights, link=link, trim=trim
+        ),
+        statistics=checked_statistics(statistics),
+        steps={} if blocks is None else _steps(inputs.formula.covariates, blocks),
+        bandwidth=None if bandwidth is None else number_between("bandwidth", bandwidth),
+    )
+    return run(estimator, design, DFLResult, by=by, n_jobs=n_jobs)
+
+
+def _steps(terms: Terms, blocks: Blocks) -> dict[str, Terms]:
+    block_of = assign_blocks(terms, blocks)
+    order = [
+        name
+        for name in dict.fromkeys([*map(str, blocks), *block_of.values()])
+        if name in block_of.values()
+    ]
+    return {
+        block: replace(
+            terms, terms=tuple(t for t in terms.terms if block_of[term_label(t)] in order[: k + 1])
+        )
+        for k, block in enumerate(order)
+    }
