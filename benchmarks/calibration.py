@@ -123,7 +123,9 @@ def one_sample(
     for scheme, each in zip(SCHEMES, designs):
         for name in names:
             function, formula, options, row, _ = STUDIES[name]
-            has_paper = "variance" in inspect.signature(function).parameters
+            has_paper = (
+                "variance" in inspect.signature(function).parameters and "reweight" not in options
+            )
             for variance in ("full", "paper")[: 1 + has_paper]:
                 key = scheme, variance, function, formula, str(options)
                 if key not in results:

@@ -108,7 +108,7 @@ def test_ambiguity_names_the_argument_that_settles_it(content, message, option, 
         ("<!DOCTYPE html><p>Not found", "DEMO.XPT", "web page"),
         ("not Stata", "a.dta", "damaged"),
         (gzip.compress(TEXT.encode())[:-20], "a.csv.gz", "unpacked"),
-        ("RDX2", "a.rda", "does not read"),
+        ("{}", "a.json", "does not read"),
     ],
     ids=lambda value: str(value)[:12],
 )
