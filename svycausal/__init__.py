@@ -34,7 +34,7 @@ from svycausal.results.joint import svy_joint
 from svycausal.results.result import Result
 from svycausal.results.side_by_side import svy_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Result",

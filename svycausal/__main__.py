@@ -1,6 +1,6 @@
 """`python -m svycausal` prints a first analysis of a real survey."""
 
-from svycausal import SurveyDesign, datasets, svy_subclass
+from svycausal import SurveyDesign, datasets, svy_ipw
 
 
 def main() -> None:
@@ -8,7 +8,7 @@ def main() -> None:
         datasets.nhanes(), weights="WTMEC2YR", strata="SDMVSTRA", clusters="SDMVPSU"
     )
     design = design.assign(female="RIAGENDR == 2")
-    print(svy_subclass("HI_CHOL ~ female | agecat + factor(race)", design))
+    print(svy_ipw("HI_CHOL ~ female | agecat + factor(race)", design))
 
 
 if __name__ == "__main__":

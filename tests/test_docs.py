@@ -1,3 +1,4 @@
+import inspect
 import re
 import subprocess
 import sys
@@ -9,6 +10,19 @@ import svycausal
 from vignettes.build import PAGES, render
 
 ROOT = Path(__file__).parent.parent
+PUBLIC = {
+    **{
+        name: each
+        for name in svycausal.__all__
+        if inspect.isfunction(each := getattr(svycausal, name))
+    },
+    "SurveyDesign": svycausal.SurveyDesign,
+    **{
+        name: each
+        for name, each in inspect.getmembers(svycausal.SurveyDesign, inspect.isroutine)
+        if name[0] != "_"
+    },
+}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -26,7 +40,7 @@ def test_the_first_command_prints_the_readmes_table():
 
 
 def test_links_lead_somewhere():
-    for page in [*PAGES, *ROOT.glob("docs/*.md")]:
+    for page in [*PAGES, *ROOT.glob("docs/**/*.md")]:
         for target in re.findall(
             r"\]\(([\w./-]+\.\w+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8")
         ):
@@ -36,3 +50,12 @@ def test_links_lead_somewhere():
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     assert [name for name in svycausal.__all__ if f"`{name}`" not in reference] == []
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_argument_is_described_in_place(name):
+    text = inspect.getdoc(PUBLIC[name]) or ""
+    described = re.findall(r"^(\*{0,2}\w+(?:, \w+)*)(?: : .*)?\n    \S", text, re.MULTILINE)
+    known = {each.strip("* ") for line in described for each in line.split(",")}
+    assert set(inspect.signature(PUBLIC[name]).parameters) - {"self"} <= known
+    assert not re.search(r"[Aa]s (in|for) `svy_|those of `svy_", text)

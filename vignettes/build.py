@@ -5,7 +5,9 @@ Usage: python vignettes/build.py
 
 import contextlib
 import io
+import os
 import re
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -13,14 +15,14 @@ import matplotlib.pyplot as plt
 
 from svycausal import SvyCausalWarning
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent
 PAGES = [
     HERE.parent / "README.md",
     HERE.parent / "docs" / "developing.md",
     *sorted(HERE.glob("*.md")),
 ]
 BLOCK = re.compile(
-    r"```python\n(?P<code>.*?)```\n(?:\n```text\n.*?```\n)?(?:\n!\[[^\n]*\]\(figures/[^\n]*\)\n)*",
+    r"```python\n(?P<code>.*?)```\n(?:\n```text\n.*?```\n)?(?:\n!\[[^\n]*\]\([\w/]*figures/[^\n]*\)\n)*",
     re.DOTALL,
 )
 
@@ -28,7 +30,7 @@ BLOCK = re.compile(
 def render(page: Path, figures: Path) -> str:
     """The page's text with fresh output. Its figures are saved in `figures`."""
     namespace: dict[str, object] = {"__name__": "__main__"}
-    drawn = 0
+    drawn, link = 0, Path(os.path.relpath(HERE / "figures", page.parent)).as_posix()
 
     def run(block: re.Match[str]) -> str:
         nonlocal drawn
@@ -42,12 +44,18 @@ def render(page: Path, figures: Path) -> str:
             drawn += 1
             name, title = f"{page.stem}-{drawn}.png", figure.axes[0].get_title(loc="left")
             figure.savefig(figures / name, dpi=90, metadata={"Software": None})
-            text += f"\n![{' '.join(title.split())}](figures/{name})\n"
+            text += f"\n![{'; '.join(title.splitlines())}]({link}/{name})\n"
         plt.close("all")
         return text
 
     plt.close("all")
-    return BLOCK.sub(run, page.read_text(encoding="utf-8"))
+    start = Path.cwd()
+    with tempfile.TemporaryDirectory() as folder:  # for the files that a page writes
+        os.chdir(folder)
+        try:
+            return BLOCK.sub(run, page.read_text(encoding="utf-8"))
+        finally:
+            os.chdir(start)
 
 
 if __name__ == "__main__":

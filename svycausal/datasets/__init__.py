@@ -1,9 +1,18 @@
-"""Example data: three public surveys, and simulated ones whose true answers are known.
+"""Example data: public surveys, and simulated ones whose true answers are known.
 
 Each function's docstring gives the data's producer, credit and terms.
 """
 
-from svycausal.datasets.public import api, card, nhanes
+from svycausal.datasets.public import api, card, nhanes, nhanes2, path
 from svycausal.datasets.simulated import simulated_cps, simulated_it_salaries, simulated_mortality
 
-__all__ = ["api", "card", "nhanes", "simulated_cps", "simulated_it_salaries", "simulated_mortality"]
+__all__ = [
+    "api",
+    "card",
+    "nhanes",
+    "nhanes2",
+    "path",
+    "simulated_cps",
+    "simulated_it_salaries",
+    "simulated_mortality",
+]

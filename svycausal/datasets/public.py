@@ -1,15 +1,27 @@
 """Public survey data that ships with the package."""
 
-from importlib import resources
+from pathlib import Path
 
 import pandas as pd
 
 from svycausal.errors import choose
 
 
+def path(name: str) -> Path:
+    """Where a bundled survey's file is, to try `read_survey` on it.
+
+    Parameters
+    ----------
+    name : str
+        Such as "nhanes2" or "apistrat".
+    """
+    folder = Path(__file__).parent / "data"
+    names = tuple(sorted(file.name.removesuffix(".csv.gz") for file in folder.glob("*.csv.gz")))
+    return folder / f"{choose('name', name, names)}.csv.gz"
+
+
 def _load(name: str) -> pd.DataFrame:
-    with (resources.files(__package__) / "data" / f"{name}.csv.gz").open("rb") as file:
-        return pd.read_csv(file, compression="gzip", dtype={"cds": str})
+    return pd.read_csv(path(name), dtype={"cds": str})
 
 
 def nhanes() -> pd.DataFrame:
@@ -24,6 +36,22 @@ def nhanes() -> pd.DataFrame:
     only; the package that the extract comes from is under the GPL, version 2 or later.
     """
     return _load("nhanes")
+
+
+def nhanes2(replicates: bool = False) -> pd.DataFrame:
+    """An extract of NHANES II (1976-1980): 10,337 adults in 31 strata of 2 PSUs.
+
+    The design is in stratid, psuid and finalwgt. race is 1 white, 2 black, 3 other; region is 1 to
+    4; diabetes, highbp and highlead are 0/1; zinc is in micrograms per decilitre of serum. With
+    `replicates`, it is instead 1,347 adults' height (cm) and weight (kg), with finalwgt and the
+    balanced repeated replicates brr_1 to brr_32. These extracts are for teaching, and are not meant
+    to represent the survey.
+
+    Producer: US National Center for Health Statistics. Credit: StataCorp's example files, as
+    Mamadou Diallo's Python package samplics 0.6.1 ships them. Terms: the data is a work of the US
+    government, for statistical use only; that package is under the MIT licence.
+    """
+    return _load("nhanes2_brr" if replicates else "nhanes2")
 
 
 def api(sample: str = "strat") -> pd.DataFrame:

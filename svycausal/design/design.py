@@ -150,13 +150,25 @@ class SurveyDesign:
 
         Parameters
         ----------
+        data : pandas, Polars or Arrow table
+            Every sampled row, or a list of completed versions of them.
+        weights : str
+            The full-sample weight.
         replicates : str or list of str
             Column names, or a regular expression that matches whole names.
         type : {"brr", "fay", "jk1", "jk2", "jkn", "acs", "sdr", "bootstrap", "other"}
             Sets R's scale. "fay" needs `rho`; "jkn" and "other" need `rscales` or `scale`.
+        rho : float, optional
+            Fay's coefficient: 0.5 in PISA.
+        scale : float, optional
+            The variance's overall multiplier, in place of the type's.
+        rscales : float or list of float, optional
+            A multiplier for each replicate.
         mse : bool, optional
             Centre on the full-sample estimate rather than the replicates' mean. True by default
             for "acs" and its other name, "sdr".
+        df : float, optional
+            Degrees of freedom, in place of the replicates' rank minus one.
         combined : bool
             False where the columns are factors to multiply the weights by.
         imputation : str, optional
@@ -218,14 +230,23 @@ class SurveyDesign:
     def subset(self, condition: Any) -> SurveyDesign:
         """Study only the rows where `condition` holds; the others still count for the variance.
 
-        `condition` is text in R's or pandas' spelling (``"age >= 18 & race != 'Other'"``), a
-        boolean mask, or a function of `data` that returns one. A missing value counts as false.
+        Parameters
+        ----------
+        condition : str, boolean mask or function
+            Text in R's or pandas' spelling (``"age >= 18 & race != 'Other'"``), a mask, or a
+            function of `data` that returns one. A missing value counts as false.
         """
         each = zip(self._versions, for_each_version(self._versions, condition))
         return design_of(*share_equal_parts([select_rows(survey, own) for survey, own in each]))
 
     def groupby(self, by: str | Sequence[str]) -> DesignGroups:
-        """One subset for each level of `by`. Rows where it is missing are in none."""
+        """One subset for each level of `by`, to analyse with ``.apply(function)``.
+
+        Parameters
+        ----------
+        by : str or list of str
+            Several variables are crossed. An observation that lacks one is in no subset.
+        """
         variables = design_variables("by", by, self._survey.data)
         if not variables:
             raise SvyCausalError("groupby needs a column name.")
@@ -249,7 +270,10 @@ class SurveyDesign:
     def assign(self, **columns: Any) -> SurveyDesign:
         """Add or replace columns, like R's ``update``.
 
-        Each is an expression (``old="age >= 65"``), a function of `data`, or the values.
+        Parameters
+        ----------
+        **columns
+            Each is an expression (``old="age >= 65"``), a function of `data`, or the values.
         """
         versions = self._versions
         for name, given in columns.items():
@@ -366,8 +390,19 @@ class SurveyDesign:
     ) -> SurveyDesign:
         """The same design with replicate weights, like R's ``as.svrepdesign``.
 
-        "jackknife" drops one PSU at a time. "bootstrap" is Rao and Wu's, with `replicates`
-        resamples drawn from `seed`. Any calibration is repeated on each replicate.
+        Any calibration is repeated on each replicate.
+
+        Parameters
+        ----------
+        type : {"jackknife", "bootstrap", "jk1", "jkn"}
+            The jackknife drops one PSU at a time; "jk1" and "jkn" are R's names for it without
+            and with strata. The bootstrap is Rao and Wu's.
+        replicates : int
+            The count of bootstrap resamples.
+        seed : int
+            Seeds the bootstrap.
+        mse : bool
+            Centre on the full-sample estimate rather than the replicates' mean.
         """
         chosen = choose("type", type, ("jackknife", "bootstrap", "jk1", "jkn"))
 
@@ -389,8 +424,14 @@ class SurveyDesign:
     def poststratify(self, strata: str | Sequence[str], population: Any) -> SurveyDesign:
         """Scale the weights to known counts in the cells of `strata`, like R's ``postStratify``.
 
-        `population` is a mapping or Series from cell to count, or a table with the columns of
-        `strata` and one of counts. Every standard error then reflects the adjustment.
+        Every standard error then reflects the adjustment.
+
+        Parameters
+        ----------
+        strata : str or list of str
+            The variables whose crossing makes the cells.
+        population : mapping, Series or table
+            From cell to count, or a table with the columns of `strata` and one of counts.
         """
         return self._raked("post-stratified", [(strata, population)])
 
@@ -398,8 +439,13 @@ class SurveyDesign:
     def rake(self, margins: Any, population: Sequence[Any] | None = None) -> SurveyDesign:
         """Scale the weights to several sets of known counts at once, like R's ``rake``.
 
-        Give ``{"sex": counts, "region": counts}``, or R's two lists: the margins and their counts.
-        Counts take any form that `poststratify` does.
+        Parameters
+        ----------
+        margins : mapping or list
+            ``{"sex": counts, "region": counts}``, or as in R the list of variables. Counts are a
+            mapping or Series from level to count, or a table of levels and counts.
+        population : list, optional
+            With a list of variables, their counts in the same order.
         """
         if isinstance(margins, Mapping) and margins and population is None:
             return self._raked("raked", list(margins.items()))

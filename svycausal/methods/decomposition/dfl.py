@@ -229,6 +229,7 @@ def svy_dfl(
     formula : str
         ``"outcome ~ group | covariates"``.
     design : SurveyDesign
+        The survey, or a subset of it.
     statistics : str or list of str
         "mean", "variance", "sd", "gini", percentiles such as "p10", ranges such as "p90-p10", and
         the share below a line, such as "below(15)".

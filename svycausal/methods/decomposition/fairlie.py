@@ -112,17 +112,27 @@ def svy_fairlie(
 
     Parameters
     ----------
+    formula : str
+        ``"outcome ~ group | covariates"``, with a binary outcome.
+    design : SurveyDesign
+        The survey, or a subset of it.
     link : {"logit", "probit", "linear"}
+        The outcome model, F.
     reference : {"pooled", "omega", "first", "second", "all"}
-        Whose coefficients b are, as in `svy_oaxaca`.
+        Where b comes from: both groups with a group indicator, or without; one group; or every
+        level of the group variable.
     intercept : {"first", "second", "average"}
         "pooled" and "all" give each group its own intercept, and predict at this one. With
         "average", turning the groups round only changes the signs.
+    blocks : mapping, optional
+        Terms to switch together, as ``{"Education": ["educ", "major"]}``.
     order : {"shapley", "given", "reverse", "random"}
         The order of switching. "shapley" averages over all orders: exactly up to 12 blocks, and
         beyond that by 100 fixed orders and their reverses. "random" needs `draws`.
     draws : int, optional
         Average this many random subsamples from `seed`, as the paper does.
+    seed : int
+        Seeds the draws.
     matching : {"rank", "random"}
         How each draw pairs its rows.
     pair_weights : {"both", "first", "second"}
@@ -133,8 +143,12 @@ def svy_fairlie(
         False fits the model without weights, and still weights the means.
     variance : {"full", "paper"}
         "paper" is his (7), which holds the covariates fixed.
-    formula, blocks, compare, by, n_jobs
-        As in `svy_oaxaca`.
+    compare : (first, second), optional
+        The two levels of the group. The gap is always first minus second.
+    by : str or list of str, optional
+        Repeat the whole analysis in each subgroup, with one joint covariance.
+    n_jobs : int, optional
+        Workers for the draws, and for a replicate design.
 
     Examples
     --------

@@ -2,7 +2,7 @@
 
 A change in either moves rows along the ranks, and so changes who is paired with whom. The
 pairing is too rough to differentiate row by row, so its effect is averaged in bins of rank.
-The equations are (F2) and (F3) in docs/methods.md.
+The equations are (F2) and (F3) in docs/methods/decomposition.md.
 """
 
 from __future__ import annotations

@@ -181,7 +181,7 @@ class FairlieEstimator:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Contributions:
-    """Equations (4) and (5) for each block, linearised as in docs/methods.md, (F2) and (F3).
+    """Equations (4) and (5) for each block; docs/methods/decomposition.md, (F2) and (F3).
 
     `gradient` is in the coefficients (blocks x columns), `parts` in the weights (rows x blocks).
     """

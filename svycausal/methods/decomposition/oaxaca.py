@@ -84,6 +84,7 @@ def svy_oaxaca(
     formula : str
         ``"outcome ~ group | covariates"``.
     design : SurveyDesign
+        The survey, or a subset of it.
     kind : {"twofold", "threefold"}
         Explained and unexplained; or endowments, coefficients and their interaction.
     reference : {"pooled", "omega", "first", "second", "all", "reimers", "cotton"} or float

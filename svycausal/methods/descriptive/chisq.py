@@ -164,6 +164,7 @@ def svy_chisq(
     formula : str or list of str
         The rows' variable and the columns', as ``"~ a + b"``.
     design : SurveyDesign
+        The survey, or a subset of it.
     by : str or list of str, optional
         Make the table in each subgroup.
     n_jobs : int, optional

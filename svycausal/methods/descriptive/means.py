@@ -180,6 +180,8 @@ def svy_mean(
     ----------
     formula : str or list of str
         The variables, as ``"~x + factor(z)"``. A row that misses any of them is dropped.
+    design : SurveyDesign
+        The survey, or a subset of it.
     by : str or list of str, optional
         Gives a row for each domain, with their joint covariance.
     deff : bool or "replace"
@@ -209,7 +211,21 @@ def svy_total(
 ) -> DescriptiveResult:
     """Population totals, and counts for factors: ``sum(w * x)``.
 
-    Like R's ``svytotal`` or Stata's ``svy: total``. The arguments are those of `svy_mean`.
+    Like R's ``svytotal`` or Stata's ``svy: total``.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        The variables, as ``"~x + factor(z)"``. An observation that lacks any of them is dropped.
+    design : SurveyDesign
+        The survey, or a subset of it.
+    by : str or list of str, optional
+        Gives a row for each domain, with their joint covariance.
+    deff : bool or "replace"
+        Print the design effects, which compare with simple random sampling without replacement,
+        or with it.
+    n_jobs : int, optional
+        Workers for a replicate design.
 
     Examples
     --------

@@ -129,6 +129,7 @@ def svy_prop(
     formula : str or list of str
         0/1 variables, conditions or factors, as ``"~ obese + factor(race)"``.
     design : SurveyDesign
+        The survey, or a subset of it.
     method : {"beta", "logit"}
         "beta" is Korn and Graubard's interval, which NCHS uses. A proportion of 0 or 1 always
         gets it, on the count of observations.

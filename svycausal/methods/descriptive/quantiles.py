@@ -90,7 +90,20 @@ def svy_quantile(
 
     The p-quantile is the least value whose cumulative share of the weight reaches p. Its
     interval inverts that of the share, and its standard error is the 95% interval's width over
-    twice the t quantile. The other arguments are as in `svy_mean`.
+    twice the t quantile.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        The variables, as ``"~x + z"``. An observation that lacks any of them is dropped.
+    design : SurveyDesign
+        The survey, or a subset of it.
+    quantiles : float or list of float
+        The shares p, between 0 and 1.
+    by : str or list of str, optional
+        Gives a row for each domain, with their joint covariance.
+    n_jobs : int, optional
+        Workers for a replicate design.
 
     Examples
     --------

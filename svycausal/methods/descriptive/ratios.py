@@ -73,6 +73,7 @@ def svy_ratio(
     numerator, denominator : str or list of str
         The variables, as ``"~y"`` and ``"~x"``. Each numerator is set over each denominator.
     design : SurveyDesign
+        The survey, or a subset of it.
     by : str or list of str, optional
         Gives a row for each domain, with their joint covariance.
     n_jobs : int, optional

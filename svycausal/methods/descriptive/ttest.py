@@ -103,6 +103,7 @@ def svy_ttest(
     formula : str
         ``"y ~ group"``; or ``"y ~ 1"`` to test one mean against zero, as in ``"I(a - b) ~ 1"``.
     design : SurveyDesign
+        The survey, or a subset of it.
     compare : (first, second), optional
         The two levels of the group. The difference is always first minus second.
     by : str or list of str, optional

@@ -271,16 +271,25 @@ def svy_direct(
     formula : str
         ``"y1 + y2 ~ selected | covariates"``. Rows that were not selected stay in, whatever
         their outcomes hold. A factor outcome gives proportions.
+    design : SurveyDesign
+        The survey, or a subset of it.
+    ps_weights : {"weighted", "unweighted", "covariate"}
+        How the survey weights enter the selection model.
     normalize : bool
         Divide by ``sum(w * z / e)``. The estimate then shifts exactly with the outcome's origin.
     population : table, Series or mapping, optional
         Population counts by subclass, for a design that holds the selected rows alone. The
         formula is then ``"y ~ covariates"``, and the design's weights count only in proportion.
     link : {"logit", "probit"}
+        Of the selection model.
     variance : {"full", "paper"}
         "paper" is his conditional variance (A.1): that of the selection alone, given these rows.
-    ps_weights, compare, by, n_jobs
-        As in `svy_subclass`. The first group is the selected one.
+    compare : (first, second), optional
+        The two levels of the selection variable. The first is the selected one.
+    by : str or list of str, optional
+        Repeat the whole analysis in each subgroup, with one joint covariance.
+    n_jobs : int, optional
+        Workers for a replicate design.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""The matched groups' means, and each row's influence on them; docs/methods.md, (M1) to (M4)."""
+"""The matched groups' means and their influence; docs/methods/matching.md, (M1) to (M4)."""
 
 from __future__ import annotations
 

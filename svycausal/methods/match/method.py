@@ -143,6 +143,7 @@ def svy_match(
     formula : str
         ``"outcome ~ group | covariates"``. Leave out the outcome to check balance first.
     design : SurveyDesign
+        The survey, or a subset of it.
     estimand : {"ATT", "ATC", "ATE"}
         Who seeks matches, and is called focal: the treated (the first group), the controls, or
         both. "ATE" needs ``replace=True`` or ``method="cem"``.

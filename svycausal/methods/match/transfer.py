@@ -20,7 +20,7 @@ FEWEST_IN_A_CELL = 20  # pairs
 
 @dataclass(frozen=True, eq=False)
 class Transfer:
-    """The weights that one group's matches get from `links`; docs/methods.md, (M1).
+    """The weights that one group's matches get from `links`; docs/methods/matching.md, (M1).
 
     Under local transfer a match j of focal row i gets ``share_ij * w_j * R_g``, where g is i's
     neighbourhood and R_g makes the neighbourhood's matches total its focal rows' weight.
@@ -75,7 +75,7 @@ class Transfer:
         return weights**2 * self.links.received(self.rescaling**2)
 
     def moved(self, fixed: Array, residuals: Array, usual_weights: Array) -> Array:
-        """The influence that passes from the matches to their focal rows; docs/methods.md, (M3).
+        """The influence that matches pass to their focal rows; docs/methods/matching.md, (M3).
 
         `fixed` is the part of each match's residual that the matching fixes, and `usual_weights`
         is the mean survey weight of matches at that place.

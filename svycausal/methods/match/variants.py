@@ -95,7 +95,17 @@ class MatchVariants(Printable):
 def svy_match_variants(formula: str, design: SurveyDesign, **options: Any) -> MatchVariants:
     """Run the seven estimators of Lenis et al. (2019), each with and without adjustment.
 
-    `options` go to `svy_match`, except `ps_weights` and `transfer`, which vary here.
+    One ignores the design. The others cross three score models (unweighted, UPS; with the weight
+    as a covariate, CPS; weighted, WPS) with the controls' own weights (OW) or weight transfer (WT).
+
+    Parameters
+    ----------
+    formula : str
+        ``"outcome ~ group | covariates"``.
+    design : SurveyDesign
+        The survey, or a subset of it.
+    **options
+        Passed to `svy_match`, except `ps_weights` and `transfer`, which vary here.
 
     Examples
     --------

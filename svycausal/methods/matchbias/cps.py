@@ -43,6 +43,8 @@ def cps_cells(
 
     Parameters
     ----------
+    data : pandas, Polars or Arrow table
+        One row for each worker.
     period : int or {"1979-1993", "1994-2002", "2003-present"}
         A year, or the period itself.
     female, black, high_school, bachelor, extra_pay : str

@@ -45,6 +45,10 @@ def hot_deck(
 
     Parameters
     ----------
+    data : pandas, Polars or Arrow table
+        One row for each worker.
+    outcome : str
+        The column whose missing values are filled.
     cells : str or list of str
         The match variables. Add one, such as union status, to remove its match bias.
     missing : str, optional
@@ -53,6 +57,8 @@ def hot_deck(
         Any respondent in the cell, or the last before the row, by `month` and then by file order.
     month : str, optional
         A column of dates or of consecutive month numbers.
+    seed : int
+        Seeds the choice of random donors.
 
     Examples
     --------
@@ -129,7 +135,9 @@ def donor_age(
 
     Parameters
     ----------
-    imputed, cells, month
+    data : pandas, Polars or Arrow table
+        One row for each worker.
+    imputed, cells, month : str
         The flag, the match variables, and a column of dates or consecutive month numbers.
     growth : float
         Yearly growth of nominal earnings.

@@ -41,6 +41,8 @@ def svy_matchbias(
     ----------
     formula : str
         ``"lnwage ~ union + educ"``, or ``"lnwage ~ union | educ"`` to put that row first.
+    design : SurveyDesign
+        The survey, or a subset of it.
     imputed : str or list of str
         A 0/1 column or a condition. For a change between waves, give one for each wave; the
         correction does not apply there, and the result defaults to "respondents".
@@ -53,8 +55,12 @@ def svy_matchbias(
         Whether the donors are among these rows, or came from elsewhere, such as earlier months.
     variance : {"full", "paper"}
         "paper" is A V A', and takes the cell means and the response model as known.
-    compare, by, n_jobs
-        As in `svy_subclass`.
+    compare : (first, second), optional
+        The two levels of the group after ``~``. Its coefficient is first minus second.
+    by : str or list of str, optional
+        Repeat the whole analysis in each subgroup, with one joint covariance.
+    n_jobs : int, optional
+        Workers for a replicate design.
 
     Examples
     --------

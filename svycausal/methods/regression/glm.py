@@ -322,6 +322,7 @@ def svy_glm(
     formula : str
         ``"y ~ x1 + factor(x2)"``. Several outcomes, ``"y1 + y2 ~ ..."``, are fitted jointly.
     design : SurveyDesign
+        The survey, or a subset of it.
     family : {"gaussian", "binomial", "poisson", "gamma", "inverse_gaussian"}
         Or a statsmodels family. R's quasi families are the same as the plain ones.
     link : str, optional

@@ -103,6 +103,7 @@ def svy_regress(
     formula : str
         ``"outcome ~ group | covariates"``.
     design : SurveyDesign
+        The survey, or a subset of it.
     estimand : {"ATT", "ATC", "ATE", "ATO"}, optional
         Average over the first group, the second, everyone, or the overlap under a logit score. By
         default "ATT", but "ATE" with ``compare="all"``.

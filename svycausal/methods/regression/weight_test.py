@@ -140,6 +140,14 @@ def svy_weight_test(
     ----------
     formula : str
         ``"outcome ~ group | covariates"``, or a plain regression.
+    design : SurveyDesign
+        The survey, or a subset of it.
+    compare : (first, second), optional
+        The two levels of the group after ``~``. Its coefficient is first minus second.
+    by : str or list of str, optional
+        Repeat the whole analysis in each subgroup, with one joint covariance.
+    n_jobs : int, optional
+        Workers for a replicate design.
 
     Examples
     --------

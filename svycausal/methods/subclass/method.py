@@ -138,6 +138,7 @@ def svy_subclass(
     formula : str
         ``"outcome ~ group | covariates"``. Leave out the outcome to check balance first.
     design : SurveyDesign
+        The survey, or a subset of it.
     estimand : {"ATT", "ATC", "ATE"}
         Average over the first group, the second, or both.
     ps_weights : {"weighted", "unweighted", "covariate"}

@@ -187,6 +187,7 @@ def svy_cox(
         ``"Surv(time, event) ~ x1 + x2"``. ``Surv(entry, exit, event)`` gives late entry, and
         ``strata(s)`` a baseline hazard for each level of s.
     design : SurveyDesign
+        The survey, or a subset of it.
     ties : {"efron", "breslow"}
         Efron's is R's default, and Breslow's is Stata's.
     by : str or list of str, optional

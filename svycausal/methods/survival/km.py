@@ -224,6 +224,7 @@ def svy_km(
         ``"Surv(time, event) ~ group"``, or ``"~ 1"`` for one curve. Several groups are crossed.
         ``Surv(entry, exit, event)`` gives late entry. The event is 0/1, 1/2, or a condition.
     design : SurveyDesign
+        The survey, or a subset of it.
     times : float or list of float, optional
         Where to estimate survival. By default, a few round times that every group reaches.
     by : str or list of str, optional

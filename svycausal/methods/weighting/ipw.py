@@ -123,6 +123,7 @@ def svy_ipw(
     formula : str
         ``"outcome ~ group | covariates"``. Leave out the outcome to check balance first.
     design : SurveyDesign
+        The survey, or a subset of it.
     estimand : {"ATE", "ATT", "ATC", "ATO"}
         Average over everyone, the first group, the second, or those who could be in either.
     method : {"propensity", "entropy"}
