@@ -17,6 +17,7 @@ from benchmarks.populations import CENSUS_COVARIATES as X
 
 AGREEMENT = 1e-4
 FACTORS = ["region", "industry", "education"]
+COX = f"Surv(rank, yb) ~ t + {X}"
 
 
 class Peer(NamedTuple):
@@ -49,6 +50,11 @@ def _logit(design: sc.SurveyDesign) -> list[float]:
     return (
         sc.svy_glm(f"yb ~ t + {X}", design, "binomial").tidy().loc["t", ["estimate", "se"]].tolist()
     )
+
+
+def _cox(frame: pd.DataFrame) -> list[float]:
+    fit = sc.svy_cox(COX, sc.SurveyDesign(frame, "w", "stratum", "psu"))
+    return fit.tidy().loc["t", ["estimate", "se"]].tolist()
 
 
 def _dummies(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
@@ -124,25 +130,29 @@ def statspai_fairlie(statspai, frame):
 
 
 def _r(
-    package: str, call: str, ours: Callable[[pd.DataFrame], list[float]] | None = None
+    package: str,
+    call: str,
+    ours: Callable[[pd.DataFrame], list[float]] | None = None,
+    note: str = "",
 ) -> Callable:
     def peer(frame: pd.DataFrame) -> Peer | None:
         check = ["Rscript", "-e", f"library({package})"]
         if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
             return None
         with tempfile.TemporaryDirectory() as folder:
-            frame.assign(**{name: frame[name].cat.codes for name in FACTORS}).to_numpy(
-                float
-            ).T.tofile(Path(folder) / "data")
+            frame.assign(
+                **{name: frame[name].cat.codes.where(frame[name].notna()) for name in FACTORS}
+            ).to_numpy(float).T.tofile(Path(folder) / "data")
             script = f"""
                 library({package})
                 names <- strsplit("{" ".join(frame)}", " ")[[1]]
                 values <- readBin("data", "double", {frame.size})
                 d <- as.data.frame(matrix(values, ncol = length(names)))
                 names(d) <- names
+                d[is.na(d)] <- NA
                 for (name in c{tuple(FACTORS)}) d[[name]] <- factor(d[[name]])
                 seconds <- system.time(fit <- {call})[["elapsed"]]
-                found <- if (inherits(fit, "svyglm")) c(coef(fit)["t"], SE(fit)[2])
+                found <- if (inherits(fit, c("svyglm", "svycoxph"))) c(coef(fit)["t"], SE(fit)["t"])
                 cat(format(packageVersion("{package}")), seconds, format(found, digits = 15))"""
             (Path(folder) / "job.R").write_text(script)
             done = subprocess.run(
@@ -151,7 +161,7 @@ def _r(
         version, seconds, *found = done.stdout.split()
         difference = None if ours is None else _difference([float(x) for x in found], ours(frame))
         return Peer(
-            f"R {package} {version}{'' if ours else ', no effect or SE'}",
+            f"R {package} {version}{note}",
             float(seconds),
             difference,
         )
@@ -159,6 +169,7 @@ def _r(
     return peer
 
 
+_NO_SE = ", no effect or SE"
 _R_LOGIT = f"svyglm(yb ~ t + {X}, {{}}, family = quasibinomial)"
 _R_CLUSTERS = "svydesign(~psu, strata = ~stratum, weights = ~w, nest = TRUE, data = d)"
 _R_REPLICATES = (
@@ -173,11 +184,21 @@ TASKS = {
             lambda f: _logit(sc.SurveyDesign(f, "w", "stratum", "psu")),
         ),
     ],
-    "subclass": [_r("MatchIt", f'matchit(t ~ {X}, d, method = "subclass", subclass = 5)')],
-    "small match": [_r("MatchIt", f"matchit(t ~ {X}, d)")],
+    "subclass": [
+        _r("MatchIt", f'matchit(t ~ {X}, d, method = "subclass", subclass = 5)', note=_NO_SE)
+    ],
+    "small match": [_r("MatchIt", f"matchit(t ~ {X}, d)", note=_NO_SE)],
     "ipw": [statspai_ipw],
     "oaxaca": [statspai_oaxaca],
     "fairlie": [statspai_fairlie],
+    "small cox": [_r("survey", f"svycoxph({COX}, {_R_CLUSTERS})", _cox)],
+    "impute": [
+        _r(
+            "mice",
+            f'mice(d[all.vars(~ y + yb + {X})], 20, "pmm", maxit = 10, printFlag = FALSE)',
+            note=", without the design",
+        )
+    ],
     "replicates": [
         _r(
             "survey",

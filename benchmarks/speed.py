@@ -2,8 +2,9 @@
 
 Usage: python -m benchmarks.speed [--no-peers] [--only JOB ...] [--scale [METHOD ...]]
 
-The peers are `pip install svy statspai`, and R with Debian's r-cran-survey and r-cran-matchit.
-One that is not installed is left out. The unit is the time of X.T @ X on 1,000,000 x 40 doubles.
+The peers are `pip install svy statspai`, and R with Debian's r-cran-survey, r-cran-matchit
+and r-cran-mice. One that is not installed is left out. The unit is the time of X.T @ X on 1,000,000
+x 40 doubles.
 """
 
 import argparse
@@ -70,6 +71,28 @@ def assessment_file() -> pd.DataFrame:
     return frame.assign(**{f"pv{k}": frame.y + rng.standard_normal(MILLION) for k in range(5)})
 
 
+@cache
+def completed_files() -> pd.DataFrame:
+    """A long file of 20 versions, which differ in 15% of the outcome and of three covariates."""
+    frame, rng = census(50_000), np.random.default_rng(5)
+    frame = frame.assign(part=rng.integers(4, size=len(frame)))
+    gaps = {name: rng.random(len(frame)) < 0.15 for name in ("y", "x1", "x2", "x3")}
+    return pd.concat(
+        frame.assign(
+            version=version,
+            **{name: frame[name] + gap * rng.normal(size=len(gap)) for name, gap in gaps.items()},
+        )
+        for version in range(1, 21)
+    )
+
+
+def whole_study(frame: pd.DataFrame) -> str:
+    design = sc.SurveyDesign(frame, "w", "stratum", "psu", imputation="version")
+    methods = sc.svy_ipw, sc.svy_subclass, sc.svy_match
+    results = {each.__name__: each(f"y ~ t | {X}", design, by="part") for each in methods}
+    return f"{sc.svy_table_one(X, design, by='t')}{sc.svy_table(results)}"
+
+
 # job: (what it is, its data, our call)
 JOBS: dict[str, tuple[str, Callable[[], pd.DataFrame], Callable[[pd.DataFrame], object]]] = {
     **{
@@ -89,6 +112,11 @@ JOBS: dict[str, tuple[str, Callable[[], pd.DataFrame], Callable[[pd.DataFrame], 
     "fairlie": (
         "`svy_fairlie`, 46,322 rows, 6 blocks",
         lambda: census(46_322),
+        lambda f: METHODS["fairlie"](clustered(f)),
+    ),
+    "large fairlie": (
+        "`svy_fairlie`, 6 blocks",
+        lambda: census(MILLION),
         lambda f: METHODS["fairlie"](clustered(f)),
     ),
     "replicates": (
@@ -120,6 +148,11 @@ JOBS: dict[str, tuple[str, Callable[[], pd.DataFrame], Callable[[pd.DataFrame], 
         lambda: census(MILLION),
         lambda f: sc.svy_cox(f"Surv(exp(-y / 2), yb) ~ t + {X}", clustered(f)),
     ),
+    "small cox": (
+        "`svy_cox`, 100,000 rows",
+        lambda: census(100_000).assign(rank=lambda f: (-f.y).rank()),
+        lambda f: sc.svy_cox(peers.COX, clustered(f)),
+    ),
     "dfl": (
         "`svy_dfl`, 4 statistics",
         lambda: census(MILLION),
@@ -137,6 +170,11 @@ JOBS: dict[str, tuple[str, Callable[[], pd.DataFrame], Callable[[pd.DataFrame], 
         lambda: incomplete_file(10_000),
         lambda f: clustered(f).impute(INCOMPLETE, 20),
     ),
+    "study": (
+        "A whole study: 50,000 rows, 20 versions, Table 1, 3 estimators by 4 subgroups",
+        completed_files,
+        whole_study,
+    ),
     "matchbias": (
         "`svy_matchbias`, 388,578 rows, 85 columns",
         earnings_file,
@@ -147,7 +185,7 @@ JOBS: dict[str, tuple[str, Callable[[], pd.DataFrame], Callable[[pd.DataFrame], 
 }
 
 
-def fastest(work: Callable[[], object], runs: int = 3) -> float:
+def fastest(work: Callable[[], object], runs: int = 5) -> float:
     times = []
     for _ in range(runs):
         start = time.perf_counter()
@@ -170,7 +208,7 @@ def against_peers(jobs: list[str], unit: float, with_peers: bool) -> pd.DataFram
         title, load, call = JOBS[job]
         frame = load()
         seconds = fastest(lambda call=call, frame=frame: call(frame))
-        ours = {"job": title, "seconds": f"{seconds:.2f}", "units": f"{seconds / unit:.0f}"}
+        ours = {"job": title, "seconds": f"{seconds:.2f}", "units": f"{seconds / unit:.1f}"}
         found = peers.run(job, frame) if with_peers else []
         for peer in found:
             agreement = "not compared" if peer.difference is None else f"{peer.difference:.0e}"

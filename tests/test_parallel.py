@@ -8,7 +8,11 @@ from tests.helpers import BINARY, FORMULA, assert_same_result
 
 def analyses(design, n_jobs):
     resampled = design.as_replicates("bootstrap", replicates=30)
+    holes = design.assign(x1=design.data.x1.mask(design.data.index % 7 == 0))
+    imputed = holes.impute("~ y + t + x1 + f", m=3, n_jobs=n_jobs)
     return [
+        svy_ipw("y ~ t | x1 + f", imputed, n_jobs=n_jobs),
+        svy_ipw(FORMULA, design, learners="boosting", folds=2, n_jobs=n_jobs),
         svy_glm("yb ~ x1 + f", resampled, "binomial", n_jobs=n_jobs),
         svy_mean("~y + f", resampled, by="t", n_jobs=n_jobs),
         svy_ipw(FORMULA, resampled, adjust=True, n_jobs=n_jobs),

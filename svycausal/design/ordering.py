@@ -10,7 +10,7 @@ import pandas as pd
 
 from svycausal.design.sample import Sample
 from svycausal.formula.values import Basis, Factor, take
-from svycausal.numerics.arrays import Array, combine_codes, ties
+from svycausal.numerics.arrays import Array, argsort, combine_codes, ties
 
 
 def canonical_order(sample: Sample, key: Array, *further: Array) -> Array:
@@ -19,7 +19,7 @@ def canonical_order(sample: Sample, key: Array, *further: Array) -> Array:
     The covariates, the group, any `further` keys and the weights sort first. The data's other
     columns only tell apart rows that agree in those.
     """
-    order = np.argsort(key)
+    order = argsort(key)
     tied = ties(key[order])
     if not len(rows := order[tied]):
         return order

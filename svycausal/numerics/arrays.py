@@ -88,13 +88,31 @@ def ties(ordered: Array) -> Array:
     return tied
 
 
+def argsort(values: Array) -> Array:
+    """A stable argsort of numbers, none of them missing.
+
+    NumPy sorts values several times as fast as it finds their order. So each value's last bits are
+    swapped for its position, and the few that only those bits told apart are sorted again.
+    """
+    spare = len(values).bit_length()
+    keys = np.add(values, 0.0, dtype=float).view(np.int64)  # -0.0 becomes 0.0
+    keys ^= (keys >> 63) & np.iinfo(np.int64).max  # so that the integers rise with the values
+    keys &= -1 << spare
+    keys |= np.arange(len(values))
+    keys.sort()
+    order, close = keys & ((1 << spare) - 1), ties(keys >> spare)
+    rows = order[close]
+    order[close] = rows[np.argsort(values[rows], kind="stable")]
+    return order
+
+
 def stable_order(first: Array, *rest: Array) -> Array:
     """Sort by `first`, then by the other keys, then by position. Quick where little ties."""
-    order = np.arange(len(first))
-    if (first[1:] < first[:-1]).any():
-        order = np.argsort(first)
+    order = argsort(first) if (first[1:] < first[:-1]).any() else np.arange(len(first))
+    if not rest:
+        return order
     tied = ties(first[order])
-    rows = np.sort(order[tied])
+    rows = order[tied]
     order[tied] = rows[np.lexsort([key[rows] for key in (*rest[::-1], first)])]
     return order
 

@@ -29,6 +29,10 @@ class Family:
         """d mean / d index."""
         return np.ones_like(index)
 
+    def mean_and_slope(self, index: Array) -> tuple[Array, Array]:
+        """For sums over many values. It may overwrite `index`, and round a tiny slope to zero."""
+        return self.mean(index), self.slope(index)
+
     def score(self, y: Array, index: Array) -> Array:
         """d log-likelihood / d index."""
         return y - self.mean(index)
@@ -78,6 +82,14 @@ class Logit(Family):
         odds = np.exp(-np.abs(index))
         return odds / (1 + odds) ** 2
 
+    def mean_and_slope(self, index: Array) -> tuple[Array, Array]:
+        with np.errstate(over="ignore"):
+            mean = np.exp(np.negative(index, out=index), out=index)
+        mean += 1
+        slope = 1 - np.reciprocal(mean, out=mean)
+        slope *= mean
+        return mean, slope
+
     def variance(self, mean: Array) -> Array:
         return mean * (1 - mean)
 
@@ -100,6 +112,8 @@ class Probit(Logit):
 
     def slope(self, index: Array) -> Array:
         return np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi)
+
+    mean_and_slope = Family.mean_and_slope
 
     def score(self, y: Array, index: Array) -> Array:
         return y * _mills(index) - (1 - y) * _mills(-index)

@@ -23,6 +23,10 @@ class Coded:
     def weigh(self, weights: Array) -> Array:
         return weights if self.values is None else weights * self.values
 
+    def take(self, rows: Array | slice) -> Coded:
+        values = None if self.values is None else self.values[rows]
+        return Coded(self.codes[rows], self.table, self.at, values)
+
     def totals(self, weights: Array, groups: Array, count: int) -> Array:
         shape = (count, len(self.table))
         return cross_table(groups, self.codes, shape, self.weigh(weights)) @ self.table
@@ -66,9 +70,9 @@ class ModelMatrix:
         slopes = coef[self.at]
         product = np.zeros(len(self)) if rowwise else self.dense @ slopes
         for rows in row_blocks(len(self) * rowwise, 8):
-            for column, slope in zip(self.dense[rows].T, slopes):
-                product[rows] += column * slope
-        for block in self.blocks:
+            for k in np.flatnonzero(slopes):
+                product[rows] += self.dense[rows, k] * slopes[k]
+        for block in (each for each in self.blocks if coef[each.at].any()):
             part = (block.table @ coef[block.at]).take(block.codes, axis=0)
             product += block.weigh(part.T).T
         return product
@@ -164,10 +168,7 @@ class ModelMatrix:
         return result
 
     def take(self, rows: Array | slice) -> ModelMatrix:
-        blocks = tuple(
-            Coded(b.codes[rows], b.table, b.at, None if b.values is None else b.values[rows])
-            for b in self.blocks
-        )
+        blocks = tuple(block.take(rows) for block in self.blocks)
         dense = self.dense[rows] if isinstance(rows, slice) else self.dense.T.take(rows, axis=1).T
         return ModelMatrix(dense, self.at, blocks)
 

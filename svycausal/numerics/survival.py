@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from svycausal.numerics.arrays import Array, row_blocks
+from svycausal.numerics.arrays import Array, argsort, row_blocks
 from svycausal.numerics.estimate import Estimate
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
@@ -27,7 +27,7 @@ class RiskSets:
     @classmethod
     def of(cls, entry: Array, exit: Array, event: Array, strata: Array | None = None) -> RiskSets:
         times = np.unique(exit[event])
-        order = np.argsort(exit)  # searching in order is several times as quick
+        order = argsort(exit)  # searching in order is several times as quick
         leave = np.empty(len(exit), dtype=np.intp)
         leave[order] = np.searchsorted(times, exit[order], side="right")
         enter = np.searchsorted(times, entry, side="right")

@@ -14,8 +14,9 @@ import numpy as np
 from svycausal.methods.decomposition.orders import Plan
 from svycausal.methods.decomposition.pairing import Pairs, Ranked, exact_pairs
 from svycausal.methods.decomposition.switching import Switched, Switching
-from svycausal.numerics.arrays import Array, effective_size, group_sums
-from svycausal.numerics.trend import Trend
+from svycausal.numerics.arrays import Array, effective_size, group_sums, renumber, row_blocks
+from svycausal.numerics.matrix import ModelMatrix
+from svycausal.numerics.trend import FLAT
 
 MOST_BINS = 100
 
@@ -43,25 +44,40 @@ def linearise(switching: Switching, groups: tuple[Ranked, Ranked], plan: Plan) -
     discrete = len(pairs.masses) <= 2 * root
     along = ranks.steps(classes, larger) if discrete else ranks.integral(larger)
     own = (-1 if larger else 1) * switching.family.mean(switching.intercept + ranks.totals[larger])
-    along += np.outer(own - along.sum(axis=1), variance_shares(along, pairs.masses))
-    parts = np.zeros_like(switching.by_block)
+    _share_out(own, along, pairs.masses)
+    tables, places = (
+        [np.zeros((1, along.shape[1]))],
+        np.zeros(len(switching.by_block), dtype=np.intp),
+    )
     # What is not linear in a pair goes to the smaller group's row, which has many partners.
-    for side, by_pair in ((larger, along), (1 - larger, ranks.by_pair - along)):
+    ranks.by_pair -= along
+    for side, by_pair in ((larger, along), (1 - larger, ranks.by_pair)):
         count = len(groups[side].masses)
-        covered = np.bincount(classes[side], pairs.masses, count)[:, None]
-        means = group_sums(classes[side], count, pairs.masses, by_pair) / np.where(
-            covered, covered, 1
+        covered = np.bincount(classes[side], pairs.masses, count)
+        places[groups[side].rows] = sum(map(len, tables)) + groups[side].classes
+        tables.append(
+            group_sums(classes[side], count, pairs.masses / covered[classes[side]], by_pair)
         )
-        parts[groups[side].rows] = means[groups[side].classes]
+    parts = np.vstack(tables).take(places, axis=0)
     reranking = (
         np.zeros_like(switched.gradient) if discrete else ranks.reranking(0) + ranks.reranking(1)
     )
     return Linearised(switched, parts, reranking)
 
 
+def _share_out(totals: Array | float, parts: Array, weights: Array) -> None:
+    """Make each pair's parts add up to its total. In place, as these arrays are large."""
+    remainders, shares = totals - np.einsum("ij->i", parts), variance_shares(parts, weights)
+    for rows in row_blocks(*parts.shape):
+        parts[rows] += np.outer(remainders[rows], shares)
+
+
 def variance_shares(parts: Array, weights: Array) -> Array:
     """Each block's share of the parts' variance, by which a small remainder is divided."""
-    variances = weights @ (parts - weights @ parts / weights.sum()) ** 2
+    centre = weights @ parts / weights.sum()
+    variances = np.zeros(len(centre))
+    for rows in row_blocks(*parts.shape):
+        variances += weights[rows] @ (parts[rows] - centre) ** 2
     return (
         variances / variances.sum()
         if variances.sum() > 0
@@ -78,15 +94,17 @@ class _Ranks:
         self.plan = plan
         masses = pairs.masses
         middles = (np.cumsum(masses) - masses / 2) * bins
-        self.bins = np.unique(middles.astype(int).clip(max=bins - 1), return_inverse=True)[1]
+        self.bins = renumber(middles.astype(np.intp).clip(max=bins - 1), bins)[0]
         self.sizes = np.bincount(self.bins, masses)[:, None]
-        self.by_block = [switching.by_block[rows] for rows in pairs.rows]
-        self.totals = [own.sum(axis=1) for own in self.by_block]
+        ends = np.cumsum(np.bincount(self.bins))
+        self.runs = [slice(start, end) for start, end in zip(np.r_[0, ends], ends)]
+        self.by_block = [switching.by_block.take(rows, axis=0) for rows in pairs.rows]
+        self.totals = [np.einsum("ij->i", own) for own in self.by_block]
         self.uses = 1 - plan.subsets, plan.subsets
-        self.drifts = [self._partner_drift(side) for side in (0, 1)]
+        self.to_gains = [(plan.weights * self._partner_drift(side)).T.copy() for side in (0, 1)]
         self.slopes = np.zeros((len(self.sizes), len(plan.subsets)))
         self.by_pair = np.empty((len(masses), len(plan.weights)))
-        self.partner_gains = [np.empty_like(self.by_pair) for _ in self.drifts]
+        self.partner_gains = [np.empty_like(self.by_pair) for _ in self.to_gains]
 
     def _partner_drift(self, side: int) -> Array:
         """Per unit of a row's own index, how far its partner moves each subset's index."""
@@ -97,10 +115,10 @@ class _Ranks:
         )
 
     def observe(self, part: slice, predicted: Array, slope: Array) -> None:
-        self.by_pair[part] = predicted @ self.plan.weights.T
+        np.matmul(predicted, self.plan.weights.T, out=self.by_pair[part])
         self.slopes += group_sums(self.bins[part], len(self.sizes), self.pairs.masses[part], slope)
-        for gain, drift in zip(self.partner_gains, self.drifts):
-            gain[part] = slope @ (self.plan.weights * drift).T
+        for gain, to_gain in zip(self.partner_gains, self.to_gains):
+            np.matmul(slope, to_gain, out=gain[part])
 
     def steps(self, classes: tuple[Array, Array], side: int) -> Array:
         """One side's part of each pair, exactly: the changes that come with its own class's."""
@@ -117,20 +135,22 @@ class _Ranks:
             "jkl,jl->jk", np.diff(gradients, axis=0), (centres[1:] + centres[:-1]) / 2
         )
         levels = np.vstack([np.zeros(own.shape[1]), np.cumsum(jumps, axis=0)])
-        runs = np.split(own, np.flatnonzero(np.diff(self.bins)) + 1)
-        return np.vstack([run @ g.T - level for run, g, level in zip(runs, gradients, levels)])
+        along = np.empty_like(own)
+        for run, gradient, level in zip(self.runs, gradients, levels):
+            along[run] = own[run] @ gradient.T.copy() - level
+        return along
 
     def reranking(self, side: int) -> Array:
         """The covariance, given the rank, of a row's columns with its gain from a new partner."""
-        masses = self.pairs.masses
-        total = self.totals[side]
-        matrix = self.switching.matrix
-        residuals, bins = self.partner_gains[side], (self.bins, len(self.sizes))
-        for gain in residuals.T:  # in place, as these arrays are large
-            gain -= Trend.fit(*bins, total, gain, masses).at(self.bins, total)
-        remainder, rows = residuals.sum(axis=1), self.pairs.rows[side]
-        by_row = (
-            np.bincount(rows, masses * (gain - share * remainder), len(matrix))
-            for gain, share in zip(residuals.T, variance_shares(residuals, masses))
-        )
-        return np.array([matrix.tdot(block) for block in by_row])
+        masses, gains, matrix = self.pairs.masses, self.partner_gains[side], self.switching.matrix
+        for run in self.runs:  # take out each bin's straight line in the rank's index
+            shares, index = masses[run] / masses[run].sum(), self.totals[side][run]
+            apart = index - shares @ index
+            variance = shares @ apart**2
+            line = np.array(
+                [np.ones(len(apart)), apart * (variance**-0.5 if variance > FLAT else 0)]
+            )
+            gains[run] -= line.T @ ((line * shares) @ gains[run])
+        _share_out(0.0, gains, masses)
+        by_row = group_sums(self.pairs.rows[side], len(matrix), masses, gains)
+        return ModelMatrix.of(by_row).cross(matrix, np.ones(len(matrix)))

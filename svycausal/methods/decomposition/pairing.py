@@ -20,7 +20,7 @@ class Ranked:
     @classmethod
     def of(cls, members: Array, weights: Array, by_block: Array) -> Ranked:
         rows = np.flatnonzero(members)
-        own = by_block[rows]
+        own = by_block.take(rows, axis=0)
         # Rows that tie in the prediction by coincidence are ordered by a mixture of their blocks.
         mixtures = np.ones(own.shape[1]), np.sqrt(np.arange(own.shape[1]) + 2)
         total, other = (np.einsum("ij,j->i", own, m).round(12) for m in mixtures)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,6 +35,11 @@ class Switching:
     by_block: Array
     family: Family
 
+    @cached_property
+    def dense_by_row(self) -> Array:
+        """Pairs visit the rows out of order, which is slow in a matrix stored by column."""
+        return np.ascontiguousarray(self.matrix.dense)
+
     def run(self, pairs: Pairs, plan: Plan, observe: Observer | None = None) -> Switched:
         """A block contributes v(S) - v(S and the block), averaged over the plan's sets S.
 
@@ -42,16 +48,13 @@ class Switching:
         `observe` sees each run of pairs with its predictions and slopes: pairs x sets.
         """
         masses, count = pairs.masses, len(plan.subsets)
-        values, slope_sums = np.zeros(count), [_ColumnSums(self.matrix, count) for _ in pairs.rows]
-        parts = list(row_blocks(len(masses), max(count, len(self.matrix.at))))
+        values, slope_sums = np.zeros(count), [_ColumnSums(self, count) for _ in pairs.rows]
+        parts = list(row_blocks(len(masses), max(count, len(self.matrix.at)) // 2))
+        sets = np.vstack([plan.subsets.T, np.ones(count)])
         for part in parts if observe is None else progress(parts, "pairs"):
-            one, other = (self.by_block[rows[part]] for rows in pairs.rows)
-            linear_predictor = (other - one) @ plan.subsets.T
-            linear_predictor += (self.intercept + one.sum(axis=1))[:, None]
-            predicted, slope = (
-                self.family.mean(linear_predictor),
-                self.family.slope(linear_predictor),
-            )
+            one, other = (self.by_block.take(rows[part], axis=0) for rows in pairs.rows)
+            terms = np.column_stack([other - one, self.intercept + np.einsum("ij->i", one)])
+            predicted, slope = self.family.mean_and_slope(terms @ sets)
             values += masses[part] @ predicted
             for sums, rows in zip(slope_sums, pairs.rows):
                 sums.add(rows[part], masses[part], slope)
@@ -65,16 +68,17 @@ class Switching:
 class _ColumnSums:
     """slopes' diag(masses) X over many runs of rows. Factors are summed by code until the end."""
 
-    def __init__(self, matrix: ModelMatrix, count: int) -> None:
-        self.matrix = matrix
+    def __init__(self, switching: Switching, count: int) -> None:
+        self.matrix = matrix = switching.matrix
+        self.by_row = switching.dense_by_row
         self.dense = np.zeros((count, len(matrix.at)))
         self.by_code = [np.zeros((len(block.table), count)) for block in matrix.blocks]
 
     def add(self, rows: Array, masses: Array, slopes: Array) -> None:
-        part = self.matrix.take(rows)
-        self.dense += slopes.T @ (part.dense * masses[:, None])
-        for sums, block in zip(self.by_code, part.blocks):
-            sums += group_sums(block.codes, len(sums), block.weigh(masses), slopes)
+        self.dense += slopes.T @ (self.by_row.take(rows, axis=0) * masses[:, None])
+        for sums, block in zip(self.by_code, self.matrix.blocks):
+            own = block.take(rows)
+            sums += group_sums(own.codes, len(sums), own.weigh(masses), slopes)
 
     def total(self) -> Array:
         total = np.empty((len(self.dense), self.matrix.width))

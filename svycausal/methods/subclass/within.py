@@ -41,11 +41,11 @@ def within_subclasses(
     codes, count, first = subclasses.codes, len(subclasses), stage.groups.first
     residuals, smoother_row = np.zeros((len(outcomes), len(codes))), np.zeros(len(codes))
     gaps, aliased = np.empty((len(outcomes), count)), np.zeros(covariates.width, dtype=bool)
+    ordered, end = covariates.take(np.concatenate(subclasses.members)), 0  # one pass serves all
     for k, rows in enumerate(subclasses.members):
+        own, end = ordered.take(slice(end, end + len(rows))), end + len(rows)
         try:
-            gap = regression_gap(
-                covariates.take(rows), first[rows], [y[rows] for y in outcomes], weights[rows]
-            )
+            gap = regression_gap(own, first[rows], [y[rows] for y in outcomes], weights[rows])
         except Confounded:
             raise SvyCausalError(
                 f"In subclass {k + 1}, with {len(rows):,} rows, the covariates determine the "
