@@ -9,7 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import svycausal as sc
-from svycausal import SvyCausalError
+from svycausal import SvyCausalError, datasets
+from svycausal.design.design import SurveyDesign
+from svycausal.methods.decomposition.oaxaca import svy_oaxaca
+from svycausal.results.side_by_side import svy_table
 from tests.helpers import BINARY, FORMULA, clustered, flat
 from tests.test_inputs import METHODS
 from tests.test_output import AWKWARD, PLOTS, printables
@@ -150,3 +153,15 @@ def test_the_labels_of_close_differences_do_not_collide(design):
     boxes = [plt.Text.get_window_extent(text) for text in ax.texts]
     assert len(boxes) == 4 and not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
     plt.close("all")
+
+
+def test_rows_finds_a_part_in_every_decomposition():
+    design, formula = SurveyDesign(datasets.card(), "weight"), "lwage ~ black | educ"
+    results = {
+        "Mean": svy_oaxaca(formula, design),
+        "RIF": svy_oaxaca(formula, design, quantiles=[0.5]),
+    }
+    table = svy_table(results, rows=["gap"], digits=4)
+    for result, row in zip(results.values(), ["gap", "q0.5:gap"]):
+        assert f"{result.coef()[row]:.4f}" in str(table)
+    assert "explained" not in str(table)

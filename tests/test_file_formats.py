@@ -300,3 +300,12 @@ def test_columns_saves_memory(name, tmp_path):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < peaks[0] / 2
+
+
+def test_a_wide_file_takes_new_columns_without_a_warning(tmp_path):
+    pd.DataFrame(np.ones((3, 150))).add_prefix("v").to_csv(tmp_path / "wide.csv", index=False)
+    data = read_survey(tmp_path / "wide.csv")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        data["new"] = 1.0
+    assert data.shape == (3, 151)

@@ -169,3 +169,9 @@ def test_a_covariate_made_from_the_group_is_refused(formula, design):
 def test_the_quantity_that_a_group_was_cut_from_is_a_covariate(design):
     result = svy_regress("y ~ x2 > 40 | x2", design, interactions=False)
     assert_allclose(result.coef()["y"], svy_glm("y ~ I(x2 > 40) + x2", design).coef().iloc[1])
+
+
+@pytest.mark.parametrize("formula", ["y ~ I(x1 + 1e308)", "I(-1e200 * y) ~ x1"])
+def test_numbers_that_would_overflow_are_refused(formula, design):
+    with pytest.raises(SvyCausalError, match="too large"):
+        svy_glm(formula, design)

@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import svycausal as sc
-from svycausal import SurveyDesign, SvyCausalError, SvyCausalWarning
+from svycausal import SurveyDesign, SvyCausalError, SvyCausalWarning, datasets
+from svycausal.methods.decomposition.oaxaca import svy_oaxaca
+from svycausal.results.side_by_side import svy_table
 from tests.helpers import BINARY, FORMULA, assert_same_result, clustered, flat, simulated
 from tests.test_inputs import METHODS, over
 
@@ -375,3 +377,14 @@ def test_the_plot_shows_the_variable_that_is_missing_most(data):
     imputed = clustered(gaps).impute("~ y + x1", 2)
     assert imputed.missing("~ y + x1").plot().get_title(loc="left") == "Observed and imputed x1"
     plt.close("all")
+
+
+def test_tables_give_the_degrees_of_freedom_of_the_rows_they_show():
+    imputed = SurveyDesign(datasets.card(), "weight").impute("~ lwage + black + IQ", m=3)
+    result = svy_oaxaca("lwage ~ black | IQ", imputed)
+    df = result.tidy()["df"]
+    assert df["gap"] > 10 * df.min()
+    assert f"df = {round(df.min(), 1):,g} to {round(df.max(), 1):,g}" in " ".join(
+        str(result).split()
+    )
+    assert f"df {df['gap']:,.0f}" in " ".join(str(svy_table([result], rows=["gap"])).split())

@@ -324,7 +324,7 @@ class SurveyDesign:
             Every variable of the analysis, the outcome and the group too, as ``"~ y + t + x"``.
             Write ``factor(x)`` for numbered categories, or ``log(x)`` to predict on that scale.
         m : int
-            The number of imputations.
+            The number of imputations. Plausible values share them out, with at least one each.
         seed : int
             The same seed gives the same imputations, with any `n_jobs`.
         by : str or list of str, optional

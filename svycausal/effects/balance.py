@@ -175,7 +175,7 @@ class Balance(Printable):
             ("SMD", f"difference of weighted means over {unit}, before adjustment"),
             *[("KS", "the greatest distance between the weighted distribution functions")]
             * ("ks_after" in frame),
-            *[("Pooled", "means over the imputations; medians of p-values")]
+            *[("Pooled", "means over the imputations; any p-values are medians")]
             * ("smd_worst" in frame),
         )
         return Report(
@@ -253,7 +253,7 @@ def poor_balance(balance: Balance, *, is_adjusted: bool) -> list[Notice]:
     return [
         (warning if poor.iloc[0] > BADLY_BALANCED else caution)(
             POOR_BALANCE,
-            f"Revise the score model{cure} or try other options, and check balance().",
+            f"Add terms to the score model{cure} or try entropy balancing, and check balance().",
             limit=BALANCED,
             columns=[f"{name} {smd:.2f}" for name, smd in poor.items()],
         )

@@ -123,16 +123,24 @@ def is_missing(value: Value) -> Array:
     return np.isnan(value.columns.sum(axis=1) if isinstance(value, Basis) else value)
 
 
+LARGEST = 1e60  # so that fourth powers, as in the variance of a variance, do not overflow
+
+
 def checked_finite(label: str, value: Value) -> Value:
     if isinstance(value, Factor):
         return value
-    infinite = np.isinf(value.columns).any(axis=1) if isinstance(value, Basis) else np.isinf(value)
-    if infinite.any():
+    numbers = value.columns if isinstance(value, Basis) else value[:, None]
+    if not ((numbers > LARGEST).any() or (numbers < -LARGEST).any()):
+        return value
+    if infinite := np.isinf(numbers).any(axis=1).sum():
         raise SvyCausalError(
-            f"{label} is infinite in {counted(infinite.sum(), 'row')}, as after the log of zero or "
+            f"{label} is infinite in {counted(infinite, 'row')}, as after the log of zero or "
             "a division by zero. Remove those rows with design.subset(...), or recode them."
         )
-    return value
+    raise SvyCausalError(
+        f"{label} has values beyond {LARGEST:.0e}, which are too large to compute with. Rescale "
+        "it, or recode them if they stand for missing values."
+    )
 
 
 def as_factor(value: Any) -> Factor:

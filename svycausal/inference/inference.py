@@ -173,6 +173,10 @@ class Inference:
             return _plain(self.df.min())
         return _plain(max(self.design_df - max((r.slopes for r in self.rows), default=0), 0))
 
+    def least_df(self, labels: Sequence[str]) -> float:
+        shown = self.df[self.index.isin(labels)]
+        return _plain(shown.min()) if len(shown) else self.overall_df
+
     def limits(self, level: float) -> tuple[Array, Array]:
         se, half = self.se, t_quantile(level, self.df) * self.se
         limits = self.reported(np.array([self.values - half, self.values + half]))

@@ -15,6 +15,8 @@ from svycausal.formula.values import level_label
 from svycausal.io.request import Request
 
 DAY = 86_400  # seconds
+WIDE = 80  # columns
+WORTH_COPYING = 2**25  # cells
 
 
 class SharedLabels(dict[str, Any]):
@@ -60,6 +62,8 @@ def finished(contents: Contents, request: Request, makes_categories: bool) -> pd
     if changed or unnamed:
         columns = {key: changed.get(key, frame[key]) for key in frame if key not in unnamed}
         frame = pd.DataFrame(columns, copy=False)
+    if frame.shape[1] > WIDE and frame.size < WORTH_COPYING:
+        frame = frame.copy()  # joins the columns, or pandas warns whenever one is added
     labels = {key: label for key, label in contents.labels.items() if label and key in frame}
     frame.attrs = {
         **contents.frame.attrs,

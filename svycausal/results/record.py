@@ -99,13 +99,14 @@ class Record:
     def codebook(self) -> Codebook:
         return Codebook((self.count.survey.data,))
 
-    def header(self, facts: Facts, df: float, by_design: bool) -> tuple[tuple[str, str], ...]:
+    def header(self, facts: Facts, df: Array, by_design: bool) -> tuple[tuple[str, str], ...]:
         survey, sizes = self.count.survey, [len(count.rows) for count in self.counts]
         groups = listing(
             f"{n:,.0f} with {label}" for label, n in self._averaged("by_group").items()
         )
         method = "replication" if isinstance(survey.scheme, Replicates) else "linearisation"
         variance = ", ".join(filter(None, [method * by_design, *facts.get("Variance", [])]))
+        span = dict.fromkeys(f"{round(each, 1):,g}" for each in (df.min(), df.max()))
         lines = {
             "Formula": self.formula,
             **{
@@ -123,7 +124,7 @@ class Record:
             "Pooled": f"{survey.imputation.describe()}, by Rubin's rules"
             if len(sizes) > 1 and survey.imputation
             else "",
-            "Variance": f"{variance}; df = {round(df, 1):,g}",
+            "Variance": f"{variance}; df = {' to '.join(span)}",
         }
         return tuple((key, text) for key, text in lines.items() if text)
 

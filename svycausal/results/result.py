@@ -287,10 +287,11 @@ class Result(Printable):
 
     def _report(self) -> Report:
         record, by_design = self._record, self._inference.versions[0].deviations is not None
+        dfs = self._inference.df if len(self._inference) else np.array([self.df])
         return Report(
             _title=record.title,
             _tables=tuple(self._tables()),
-            _facts=record.header(self._facts(), self.df, by_design),
+            _facts=record.header(self._facts(), dfs, by_design),
             _notes=tuple(record.printed_notices),
             _style=styled(record.codebook),
         )

@@ -188,12 +188,13 @@ def _named(
     wanted: Sequence[str], sources: Sources, synonyms: Sources, results: Mapping[str, Result]
 ) -> list[str]:
     """The rows that some rows, terms or parts of a decomposition stand for."""
-    rows = [row for result in results.values() for row in result._inference.rows]
     found = []
     for name in [wanted] if isinstance(wanted, str) else wanted:
         own = [name] if name in sources or name in synonyms else []
-        own = own or [row.label for row in rows if name in (row.term, row.name)]
-        own = own or [row.label for row in rows if row.label.endswith(f":{name}")]
+        for result in results.values():  # each may have its own name for it, as in "p10:gap"
+            rows = [] if name in result._inference.index else result._inference.rows
+            named = [row.label for row in rows if name in (row.term, row.name)]
+            own += named or [row.label for row in rows if row.label.endswith(f":{name}")]
         if not own:
             raise SvyCausalError(f"No result has a row {name!r}. {suggestion(name, sources)}")
         found += own
@@ -210,13 +211,14 @@ def _column(heading: str, frame: pd.DataFrame, sources: Sources) -> pd.DataFrame
 def _table(results: Mapping[str, Result], sources: Sources, intervals: bool) -> Table:
     """A result with several statistics, such as quantiles, gets a column for each."""
     labels: dict[str, Label] = {}
-    frames, owners = {}, []
+    frames, owners, dfs = {}, [], []
     for heading, result in results.items():
         for subheading, (frame, captions) in result._panels().items():
             own = _column(heading, frame, sources)
+            if subheading and not len(own):
+                continue
+            dfs.append(result._inference.least_df([sources[name][heading] for name in own.index]))
             if subheading:
-                if not len(own):
-                    continue
                 own = own.rename(index={name: label.text for name, label in captions.items()})
             titles = [heading] * (len(results) > 1 or not subheading) + [subheading] * bool(
                 subheading
@@ -227,7 +229,7 @@ def _table(results: Mapping[str, Result], sources: Sources, intervals: bool) -> 
     is_split = len(frames) != len(results) or list(frames) != list(results)
     footer: Columns = {
         "Rows": ("count", [result.nobs for result in owners]),
-        "df": ("count", [result.df for result in owners]),
+        "df": ("count", dfs),
     }
     return side_by_side("", frames, None if is_split else list(sources), footer, intervals, labels)
 

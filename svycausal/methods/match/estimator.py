@@ -32,7 +32,8 @@ LENIS_THRESHOLD = 0.2
 _ADVICE = {
     (True, False): "Use transfer='local' or False.",
     ("local", False): "Try transfer=False.",
-    ("local", True): "Adjust for these; True is biased if the design selects on anything else.",
+    ("local", True): "Keep these covariates in adjust=. Use transfer=True only if the survey "
+    "oversampled on nothing outside the model.",
 }
 
 

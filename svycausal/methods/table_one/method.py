@@ -129,7 +129,8 @@ def svy_table_one(
     if len(extras) > is_tested:
         notes.append(
             "SMD: absolute standardised mean difference"
-            + ", in SDs from before adjustment" * bool(result)
+            + (", in pooled SDs" if _focal(result) is None else ", in the target group's SDs")
+            + " before adjustment" * bool(result)
             + "."
         )
     if result is not None:
@@ -241,13 +242,17 @@ def _panel(
     return Panel(stage, list(sizes.index[bool(stage) :]), sizes, results, statistics)
 
 
+def _focal(result: PropensityResult | None) -> str | None:
+    if result is None or (stage := result._details.stage).estimand.focal_group is None:
+        return None
+    return stage.groups.levels[stage.estimand.focal_group]
+
+
 def _differences(
     panel: Panel, before: Panel, result: PropensityResult | None
 ) -> dict[Variable, float]:
     """A result's are measured as in its `balance()`."""
-    focal = None
-    if result is not None and (stage := result._details.stage).estimand.focal_group is not None:
-        focal = stage.groups.levels[stage.estimand.focal_group]
+    focal = _focal(result)
     return {
         v: standardised_difference(own, before.statistics[v], focal, worst=result is not None)
         for v, own in panel.statistics.items()
