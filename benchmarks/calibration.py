@@ -138,11 +138,13 @@ def one_sample(
 
 def true_values(names: list[str], strata: int) -> dict[str, float]:
     population = cluster_sample(np.random.default_rng(10**6), strata, 30_000 // strata, 1_500_000)
-    design, truths = sc.SurveyDesign(population, "w", "stratum"), {}
+    design, truths, fits = sc.SurveyDesign(population, "w", "stratum"), {}, {}
     for name in names:
         function, formula, options, row, truth = STUDIES[name]
         if truth == "population":
-            truth = function(formula, design, **options).coef()[row]
+            if (key := (function, formula, str(options))) not in fits:
+                fits[key] = function(formula, design, **options).coef()
+            truth = fits[key][row]
         truths[name] = true_effect(population, truth) if isinstance(truth, str) else truth
     return truths
 

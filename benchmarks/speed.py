@@ -186,8 +186,9 @@ JOBS: dict[str, tuple[str, Callable[[], pd.DataFrame], Callable[[pd.DataFrame], 
 
 
 def fastest(work: Callable[[], object], runs: int = 5) -> float:
-    times = []
-    for _ in range(runs):
+    """The best of `runs`, or of as many as start within five seconds."""
+    times: list[float] = []
+    while len(times) < runs and sum(times) < 5:
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
@@ -209,6 +210,7 @@ def against_peers(jobs: list[str], unit: float, with_peers: bool) -> pd.DataFram
         frame = load()
         seconds = fastest(lambda call=call, frame=frame: call(frame))
         ours = {"job": title, "seconds": f"{seconds:.2f}", "units": f"{seconds / unit:.1f}"}
+        print(*ours.values(), sep="; ", file=sys.stderr)
         found = peers.run(job, frame) if with_peers else []
         for peer in found:
             agreement = "not compared" if peer.difference is None else f"{peer.difference:.0e}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -38,6 +39,7 @@ def _number_pattern(point: str, group: str) -> str:
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
+@lru_cache(4096)  # a survey's cells repeat
 def is_number(text: str) -> bool:
     return any(re.match(pattern, text, re.ASCII) for pattern in _NUMBER.values())
 
