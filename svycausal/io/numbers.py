@@ -81,7 +81,7 @@ def typed(table: dict[str, Texts], request: Request, sep: str) -> pd.DataFrame:
                     f"In {request.name}, {_example(reading)!r} in the column {key} may have a "
                     "decimal mark or a thousands separator. Pass decimal='.' or decimal=','."
                 )
-            columns[key] = reading.text.to_pandas()
+            columns[key] = _series(reading.text)
             remark = (
                 f"stays text, as {_example(reading)!r} may list several answers. For numbers, pass "
                 "decimal=','"
@@ -89,6 +89,11 @@ def typed(table: dict[str, Texts], request: Request, sep: str) -> pd.DataFrame:
         if remark:
             warn(f"In {request.name}, the column {key} {remark}.")
     return pd.DataFrame(columns, copy=False)
+
+
+def _series(text: Texts) -> pd.Series:
+    series = text.to_pandas()
+    return series.where(series.notna(), np.nan) if series.dtype == object else series  # not None
 
 
 def _example(reading: Reading) -> str:
@@ -103,7 +108,7 @@ def _read(key: str, text: Texts, request: Request, sep: str) -> Reading:
             return reading
     text = _blanked(pc.utf8_trim(text, _PADDING), [*MISSING, *spelt])
     if key in request.text:
-        return Reading(text.to_pandas())
+        return Reading(_series(text))
     distinct = pc.unique(text).drop_null()
     candidates = distinct.filter(pc.invert(pc.match_substring_regex(distinct, _NO_NUMBER)))
     marks = [mark for mark in request.decimal or ".," if _all_match(candidates, _NUMBER[mark])]
@@ -122,7 +127,7 @@ def _read(key: str, text: Texts, request: Request, sep: str) -> Reading:
     at = pc.index_in(text, candidates)
     reading = _plain(pc.replace_substring(digits, ",", ".").take(at), is_stated=True)
     if reading is None or reading.text is not None:
-        return Reading(text.to_pandas(), remark=reading.remark if reading else "")
+        return Reading(_series(text), remark=reading.remark if reading else "")
     remark = ""
     if unsure := _matching(distinct, _OR_ZERO).to_pylist():
         remark = (
@@ -155,10 +160,10 @@ def _plain(text: Texts, *, is_stated: bool) -> Reading | None:
         numbers.null_count or pa.types.is_floating(kind)
     )
     if is_inexact and _all_match(text, r"^\d+$"):
-        return Reading(text.to_pandas(), text=text)  # identifiers that doubles would merge
+        return Reading(_series(text), text=text)  # identifiers that doubles would merge
     if pair := _merged_codes(text, numbers):
         remark = f"stays text, since {pair[0]!r} and {pair[1]!r} would be one number"
-        return Reading(text.to_pandas(), text=text, remark=remark)
+        return Reading(_series(text), text=text, remark=remark)
     # Copied into NumPy's memory, since Arrow's cannot be written to
     values = np.concatenate([each.to_numpy(zero_copy_only=False) for each in numbers.chunks])
     if pa.types.is_integer(kind) or is_stated:
@@ -206,7 +211,7 @@ def _words(text: Texts, distinct: Texts, candidates: Texts) -> Reading:
             "stays text because of "
             f"{cause if len(words) else 'both decimal marks; correct the file'}"
         )
-    return Reading(text.to_pandas(), remark=remark)
+    return Reading(_series(text), remark=remark)
 
 
 def _blanked(text: Texts, missing: list[str]) -> Texts:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -80,9 +80,19 @@ class Influence:
         return Influence(self.width, loadings)
 
     def toarray(self, rows: int) -> Array:
-        array = np.zeros((rows, self.width))
-        for source, loading in self.loadings.items():
-            array += source.matrix.dot(loading) * source.scores[:, None]
+        array, parts = np.zeros((rows, self.width)), self.loadings.items()
+        if not parts:
+            return array
+        # One product serves every source's dense columns, which matters when there are many.
+        slopes = np.vstack([loading[source.matrix.at] for source, loading in parts])
+        for part in row_blocks(rows, len(slopes)):
+            columns = [source.matrix.dense[part].T * source.scores[part] for source, _ in parts]
+            array[part] = np.vstack(columns).T @ slopes
+        for source, loading in parts:
+            for block in source.matrix.blocks:
+                if len(block.table) > rows:  # as with a row for each value of the outcome
+                    block = replace(block, codes=np.arange(rows), table=block.table[block.codes])
+                array += block.dot(loading) * source.scores[:, None]
         return array
 
     def weighted_sum(self, factors: Array) -> Array:

@@ -23,6 +23,10 @@ class Coded:
     def weigh(self, weights: Array) -> Array:
         return weights if self.values is None else weights * self.values
 
+    def dot(self, coef: Array) -> Array:
+        """The product with the whole matrix's coefficients."""
+        return self.weigh((self.table @ coef[self.at]).take(self.codes, axis=0).T).T
+
     def take(self, rows: Array | slice) -> Coded:
         values = None if self.values is None else self.values[rows]
         return Coded(self.codes[rows], self.table, self.at, values)
@@ -73,8 +77,7 @@ class ModelMatrix:
             for k in np.flatnonzero(slopes):
                 product[rows] += self.dense[rows, k] * slopes[k]
         for block in (each for each in self.blocks if coef[each.at].any()):
-            part = (block.table @ coef[block.at]).take(block.codes, axis=0)
-            product += block.weigh(part.T).T
+            product += block.dot(coef)
         return product
 
     def tdot(self, weights: Array) -> Array:
