@@ -309,3 +309,8 @@ def test_a_wide_file_takes_new_columns_without_a_warning(tmp_path):
         warnings.simplefilter("error")
         data["new"] = 1.0
     assert data.shape == (3, 151)
+
+
+def test_a_delimiter_inside_quotes_is_not_the_files(tmp_path):
+    (tmp_path / "a.csv").write_text("id,a,b\n" + '1,"x|\ny","x|\ny"\n' * 4)
+    assert read_survey(tmp_path / "a.csv")["b"].tolist() == ["x|\ny"] * 4

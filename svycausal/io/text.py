@@ -39,6 +39,7 @@ from svycausal.io.rows import (
 )
 
 DELIMITERS = "\t;|,"  # a comma is the likeliest to occur inside values, so it loses a tie
+_QUOTED = re.compile(r'(?<![^\t;|,\n])"[^"]*(?:""[^"]*)*"(?![^\t;|,\n])')
 LAST_BYTES = 2**18
 BATCH = 10_000
 
@@ -79,8 +80,9 @@ def _records(lines: Iterable[str], sep: str, **options: Any) -> Iterator[tuple[l
 def _delimiter(lines: Sequence[str], name: str) -> str:
     """The one that cuts the most lines into the same number of cells."""
     some, steadiness = [line.rstrip("\n") for line in lines if line.strip()], {}
+    bare = _QUOTED.sub("x", "\n".join(some)).split("\n")  # what is quoted has no say
     for sep in DELIMITERS:
-        widths = Counter(len(row) for row, _ in _records((f"{line}\n" for line in some), sep))
+        widths = Counter(len(row) for row, _ in _records((f"{line}\n" for line in bare), sep))
         width, count = widths.most_common(1)[0] if widths else (1, 0)
         steadiness[sep] = count if width > 1 else 0
     if any(steadiness.values()):
