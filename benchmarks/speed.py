@@ -149,8 +149,8 @@ JOBS: dict[str, tuple[str, Callable[[], pd.DataFrame], Callable[[pd.DataFrame], 
         lambda f: sc.svy_cox(f"Surv(exp(-y / 2), yb) ~ t + {X}", clustered(f)),
     ),
     "small cox": (
-        "`svy_cox`, 100,000 rows",
-        lambda: census(100_000).assign(rank=lambda f: (-f.y).rank()),
+        "`svy_cox`, 10,000 rows",
+        lambda: census(10_000).assign(rank=lambda f: (-f.y).rank()),
         lambda f: sc.svy_cox(peers.COX, clustered(f)),
     ),
     "dfl": (
@@ -203,11 +203,16 @@ def peak_megabytes(work: Callable[[], object]) -> float:
     return peak / 1e6
 
 
-def against_peers(jobs: list[str], unit: float, with_peers: bool) -> pd.DataFrame:
+def one_unit() -> float:
+    matrix = np.random.default_rng(0).random((MILLION, 40))
+    return fastest(lambda: matrix.T @ matrix, 7)
+
+
+def against_peers(jobs: list[str], with_peers: bool) -> pd.DataFrame:
     rows = []
     for job in jobs:
         title, load, call = JOBS[job]
-        frame = load()
+        frame, unit = load(), one_unit()  # beside each job, as a shared machine's speed drifts
         seconds = fastest(lambda call=call, frame=frame: call(frame))
         ours = {"job": title, "seconds": f"{seconds:.2f}", "units": f"{seconds / unit:.1f}"}
         print(*ours.values(), sep="; ", file=sys.stderr)
@@ -266,16 +271,12 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    matrix = np.random.default_rng(0).random((MILLION, 40))
-    unit = fastest(lambda matrix=matrix: matrix.T @ matrix, 15)
-    del matrix
-    print(f"One unit: {unit:.3f} s")
     print(
         f"import svycausal: {import_seconds('svycausal'):.2f} s; pandas and formulaic: "
         f"{import_seconds('pandas, formulaic'):.2f} s\n"
     )
     if args.scale is None:
-        table = against_peers(args.only, unit, not args.no_peers)
+        table = against_peers(args.only, not args.no_peers)
     else:
         table = at_scale(args.scale or list(METHODS))
     print(table.to_markdown(index=False, disable_numparse=True))
