@@ -209,12 +209,13 @@ def one_unit() -> float:
 
 
 def against_peers(jobs: list[str], with_peers: bool) -> pd.DataFrame:
-    rows = []
+    rows, unit = [], np.inf
     for job in jobs:
         title, load, call = JOBS[job]
-        frame, unit = load(), one_unit()  # beside each job, as a shared machine's speed drifts
+        frame = load()
+        unit = min(unit, one_unit())  # the least of the run, as a shared machine's speed drifts
         seconds = fastest(lambda call=call, frame=frame: call(frame))
-        ours = {"job": title, "seconds": f"{seconds:.2f}", "units": f"{seconds / unit:.1f}"}
+        ours = {"job": title, "seconds": f"{seconds:.2f}"}
         print(*ours.values(), sep="; ", file=sys.stderr)
         found = peers.run(job, frame) if with_peers else []
         for peer in found:
@@ -230,7 +231,10 @@ def against_peers(jobs: list[str], with_peers: bool) -> pd.DataFrame:
             )
             ours = dict.fromkeys(ours, "")
         rows += [ours] * (not found)
-    return pd.DataFrame(rows).fillna("")
+    table = pd.DataFrame(rows).fillna("")
+    table.insert(2, "units", [each and f"{float(each) / unit:.1f}" for each in table.seconds])
+    print(f"One unit: {unit:.3f} s\n")
+    return table
 
 
 def at_scale(names: list[str]) -> pd.DataFrame:
