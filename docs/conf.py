@@ -1,5 +1,7 @@
 """Sphinx's settings for docs/build.py."""
 
+import re
+
 from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
@@ -24,7 +26,10 @@ html_math_renderer = "mathml"  # browsers typeset it themselves, so nothing is d
 
 def typeset(writer: HTML5Translator, node: nodes.Element) -> None:
     display = "block" if isinstance(node, nodes.math_block) else "inline"
-    writer.body.append(convert(node.astext(), display=display))
+    mathml = convert(node.astext(), display=display)
+    # Without a maths font, a browser draws no stretched bar, and a mean would lose its mark.
+    mathml = re.sub(r"<mo[^>]*>&#x000AF;</mo>", "<mtext>&#x2013;</mtext>", mathml)
+    writer.body.append(mathml.replace('display="block"', 'display="block" style="padding: .6em"'))
     raise nodes.SkipNode
 
 
