@@ -189,8 +189,6 @@ class LearnedOutcomes:
         target: Array,
         label: str,
     ) -> Prediction:
-        if np.ptp(observed := outcome.values[weights > 0]) == 0:
-            return Prediction(values=np.full(len(weights), observed[0]))
         learn, name = self.learners.regress, f"{outcome.name}, {label}"
         return Prediction(
             values=self.learners.predict(sample, model, weights, learn, outcome.values, name)

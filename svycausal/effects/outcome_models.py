@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-import numpy as np
-
 from svycausal.analysis.checks import model_notices
 from svycausal.design.sample import Sample
 from svycausal.errors import Notice, SvyCausalError, listing
@@ -89,8 +87,6 @@ class GLMOutcomes:
         target: Array,
         label: str,
     ) -> Prediction:
-        if np.ptp(observed := outcome.values[weights > 0]) == 0:
-            return Prediction(values=np.full(len(weights), observed[0]))
         fit = fit_glm(model.matrix, outcome.values, weights, LOGIT if outcome.binary else GAUSSIAN)
         if (involved := fit.rank.undetermined(model.matrix.tdot(target) / target.sum())).any():
             raise SvyCausalError(

@@ -18,6 +18,7 @@ from svycausal.effects.extremes import CERTAIN, require_overlap, uneven_weights
 from svycausal.effects.outcome_models import GLMOutcomes, OutcomeModel, Prediction
 from svycausal.effects.scores import PropensityScore
 from svycausal.effects.weights import FittedWeights
+from svycausal.formula.outcomes import Outcome
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, stack
 
@@ -117,10 +118,13 @@ class WeightingEstimator(Comparison):
         if self.estimand.is_overlap:
             target *= np.min(stage.score.probabilities, axis=0) > CERTAIN
         own, label = weights * stage.groups.masks[group], stage.groups.labels[group]
-        return [
-            self.outcome_model.fit(stage.sample, model, y, own, target, label)
-            for y in effects.columns
-        ]
+
+        def predict(outcome: Outcome) -> Prediction:
+            if np.ptp(observed := outcome.values[own > 0]) == 0:  # a constant needs no model
+                return Prediction(values=np.full(len(own), observed[0]))
+            return self.outcome_model.fit(stage.sample, model, outcome, own, target, label)
+
+        return [predict(outcome) for outcome in effects.columns]
 
     def _means(
         self,
