@@ -160,7 +160,12 @@ def test_invariants(options):
         assert_allclose(rows.final_weight.groupby(rows.t).sum(), focal_weights.sum())
         uses = pairs.share.groupby(pairs.match).sum()
         rescaling = ((rows.final_weight - focal_weights) / rows.w / uses).dropna()
-        assert (rescaling > 0).all() and rescaling.round(9).nunique() < len(rescaling) / 3
+        assert (rescaling > 0).all()
+        if "exact" in options:
+            totals = rows.final_weight.groupby([rows.t, rows.f]).sum()
+            assert_allclose(totals[1], totals[0])
+        elif options["distance"] != "mahalanobis":
+            assert rescaling.round(9).nunique() < len(rescaling) / 3
     else:
         carried = pairs.share * (focal if options["transfer"] else match).w.values
         received = carried.groupby(pairs.match).sum().reindex(rows.index, fill_value=0)
@@ -353,9 +358,8 @@ def test_local_transfer_on_discrete_scores_is_post_stratification(data):
     assert_allclose(result.vcov(), covariance_by_derivatives(gap, data), rtol=0.03)
 
 
-def test_local_transfer_keeps_relative_weights_and_exact_balance():
-    data = simulated(3000)
-    result = svy_match(FORMULA, clustered(data), exact="f")
+def test_local_transfer_keeps_relative_weights_in_runs_along_the_score():
+    result = svy_match(FORMULA, clustered(simulated(3000)))
     rows, pairs = result.data, result.pairs
     rescaling = (rows.final_weight / rows.w)[pairs.match].round(9).to_numpy()
     runs = (
@@ -364,11 +368,9 @@ def test_local_transfer_keeps_relative_weights_and_exact_balance():
         .groupby(rescaling)
     )
     assert_allclose(runs.match.sum(), runs.w.sum())
-    assert (runs.f.nunique() == 1).all() and runs.size().min() >= 40 and len(runs) > 3
-    for _, cell in runs.agg(
-        f=("f", "first"), low=("propensity", "min"), high=("propensity", "max")
-    ).groupby("f"):
-        assert (np.diff(cell.sort_values("low")[["low", "high"]].to_numpy().ravel()) >= 0).all()
+    assert runs.size().min() >= 40 and len(runs) > 3
+    ranges = runs.propensity.agg(["min", "max"]).sort_values("min")
+    assert (np.diff(ranges.to_numpy().ravel()) >= 0).all()
 
 
 def test_with_equal_weights_every_transfer_agrees(data):

@@ -111,6 +111,7 @@ class Balance(Printable):
     _sizes: pd.DataFrame
     _groups: Groups
     _estimand: Estimand
+    _models: tuple[Model, ...]  # whose columns the rows are
     _samples: tuple[tuple[Sample, Array], ...]  # with their final weights, for each version
 
     @property
@@ -187,19 +188,34 @@ class Balance(Printable):
         )
 
 
-def assess_balance(sample: Sample, model: Model, estimand: Estimand, final: Array) -> Balance:
-    frame = compare_groups(model.levels, sample.groups, sample.weights, final, estimand)
+def assess_balance(
+    sample: Sample, models: Sequence[Model], estimand: Estimand, final: Array
+) -> Balance:
+    frames = [
+        compare_groups(model.levels, sample.groups, sample.weights, final, estimand)[
+            shown_columns(model)
+        ]
+        for model in models
+    ]
     return Balance(
-        _frame=frame[shown_columns(model)],
+        _frame=_without_repeats(frames),
         _sizes=sample_sizes(sample.groups, sample.weights, final),
         _groups=sample.groups,
         _estimand=estimand,
+        _models=tuple(models),
         _samples=((sample, final),),
     )
 
 
-def in_full(balance: Balance, model: Model, extra: Terms) -> Balance:
-    """With the Kolmogorov-Smirnov distances, which take sorting, and with any further terms."""
+def _without_repeats(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    if len(frames) == 1:
+        return frames[0]
+    frame = pd.concat(frames).rename_axis("covariate")
+    return frame[~frame.index.duplicated()]
+
+
+def in_full(balance: Balance, extra: Terms) -> Balance:
+    """Add the Kolmogorov-Smirnov distances, which take sorting, and any further terms."""
     ((sample, final),) = balance._samples
 
     def distances(model: Model, sample: Sample, final: Array) -> pd.DataFrame:
@@ -207,17 +223,18 @@ def in_full(balance: Balance, model: Model, extra: Terms) -> Balance:
         columns = Columns(model.levels.matrix.select(shown), tuple(model.levels.named(shown)), ())
         return kolmogorov_smirnov(columns, sample.groups, sample.weights, final)
 
-    frames = [balance._frame.join(distances(model, sample, final))]
+    found = _without_repeats([distances(model, sample, final) for model in balance._models])
+    frames = [balance._frame.join(found)]
     for term in (term for term in extra.terms if term not in sample.formula.covariates.terms):
         part, at = with_term(sample, term)
         if not all((final[at] @ mask) > 0 for mask in part.groups.masks):
             raise SvyCausalError(
                 f"{term_label(term)} is missing in the whole of one group. Drop it."
             )
-        own = part.model(Terms((term,)))
-        found = assess_balance(part, own, balance._estimand, final[at])._frame
-        frames.append(found.join(distances(own, part, final[at])))
-    return replace(balance, _frame=pd.concat(frames).rename_axis("covariate"))
+        model = part.model(Terms((term,)))
+        means = assess_balance(part, [model], balance._estimand, final[at])._frame
+        frames.append(means.join(distances(model, part, final[at])))
+    return replace(balance, _frame=_without_repeats(frames))
 
 
 def pooled_balance(versions: Sequence[Balance]) -> Balance:

@@ -160,8 +160,8 @@ class DesignStage:
     def effects(self, final: Array) -> Effects:
         return self.options.measure.effects(self.sample, final)
 
-    def balance(self, final: Array) -> Balance:
-        return assess_balance(self.sample, self.model, self.estimand, final)
+    def balance(self, final: Array, *further: Model) -> Balance:
+        return assess_balance(self.sample, [self.model, *further], self.estimand, final)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

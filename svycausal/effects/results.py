@@ -155,9 +155,7 @@ class PropensityResult(EffectResult):
         """
         survey = self._record.count.survey
         terms = Terms() if extra is None else parse_model(extra, survey.free_columns)
-        return pooled_balance(
-            [in_full(each._own_balance(), each._details.stage.model, terms) for each in self._each]
-        )
+        return pooled_balance([in_full(each._own_balance(), terms) for each in self._each])
 
     def _own_balance(self) -> Balance:
         return self._details.balance

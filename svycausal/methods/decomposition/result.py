@@ -169,9 +169,7 @@ class DecompositionResult(Result):
         """
         survey = self._record.count.survey
         terms = Terms() if extra is None else parse_model(extra, survey.free_columns)
-        return pooled_balance(
-            [in_full(c.balance, c.stage.model, terms) for c in self._counterfactuals]
-        )
+        return pooled_balance([in_full(c.balance, terms) for c in self._counterfactuals])
 
     @property
     def _counterfactuals(self) -> list[Counterfactual]:

@@ -12,6 +12,7 @@ from svycausal.methods.match.problem import Problem
 from svycausal.methods.match.search import Matching
 from svycausal.numerics.arrays import Array, combine_codes, group_means
 from svycausal.numerics.glm import fit_glm
+from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.trend import Trend
 
 ROWS_PER_BIN = 150
@@ -43,10 +44,12 @@ class Baseline:
     def split(self, residual: Array, control_weights: Array) -> tuple[Array, Array]:
         """For each match: the part that the matching fixes, and the mean given the distance."""
         values, weights = residual[self.rows], control_weights[self.rows]
+        along_calipers = self._along_calipers(values)
+        values = values - along_calipers
         # Unweighted, or a much-used match would be fitted closely and hide its variance.
         fixed = predicted = self.fit(values, np.ones(len(values)), self.rows)
         search = self.matching.search
-        if not search.replace and search.caliper is None and not search.calipers:
+        if search.can_run_short:
             fixed = self._at_margin(values, predicted)
         if search.is_on_score:
             predicted = self.fit(values, weights, self.rows)
@@ -59,7 +62,7 @@ class Baseline:
             paired = codes is cells and not self.matching.search.replace
             levels *= np.bincount(codes) >= (1 if paired else FEWEST_FOR_A_MEAN)
             fixed, predicted = fixed + levels[codes], predicted + levels[codes]
-        return fixed, predicted
+        return fixed + along_calipers, predicted + along_calipers
 
     def fit(self, values: Array, weights: Array, at: Array) -> Array:
         """Fit the matches' values on the covariates or on the score, and predict at some rows."""
@@ -72,6 +75,23 @@ class Baseline:
         wanted = self.stage.score.logit[at].clip(logit[0], logit[-1])
         trend = Trend.fit(np.searchsorted(cuts, logit), count, logit, values, weights)
         return trend.at(np.searchsorted(cuts, wanted), wanted)
+
+    def shortage(self, values: Array) -> Array:
+        """Return how the control that one more focal row would bring in differs from each match."""
+        if not self.matching.search.can_run_short:
+            return np.zeros(len(values))
+        fitted = self.fit(values, np.ones(len(values)), self.rows)
+        return self._at_margin(values, fitted) - fitted
+
+    def _along_calipers(self, values: Array) -> Array | float:
+        """Return what the calipers' variables predict of the matches' values, beyond the score."""
+        calipers = self.matching.search.calipers
+        if not calipers:
+            return 0.0
+        numbers = [self.stage.score.logit, *map(self.stage.sample.numbers, calipers)]
+        centred = np.array([each[self.rows] - each[self.rows].mean() for each in numbers]).T
+        slopes = fit_glm(ModelMatrix.of(centred), values, np.ones(len(values))).coef
+        return centred[:, 1:] @ slopes[1:]
 
     def _at_margin(self, values: Array, fitted: Array) -> Array:
         """The prediction for the control that one more focal row would bring in.

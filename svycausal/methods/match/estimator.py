@@ -3,29 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from svycausal.analysis.estimator import Estimates, Fitted, Inferences
 from svycausal.design.sample import Sample
 from svycausal.design.survey import Weights
-from svycausal.effects.balance import BADLY_BALANCED, BALANCED, Balance, compare_groups, unbalanced
+from svycausal.effects.balance import BADLY_BALANCED, BALANCED, Balance, unbalanced
 from svycausal.effects.comparison import Comparison, Reweighted
 from svycausal.effects.effect import MEANS
 from svycausal.effects.regression import Gap, regression_gap
 from svycausal.effects.scores import WEIGHT_COLUMN
 from svycausal.errors import Notice, caution, counted, note, warning
-from svycausal.formula.model import Columns
 from svycausal.formula.outcomes import Outcome
 from svycausal.inference.inference import Row
+from svycausal.methods.match.balance import matched_balance
 from svycausal.methods.match.matched import MatchedSample
 from svycausal.methods.match.search import Matching, Search
 from svycausal.methods.match.transfer import TransferRule
 from svycausal.numerics.arrays import Array
-from svycausal.numerics.matrix import ModelMatrix
 
 LENIS_THRESHOLD = 0.2
 # By the rule used, and the one that balances better
@@ -64,7 +62,7 @@ class MatchingEstimator(Comparison):
             stage=stage,
             final=final,
             effects=stage.effects(final),
-            balance=sample.once("balance", lambda: self._balance(matched)),
+            balance=sample.once("balance", lambda: matched_balance(matched)),
             adjustment=self.adjustment,
             represented=matched.focal_weights > 0,
             columns={}
@@ -99,7 +97,7 @@ class MatchingEstimator(Comparison):
             dropped=dropped,
             refit=refit if self.paper else None,
             finish=partial(_check_transfer, matched, details.effects.outcomes)
-            if self.transfer is True and details.effects.is_plain
+            if (self.transfer is True or matched.flattens_weights) and details.effects.is_plain
             else None,
         )
 
@@ -121,28 +119,6 @@ class MatchingEstimator(Comparison):
                 notices.append(note(cause, rows=counted(short, "row"), ratio=ratio))
         return notices
 
-    def _balance(self, matched: MatchedSample) -> Balance:
-        """With the paper's row for the weights that the rows carry into the outcome model."""
-        stage, final, weights = matched.stage, matched.final, matched.stage.sample.weights
-        balance = stage.balance(final)
-        if np.ptp(weights) == 0:
-            return balance
-        carried = matched.focal_weights * weights
-        carried += sum(each.carried_weights() for each in matched.transfers.values())
-        both = np.column_stack(
-            [weights, np.divide(carried, final, out=weights.copy(), where=final > 0)]
-        )
-        names = WEIGHT_COLUMN, "carried"
-        rows = compare_groups(
-            Columns(ModelMatrix.of(both), names, names),
-            stage.groups,
-            weights,
-            final,
-            stage.estimand,
-        )
-        row = rows.iloc[:1].assign(**rows.iloc[1].filter(like="_after"))
-        return replace(balance, _frame=pd.concat([balance._frame, row]))
-
     def _weights_and_balance(self, matched: MatchedSample, balance: Balance) -> list[Notice]:
         if WEIGHT_COLUMN not in balance._frame.index:
             return []
@@ -157,8 +133,8 @@ class MatchingEstimator(Comparison):
             return [note(cause, "Lenis et al. then advise transfer=True.", apart=apart)]
         poor = unbalanced(balance)[: 0 if self.search.is_coarsened else None]
         for rule in (False, True)[: 1 if self.transfer is True else 2] if len(poor) else ():
-            final = MatchedSample.of(matched.stage, matched.matching, rule).final
-            other = matched.stage.balance(final)._differences("after")[poor.index]
+            otherwise = matched_balance(MatchedSample.of(matched.stage, matched.matching, rule))
+            other = otherwise._differences("after")[poor.index]
             if len(blamed := poor[other < poor / 2]):
                 notice = (warning if blamed.iloc[0] > BADLY_BALANCED else caution)(
                     "The transfer of weights is what unbalances {columns}.",
@@ -174,7 +150,12 @@ class MatchingEstimator(Comparison):
 def _check_transfer(
     matched: MatchedSample, outcomes: Sequence[Outcome], inferences: Inferences
 ) -> tuple[Inferences, Sequence[Notice]]:
-    """Lenis's transfer needs a design that selects on nothing relevant but the covariates."""
+    """Transferred weights need a design that selects on nothing relevant but the covariates."""
+    reason = "transfer ignores them"
+    advice = "Use transfer='local', or add the variables that the survey oversampled on."
+    if matched.flattens_weights:
+        reason = "a match that is alone in its cell must take its partner's weight"
+        advice = "Match exactly on fewer or coarser variables, or raise ratio=."
     notices = []
     for outcome in outcomes:
         pair = inferences[MEANS].of_term(outcome.name)
@@ -184,9 +165,9 @@ def _check_transfer(
             notices.append(
                 warning(
                     "The matches' own survey weights predict {outcome} beyond the covariates, and "
-                    "transfer ignores them. Allowing for them would move the difference by about "
-                    "{shift:+.3g}.",
-                    "Use transfer='local', or add the variables that the survey oversampled on.",
+                    "{reason}. Allowing for them would move the difference by about {shift:+.3g}.",
+                    advice,
+                    reason=reason,
                     outcome=outcome.name,
                     shift=shift,
                 )

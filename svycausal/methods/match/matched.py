@@ -11,6 +11,7 @@ from svycausal.effects.comparison import DesignStage
 from svycausal.effects.regression import Gap
 from svycausal.effects.scores import LOG_ODDS
 from svycausal.methods.match.baseline import Baseline
+from svycausal.methods.match.calibrated import CalibratedTransfer
 from svycausal.methods.match.search import Matching
 from svycausal.methods.match.transfer import Transfer, TransferRule
 from svycausal.numerics.arrays import Array
@@ -26,14 +27,25 @@ class MatchedSample:
 
     stage: DesignStage
     matching: Matching
-    transfers: dict[int, Transfer]
+    transfers: dict[int, Transfer | CalibratedTransfer]
 
     @classmethod
     def of(cls, stage: DesignStage, matching: Matching, rule: TransferRule) -> MatchedSample:
-        transfers = {
-            group: Transfer.of(rule, links, stage.sample.weights, matching, stage.score.logit)
-            for group, links in matching.links.items()
-        }
+        weights, search = stage.sample.weights, matching.search
+        needs_calibration = (
+            rule == "local"
+            and np.ptp(weights) > 0
+            and not (search.is_on_score_alone or search.is_coarsened)
+        )
+        transfers: dict[int, Transfer | CalibratedTransfer] = {}
+        for focal_group, links in matching.links.items():
+            if needs_calibration:
+                members = stage.groups.masks[1 - focal_group]
+                transfers[focal_group] = CalibratedTransfer.of(stage, matching, links, members)
+            else:
+                transfers[focal_group] = Transfer.of(
+                    rule, links, weights, matching, stage.score.logit
+                )
         return cls(stage, matching, transfers)
 
     @cached_property
@@ -45,6 +57,14 @@ class MatchedSample:
     @cached_property
     def final(self) -> Array:
         return sum((each.control_weights for each in self.transfers.values()), self.focal_weights)
+
+    @property
+    def flattens_weights(self) -> bool:
+        """Whether exact cells were too small for the matches to keep their relative weights."""
+        return any(
+            isinstance(transfer, CalibratedTransfer) and not transfer.is_restored
+            for transfer in self.transfers.values()
+        )
 
     def means(
         self, covariates: ModelMatrix, gap: Gap, factors: Array | float = 1.0, *, full: bool = False
@@ -84,16 +104,12 @@ class MatchedSample:
         stage, transfer, search = self.stage, self.transfers[1 - group], self.matching.search
         members, control_weights = stage.groups.masks[group], transfer.control_weights
         baseline = Baseline.of(stage, self.matching, members, control_weights)
-        rows, (fixed, predicted, usual_weights) = baseline.rows, np.zeros((3, len(residual)))
-        fixed[rows], predicted[rows] = baseline.split(residual, control_weights)
-        if transfer.rescaling is not None:
-            usual_weights[rows] = baseline.fit(stage.sample.weights[rows], np.ones(len(rows)), rows)
-        factor = transfer.leverage_factor() if leverage_factor is None else leverage_factor
-        correction = control_weights * (factor - 1) * (residual - fixed)
+        if isinstance(transfer, CalibratedTransfer):
+            moved, predicted = _when_calibrated(transfer, baseline, residual, leverage_factor)
+        else:
+            moved, predicted = _when_rescaled(transfer, baseline, residual, leverage_factor)
         size = self.final @ members
-        influence = Influence.from_array(
-            (transfer.moved(fixed, residual, usual_weights) + correction) / size
-        )
+        influence = Influence.from_array(moved / size)
         takes_all = not search.replace and not len(baseline.spare)
         if not search.is_on_score or takes_all:
             return influence
@@ -101,20 +117,56 @@ class MatchedSample:
         return influence + stage.score.influence(terms, LOG_ODDS)
 
     def cost_of_transfer(self, y: Array) -> tuple[float, float]:
-        """How much the matches' own weights, which Lenis's transfer ignores, would move the effect.
+        """Return how far the effect would move if the matches' own weights counted in full.
 
-        It is their weighted mean of the outcome's residual given the covariates. The second
-        number is a rough standard error.
+        Lenis's transfer ignores them, and a cell with one match leaves them no room. The shift is
+        their weighted mean of the outcome's residual given the covariates. The second number is
+        its rough standard error.
         """
         weights, shift, variance = self.stage.sample.weights, 0.0, 0.0
         for focal_group, transfer in self.transfers.items():
             rows = np.flatnonzero(transfer.control_weights)
+            sign, size = (1 if focal_group else -1), self.focal_weights.sum()
             fit = fit_glm(
                 self.stage.model.matrix.take(rows), y[rows], transfer.control_weights[rows]
             )
-            share = transfer.control_weights.sum() / self.focal_weights.sum()
-            relative = weights[rows] / (fit.weights @ weights[rows]) - 1
-            terms = share * fit.weights * relative * fit.residuals
-            shift += terms.sum() * (1 if focal_group else -1)
-            variance += terms @ terms
+            if isinstance(transfer, CalibratedTransfer):
+                residuals = np.zeros(len(y))
+                residuals[rows] = fit.residuals
+                total, noise = transfer.cost_of_flattening(residuals)
+            else:
+                relative = weights[rows] / (fit.weights @ weights[rows]) - 1
+                terms = transfer.control_weights[rows] * relative * fit.residuals
+                total, noise = terms.sum(), float(np.linalg.norm(terms))
+            shift += sign * total / size
+            variance += (noise / size) ** 2
         return shift, variance**0.5
+
+
+def _when_rescaled(
+    transfer: Transfer, baseline: Baseline, residual: Array, leverage_factor: Array | None
+) -> tuple[Array, Array]:
+    """Return (M3) with the correction for leverage, and what the matching predicts."""
+    rows, control_weights = baseline.rows, transfer.control_weights
+    fixed, predicted, usual_weights = np.zeros((3, len(residual)))
+    fixed[rows], predicted[rows] = baseline.split(residual, control_weights)
+    if transfer.rescaling is not None:
+        usual_weights[rows] = baseline.fit(transfer.survey_weights[rows], np.ones(len(rows)), rows)
+    factor = transfer.leverage_factor() if leverage_factor is None else leverage_factor
+    correction = control_weights * (factor - 1) * (residual - fixed)
+    return transfer.moved(fixed, residual, usual_weights) + correction, predicted
+
+
+def _when_calibrated(
+    transfer: CalibratedTransfer, baseline: Baseline, residual: Array, leverage_factor: Array | None
+) -> tuple[Array, Array]:
+    """Return (M6) less the influence under fixed weights, and what the matching predicts."""
+    links, weights = transfer.links, transfer.survey_weights
+    fixed, of_matches = transfer.split(residual)
+    if leverage_factor is not None:
+        of_matches *= leverage_factor
+    shortage = np.zeros(len(residual))
+    shortage[baseline.rows] = baseline.shortage(residual[baseline.rows])
+    of_focal = weights * links.match_means(fixed + shortage)
+    of_matches -= links.received(weights) * shortage
+    return of_focal + of_matches - transfer.control_weights * residual, fixed

@@ -27,6 +27,7 @@ from svycausal.errors import (
     flag,
     listing,
     number_between,
+    warn,
     whole_number,
 )
 from svycausal.formula.groups import Pair
@@ -99,6 +100,8 @@ class MatchResult(PropensityResult):
             strata = details.columns["match_set"][details.final > 0].max()
             clauses[0], stages = f"all controls in each of {strata:,} strata", "through the strata"
             weights = weights.replace("along the score", "in each stratum")
+        elif not search.is_on_score_alone:
+            weights = weights.replace("rescaled along the score", "calibrated to the pairs")
         return {
             "Matching": [*clauses, weights],
             "Variance": ["on the matched rows as given" if details.stage.options.paper else stages],
@@ -151,9 +154,10 @@ def svy_match(
         How the survey weights enter the score model.
     transfer : "local" or bool
         The matches' survey weights. "local" keeps their own, rescaled so that neighbouring pairs
-        along the score total their focal rows' weight. True gives each its focal row's weight, as
-        the paper does, which is biased if the survey oversampled on something outside the model.
-        False keeps their own as they are.
+        along the score total their focal rows' weight, and so that the groups still agree on any
+        exact variables, calipers or Mahalanobis covariates. True gives each its focal row's
+        weight, as the paper does, which is biased if the survey oversampled on something outside
+        the model. False keeps their own as they are.
     adjust : bool or str
         The outcome model's covariates: all, none, or a formula.
     distance : {"propensity", "logit", "mahalanobis"}
@@ -224,6 +228,11 @@ def matching_estimator(formula: str, design: SurveyDesign, **options: Any) -> Ma
         dict(caliper) if isinstance(caliper, Mapping) else {},
         options.pop("cutpoints"),
     )
+    if "distance" in widths and "distance" in columns:
+        warn(
+            "In caliper=, 'distance' was taken as the matching distance, and not as the column of "
+            "that name. For the column, write '`distance`' in backticks."
+        )
     caliper = widths.pop("distance", None) if isinstance(caliper, Mapping) else caliper
     search = Search(
         distance=choose("distance", options.pop("distance"), get_args(Distance)),

@@ -52,6 +52,15 @@ class Search:
     def is_on_score(self) -> bool:
         return self.distance != "mahalanobis" and not self.is_coarsened
 
+    @property
+    def is_on_score_alone(self) -> bool:
+        return self.is_on_score and not self.exact and not self.calipers
+
+    @property
+    def can_run_short(self) -> bool:
+        """Whether a focal row takes a distant control when the near ones are used up."""
+        return not self.replace and self.caliper is None and not self.calipers
+
     def run(self, stage: DesignStage) -> Matching:
         masks, kept, logit = stage.groups.masks, stage.kept, stage.score.logit
         factors = [stage.sample.factor(variable).codes for variable in self.exact]

@@ -43,7 +43,7 @@ class Transfer:
             return cls(links, weights, None)
         focal = matching.by_score[links.matched(len(weights))[matching.by_score]]
         effective = effective_size(weights * links.received(np.ones(len(weights))))
-        size = max(len(focal) ** (2 / 3), FEWEST_IN_A_RUN * len(focal) / effective)
+        size = run_length(len(focal), effective)
         are_strata, cells = matching.search.is_coarsened, matching.cells[focal]
         own = (
             combine_codes([cells])[0] if are_strata else neighbourhoods(scores[focal], cells, size)
@@ -111,8 +111,13 @@ class Transfer:
         return np.maximum(1 - leverage, 0.5) ** -0.5
 
 
+def run_length(count: int, effective: float) -> float:
+    """Return how many of `count` rows make a run, given the effective number of matches."""
+    return max(count ** (2 / 3), FEWEST_IN_A_RUN * count / effective)
+
+
 def neighbourhoods(scores: Array, cells: Array, size: float) -> Array:
-    """A code for each focal row, given in order of the score, in runs of at least `size`.
+    """Return a code for each row, given in order of the score, in runs of at least `size`.
 
     A ratio over k pairs has a bias of order 1 / k, and a run's spread of scores leaves one of order
     (k / n)^2. Runs of n^(2/3) pairs make both vanish faster than the standard error. Runs stay

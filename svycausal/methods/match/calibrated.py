@@ -1,0 +1,211 @@
+"""The matches' weights where pairs agree on more than the score; docs/methods/matching.md, (M5).
+
+Transferred weights keep whatever the pairs agreed on, but lose the matches' own survey weights.
+So the matches' own weights are calibrated to the totals that transferred weights would give. The
+transferred weights have those totals themselves, so a solution always exists.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from svycausal.effects.comparison import DesignStage
+from svycausal.methods.match.problem import Links
+from svycausal.methods.match.search import Matching
+from svycausal.methods.match.transfer import FEWEST_IN_A_CELL, neighbourhoods, run_length
+from svycausal.numerics.arrays import Array, combine_codes, effective_size
+from svycausal.numerics.matrix import ModelMatrix
+from svycausal.numerics.tilting import GroupedColumns, WithinGroups, tilt
+
+MATCHES_PER_KNOT = 25  # effective matches, for the knots of all the variables together
+MOST_KNOTS = 40
+MOST_KNOTS_EACH = 8
+HIGHEST_FACTOR = 3.0  # on residuals, where hardly any cell has two matches
+HIGHEST_POWER = 1.0  # of a relative weight, beyond which a few matches would dominate
+
+
+@dataclass(frozen=True, eq=False)
+class CalibratedTransfer:
+    """The weights that one group's matches get from `links`. All other arrays are on the `rows`.
+
+    Attributes
+    ----------
+    rows
+        The matches, in order of the score.
+    transferred
+        The focal weight that each receives.
+    guide
+        Weights that keep the survey's relative weights without bias, by sharing runs across
+        small cells. They balance those cells only on average.
+    calibrated
+        The final weights, which balance every cell.
+    is_restored
+        Whether the final weights have the guide's mean of `log_relative_weights`.
+    """
+
+    links: Links
+    survey_weights: Array
+    rows: Array
+    transferred: Array
+    guide: WithinGroups
+    calibrated: WithinGroups
+    is_restored: bool
+
+    @classmethod
+    def of(
+        cls, stage: DesignStage, matching: Matching, links: Links, members: Array
+    ) -> CalibratedTransfer:
+        """`members` marks the group that the matches come from."""
+        survey_weights = stage.sample.weights
+        received = links.received(survey_weights)
+        rows = matching.by_score[received[matching.by_score] > 0]
+        transferred = received[rows]
+        own_weights = survey_weights[rows] * links.received(np.ones(len(received)))[rows]
+        effective = effective_size(own_weights)
+        matrix = _matched_columns(stage, matching, rows, effective)
+        totals = matrix.tdot(transferred)
+
+        cells = matching.cells[rows]
+        runs = neighbourhoods(stage.score.logit[rows], cells, run_length(len(rows), effective))
+        pooled = GroupedColumns(matrix, runs)
+        start = transferred * _relative_to_cell(
+            survey_weights, matching, members & stage.kept, rows
+        )
+        guide = tilt(pooled, start, pooled.sums(transferred), totals)
+
+        is_large = np.bincount(cells)[cells] >= FEWEST_IN_A_CELL
+        apart = GroupedColumns(matrix, combine_codes([cells, runs * is_large])[0])
+        sizes = apart.sums(transferred)
+        # Ratios in small cells flatten the weights. A power of the relative weights undoes that.
+        logs = np.log(guide / transferred)
+        weights = tilt(apart, own_weights * np.exp(HIGHEST_POWER * logs), sizes, totals)
+        is_restored = bool(weights @ logs > guide @ logs)
+        if is_restored:
+            apart = GroupedColumns(matrix.beside(ModelMatrix.of(logs)), apart.groups)
+            weights = tilt(apart, weights, sizes, np.r_[totals, guide @ logs])
+        return cls(
+            links=links,
+            survey_weights=survey_weights,
+            rows=rows,
+            transferred=transferred,
+            guide=WithinGroups(pooled, guide),
+            calibrated=WithinGroups(apart, weights),
+            is_restored=is_restored,
+        )
+
+    @cached_property
+    def control_weights(self) -> Array:
+        return self._on_all_rows(self.calibrated.weights)
+
+    @cached_property
+    def log_relative_weights(self) -> Array:
+        """The log of each match's survey weight over that of matches like it."""
+        return np.log(self.guide.weights / self.transferred)
+
+    def carried_weights(self) -> Array:
+        """Return each match's weight, times the weight that one use of it carries."""
+        uses = self.links.received(np.ones(len(self.survey_weights)))[self.rows]
+        return self._on_all_rows(self.calibrated.weights**2 / uses)
+
+    def split(self, residuals: Array) -> tuple[Array, Array]:
+        """Return the part of each residual that the totals fix, and the influence of the rest.
+
+        The guide's mean of the log relative weights is itself estimated from the matches, so the
+        part that it fixes returns to them, under the guide's weights.
+        """
+        values, logs = residuals[self.rows], self.log_relative_weights
+        fixed = self.calibrated.fitted(values)
+        influence = self.calibrated.weights * (values - fixed) * self._unbiasing_factor
+        if self.is_restored:
+            returned = self.calibrated.slopes(values)[-1] * (logs - self.guide.fitted(logs))
+            fixed = fixed - returned
+            influence += self.guide.weights * returned
+        return self._on_all_rows(fixed), self._on_all_rows(influence)
+
+    @cached_property
+    def _unbiasing_factor(self) -> float:
+        """What gives the matches' noise its whole variance, sum a^2, when errors are alike.
+
+        With h a match's share of its group and H = sum h^2 there, its residual keeps 1 - 2 h + H
+        of its variance. The group's mean passes H of it to each focal row, of weight w.
+        """
+        groups, weights = self.calibrated.columns, self.calibrated.weights
+        shares = weights / groups.sums(weights)[groups.groups]
+        concentration = groups.sums(shares**2)[groups.groups]
+        in_matches = weights**2 @ (1 - 2 * shares + concentration)
+        in_focal = self.links.received(self.survey_weights**2)[self.rows] @ concentration
+        wanted = weights @ weights - in_focal
+        if wanted >= HIGHEST_FACTOR**2 * in_matches:
+            return HIGHEST_FACTOR
+        return float(np.sqrt(wanted / in_matches)) if wanted > 0 else 0.0
+
+    def cost_of_flattening(self, residuals: Array) -> tuple[float, float]:
+        """Return how far the matches' total falls short for want of their own survey weights.
+
+        That is the shortfall in the log relative weights, times their slope in predicting the
+        residuals. The second number is its rough standard error.
+        """
+        values, logs, guide = residuals[self.rows], self.log_relative_weights, self.guide
+        unexplained_logs = logs - guide.fitted(logs)
+        squares = guide.weights @ unexplained_logs**2
+        if self.is_restored or not squares > 1e-12 * guide.weights.sum():
+            return 0.0, 0.0
+        shortfall = (guide.weights - self.calibrated.weights) @ logs
+        terms = shortfall * guide.weights * unexplained_logs * (values - guide.fitted(values))
+        return float(terms.sum() / squares), float(np.linalg.norm(terms) / squares)
+
+    def _on_all_rows(self, values: Array) -> Array:
+        everywhere = np.zeros(len(self.survey_weights))
+        everywhere[self.rows] = values
+        return everywhere
+
+
+def _relative_to_cell(weights: Array, matching: Matching, controls: Array, rows: Array) -> Array:
+    """Return the weights at `rows` over the mean weight of the other controls in their cells.
+
+    Unused controls count too. A control that is alone in its cell gets 1.
+    """
+    cells = matching.cells[rows]
+    others = np.bincount(matching.cells, controls)[cells] - 1
+    sums = np.bincount(matching.cells, weights * controls)[cells] - weights[rows]
+    return np.divide(weights[rows] * others, sums, out=np.ones(len(rows)), where=sums > 0)
+
+
+def _matched_columns(
+    stage: DesignStage, matching: Matching, rows: Array, effective: float
+) -> ModelMatrix:
+    """Return broken lines in the score and in each number matched on, and any factors' dummies."""
+    search = matching.search
+    numbers = [stage.score.values[rows]]
+    numbers += [stage.sample.numbers(variable)[rows] for variable in search.calipers]
+    dummies = None
+    if search.distance == "mahalanobis":
+        covariates = stage.model.matrix.take(rows)
+        coded = np.setdiff1d(np.arange(covariates.width), covariates.at)
+        numbers += list(covariates.dense.T)
+        dummies = _on_unit_scale(covariates.select(coded))
+    numbers = [_standardised(values) for values in numbers]
+    continuous = [values for values in numbers if len(np.unique(values)) > 2]
+    allowed = min(effective / MATCHES_PER_KNOT, MOST_KNOTS)
+    count = min(int(allowed / max(len(continuous), 1)), MOST_KNOTS_EACH)
+    bends = [
+        np.maximum(values - knot, 0)
+        for values in continuous
+        for knot in np.unique(np.quantile(values, np.arange(1, count + 1) / (count + 1)))
+    ]
+    lines = ModelMatrix.of(np.array([*numbers, *bends]).T)
+    return lines if dummies is None else lines.beside(dummies)
+
+
+def _standardised(values: Array) -> Array:
+    """Return the values with mean 0 and SD 1, or zeros if they differ only by rounding."""
+    centred, sd = values - values.mean(), values.std()
+    return centred / sd if sd > 1e-12 * np.abs(values).max() else np.zeros(len(values))
+
+
+def _on_unit_scale(matrix: ModelMatrix) -> ModelMatrix:
+    sizes = np.sqrt(np.diag(matrix.gram(np.full(len(matrix), 1 / len(matrix)))))
+    return matrix.recode(np.diag(1 / np.where(sizes > 0, sizes, 1)))
