@@ -61,15 +61,13 @@ class Measure:
                 "Give time=, at which to compare the groups' risks; or use effect='hazard_ratio'."
             )
         is_late = len(survival[0].args) + len(survival[0].keywords) == 3
-        return "an outcome model does not allow for late entry" * is_late
+        return "an outcome model does not allow for late entry" if is_late else ""
 
     def effects(
         self, sample: Sample, final: Array, outcomes: Sequence[Outcome] | None = None
     ) -> Effects:
         if any(map(is_survival, sample.formula.outcomes)):
-            return SurvivalEffects.of(
-                self.effect, sample.follow_up(), sample.groups, final, self.times
-            )
+            return SurvivalEffects.of(self.effect, sample, final, self.times)
         if self.effect in ("rmst", "hazard_ratio") and sample.formula.outcomes:
             raise SvyCausalError(
                 f"effect={self.effect!r} needs an outcome such as Surv(time, event)."

@@ -20,15 +20,18 @@ from svycausal.design.sample import Sample
 from svycausal.display import plots
 from svycausal.display.labels import column_of
 from svycausal.effects.effect import MEANS, EffectName, Effects, log_ratio
+from svycausal.effects.late_entry import cohort_of, late_entry_notices
 from svycausal.effects.weights import FittedWeights
 from svycausal.errors import Notice, SvyCausalError, counted, listing, warning
 from svycausal.formula.groups import Groups
 from svycausal.formula.outcomes import Outcome
 from svycausal.formula.survival import FollowUp, read_follow_up, time_label
+from svycausal.formula.survival_terms import outcome_as_predictor
 from svycausal.inference.inference import Inference, Row, Variance
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.cox import fit_cox
 from svycausal.numerics.estimate import Estimate, stack
+from svycausal.numerics.late_entry import FEW_AT_RISK
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.survival import ProductLimit, RiskSets
 
@@ -37,7 +40,33 @@ if TYPE_CHECKING:
 
 
 RARE = 0.15  # a risk below which a hazard ratio stands for a risk ratio
-FEW_AT_RISK = 10
+
+
+def _rows_used(groups: Groups, weights: Array) -> dict[str, Array]:
+    return {label: members & (weights > 0) for label, members in zip(groups.labels, groups.masks)}
+
+
+def _check_times(follow_up: FollowUp, used: dict[str, Array], times: tuple[float, ...]) -> None:
+    for label, rows in used.items():
+        if max(times) > (last := follow_up.exit[rows].max()):
+            raise SvyCausalError(
+                f"time={max(times):g} is past the end of follow-up, which is {last:g} where "
+                f"{label}. Choose an earlier time, in the units of {follow_up.name}."
+            )
+    firsts = {label: follow_up.entry[rows].min() for label, rows in used.items()}
+    latest = max(firsts, key=firsts.__getitem__)
+    if min(times) <= firsts[latest]:
+        raise SvyCausalError(
+            f"time={min(times):g} is not after the first entry, which is {firsts[latest]:g} where "
+            f"{latest}. Choose a later time, on the scale of {follow_up.name}."
+        )
+
+
+def _entry_notices(
+    follow_up: FollowUp, used: dict[str, Array], weights: Array, times: Array
+) -> list[Notice]:
+    cohorts = {label: cohort_of(follow_up, weights, rows) for label, rows in used.items()}
+    return late_entry_notices(follow_up.name, cohorts, times)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,23 +77,22 @@ class SurvivalEffects(Effects):
     sets: RiskSets
     weights: Array
     times: tuple[float, ...]
+    sample_notices: Sequence[Notice] = ()
 
     @classmethod
     def of(
-        cls,
-        measure: EffectName,
-        follow_up: FollowUp,
-        groups: Groups,
-        weights: Array,
-        times: tuple[float, ...],
+        cls, measure: EffectName, sample: Sample, weights: Array, times: tuple[float, ...]
     ) -> SurvivalEffects:
-        for label, members in zip(groups.labels, groups.masks) if times else ():
-            last = follow_up.exit[members & (weights > 0)].max()
-            if max(times) > last:
-                raise SvyCausalError(
-                    f"time={max(times):g} is past the end of follow-up, which is {last:g} where "
-                    f"{label}. Choose an earlier time, in the units of {follow_up.name}."
-                )
+        follow_up, groups = sample.follow_up(), sample.groups
+        times = tuple(follow_up.distinct.aligned(np.array(times)).tolist())
+        used = _rows_used(groups, weights)
+        if times:
+            _check_times(follow_up, used, times)
+        notices = outcome_as_predictor(
+            sample.formula.outcomes[0], sample.values, sample.survey.data.columns
+        )
+        if follow_up.has_late_entry and measure != "hazard_ratio":
+            notices += _entry_notices(follow_up, used, weights, np.array(times))
         follow_up = follow_up.until(max(times, default=np.inf))
         kind = HazardRatios if measure == "hazard_ratio" else SurvivalEffects
         sets = RiskSets.of(follow_up.entry, follow_up.exit, follow_up.event)
@@ -77,6 +105,7 @@ class SurvivalEffects(Effects):
             sets=sets,
             weights=weights,
             times=times,
+            sample_notices=notices,
         )
         return empty.reweighted(weights)
 
@@ -120,7 +149,7 @@ class SurvivalEffects(Effects):
 
     @property
     def notices(self) -> list[Notice]:
-        labels, notices = self.groups.labels, []
+        labels, notices = self.groups.labels, list(self.sample_notices)
         if bare := [k for k, own in zip(labels, zip(*self._variances)) if "unmeasured" in own]:
             cause = (
                 "There are no events, or no survivors, where {labels}, so the effect has no "
@@ -130,12 +159,18 @@ class SurvivalEffects(Effects):
         time = max(self.times, default=0)
         counts = self._counts((self.follow_up.exit >= time) & (self.follow_up.entry < time))
         if self.times and self.measure != "hazard_ratio" and min(counts) < FEW_AT_RISK:
-            cause = (
-                "Only {rows} with {label} are still at risk at {time:g}, so the interval is rough."
-            )
-            rows, label = counted(min(counts), "row"), labels[int(np.argmin(counts))]
+            fewest = int(np.argmin(counts))
+            to_come = self._counts(self.follow_up.entry >= time)[fewest]
+            gone = self._counts(self.follow_up.exit < time)[fewest]
             notices.append(
-                warning(cause, "Choose an earlier time.", rows=rows, label=label, time=time)
+                warning(
+                    "Only {rows} with {label} are still at risk at {time:g}, so the interval is "
+                    "rough.",
+                    "Choose a later time." if to_come > gone else "Choose an earlier time.",
+                    rows=counted(counts[fewest], "row"),
+                    label=labels[fewest],
+                    time=time,
+                )
             )
         return notices
 
@@ -150,7 +185,7 @@ class SurvivalEffects(Effects):
     def describe(self) -> list[str]:
         first, *rest = super().describe()
         word = "at" if self.measure not in ("rmst", "hazard_ratio") else "up to"
-        horizon = f" {word} {listing(f'{time:g}' for time in self.times)}" * bool(self.times)
+        horizon = f" {word} {listing(f'{time:g}' for time in self.times)}" if self.times else ""
         return [first.replace(self._measure_name, self._measure_name + horizon), *rest]
 
     @property
@@ -159,7 +194,8 @@ class SurvivalEffects(Effects):
             f"{n:,} with {k}"
             for n, k in zip(self._counts(self.follow_up.event), self.groups.labels)
         )
-        return [self.follow_up.coding, f"events: {listing(events)}"]
+        horizon = f" up to {max(self.times):g}" if self.times else ""
+        return [self.follow_up.coding, f"events{horizon}: {listing(events)}"]
 
     @property
     def means_title(self) -> str:
@@ -188,7 +224,12 @@ class HazardRatios(SurvivalEffects):
             )
         dummies = ModelMatrix.lookup(groups.codes, np.eye(len(groups))[:, others])
         fit = fit_cox(dummies, self.sets, weights)
-        if fit.infinite.any() or not fit.kept.all():
+        if not fit.kept.all():
+            raise SvyCausalError(
+                "The groups are never at risk together when an event occurs, so the hazard ratio "
+                f"does not exist. Check the times in {self.follow_up.name}."
+            )
+        if fit.infinite.any():
             raise SvyCausalError(
                 "One group's events all come before another's, so the hazard ratio has no finite "
                 "value (monotone likelihood). Use effect='difference'."
@@ -235,7 +276,8 @@ class HazardRatios(SurvivalEffects):
 
     def as_risk_ratio(self, ratio: float) -> float:
         """VanderWeele's approximation, for an event that is not rare."""
-        if 1 - ProductLimit.of(self.sets, self.weights).curve[-1] < RARE:
+        cohort = cohort_of(self.follow_up, self.weights, self.weights > 0)
+        if cohort.share_failed(cohort.times)[-1] < RARE:
             return ratio
         return float((1 - 0.5 ** np.sqrt(ratio)) / (1 - 0.5 ** np.sqrt(1 / ratio)))
 
@@ -248,11 +290,17 @@ def plot_curves(versions: Sequence[tuple[Sample, Array]], ax: Axes | None) -> Ax
     )
     each = [read_follow_up(variable.label, sample.values[variable]) for sample, _ in versions]
     sets = [RiskSets.of(own.entry, own.exit, own.event) for own in each]
+    if each[0].has_late_entry:
+        final = versions[0][1]
+        used = _rows_used(groups, final)
+        end = min(each[0].exit[rows].max() for rows in used.values())
+        for notice in _entry_notices(each[0], used, final, np.array([end])):
+            notice.emit()
     for k, (label, colour) in enumerate(zip(groups.labels, cycle(plots.COLOURS))):
         exits = each[0].exit[groups.masks[k] & (versions[0][1] > 0)]
         grid = np.unique(
             np.r_[
-                max(each[0].entry.min(), 0),
+                max(each[0].entry[groups.masks[k]].min(), 0),
                 np.quantile(exits, np.linspace(0, 1, 1001), method="nearest"),
             ]
         )

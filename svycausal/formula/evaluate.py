@@ -11,7 +11,15 @@ from svycausal.errors import Notice, SvyCausalError, counted, listing, spelling_
 from svycausal.formula import functions
 from svycausal.formula.comparisons import compare
 from svycausal.formula.learned import LEARNED, State
-from svycausal.formula.survival import survival, survival_arguments
+from svycausal.formula.survival import (
+    Survival,
+    is_survival,
+    lacks_only_event,
+    missing_events,
+    survival,
+    survival_arguments,
+    without_empty_spells,
+)
 from svycausal.formula.syntax import COMPARISONS, Call, Chain, Constant, Name, Node, Variable
 from svycausal.formula.values import (
     Basis,
@@ -20,6 +28,7 @@ from svycausal.formula.values import (
     as_factor,
     as_numbers,
     find_column,
+    is_missing,
     read_column,
     take,
 )
@@ -88,6 +97,8 @@ class Evaluator:
                 f"Cannot evaluate {variable.label}: check its arguments "
                 f"({str(error).rpartition('() ')[2]})."
             ) from error
+        if isinstance(value, Survival):
+            return self._checked_survival(variable, value)
         per_row = value.codes if isinstance(value, Factor) else value
         if isinstance(value, Basis) or getattr(per_row, "shape", None) == (self.size,):
             return value
@@ -96,6 +107,20 @@ class Evaluator:
     def condition(self, variable: Variable) -> Array:
         """1, 0 or NaN for each row."""
         return checked_condition(variable.label, self(variable))
+
+    def _checked_survival(self, variable: Variable, value: Survival) -> Survival:
+        """This warns of the rows that a `Surv()` outcome loses though their times are known."""
+        if not is_survival(variable):
+            raise SvyCausalError(f"In {variable.label}: write Surv() alone, inside no function.")
+        weighted = True if self._weighted is None else self._weighted
+        value, notices = without_empty_spells(value, weighted)
+        if (lost := lacks_only_event(value) & weighted).any():
+            read = [name for name in variable.columns if name in self._columns]
+            blank = [name for name in read if is_missing(self._columns[name])[lost].any()]
+            notices.append(missing_events(variable.label, value, blank, int(lost.sum())))
+        for notice in notices:
+            self._notify(notice)
+        return value
 
     def _evaluate(self, node: Node) -> Any:
         if isinstance(node, Constant):
@@ -144,7 +169,6 @@ class Evaluator:
                 [as_numbers(self._evaluate(node), _label(node)) for node in times],
                 self._evaluate(event),
                 lambda: Evaluator(self.frame, notices=[])._evaluate(event),
-                self._notify,
             )
         args = [self._evaluate(argument) for argument in call.args]
         options = {key.replace(".", "_"): self._evaluate(value) for key, value in call.keywords}

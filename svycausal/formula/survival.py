@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from svycausal.errors import Notice, SvyCausalError, counted, listing, number_between, warning
-from svycausal.formula.syntax import Call, Name, Node, Variable
+from svycausal.formula.syntax import Call, Name, Node, Token, Variable, text_of, tokenise
 from svycausal.formula.values import Basis, Factor, Value, as_factor, as_numbers
 from svycausal.numerics.arrays import Array
+from svycausal.numerics.times import DistinctTimes, tie_times
+
+T = TypeVar("T")
 
 FROM_THE_START = -1.0  # the entry of a row that is at risk at time 0
 TAKEN_BY = "svy_km, svy_cox, svy_ipw, svy_subclass and svy_match"
@@ -21,6 +24,7 @@ TAKEN_BY = "svy_km, svy_cox, svy_ipw, svy_subclass and svy_match"
 class Survival(Basis):
     """The columns are entry, exit, and the event as it was coded. `censored` is 0, or 1 of 1/2."""
 
+    distinct: DistinctTimes
     censored: int = 0
     has_late_entry: bool = False
 
@@ -35,6 +39,7 @@ class FollowUp:
     event: Array
     coding: str
     has_late_entry: bool
+    distinct: DistinctTimes
 
     def until(self, time: float) -> FollowUp:
         return replace(self, event=self.event & (self.exit <= time))
@@ -49,16 +54,39 @@ def is_survival(variable: Variable) -> bool:
 
 def survival_arguments(call: Call) -> list[Node]:
     """Entry, if there is one, exit and event, by position or by R's names."""
-    named, rest = dict(call.keywords), list(call.args)
+    return _in_order(list(call.args), dict(call.keywords))
+
+
+def argument_texts(outcome: str) -> list[str]:
+    """This gives the same arguments as the user typed them, for advice that can be pasted."""
+    pieces: list[list[Token]] = [[]]
+    depth = 0
+    for token in tokenise(outcome):
+        if token.is_operator(")", "]"):
+            depth -= 1
+        if depth == 1 and token.is_operator(","):
+            pieces.append([])
+        elif depth > 0:
+            pieces[-1].append(token)
+        if token.is_operator("(", "["):
+            depth += 1
+    rest, named = [], {}
+    for piece in filter(None, pieces):
+        if len(piece) > 2 and piece[1].is_operator("="):
+            named[piece[0].text] = text_of(outcome, piece[2:])
+        else:
+            rest.append(text_of(outcome, piece))
+    return _in_order(rest, named)
+
+
+def _in_order(rest: list[T], named: dict[str, T]) -> list[T]:
     names = ["time", "time2", "event"] if len(named) + len(rest) == 3 else ["time", "event"]
     if len(named) + len(rest) != len(names) or set(named) - set(names):
         raise SvyCausalError("write Surv(time, event), or Surv(entry, exit, event) for late entry.")
     return [named[name] if name in named else rest.pop(0) for name in names]
 
 
-def survival(
-    times: list[Array], event: Any, everywhere: Callable[[], Any], notify: Callable[[Notice], None]
-) -> Survival:
+def survival(times: list[Array], event: Any, everywhere: Callable[[], Any]) -> Survival:
     """`everywhere` gives the event in all of the data, which shows what a subset's 1s mean."""
     if isinstance(event, Factor) and any(isinstance(level, str) for level in event.levels):
         raise SvyCausalError(
@@ -69,23 +97,48 @@ def survival(
     if not all(isinstance(each, np.ndarray) for each in (*times, codes)):
         raise SvyCausalError("its times and its event must be columns.")
     seen = codes if ((codes == 0) | (codes == 2)).any() else as_numbers(everywhere(), "The event")
-    *entry, exit = times
-    if entry and (is_empty := entry[0] == exit).any():
-        cause = (
-            "{rows} left follow-up on entering it. They are never at risk, and count as missing."
-        )
-        notify(
-            warning(
-                cause,
-                "To keep them, add a little to the exit.",
-                rows=counted(is_empty.sum(), "row"),
-            )
-        )
-        exit = np.where(is_empty, np.nan, exit)
+    tied, distinct = tie_times(np.concatenate(times))
+    *entry, exit = tied.reshape(len(times), -1)
     columns = np.column_stack(
         [entry[0] if entry else np.full(len(exit), FROM_THE_START), exit, codes]
     )
-    return Survival(columns, int((seen == 2).any() and not (seen == 0).any()), bool(entry))
+    censored = int((seen == 2).any() and not (seen == 0).any())
+    return Survival(columns, distinct, censored, bool(entry))
+
+
+def without_empty_spells(value: Survival, weighted: Array | bool) -> tuple[Survival, list[Notice]]:
+    """A row that exits as it enters becomes missing. The notice counts the `weighted` ones."""
+    entry, exit, _ = value.columns.T
+    if not value.has_late_entry or not (is_empty := entry == exit).any():
+        return value, []
+    columns, notices = value.columns.copy(), []
+    columns[is_empty, 1] = np.nan
+    if count := np.count_nonzero(is_empty & weighted):
+        cause = (
+            "{rows} left follow-up on entering it. They are never at risk, and count as missing."
+        )
+        advice = "To keep them, add a little to the exit, such as half the unit it is recorded in."
+        notices.append(warning(cause, advice, rows=counted(count, "row")))
+    return replace(value, columns=columns), notices
+
+
+def lacks_only_event(value: Survival) -> Array:
+    entry, exit, codes = value.columns.T
+    return np.isnan(codes) & ~np.isnan(entry + exit)
+
+
+def missing_events(outcome: str, value: Survival, columns: list[str], count: int) -> Notice:
+    """The rows that have a time but no event are often the survivors, so dropping them is dire."""
+    *times, event = argument_texts(outcome)
+    mended = f"Surv({', '.join(times)}, ifelse(is.na({event}), {value.censored}, {event}))"
+    return warning(
+        "{columns} is missing in {rows} whose time is known, and those are dropped. If it is blank "
+        "for those without the event, as a cause of death is for survivors, the estimates are "
+        "wrong.",
+        f"To count them as censored, write {mended} as the outcome, and do not impute them.",
+        columns=columns or [event],
+        rows=counted(count, "row"),
+    )
 
 
 def read_follow_up(name: str, value: Value) -> FollowUp:
@@ -109,8 +162,8 @@ def read_follow_up(name: str, value: Value) -> FollowUp:
             f"{listing(as_factor(codes).labels)}. Write it as a condition, such as status == 1, "
             "which counts other causes as censored."
         )
-    coding = f"{name} counts 2 as the event and 1 as censored" * value.censored
-    return FollowUp(name, entry, exit, event, coding, value.has_late_entry)
+    coding = f"{name} counts 2 as the event and 1 as censored" if value.censored else ""
+    return FollowUp(name, entry, exit, event, coding, value.has_late_entry, value.distinct)
 
 
 def checked_times(option: str, given: object) -> tuple[float, ...]:

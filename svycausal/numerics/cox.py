@@ -19,6 +19,7 @@ MAX_STEPS = 200
 CONVERGED = 1e-9  # a step's largest change in any row's linear predictor
 NEARLY = 1e-6  # from here, one step with the true Hessian is enough
 STALLED = 1e-9  # a gain in the log-likelihood, for each unit of the events' weight
+UNDETERMINED = 1e3  # how many times its variance at zero a coefficient's variance has grown
 REUSE_RATE = 0.3
 PILOT_ROWS_PER_COLUMN = 1500
 
@@ -162,15 +163,25 @@ class CoxFit:
     is_refit: bool
 
     def refit(self, weights: Array) -> CoxFit:
-        own = self.likelihood
-        return fit_cox(
-            own.matrix, own.sets, weights, efron=self.efron, offset=self.offset, start=self
-        )
+        matrix, sets = self.likelihood.matrix, self.likelihood.sets
+        return fit_cox(matrix, sets, weights, efron=self.efron, offset=self.offset, start=self)
 
     def estimate(self) -> Estimate:
         if self.is_refit:
             return Estimate.fixed(self.coef)
         return Estimate(self.coef, self.likelihood.score().influence @ self.inverse)
+
+    def undetermined(self) -> Array:
+        """This marks the infinite coefficients, and those that only they could have determined.
+
+        When a level has no events its rows' risks vanish, and with them all information on its
+        slopes. Those need not run away, but their variances do.
+        """
+        if not self.infinite.any():
+            return self.infinite
+        at_zero = replace(self.likelihood, linear_predictor=np.zeros(len(self.likelihood.weights)))
+        before = np.diag(_inverse(at_zero.information(), self.kept))
+        return self.infinite | (np.abs(np.diag(self.inverse)) > UNDETERMINED * before)
 
     def time_score(self, g: Array) -> Estimate:
         """The score for adding x g(t) to the model, allowing for the coefficients being fitted."""

@@ -16,16 +16,19 @@ from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.design.sample import Inputs, Sample
 from svycausal.display.report import Report, styled
 from svycausal.display.table import Table
+from svycausal.effects.late_entry import cohort_of
 from svycausal.errors import SvyCausalError, checks_keywords, choose, counted, listing, warning
-from svycausal.formula.model import Columns
+from svycausal.formula.model import Columns, Model
 from svycausal.formula.survival import FollowUp
-from svycausal.formula.terms import Names, parse_regression
+from svycausal.formula.survival_terms import is_strata, outcome_as_predictor
+from svycausal.formula.terms import Names, Terms, parse_regression, term_label
 from svycausal.inference.inference import Row
 from svycausal.methods.regression.coefficients import main_contrasts
 from svycausal.methods.regression.predict import offset_of
-from svycausal.numerics.arrays import combine_codes
+from svycausal.methods.survival.shared import refuse_subgroups_by_outcome, strata_codes
+from svycausal.numerics.arrays import Array
 from svycausal.numerics.cox import CoxFit, fit_cox
-from svycausal.numerics.survival import ProductLimit, RiskSets
+from svycausal.numerics.survival import RiskSets
 from svycausal.results.record import Facts
 from svycausal.results.result import Result
 from svycausal.results.subgroups import SubgroupResult
@@ -41,11 +44,13 @@ class CoxModel:
 
     def trend_in_time(self) -> Fitted:
         """The scores for x g(t), where g is the share that has failed before t."""
-        follow, sets = self.follow_up, self.fit.likelihood.sets
-        whole = ProductLimit.of(
-            RiskSets.of(follow.entry, follow.exit, follow.event), self.sample.weights
-        )
-        failed = 1 - whole.at(np.nextafter(sets.times, -np.inf))
+        sets, cohort = self.fit.likelihood.sets, cohort_of(self.follow_up, self.sample.weights)
+        failed = cohort.share_failed(np.nextafter(sets.times, -np.inf))
+        if not np.ptp(failed):
+            raise SvyCausalError(
+                "A test of proportional hazards needs events at two or more times, with more than "
+                "a few rows at risk."
+            )
         scores = self.fit.time_score(failed - failed.mean())[np.flatnonzero(self.fit.kept)]
         return Fitted(sample=self.sample, estimates={MAIN: Labelled(self.rows, scores)})
 
@@ -87,8 +92,8 @@ class CoxResult(Result):
         return "hazard ratio"
 
     def _contrasts(self) -> dict[str, tuple[str, ...]]:
-        own = main_contrasts(self._details.sample)
-        return {name: (self._details.follow_up.name, *contrast) for name, contrast in own.items()}
+        found = main_contrasts(self._details.sample)
+        return {name: (self._details.follow_up.name, *contrast) for name, contrast in found.items()}
 
     def _describe(self) -> Facts:
         details = self._details
@@ -97,7 +102,7 @@ class CoxResult(Result):
             "Effect": ["log hazard ratio"],
             "Model": [
                 "Efron's ties" if details.fit.efron else "Breslow's ties",
-                f"{details.strata:,} baseline hazards" * (details.strata > 1),
+                f"{details.strata:,} baseline hazards" if details.strata > 1 else "",
             ],
         }
 
@@ -116,20 +121,24 @@ class CoxEstimator:
             raise SvyCausalError(
                 f"No row left has an event in {follow.name}. Check the subset and the coding."
             )
-        strata, count = None, 1
-        if self.inputs.extra:
-            strata, count = combine_codes([sample.factor(v).codes for v in self.inputs.extra])
-        model = sample.model(terms)
-        slopes = np.arange(1, model.matrix.width)  # the baseline hazard takes the intercept's place
-        columns = Columns(model.matrix.select(slopes), model.names[1:], model.terms[1:])
-        sets = RiskSets.of(follow.entry, follow.exit, follow.event, strata)
-        fit = fit_cox(
-            columns.matrix,
-            sets,
-            sample.weights,
-            efron=self.efron,
-            offset=offset_of(terms, sample.values),
+        strata, count = strata_codes(sample, self.inputs.extra)
+        model, slopes = _model_and_slopes(sample, terms)
+        columns = Columns(
+            model.matrix.select(slopes),
+            tuple(model.names[k] for k in slopes),
+            tuple(model.terms[k] for k in slopes),
         )
+        sets = RiskSets.of(follow.entry, follow.exit, follow.event, strata)
+        offset = offset_of(terms, sample.values)
+        circular = outcome_as_predictor(
+            sample.formula.outcomes[0], sample.values, sample.survey.data.columns
+        )
+        try:
+            fit = fit_cox(columns.matrix, sets, sample.weights, efron=self.efron, offset=offset)
+        except SvyCausalError as error:
+            if circular:
+                raise SvyCausalError(circular[0].text()) from error
+            raise
         if not fit.kept.any():
             raise SvyCausalError(
                 f"{listing(terms.labels)} does not vary among those at risk together. Drop "
@@ -137,17 +146,17 @@ class CoxEstimator:
             )
         lone, notices = lone_levels(sample, model)
         notices += aliasing(fit.kept, columns, "the Cox model")
-        if fit.infinite.any():
+        if (undetermined := fit.undetermined()).any():
             notices.append(
                 warning(
                     "In the Cox model, {terms} orders some events exactly (monotone likelihood), "
                     "as when a level has no events, so {columns} cannot be estimated.",
                     "Merge sparse levels, or drop the term.",
                     terms=columns.terms_of(fit.infinite),
-                    columns=columns.named(fit.infinite),
+                    columns=columns.named(undetermined),
                 )
             )
-        unknown, at = fit.infinite | resting_on(model, lone)[1:], np.flatnonzero(fit.kept)
+        unknown, at = undetermined | resting_on(model, lone)[slopes], np.flatnonzero(fit.kept)
         rows = [
             Row(
                 columns.names[k],
@@ -160,11 +169,24 @@ class CoxEstimator:
             sample=sample,
             estimates={MAIN: Labelled(rows, fit.estimate()[at])},
             refit=lambda weights: {MAIN: Labelled(rows, fit.refit(weights.survey).estimate()[at])},
-            notices=notices,
+            notices=[*circular, *notices],
             codings=codings(sample, [], terms),
             statistics={"events": int(follow.event.sum())},
             details=CoxModel(sample=sample, follow_up=follow, fit=fit, rows=rows, strata=count),
         )
+
+
+def _model_and_slopes(sample: Sample, terms: Terms) -> tuple[Model, Array]:
+    """This gives the model, and the positions of the columns that no baseline hazard absorbs.
+
+    The baselines stand for the intercept and for the strata's main effects. Those are coded all
+    the same, so that a factor crossed with strata() has a base level in each stratum.
+    """
+    margins = dict.fromkeys(tuple(filter(is_strata, term)) for term in terms.terms)
+    absorbed = sorted(filter(None, margins), key=len)
+    model = sample.model(replace(terms, terms=(*absorbed, *terms.terms)))
+    is_slope = ~np.isin(model.terms, [term_label(term) for term in absorbed])
+    return model, np.flatnonzero(is_slope)[1:]
 
 
 @checks_keywords
@@ -185,7 +207,8 @@ def svy_cox(
     ----------
     formula : str
         ``"Surv(time, event) ~ x1 + x2"``. ``Surv(entry, exit, event)`` gives late entry, and
-        ``strata(s)`` a baseline hazard for each level of s.
+        ``strata(s)`` a baseline hazard for each level of s. ``x:strata(s)`` gives those baselines
+        too, and a slope in each.
     design : SurveyDesign
         The survey, or a subset of it.
     ties : {"efron", "breslow"}
@@ -204,14 +227,9 @@ def svy_cox(
     ['smoker', 'age', 'income']
     """
     parsed = parse_regression(formula, survey_of(design).free_columns)
-    strata = tuple(
-        v
-        for v, *rest in parsed.covariates.terms
-        if not rest and getattr(v.node, "function", "").endswith("strata")
-    )
-    terms = tuple(
-        term for term in parsed.covariates.terms if len(term) > 1 or term[0] not in strata
-    )
+    refuse_subgroups_by_outcome(parsed, design, by)
+    strata = tuple(filter(is_strata, parsed.covariates.variables))
+    terms = tuple(term for term in parsed.covariates.terms if not all(map(is_strata, term)))
     if not terms:
         raise SvyCausalError(f"{formula!r} has no covariates. For curves alone, use svy_km.")
     covariates = replace(parsed.covariates, terms=terms, intercept=True)

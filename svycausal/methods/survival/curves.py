@@ -9,9 +9,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Inferences, Labelled
 from svycausal.design.sample import Sample
+from svycausal.effects.late_entry import cohort_of, late_entry_notices
 from svycausal.errors import Notice, SvyCausalError, warning
 from svycausal.formula.survival import FollowUp
 from svycausal.inference.distributions import t_quantile
@@ -21,8 +23,10 @@ from svycausal.methods.descriptive.domains import Domains
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.cox import Events, Likelihood
 from svycausal.numerics.estimate import stack
+from svycausal.numerics.late_entry import Cohort
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.quantiles import Distribution
+from svycausal.numerics.solve import independent_columns
 from svycausal.numerics.survival import ProductLimit, RiskSets
 
 LOGRANK = "logrank"
@@ -39,8 +43,11 @@ def log_log_interval(share: float, se: float, df: float, level: float) -> tuple[
 
 @dataclass(frozen=True, eq=False)
 class Curves:
+    """There is a curve for each domain. The `strata` are those of the log-rank test alone."""
+
     follow_up: FollowUp
     domains: Domains
+    strata: Array | None = None
 
     @property
     def sample(self) -> Sample:
@@ -49,6 +56,23 @@ class Curves:
     @cached_property
     def sets(self) -> RiskSets:
         return RiskSets.of(self.follow_up.entry, self.follow_up.exit, self.follow_up.event)
+
+    @cached_property
+    def starts(self) -> list[float]:
+        """Each curve is known from its first entry."""
+        return [max(self.follow_up.entry[rows].min(), 0) for rows in self.domains.members.values()]
+
+    @cached_property
+    def cohorts(self) -> dict[str, Cohort]:
+        return {
+            label: cohort_of(self.follow_up, self.sample.weights, rows)
+            for label, rows in self.domains.members.items()
+        }
+
+    def entry_notices(self, times: Array) -> list[Notice]:
+        if not self.follow_up.has_late_entry:
+            return []
+        return late_entry_notices(self.follow_up.name, self.cohorts, times)
 
     @cached_property
     def ends(self) -> list[float]:
@@ -66,28 +90,39 @@ class Curves:
 
     def usual_times(self) -> Array:
         """A few round times that every group reaches."""
-        start = max(self.follow_up.entry.min(), 0)
-        end = min(self.follow_up.exit[rows].max() for rows in self.domains.members.values())
+        exits = [self.follow_up.exit[rows].max() for rows in self.domains.members.values()]
+        start, end = max(self.starts), min(exits)
+        if start > end:  # no time is common to all
+            start, end = min(self.starts), max(exits)
         rough = max(end - start, 1e-300) / USUAL_TIMES
         step = max(
             m * 10.0 ** math.floor(math.log10(rough))
             for m in (1, 2, 5)
             if m <= rough / 10.0 ** math.floor(math.log10(rough)) + 1e-9
         )
-        times = step * np.arange(start // step + 1, end // step + 1)
+        times = step * np.arange(
+            math.floor(start / step + 1e-9) + 1, math.floor(end / step + 1e-9) + 1
+        )
         return times if len(times) else np.array([end])
 
     def at(self, times: Array, *, restricted_mean: bool = False) -> Fitted:
         """A row for each group, and each of the times that its follow-up reaches."""
-        known, rows, notices = [times[times <= end] for end in self.ends], [], self.domains.notices
+        times = self.follow_up.distinct.aligned(times)
+        known = [
+            times[(start <= times) & (times <= end)] for start, end in zip(self.starts, self.ends)
+        ]
         if not any(map(len, known)):
-            raise SvyCausalError(
-                f"Follow-up ends at {max(self.ends):g}, before {times[0]:g}. Choose earlier times, "
-                f"in the units of {self.follow_up.name}."
-            )
-        each = zip(self.domains.rows("", ""), self.limits(self.sample.weights), known, self.ends)
-        for row, (curve, _), own, end in each:
-            for time, share in zip(own, curve.at(own)):
+            reason = f"Follow-up ends at {max(self.ends):g}, before {times[0]:g}. Choose earlier"
+            if times[0] < max(self.starts):
+                reason = (
+                    f"Follow-up starts at {max(self.starts):g}, after {times[0]:g}. Choose later"
+                )
+            raise SvyCausalError(f"{reason} times, in the units of {self.follow_up.name}.")
+        rows = []
+        notices = [*self.domains.notices, *self._out_of_reach(times), *self.entry_notices(times)]
+        each = zip(self.domains.rows("", ""), self.limits(self.sample.weights), known)
+        for row, (curve, _), reached in each:
+            for time, share in zip(reached, curve.at(reached)):
                 is_constant = share == 1 or (share == 0 and not restricted_mean)
                 rows.append(
                     row._replace(
@@ -102,13 +137,6 @@ class Curves:
                         interval=None if restricted_mean or is_constant else log_log_interval,
                     )
                 )
-            if len(own) < len(times):
-                cause = "Follow-up ends at {end:g}{place}, so there is no estimate at {times}."
-                later, place = (
-                    [f"{x:g}" for x in times[len(own) :]],
-                    row.subgroup and f" in {row.subgroup}",
-                )
-                notices.append(warning(cause, end=end, place=place, times=later))
 
         def estimates(weights: Array) -> Estimates:
             found = [
@@ -119,6 +147,26 @@ class Curves:
             return {MAIN: Labelled(rows, stack(found))}
 
         return self._fitted(estimates, notices=notices)
+
+    def _out_of_reach(self, times: Array) -> list[Notice]:
+        notices = []
+        for label, start, end in zip(self.domains.members, self.starts, self.ends):
+            place = f" in {label}" if label else ""
+            if earlier := [f"{time:g}" for time in times[times < start]]:
+                cause = "Nobody enters before {start:g}{place}, so there is no estimate at {times}."
+                notices.append(warning(cause, start=start, place=place, times=earlier))
+            if later := [f"{time:g}" for time in times[times > end]]:
+                cause = "Follow-up ends at {end:g}{place}, so there is no estimate at {times}."
+                notices.append(warning(cause, end=end, place=place, times=later))
+        return notices
+
+    def at_risk(self, times: Sequence[float]) -> pd.DataFrame:
+        follow = self.follow_up
+        counts = {
+            time: np.bincount(self.domains.codes, (follow.entry <= tied) & (tied <= follow.exit))
+            for time, tied in zip(times, follow.distinct.aligned(np.array(times, dtype=float)))
+        }
+        return pd.DataFrame(counts, [label or "all" for label in self.domains.members])
 
     def medians(self) -> Fitted:
         """The first time at which a curve reaches a half. The interval inverts the curve's own."""
@@ -150,16 +198,39 @@ class Curves:
             unknown = found.part(np.isnan(found.se)).labels
             return {MAIN: found}, [warning(cause, "Try rmst().", labels=unknown)] if unknown else []
 
-        return self._fitted(failed, finish=invert)
+        horizons = np.sort(np.where(np.isnan(points), self.ends, points))
+        return self._fitted(failed, finish=invert, notices=self.entry_notices(horizons))
+
+    @cached_property
+    def _test_sets(self) -> RiskSets:
+        if self.strata is None:
+            return self.sets
+        follow = self.follow_up
+        return RiskSets.of(follow.entry, follow.exit, follow.event, self.strata)
+
+    def _null_model(self, groups: Array, weights: Array) -> Likelihood:
+        dummies = ModelMatrix.lookup(self.domains.codes, np.eye(len(self.domains))[:, groups])
+        events = Events.of(self._test_sets, weights, efron=False)
+        return Likelihood(dummies, self._test_sets, weights, events, np.zeros(len(weights)))
+
+    @cached_property
+    def tested(self) -> Array:
+        """These are the later groups that share risk sets with others, and so have a test."""
+        later, weights = np.arange(1, len(self.domains)), self.sample.weights
+        if not len(later) or not len(self.sets):
+            return later[:0]
+        null = self._null_model(later, weights)
+        lengths = np.sqrt(np.abs(null.matrix.tdot(weights * null.expected())))
+        return later[independent_columns(null.information(), lengths)]
 
     def logrank(self, weights: Array) -> Labelled:
-        """Each later group's observed less expected events: a Cox model's score at zero."""
-        dummies = ModelMatrix.lookup(self.domains.codes, np.eye(len(self.domains))[:, 1:])
-        events = Events.of(self.sets, weights, efron=False)
-        score = Likelihood(dummies, self.sets, weights, events, np.zeros(len(weights))).score()
+        """Each tested group's observed less expected events are a Cox model's score at zero."""
         variance: Variance = "unmeasured" if self.domains.lone else "measured"
+        labels = list(self.domains.members)
         return Labelled(
-            [Row(label, variance=variance) for label in list(self.domains.members)[1:]], score
+            [Row(labels[k], variance=variance) for k in self.tested],
+            self._null_model(self.tested, weights).score(),
+            float(weights @ self.follow_up.event),
         )
 
     def _fitted(self, estimates: Callable[[Array], Estimates], **rest: Any) -> Fitted:

@@ -1,0 +1,168 @@
+"""What late entry can do to a survival curve, as notices.
+
+A curve multiplies the hazards from its first entry on. So a few early rows can decide all of it,
+and it takes the hazard as zero wherever nobody is at risk. Hazard ratios suffer from neither.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from svycausal.errors import Notice, counted, note, warning
+from svycausal.formula.survival import FollowUp, argument_texts
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.late_entry import ENOUGH_AT_RISK, FEW_AT_RISK, Cohort
+
+HANDFUL = 5  # rows at risk
+LONG_STRETCH = 0.2  # of the time that a curve covers
+NOTABLE_SHARE = 0.25  # of a cumulative hazard
+
+Cohorts = Mapping[str, Cohort]
+
+
+def cohort_of(follow_up: FollowUp, weights: Array, rows: Array | slice = slice(None)) -> Cohort:
+    return Cohort.of(
+        follow_up.entry[rows], follow_up.exit[rows], follow_up.event[rows], weights[rows]
+    )
+
+
+def late_entry_notices(outcome: str, cohorts: Cohorts, times: Array) -> list[Notice]:
+    """These say what the labelled curves rest on, up to the rising `times`."""
+    notices = [
+        *_premature_steps(outcome, cohorts, times),
+        *_gaps(outcome, cohorts, times),
+        *different_starts(outcome, cohorts, times),
+    ]
+    notices = notices or _thin_starts(outcome, cohorts, times)
+    if (start := min(cohort.entries[0] for cohort in cohorts.values())) > 0:
+        cause = "Estimates are conditional on having no event before the first entry, at {start:g}."
+        notices.append(note(cause, start=start))
+    return notices
+
+
+def different_starts(outcome: str, cohorts: Cohorts, times: Array) -> list[Notice]:
+    """This warns if one curve misses risk that another gathers before the first is under way."""
+    variances = {label: cohort.hazard_variance(times) for label, cohort in cohorts.items()}
+    for late_label, late in cohorts.items():
+        for early_label, early in cohorts.items():
+            error = np.sqrt(variances[late_label] + variances[early_label])
+            if early is not late and _misses_risk(late, early, times, error):
+                notice = warning(
+                    "With late entry, {late} has few or no rows at risk until {time:g}, while "
+                    "{early} has events from {first:g}. Their curves are conditional on different "
+                    "starts, so they differ even if the hazards are equal.",
+                    _advice(outcome, cohorts, times),
+                    late=late_label,
+                    early=early_label,
+                    time=late.filled_by(min(FEW_AT_RISK, late.peak)),
+                    first=early.times[0],
+                )
+                return [notice]
+    return []
+
+
+def _misses_risk(late: Cohort, early: Cohort, times: Array, error: Array) -> bool:
+    """The hazard that `late` cannot see matters if it rivals the comparison's standard `error`."""
+    steps, present = early.hazards * ~early.is_premature, late.at_risk(early.times)
+    is_outnumbered = (present < FEW_AT_RISK) & (early.at_risk(early.times) > 2 * present)
+    unseen = early.summed(steps * (early.times <= late.entries[0]), times)
+    barely_seen = early.summed(steps * (is_outnumbered & (early.times <= late.peak_time)), times)
+    return bool(
+        (unseen > error / 2).any()
+        or unseen[-1] > NOTABLE_SHARE * early.summed(steps, times)[-1]
+        or (late.peak >= ENOUGH_AT_RISK and (barely_seen > error).any())
+    )
+
+
+def _premature_steps(outcome: str, cohorts: Cohorts, times: Array) -> list[Notice]:
+    for label, cohort in cohorts.items():
+        steps = cohort.hazards * (cohort.is_premature & (cohort.times <= times[-1]))
+        if steps.any():
+            time = cohort.times[steps.argmax()]
+            notice = warning(
+                "With late entry, an event at {time:g}{place} comes with only {rows} at risk, "
+                "before others have entered. It takes {step:.0%} off the curve from then on.",
+                _advice(outcome, cohorts, times),
+                time=time,
+                place=_place(label),
+                rows=counted(cohort.at_risk(time).item(), "row"),
+                step=steps.max(),
+            )
+            return [notice]
+    return []
+
+
+def _gaps(outcome: str, cohorts: Cohorts, times: Array) -> list[Notice]:
+    for label, cohort in cohorts.items():
+        if len(cohort.gaps) and cohort.gaps[0, 0] < times[-1]:
+            notice = warning(
+                "With late entry, nobody{place} is at risk from {start:g} to {end:g}, so the curve "
+                "takes the risk there as zero.",
+                _advice(outcome, cohorts, times),
+                place=_place(label),
+                start=cohort.gaps[0, 0],
+                end=cohort.gaps[0, 1],
+            )
+            return [notice]
+    return []
+
+
+def _thin_starts(outcome: str, cohorts: Cohorts, times: Array) -> list[Notice]:
+    for label, cohort in cohorts.items():
+        if cohort.peak < ENOUGH_AT_RISK:
+            continue
+        start, end = cohort.entries[0], cohort.filled_by(HANDFUL)
+        if end - start > LONG_STRETCH * (times[-1] - start) > 0:
+            notice = warning(
+                "With late entry, the curve{place} starts at {start:g}, but hardly anyone is at "
+                "risk until {end:g}, so it can miss the risk in between.",
+                _advice(outcome, cohorts, times),
+                place=_place(label),
+                start=start,
+                end=end,
+            )
+            return [notice]
+    return []
+
+
+def _place(label: str) -> str:
+    return f" in {label}" if label else ""
+
+
+def _advice(outcome: str, cohorts: Cohorts, times: Array) -> str:
+    """This gives the call for the stretch of time in which every curve has enough rows at risk."""
+    each = list(cohorts.values())
+    first, last = min(c.entries[0] for c in each), max(c.exits[-1] for c in each)
+    unit = 10.0 ** math.floor(math.log10((last - first) / 20))
+    starts, ends = zip(*map(_sound_stretch, each))
+    start, end = unit * math.ceil(max(starts) / unit - 1e-9), min(ends)
+    if start >= end:
+        return "No stretch of time has enough rows at risk in every curve. Merge or drop groups."
+    limits = []
+    if times[0] <= start:
+        limits.append(f"after {start:.12g}")
+    if times[-1] > end:
+        limits.append(f"up to {end:.12g}")
+    choice = f"Choose times {' and '.join(limits)}." if limits else ""
+    if max(starts) == first:
+        return choice
+    entry, exit, event = argument_texts(outcome)
+    condition = f"{exit} > {start:.12g}"
+    return (
+        f"Start everyone at {start:.12g}: write Surv(pmax({entry}, {start:.12g}), {exit}, {event}) "
+        f"and use design.subset({condition!r}). {choice}"
+    ).strip()
+
+
+def _sound_stretch(cohort: Cohort) -> tuple[float, float]:
+    """This is the stretch around the cohort's peak that has no gap and no premature step."""
+    peak, steps = cohort.peak_time, cohort.times[cohort.is_premature]
+    start = max([cohort.filled_by(min(ENOUGH_AT_RISK, cohort.peak / 2)), *steps[steps <= peak]])
+    end = min([cohort.exits[-1], *(gap for gap in cohort.gaps[:, 0] if gap > peak)])
+    if (steps > peak).any():  # the stretch stops at the last exit before that step
+        earlier = cohort.exits[cohort.exits < steps[steps > peak][0]]
+        end = min(end, earlier.max(initial=start))
+    return start, end

@@ -1,0 +1,85 @@
+"""How many rows are at risk as they enter and leave, and where they are too few for a curve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.survival import ProductLimit, RiskSets
+
+FEW_AT_RISK = 10
+ENOUGH_AT_RISK = 30
+LARGE_STEP = 0.1  # of the curve's height, for one row's event
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """These are one curve's sorted entries and exits, with its hazard at each event time."""
+
+    entries: Array
+    exits: Array
+    times: Array
+    hazards: Array
+    events: Array  # the count at each time
+
+    @classmethod
+    def of(cls, entry: Array, exit: Array, event: Array, weights: Array) -> Cohort:
+        sets = RiskSets.of(entry, exit, event)
+        hazards, events = ProductLimit.of(sets, weights).hazards, sets.failing(np.ones(len(exit)))
+        return cls(np.sort(entry), np.sort(exit), sets.times, hazards, events)
+
+    def at_risk(self, times: Array) -> Array:
+        return np.searchsorted(self.entries, times) - np.searchsorted(self.exits, times)
+
+    @cached_property
+    def _arrivals(self) -> Array:
+        return np.unique(self.entries)
+
+    @cached_property
+    def _after_arrivals(self) -> Array:
+        return self.at_risk(np.nextafter(self._arrivals, np.inf))
+
+    @property
+    def peak(self) -> int:
+        return int(self._after_arrivals.max())
+
+    @property
+    def peak_time(self) -> float:
+        return float(self._arrivals[self._after_arrivals.argmax()])
+
+    def filled_by(self, count: float) -> float:
+        """From this time up to the peak, at least `count` rows are at risk."""
+        before_peak = self._arrivals[self._arrivals <= self.peak_time]
+        return float(before_peak[self.at_risk(before_peak) < count][-1])
+
+    @cached_property
+    def gaps(self) -> Array:
+        """Each row holds the start and the end of a stretch in which nobody is at risk."""
+        is_gap = self.exits[:-1] < self.entries[1:]
+        return np.column_stack([self.exits[:-1][is_gap], self.entries[1:][is_gap]])
+
+    @cached_property
+    def is_premature(self) -> Array:
+        """This marks the large steps that a few rows make before many others have entered."""
+        later_peaks = np.r_[np.maximum.accumulate(self._after_arrivals[::-1])[::-1], 0]
+        later = later_peaks[np.searchsorted(self._arrivals, self.times)]
+        is_large = (self.hazards >= LARGE_STEP * self.events) | (self.hazards >= 0.5)
+        is_outgrown = later >= 2 * self.at_risk(self.times)
+        return (is_large & is_outgrown) | ((self.hazards == 1) & (later > 0))
+
+    def share_failed(self, times: Array) -> Array:
+        """This is the risk up to each time, without the premature steps, which would swamp it."""
+        curve = np.r_[1, np.cumprod(np.where(self.is_premature, 1, 1 - self.hazards))]
+        return 1 - curve[np.searchsorted(self.times, times, side="right")]
+
+    def summed(self, steps: Array, times: Array) -> Array:
+        """This sums a value for each event time, up to each of the `times`."""
+        return np.r_[0, np.cumsum(steps)][np.searchsorted(self.times, times, side="right")]
+
+    def hazard_variance(self, times: Array) -> Array:
+        """This is the cumulative hazard's rough variance, where more than a few are at risk."""
+        is_steady = self.at_risk(self.times) >= FEW_AT_RISK
+        return self.summed(is_steady * self.hazards**2 / self.events, times)
