@@ -45,11 +45,9 @@ def late_entry_notices(outcome: str, cohorts: Cohorts, times: Array) -> list[Not
 
 def different_starts(outcome: str, cohorts: Cohorts, times: Array) -> list[Notice]:
     """This warns if one curve misses risk that another gathers before the first is under way."""
-    variances = {label: cohort.hazard_variance(times) for label, cohort in cohorts.items()}
     for late_label, late in cohorts.items():
         for early_label, early in cohorts.items():
-            error = np.sqrt(variances[late_label] + variances[early_label])
-            if early is not late and _misses_risk(late, early, times, error):
+            if early is not late and _misses_risk(late, early, times):
                 notice = warning(
                     "With late entry, {late} has few or no rows at risk until {time:g}, while "
                     "{early} has events from {first:g}. Their curves are conditional on different "
@@ -64,12 +62,18 @@ def different_starts(outcome: str, cohorts: Cohorts, times: Array) -> list[Notic
     return []
 
 
-def _misses_risk(late: Cohort, early: Cohort, times: Array, error: Array) -> bool:
-    """The hazard that `late` cannot see matters if it rivals the comparison's standard `error`."""
-    steps, present = early.hazards * ~early.is_premature, late.at_risk(early.times)
-    is_outnumbered = (present < FEW_AT_RISK) & (early.at_risk(early.times) > 2 * present)
+def _misses_risk(late: Cohort, early: Cohort, times: Array) -> bool:
+    """The hazard that `late` cannot see matters if it rivals the comparison's standard error."""
+    steps = np.where(early.is_premature, 0, early.hazards)
+    in_late, in_early = late.at_risk(early.times), early.at_risk(early.times)
+    is_outnumbered = (in_late < FEW_AT_RISK) & (in_early > 2 * in_late)
+    is_sparse_start = is_outnumbered & (early.times <= late.peak_time)
     unseen = early.summed(steps * (early.times <= late.entries[0]), times)
-    barely_seen = early.summed(steps * (is_outnumbered & (early.times <= late.peak_time)), times)
+    barely_seen = early.summed(steps * is_sparse_start, times)
+    # The variance is that under equal hazards, since a small group may have no events of its own.
+    per_row = 1 / np.maximum(in_early, FEW_AT_RISK)
+    per_row += np.where(is_sparse_start, 0, 1 / np.maximum(in_late, FEW_AT_RISK))
+    error = np.sqrt(early.summed(steps * per_row, times))
     return bool(
         (unseen > error / 2).any()
         or unseen[-1] > NOTABLE_SHARE * early.summed(steps, times)[-1]
@@ -139,7 +143,7 @@ def _advice(outcome: str, cohorts: Cohorts, times: Array) -> str:
     unit = 10.0 ** math.floor(math.log10((last - first) / 20))
     starts, ends = zip(*map(_sound_stretch, each))
     start, end = unit * math.ceil(max(starts) / unit - 1e-9), min(ends)
-    if start >= end:
+    if start >= min(end, *(c.exits[-1] for c in each)):
         return "No stretch of time has enough rows at risk in every curve. Merge or drop groups."
     limits = []
     if times[0] <= start:
@@ -161,7 +165,7 @@ def _sound_stretch(cohort: Cohort) -> tuple[float, float]:
     """This is the stretch around the cohort's peak that has no gap and no premature step."""
     peak, steps = cohort.peak_time, cohort.times[cohort.is_premature]
     start = max([cohort.filled_by(min(ENOUGH_AT_RISK, cohort.peak / 2)), *steps[steps <= peak]])
-    end = min([cohort.exits[-1], *(gap for gap in cohort.gaps[:, 0] if gap > peak)])
+    end = min([math.inf, *(gap for gap in cohort.gaps[:, 0] if gap > peak)])
     if (steps > peak).any():  # the stretch stops at the last exit before that step
         earlier = cohort.exits[cohort.exits < steps[steps > peak][0]]
         end = min(end, earlier.max(initial=start))

@@ -189,6 +189,7 @@ class CoxFit:
         return self.likelihood.score(g).plus_influence(moved)
 
 
+@np.errstate(all="ignore")  # risks overflow when a fit diverges, and that ends in an error
 def fit_cox(
     matrix: ModelMatrix,
     sets: RiskSets,
@@ -225,6 +226,8 @@ def fit_cox(
         step = inverse @ gradient
         move = matrix.dot(step)
         length = float(np.ptp(move[weights != 0]))
+        if not np.isfinite(length):
+            break
         runaway = runaway + 1 if is_fresh and length > 0.02 and gradient @ step < STALLED else 0
         if length < (NEARLY if is_fresh else CONVERGED if start else 0) or runaway == 2:
             moves = np.abs(step) * lengths * (runaway == 2)

@@ -78,8 +78,3 @@ class Cohort:
     def summed(self, steps: Array, times: Array) -> Array:
         """This sums a value for each event time, up to each of the `times`."""
         return np.r_[0, np.cumsum(steps)][np.searchsorted(self.times, times, side="right")]
-
-    def hazard_variance(self, times: Array) -> Array:
-        """This is the cumulative hazard's rough variance, where more than a few are at risk."""
-        is_steady = self.at_risk(self.times) >= FEW_AT_RISK
-        return self.summed(is_steady * self.hazards**2 / self.events, times)
