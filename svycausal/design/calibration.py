@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Protocol
@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from svycausal.design.columns import as_frame, read_amounts
+from svycausal.design.population import GIVEN_NAMES, population_table
 from svycausal.errors import SvyCausalError, counted, listing
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.model import MAX_COLUMNS
@@ -123,7 +123,7 @@ def read_margin(
     """Match the cells of `variables` among `rows` with a table of their population counts."""
     names = [variable.label for variable in variables]
     label = " x ".join(names)
-    table, counts = population_table(population, names)
+    table, counts = population_table(population, names, {v.label: v.columns for v in variables})
     table, counts = table[counts > 0], counts[counts > 0]
     if len(table) > MAX_COLUMNS:
         raise SvyCausalError(
@@ -148,6 +148,8 @@ def locate_cells(
                 f"{name} is missing in {counted(missing, 'row')}, which so belong to no cell. "
                 "Impute it, or remove the rows with design.subset(...) first."
             )
+    for variable, factor in zip(variables, factors):
+        _refuse_counts_of_another_column(evaluate, variable, factor, table)
     codes, count = combine_codes([np.zeros(len(rows), dtype=np.intp), *(f.codes for f in factors)])
     sampled = _keys(factors, one_row_each(codes, count))
     listed = _cell_keys(table, names)
@@ -161,6 +163,36 @@ def locate_cells(
     return np.array([positions[cell] for cell in sampled])[codes]
 
 
+def _refuse_counts_of_another_column(
+    evaluate: Evaluator, variable: Variable, factor: Factor, table: pd.DataFrame
+) -> None:
+    """Refuse counts that came named for another column, fit it, and would mean something else.
+
+    Any other name is harmless, such as a census's own, or "age" on the counts of age groups.
+    """
+    given = table.attrs.get(GIVEN_NAMES, {}).get(variable.label)
+    if given is None:
+        return
+    columns = [str(name) for name in evaluate.frame.columns]
+    named = [given] if given in columns else [c for c in columns if c.lower() == given.lower()]
+    if not named or named[0] in variable.columns:
+        return
+    other = as_factor(evaluate(column_variable(named[0])))
+    known = np.flatnonzero(other.codes >= 0)
+    if not len(known):
+        return
+    pairs, count = combine_codes([factor.codes[known], other.codes[known]])
+    cells = _keys([factor, other], known[one_row_each(pairs, count)])
+    listed = {level for (level,) in _cell_keys(table, [variable.label])}
+    fits = np.array([level in listed for _, level in cells])[pairs].mean() > 0.5
+    if fits and any(level != other_level for level, other_level in cells):
+        raise SvyCausalError(
+            f"The population counts given for {variable.label} are named for {given}, another "
+            f"column of the data. Give each variable its own counts. If these are the counts of "
+            f"{variable.label}, say so with counts.rename_axis({list(table.columns[:-1])!r})."
+        )
+
+
 def _cell_keys(table: pd.DataFrame, names: Sequence[str]) -> list[tuple[str, ...]]:
     return _keys(
         [as_factor(read_column(find_column(table, n))) for n in names], np.arange(len(table))
@@ -170,7 +202,7 @@ def _cell_keys(table: pd.DataFrame, names: Sequence[str]) -> list[tuple[str, ...
 def _keys(factors: Sequence[Factor], rows: Array) -> list[tuple[str, ...]]:
     # A boolean column reads as 0 and 1, but a category or a key keeps False and True.
     texts = [[level_label(int(x) if isinstance(x, bool) else x) for x in f.levels] for f in factors]
-    labels = [np.array([*own, "NA"], dtype=object)[f.codes[rows]] for own, f in zip(texts, factors)]
+    labels = [np.array([*t, "NA"], dtype=object)[f.codes[rows]] for t, f in zip(texts, factors)]
     return [key[1:] for key in zip(rows, *labels)]
 
 
@@ -180,24 +212,3 @@ def _refuse_cells(names: Sequence[str], problem: str, cells: Sequence[tuple[str,
             f"The population table for {' x '.join(names)} {problem}: "
             f"{listing(' x '.join(cell) for cell in cells)}. Correct it, or merge cells."
         )
-
-
-def population_table(population: Any, names: Sequence[str]) -> tuple[pd.DataFrame, Array]:
-    """A frame with a column for each name, and the count that goes with each of its rows."""
-    if isinstance(population, Mapping):
-        population = pd.Series(population)
-    if isinstance(population, pd.Series):
-        index = population.index
-        if set(index.names) != set(names) and index.nlevels == len(names):
-            population = population.rename_axis(list(names))
-        population = population.rename("population count").reset_index()
-    table = as_frame(population)
-    for name in names:
-        find_column(table, name)
-    others = [str(column) for column in table.columns if str(column) not in names]
-    if len(others) != 1:
-        raise SvyCausalError(
-            f"The population table needs the columns {listing(names)} and exactly one more, with "
-            f"the counts. It has {listing(table.columns)}."
-        )
-    return table, read_amounts("count", column_variable(others[0]), table)

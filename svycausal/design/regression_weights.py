@@ -88,22 +88,8 @@ def calibration(survey: Survey, terms: Terms, population: Any, distance: Distanc
 
 def _totals(population: Any, names: tuple[str, ...]) -> Array:
     """By name, as here or in R ("(Intercept)", "raceBlack"), or in the columns' order."""
-
-    def key(name: object) -> str:
-        return re.sub(r"[\[\]() ]", "", str(name))
-
     if isinstance(population, Mapping | pd.Series):
-        given = {key(name): value for name, value in population.items()}
-        unknown = [name for name in dict(population) if key(name) not in map(key, names)]
-        lacking = [name for name in names if key(name) not in given]
-        if unknown or lacking:
-            raise SvyCausalError(
-                f"The totals must be those of {listing(names, 20)}"
-                + f"; they lack {listing(lacking)}" * bool(lacking)
-                + f"; they also have {listing(unknown)}" * bool(unknown)
-                + ". The intercept's is the population's size, and a base level has none."
-            )
-        population = [given[key(name)] for name in names]
+        population = _in_order_of(names, list(population.items()))
     totals = np.asarray(population)
     if (
         totals.shape != (len(names),)
@@ -112,6 +98,48 @@ def _totals(population: Any, names: tuple[str, ...]) -> Array:
     ):
         raise SvyCausalError(f"Give one number, the total, for each of {listing(names, 20)}.")
     return totals.astype(float)
+
+
+def _in_order_of(names: tuple[str, ...], given: list[tuple[Any, Any]]) -> list[Any]:
+    """An exact name comes first. R's spelling, without brackets, must fit one column alone."""
+    exact: dict[str, list[int]] = {}
+    loose: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        exact.setdefault(name, []).append(position)
+        loose.setdefault(_without_brackets(name), []).append(position)
+    found: dict[int, tuple[Any, Any]] = {}
+    unknown = []
+    for name, total in given:
+        positions = exact.get(str(name)) or loose.get(_without_brackets(name), [])
+        if not positions:
+            unknown.append(name)
+        elif len(positions) > 1:
+            raise SvyCausalError(
+                f"The total {name} could be that of {' or '.join(names[k] for k in positions)}. "
+                f"Use those names, or give a list in the order {listing(names, 20)}."
+            )
+        elif positions[0] in found:
+            raise SvyCausalError(
+                f"The total of {names[positions[0]]} is given twice, as {found[positions[0]][0]} "
+                f"and as {name}. Give it once."
+            )
+        else:
+            found[positions[0]] = name, total
+    problems = []
+    if lacking := [name for position, name in enumerate(names) if position not in found]:
+        problems.append(f"they lack {listing(lacking)}")
+    if unknown:
+        problems.append(f"they also have {listing(unknown)}")
+    if problems:
+        raise SvyCausalError(
+            f"The totals must be those of {listing(names, 20)}; {'; '.join(problems)}. The "
+            "intercept's is the population's size, and a base level has none."
+        )
+    return [found[position][1] for position in range(len(names))]
+
+
+def _without_brackets(name: object) -> str:
+    return re.sub(r"[\[\]() ]", "", str(name))
 
 
 def checked_bounds(bounds: object) -> tuple[float, float]:
