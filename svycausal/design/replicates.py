@@ -40,10 +40,15 @@ class Replicates:
     def degrees_of_freedom(self, rows: Array) -> int:
         raise NotImplementedError
 
+    @property
+    def in_centre(self) -> Array:
+        """Which replicates make up the mean that the variance is taken around."""
+        return self.scales > 0
+
     def covariance(self, shifts: Array, other_shifts: Array) -> Array:
         """From each replicate's estimates less the full-sample ones."""
         one, other = (
-            each if self.mse else each - each[self.scales > 0].mean(axis=0)
+            each if self.mse else each - each[self.in_centre].mean(axis=0)
             for each in (shifts, other_shifts)
         )
         return (one.T * self.scales) @ other
@@ -102,6 +107,12 @@ class DerivedReplicates(Replicates):
 class Jackknife(DerivedReplicates):
     dropped: Array
 
+    @property
+    def in_centre(self) -> Array:
+        """A stratum's replicates balance each other, but a lonely PSU's would pull the centre."""
+        is_lonely = self.stage.lonely[self.stage.unit_strata[self.dropped]]
+        return is_lonely if is_lonely.all() else ~is_lonely
+
     def unit_factors(self, number: int) -> Array:
         strata, unit = self.stage.unit_strata, self.dropped[number]
         # A lonely PSU has no neighbours, so the whole sample makes up for it.
@@ -134,9 +145,17 @@ class Bootstrap(DerivedReplicates):
         return (1 + shifts + swings[strata]) / (1 + swings.sum() / len(strata))
 
 
+def whole_sample_inflation(source: Stages) -> float:
+    """Return the factor for lonely strata that the scales of derived replicates include."""
+    stage = source.stages[0]
+    if source.lonely_psu == "fail" and not stage.lonely.all():
+        return 1.0  # only an analysis that uses a lonely stratum is refused
+    return stage.lonely_inflation(source.lonely_psu, stage.sizes > 0)
+
+
 def derive_replicates(source: Stages, kind: str, count: int, seed: int, mse: bool) -> Replicates:
     stage = source.stages[0]
-    inflation = stage.lonely_inflation(source.lonely_psu, stage.sizes > 0)
+    inflation = whole_sample_inflation(source)
     if len(source.stages) > 1 and source.stages[1].inclusion_probability.any():
         warn(
             "Replicates vary the PSUs alone, so with an fpc they leave out the later stages' "

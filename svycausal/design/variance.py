@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from svycausal.design.deviations import Deviations
-from svycausal.design.replicates import Replicates
+from svycausal.design.replicates import DerivedReplicates, Replicates, whole_sample_inflation
 from svycausal.design.stages import Stages, UnitInfluence
 from svycausal.design.survey import Survey, Weights
 from svycausal.errors import SvyCausalError
@@ -49,22 +49,31 @@ def _linearised(survey: Survey, scheme: Stages, statistic: Statistic) -> Deviati
     """A later stage adds to the variance only where those before it have an fpc."""
     influence, rows = _calibrated(survey, statistic.estimate.influence, statistic.rows)
     everything = np.arange(influence.width)
-    domains = () if survey.calibrations else statistic.domains
     dense, factored = {}, []
     for number, stage in enumerate(scheme.stages):
         if not stage.inclusion_probability.any():
             continue
-        factors = np.ones(influence.width)
-        for columns, own in (domains or [(everything, rows)]) if stage.lonely.any() else ():
-            reached = stage.strata_reached(own)
-            factors[columns] = stage.lonely_inflation(scheme.lonely_psu, reached, number + 1)
-        scaled = influence.scaled(np.sqrt(factors))
+        scaled = influence.scaled(np.sqrt(_lonely_inflation(survey, scheme, number, statistic)))
         part = UnitInfluence(stage, scaled, rows, adjusts_lonely=scheme.lonely_psu == "adjust")
         if part.is_small:
             dense[number] = part.deviations()
         else:
             factored.append((number, part, everything))
     return Deviations(scheme, influence.width, dense, tuple(factored))
+
+
+def _lonely_inflation(survey: Survey, scheme: Stages, number: int, statistic: Statistic) -> Array:
+    """The lonely strata that an estimate's rows reach set its factor on a stage's variance."""
+    stage, factors = scheme.stages[number], np.ones(len(statistic.estimate))
+    if not stage.lonely.any():
+        return factors
+    domains = statistic.domains or [(np.arange(len(factors)), statistic.rows)]
+    if survey.calibrations:
+        domains = [(np.arange(len(factors)), np.flatnonzero(survey.calibrations[0].members))]
+    for columns, rows in domains:
+        reached = stage.strata_reached(rows)
+        factors[columns] = stage.lonely_inflation(scheme.lonely_psu, reached, number + 1)
+    return factors
 
 
 def _calibrated(survey: Survey, influence: Influence, rows: Array) -> tuple[Influence, Array]:
@@ -85,6 +94,7 @@ def _calibrated(survey: Survey, influence: Influence, rows: Array) -> tuple[Infl
 def _replicated(
     survey: Survey, scheme: Replicates, statistics: Sequence[Statistic], n_jobs: int | None
 ) -> list[tuple[Deviations, int]]:
+    stretches = [_lonely_stretch(survey, scheme, each) for each in statistics]
     shifters = [_shifter(each, survey.weights[each.rows]) for each in statistics]
     shipped = replace(survey, data=survey.data.iloc[:, :0])
     row_sets = list({id(each.rows): each.rows for each in statistics}.values())
@@ -95,11 +105,20 @@ def _replicated(
         return [shifter(weights[k]) for shifter, k in zip(shifters, uses)]
 
     found = []
-    for outcomes in zip(*repeat(replicate, len(scheme), "replicates", n_jobs)):
-        shifts = np.array([shift for shift, _ in outcomes])
+    by_statistic = zip(*repeat(replicate, len(scheme), "replicates", n_jobs))
+    for outcomes, stretch in zip(by_statistic, stretches):
+        shifts = np.array([shift for shift, _ in outcomes]) * stretch
         failures = sum(failed for _, failed in outcomes)
         found.append((Deviations(scheme, shifts.shape[1], {0: shifts}), failures))
     return found
+
+
+def _lonely_stretch(survey: Survey, scheme: Replicates, statistic: Statistic) -> Array | float:
+    """The replicates' scales suit the whole sample, but an estimate may reach fewer strata."""
+    if not isinstance(scheme, DerivedReplicates):
+        return 1.0
+    inflation = _lonely_inflation(survey, scheme.source, 0, statistic)
+    return np.sqrt(inflation / whole_sample_inflation(scheme.source))
 
 
 def _shifter(statistic: Statistic, full: Array) -> Callable[[Weights], tuple[Array, bool]]:
