@@ -496,10 +496,15 @@ class SurveyDesign:
         *,
         quantile: float | None = None,
     ) -> SurveyDesign:
-        """Hold the weights within bounds, like R's ``trimWeights`` with ``strict = TRUE``.
+        """Hold the weights within bounds, and keep their total.
 
-        What is cut off is shared equally among the other weights, so their total is kept. Every
-        standard error reflects that, and takes the bounds as given.
+        Each weight becomes ``clip(w + c, lower, upper)``, with the one c that keeps the total: of
+        all such weights, the nearest in least squares. Every standard error reflects that, and
+        takes the bounds as given.
+
+        With one bound, these are the weights of R's ``trimWeights`` with ``strict = TRUE``. With
+        both they can differ. R moves a weight to its bound before it shares out the excess, whereas
+        here a weight gets its share first, and stays at a bound only if it still needs to.
 
         Parameters
         ----------
