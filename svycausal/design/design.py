@@ -6,7 +6,7 @@ import math
 import textwrap
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -19,6 +19,7 @@ from svycausal.design.editing import assign_column, for_each_version, select_row
 from svycausal.design.groups import DesignGroups
 from svycausal.design.impute import impute
 from svycausal.design.missing import Missingness
+from svycausal.design.placeholders import check_placeholders
 from svycausal.design.regression_weights import calibration, checked_bounds, trimming
 from svycausal.design.stages import LonelyRule, Stages, build_stages
 from svycausal.design.survey import Survey
@@ -62,6 +63,7 @@ class SurveyDesign:
         or are all one.
     strata, clusters : str or list of str, optional
         Identifiers, one for each stage, as ``"~dnum + snum"``. Clusters nest in strata.
+        A warning names a code for no cluster, such as 0 or 9999, that many rows share.
     fpc : str or list of str, optional
         For each stage, the stratum's population count of units, or its sampling fraction.
     lonely_psu : {"fail", "remove", "certainty", "adjust", "average"}
@@ -102,8 +104,11 @@ class SurveyDesign:
                 design_variables(option, names, frame, "/") for option, names in options.items()
             ]
             rule = choose("lonely_psu", lonely_psu, get_args(LonelyRule))
-            stages = build_stages(frame, named[0], named[1], named[2], rule)
-            if given := read_weights(weights, frame):
+            given = read_weights(weights, frame)
+            weighted = slice(None) if given is None or given[0].all() else given[0] > 0
+            check = partial(check_placeholders, frame, weighted=weighted, imputation=imputation)
+            stages = build_stages(frame, named[0], named[1], named[2], rule, check)
+            if given:
                 values, label = given[0], f"weights {given[1].label}"
                 named.append([given[1]])
             elif named[2]:

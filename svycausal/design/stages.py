@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -190,7 +191,9 @@ def build_stages(
     clusters: list[Variable],
     fpc: list[Variable],
     lonely_psu: LonelyRule,
+    check_clusters: Callable[[Variable, Factor, Array], None],
 ) -> Stages:
+    """`check_clusters` gets each stage's variable, its values, and the units after nesting."""
     count = max(len(clusters), 1)
     for option, given in (("strata", strata), ("fpc", fpc)):
         if len(given) > count:
@@ -214,6 +217,7 @@ def build_stages(
             names = read_identifier("cluster", clusters[k], frame)
             parents, unit_count = combine_codes([row_strata, names.codes])
             units, unit_strata = parents, row_strata[one_row_each(parents, unit_count)]
+            check_clusters(clusters[k], names, units)
         sizes = np.bincount(unit_strata)
         fractions = np.zeros(stratum_count)
         if k < len(fpc):
