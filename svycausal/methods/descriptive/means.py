@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -19,7 +20,8 @@ from svycausal.formula.terms import Names
 from svycausal.formula.values import Basis, Factor
 from svycausal.inference.inference import Row
 from svycausal.methods.descriptive.domains import Described, Domains
-from svycausal.numerics.arrays import Array, group_means, one_row_each
+from svycausal.methods.descriptive.rounding import constants_by, without_cancellation
+from svycausal.numerics.arrays import Array, group_means
 from svycausal.numerics.estimate import Estimate, means_by, stack, totals_by
 from svycausal.results.estimates import estimates_table
 from svycausal.results.result import Result
@@ -65,6 +67,7 @@ class MeanEstimator(Described):
     deff: Deff
 
     def fit(self, sample: Sample) -> Fitted:
+        sample = without_cancellation(sample)
         domains = self.domains(sample)
         parts = [Column.of(sample, variable, domains) for variable in sample.formula.outcomes]
         rows = [row for part in parts for row in part.rows(self.totals)]
@@ -124,6 +127,12 @@ class Column:
             raise SvyCausalError(f"{variable.label} makes several columns. List variables with +.")
         return cls(variable.label, value, domains)
 
+    @cached_property
+    def constants(self) -> Array:
+        """A number's one value in each domain, or NaN where it varies."""
+        assert not isinstance(self.value, Factor)
+        return constants_by(self.domains.codes, len(self.domains), self.value)
+
     def rows(self, for_totals: bool) -> list[Row]:
         """A total varies with the weights even if the variable is constant, unless that is zero."""
         codes, count = self.domains.codes, len(self.domains)
@@ -132,12 +141,12 @@ class Column:
             constant = (counts == 0) | ((counts == counts.sum(axis=0)) & (not for_totals))
             names = [f"{self.name}[{label}]" for label in self.value.labels]
         else:
-            example = 0 if for_totals else self.value[one_row_each(codes, count)][codes]
-            constant, names = [np.bincount(codes, self.value != example) == 0], [self.name]
+            is_fixed = self.constants == 0 if for_totals else ~np.isnan(self.constants)
+            constant, names = [is_fixed], [self.name]
         return [
             row
-            for name, own in zip(names, constant)
-            for row in self.domains.rows(name, self.name, own, isinstance(self.value, Factor))
+            for name, flags in zip(names, constant)
+            for row in self.domains.rows(name, self.name, flags, isinstance(self.value, Factor))
         ]
 
     def totals(self, weights: Array) -> Estimate:
@@ -150,7 +159,10 @@ class Column:
 
     def means(self, weights: Array) -> Estimate:
         if not isinstance(self.value, Factor):
-            return means_by(self.domains.codes, len(self.domains), weights, self.value)
+            means = means_by(self.domains.codes, len(self.domains), weights, self.value)
+            # Rounding in a constant's mean would pass for variance between imputations.
+            is_exact = ~np.isnan(self.constants) & ~np.isnan(means.value)
+            return replace(means, value=np.where(is_exact, self.constants, means.value))
         cells = self.totals(weights)
         return cells / cells.sum("level")
 
@@ -160,7 +172,8 @@ class Column:
         if isinstance(self.value, Factor):
             return means * (1 - means)
         codes = self.domains.codes
-        return group_means(codes, len(means), weights, (self.value - means[codes]) ** 2)
+        variances = group_means(codes, len(means), weights, (self.value - means[codes]) ** 2)
+        return np.where(np.isnan(self.constants), variances, 0)
 
 
 @checks_keywords

@@ -26,6 +26,7 @@ from svycausal.inference.proportions import (
 )
 from svycausal.methods.descriptive.domains import Described
 from svycausal.methods.descriptive.means import Column
+from svycausal.methods.descriptive.rounding import with_ties_restored
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import stack
 from svycausal.results.estimates import Columns, estimates_table
@@ -84,7 +85,7 @@ class ProportionEstimator(Described):
         for variable in sample.formula.outcomes:
             part = Column.of(sample, variable, domains)
             if not isinstance(part.value, Factor):
-                outcome = read_outcome(variable.label, part.value, binary=True)
+                outcome = read_outcome(variable.label, with_ties_restored(part.value), binary=True)
                 part = replace(part, value=outcome.values)
                 codings[outcome.name] = Coding(outcome.coding)
             parts.append(part)

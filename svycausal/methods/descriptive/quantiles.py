@@ -15,6 +15,7 @@ from svycausal.errors import Notice, checks_keywords, warning
 from svycausal.formula.terms import Names
 from svycausal.inference.quantiles import woodruff
 from svycausal.methods.descriptive.domains import Described
+from svycausal.methods.descriptive.rounding import with_ties_restored, without_cancellation
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import means_by, stack
 from svycausal.numerics.quantiles import Distribution, probabilities
@@ -35,10 +36,11 @@ class QuantileEstimator(Described):
     shares: tuple[float, ...]
 
     def fit(self, sample: Sample) -> Fitted:
+        sample = without_cancellation(sample)
         domains = self.domains(sample, len(self.shares))
         rows, distributions, points, below = [], [], [], []
         for variable in sample.formula.outcomes:
-            values = sample.numbers(variable)
+            values = with_ties_restored(sample.numbers(variable))
             each = [
                 Distribution.of(values[at], sample.weights[at]) for at in domains.members.values()
             ]

@@ -14,6 +14,7 @@ from svycausal.errors import SvyCausalError, checks_keywords, listing
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names, parse_variables
 from svycausal.methods.descriptive.domains import Described
+from svycausal.methods.descriptive.rounding import without_cancellation
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import stack, totals_by
 from svycausal.results.result import Result
@@ -26,6 +27,7 @@ class RatioEstimator(Described):
     pairs: tuple[tuple[Variable, Variable], ...]
 
     def fit(self, sample: Sample) -> Fitted:
+        sample = without_cancellation(sample)
         domains, rows = self.domains(sample, len(self.pairs)), []
         columns = {variable: sample.numbers(variable) for variable in sample.formula.outcomes}
         for numerator, denominator in self.pairs:

@@ -19,6 +19,7 @@ from svycausal.errors import SvyCausalError, checks_keywords
 from svycausal.formula.groups import Pair, checked_pair
 from svycausal.formula.terms import Names, parse_comparison, parse_regression
 from svycausal.inference.inference import Row
+from svycausal.methods.descriptive.rounding import without_cancellation
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import mean, stack
 from svycausal.results.estimates import estimates_table
@@ -58,6 +59,7 @@ class TTestEstimator:
     title: str = "Design-based t test"
 
     def fit(self, sample: Sample) -> Fitted:
+        sample = without_cancellation(sample)
         outcomes, groups = sample.outcomes(), sample.compared
         columns = np.column_stack([y.values for y in outcomes])
         effects = None if groups is None else Effects("difference", outcomes, groups)
