@@ -21,6 +21,7 @@ from svycausal.formula.model import check_covariates
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Formula, Names, Terms, parse_columns, parse_variables
 from svycausal.formula.values import Basis, Factor
+from svycausal.methods.table_one.expressions import stored, with_expressions
 from svycausal.methods.table_one.layout import Extras, Panel, lay_out
 from svycausal.methods.table_one.summaries import (
     Summarised,
@@ -61,6 +62,7 @@ def svy_table_one(
 
     A number gets its weighted mean and SD. A factor, a condition or a 0/1 column gets its
     unweighted count and weighted percent. Each variable uses all the observations that have it.
+    An expression such as ``I(x > median(x))`` learns from the design's rows, once for all columns.
     `to_frame()` has the numbers, and `to_docx` and the like export the table.
 
     Parameters
@@ -100,6 +102,7 @@ def svy_table_one(
     notes: list[str | Notice] = []
     if isinstance(design, PropensityResult):
         designs, group = _before_and_after(design, by)
+        sources = tuple(each._details.stage.sample.survey for each in design._each)
     elif isinstance(design, Result):
         raise SvyCausalError(
             "Table 1 takes a design, or one result of svy_subclass, svy_match or svy_ipw. With "
@@ -107,12 +110,18 @@ def svy_table_one(
         )
     else:
         designs, group, notes = _with_known_group(design, by)
-    whole = next(iter(designs.values()))
-    variables = [v for v in parse_variables(formula, columns_of(whole)) if v != group]
-    summaries = _summaries(whole, variables, median)
+        sources = versions_of(design)
+    columns = columns_of(design_of(*sources))
+    variables = [v for v in parse_variables(formula, columns) if v != group]
+    designs = with_expressions(designs, sources, [*variables, group] if group else variables)
+    whole, group = next(iter(designs.values())), group and stored(group)
+    medians = (
+        [] if isinstance(median, bool) else list(map(stored, parse_variables(median, columns)))
+    )
+    summaries = _summaries(whole, [stored(v) for v in variables], medians, median is True)
     is_tested = flag("tests", tests) and group is not None and result is None
     panels = [
-        _panel(stage, own, group, summaries, is_tested, n_jobs) for stage, own in designs.items()
+        _panel(stage, rows, group, summaries, is_tested, n_jobs) for stage, rows in designs.items()
     ]
     notes.append(
         f"Cells are {'; '.join(dict.fromkeys(map(_CELLS.__getitem__, summaries.values())))}."
@@ -130,7 +139,7 @@ def svy_table_one(
         notes.append(
             "SMD: absolute standardised mean difference"
             + (", in pooled SDs" if _focal(result) is None else ", in the target group's SDs")
-            + " before adjustment" * bool(result)
+            + (" before adjustment" if result else "")
             + "."
         )
     if result is not None:
@@ -140,7 +149,8 @@ def svy_table_one(
     survey = survey_of(whole)
     if survey.imputation:
         notes.append(f"Averaged over {survey.imputation.describe()}.")
-    notes += ["The data is simulated."] * bool(survey.data.attrs.get("simulated"))
+    if survey.data.attrs.get("simulated"):
+        notes.append("The data is simulated.")
     report = Report(
         _title=title,
         _tables=(lay_out(panels, group, summaries, extras, flag("missing", missing)),),
@@ -174,7 +184,7 @@ def _with_known_group(
     return (
         {"": known},
         group,
-        [f"Left out: {counted(lost, 'observation')} without {group.label}."] * bool(lost),
+        [f"Left out: {counted(lost, 'observation')} without {group.label}."] if lost else [],
     )
 
 
@@ -191,19 +201,20 @@ def _before_and_after(
 
 
 def _summaries(
-    design: SurveyDesign, variables: Sequence[Variable], median: Names | bool
+    design: SurveyDesign,
+    variables: Sequence[Variable],
+    chosen: Sequence[Variable],
+    all_medians: bool,
 ) -> dict[Variable, Summary]:
     if not variables:
         raise SvyCausalError("Table 1 needs a variable other than the group.")
-    chosen = () if isinstance(median, bool) else parse_variables(median, columns_of(design))
     survey, found = survey_of(design), {}
     evaluate = Evaluator(survey.data, survey.domain, notices=[])
     values = {variable: evaluate(variable) for variable in variables}
     check_covariates(Terms(tuple((v,) for v in variables)), values, evaluate.size)
     for variable, value in values.items():
-        if isinstance(value, Basis):
-            raise SvyCausalError(f"{variable.label} makes several columns. List variables with +.")
-        summary: Summary = "median" if median is True or variable in chosen else "mean"
+        assert not isinstance(value, Basis)
+        summary: Summary = "median" if all_medians or variable in chosen else "mean"
         if isinstance(value, Factor):
             summary = "factor"
         elif variable not in chosen and not ((value != 0) & (value != 1) & ~np.isnan(value)).any():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -16,12 +16,14 @@ from svycausal.design.sample import Inputs, Sample
 from svycausal.formula.values import Factor
 from svycausal.inference.association import rao_scott
 from svycausal.inference.inference import Row
+from svycausal.methods.descriptive.rounding import is_constant, with_ties_restored
 from svycausal.numerics.arrays import Array, split_rows
 from svycausal.numerics.estimate import Estimate, means_by, totals_by
 from svycausal.numerics.quantiles import Distribution
 from svycausal.results.result import Result
 
 Summary = Literal["mean", "median", "binary", "factor"]
+Groups = Sequence[str | None]
 
 QUARTILES = np.array([0.5, 0.25, 0.75])
 STATISTICS = ["n", "percent", "mean", "sd", "median", "lower_quartile", "upper_quartile"]
@@ -46,7 +48,7 @@ class Summarised(Result):
         """The p-value of `svy_chisq`, or of the groups' dummies in `svy_glm`."""
         inference = self._inference
         groups = list(dict.fromkeys(row.term for row in inference.rows))
-        if len(groups) < 2:
+        if len(groups) < 2 or all(row.variance == "zero" for row in inference.rows):
             return math.nan
         if summary in ("mean", "median"):
             differences = np.eye(len(groups))[1:] - np.eye(len(groups))[0]
@@ -84,20 +86,26 @@ class Summariser:
                 for j in groups.labels
             ]
 
+            magnitudes = np.ones(size)
+
             def tested(weights: Array) -> Estimate:
                 totals = totals_by(codes, size, weights)
                 return totals / totals.sum()
 
         else:
-            y, slopes = (
-                sample.numbers(variable),
-                (len(groups.levels) - 1) * (sample.survey.df is None),
-            )
+            y, members = sample.numbers(variable), split_rows(groups.codes, len(groups.levels))
+            if self.summary == "median":
+                y = with_ties_restored(y)
             frame = _centres(y, groups, weights, self.summary == "median")
+            slopes = len(groups.levels) - 1 if sample.survey.df is None else 0
             rows = [Row(j, term=j, slopes=slopes) for j in groups.labels]
-            if np.ptp(y) == 0:
+            if all(is_constant(y[at]) for at in members):
                 rows = [row._replace(variance="zero") for row in rows]
             y = mid_ranks(y, weights) if self.summary == "median" and self.is_tested else y
+            # A group that varies is judged by its range, so that a large offset hides no variance.
+            magnitudes = np.array(
+                [abs(y[at[0]]) if is_constant(y[at]) else np.ptp(y[at]) for at in members]
+            )
 
             def tested(weights: Array) -> Estimate:
                 return means_by(groups.codes, len(groups.levels), weights, y)
@@ -106,7 +114,9 @@ class Summariser:
             return Fitted(sample=sample, estimates={MAIN: NOTHING}, details=frame)
         return Fitted(
             sample=sample,
-            estimates={MAIN: Labelled(rows, tested(weights))},
+            estimates={
+                MAIN: Labelled(rows, tested(weights), magnitudes, has_structural_zeros=True)
+            },
             refit=lambda replicate: {MAIN: Labelled(rows, tested(replicate.survey))},
             lone=[j for k, j in enumerate(groups.labels) if sample.is_one_unit(groups.codes == k)],
             details=frame,
@@ -130,7 +140,7 @@ def _shares(factor: Factor, groups: Factor, codes: Array, weights: Array) -> pd.
     shape = len(factor.levels), len(groups.levels)
     each = (np.bincount(codes, w, math.prod(shape)).reshape(shape).T for w in (None, weights))
     counts, totals = (np.vstack([table.sum(axis=0), table]) for table in each)
-    percents = 100 * totals / totals.sum(axis=1, keepdims=True)
+    percents = 100 * (totals / totals.sum(axis=1, keepdims=True))
     return _frame(groups, factor.labels, {"n": counts.ravel(), "percent": percents.ravel()})
 
 
@@ -139,12 +149,16 @@ def _centres(y: Array, groups: Factor, weights: Array, with_quartiles: bool) -> 
     found = []
     for rows in (np.arange(len(y)), *split_rows(groups.codes, len(groups.levels))):
         values, shares = y[rows], weights[rows] / weights[rows].sum()
-        count, centre = len(values), shares @ values
-        variance = shares @ (values - centre) ** 2 * count / (count - 1) if count > 1 else math.nan
+        count, centre, spread = len(values), values[0], 0.0
+        if not is_constant(values):
+            centre = shares @ values
+            unit = np.ptp(values)  # keeps the squares from overflowing or vanishing
+            spread = unit * math.sqrt(shares @ ((values - centre) / unit) ** 2)
+        sd = spread * math.sqrt(count / (count - 1)) if count > 1 else math.nan
         quartiles: Iterable[float] = (
             Distribution.of(values, shares).quantile(QUARTILES) if with_quartiles else ()
         )
-        found.append([count, centre, variance**0.5, *quartiles])
+        found.append([count, centre, sd, *quartiles])
     names = [name for name in STATISTICS if name != "percent"]
     return _frame(groups, [""], dict(zip(names, np.transpose(found))))
 
@@ -158,26 +172,44 @@ def standardised_difference(
     mean covariance in `reference`, or the `focal` group's.
     """
     groups = [group for group in statistics.index.unique("group") if group]
+    compare = _between_means if reference["percent"].isna().all() else _between_shares
     found = []
     for pair in itertools.combinations(groups, 2):
-        levels = reference.index.unique("level")
-        difference = np.subtract(*(_moments(statistics, group, levels)[0] for group in pair))
-        pooled = np.mean([_moments(reference, group, levels)[1] for group in pair], axis=0)
-        for covariance in [_moments(reference, focal, levels)[1]] * (focal in groups) + [pooled]:
-            if np.isnan(covariance).any():
-                return math.nan
-            solved = np.linalg.pinv(covariance, 1e-10, hermitian=True) @ difference
-            if is_spanned := np.allclose(covariance @ solved, difference):
+        # Where the focal group does not vary in the way that the groups differ, the pair may.
+        for standard in [(focal,), pair] if focal in groups else [pair]:
+            distance = compare(statistics, pair, reference, standard)
+            if not math.isinf(distance):
                 break
-        found.append(math.sqrt(abs(difference @ solved)) if is_spanned else math.inf)
+        if math.isnan(distance):
+            return math.nan
+        found.append(distance)
     return float((max if worst else np.mean)(found)) if found else math.nan
 
 
-def _moments(statistics: pd.DataFrame, group: str | None, levels: pd.Index) -> tuple[Array, Array]:
-    if group not in statistics.index.unique("group"):
-        return np.zeros(len(levels)), np.full((len(levels), len(levels)), np.nan)
-    own = statistics.loc[group].reindex(levels)
-    if own["percent"].isna().all():
-        return own["mean"].to_numpy(), np.diag(own["sd"] ** 2)
-    shares = own["percent"].fillna(0).to_numpy() / 100
-    return shares, np.diag(shares) - np.outer(shares, shares)
+def _between_means(
+    statistics: pd.DataFrame, pair: Groups, reference: pd.DataFrame, standard: Groups
+) -> float:
+    means = statistics["mean"].droplevel("level")[list(pair)].to_numpy()
+    sds = reference["sd"].droplevel("level").reindex(list(standard)).to_numpy()
+    sd = math.hypot(*sds) / math.sqrt(len(sds))
+    if sd == 0:
+        return 0.0 if is_constant(means) else math.inf
+    return float(abs(means[0] - means[1]) / sd)
+
+
+def _between_shares(
+    statistics: pd.DataFrame, pair: Groups, reference: pd.DataFrame, standard: Groups
+) -> float:
+    if not set(standard) <= set(reference.index.unique("group")):
+        return math.nan
+    levels = reference.index.unique("level")
+
+    def shares(frame: pd.DataFrame, group: str | None) -> Array:
+        return frame.loc[group, "percent"].reindex(levels).fillna(0).to_numpy() / 100
+
+    difference = shares(statistics, pair[0]) - shares(statistics, pair[1])
+    each = [shares(reference, group) for group in standard]
+    covariance = np.mean([np.diag(p) - np.outer(p, p) for p in each], axis=0)
+    solved = np.linalg.pinv(covariance, 1e-10, hermitian=True) @ difference
+    is_spanned = np.allclose(covariance @ solved, difference)
+    return math.sqrt(abs(difference @ solved)) if is_spanned else math.inf

@@ -1,0 +1,99 @@
+"""Table 1's expressions, evaluated once so that every column of the table shares their meaning.
+
+A panel has fewer rows than the design, and would learn another median or other breaks from them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from svycausal.design.design import SurveyDesign, design_of, versions_of
+from svycausal.design.editing import with_columns
+from svycausal.design.survey import Survey
+from svycausal.errors import Notice, SvyCausalError, warning
+from svycausal.formula.evaluate import Evaluator
+from svycausal.formula.syntax import Call, Name, Variable
+from svycausal.formula.values import Basis, Factor
+from svycausal.methods.descriptive.rounding import zero_if_cancelled
+
+
+@dataclass(frozen=True)
+class StoredVariable(Variable):
+    """An expression that is read from a stored column, yet still names those it was made from."""
+
+    sources: tuple[str, ...] = field(default=(), compare=False)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.sources)
+
+
+def stored(variable: Variable) -> Variable:
+    """Return the variable that reads what `with_expressions` stored for this one."""
+    if isinstance(variable.node, Name):
+        return variable
+    return StoredVariable(
+        label=variable.label, node=Name(_column_name(variable)), sources=tuple(variable.columns)
+    )
+
+
+def with_expressions(
+    panels: Mapping[str, SurveyDesign], sources: Sequence[Survey], variables: Sequence[Variable]
+) -> dict[str, SurveyDesign]:
+    """Add to each version of each panel the expressions' values in that version of `sources`."""
+    expressions = [variable for variable in variables if not isinstance(variable.node, Name)]
+    if not expressions:
+        return dict(panels)
+    notices: list[Notice] = []
+    columns = [_evaluated(source, expressions, notices) for source in sources]
+    notices += _unequal_breaks(expressions, columns)
+    for notice in {notice.text(): notice for notice in notices}.values():
+        notice.emit()
+    return {
+        stage: design_of(
+            *(
+                with_columns(survey, source.domain_rows, values)
+                for survey, source, values in zip(versions_of(design), sources, columns)
+            )
+        )
+        for stage, design in panels.items()
+    }
+
+
+def _column_name(variable: Variable) -> str:
+    return f"value of {variable.node!r}"
+
+
+def _unequal_breaks(expressions: Sequence[Variable], columns: list[dict[str, Any]]) -> list[Notice]:
+    """Levels are paired across imputations by their labels, which `cut` makes from its breaks."""
+    unequal = []
+    for variable in expressions:
+        if isinstance(variable.node, Call) and variable.node.function == "cut":
+            versions = [each[_column_name(variable)] for each in columns]
+            if len({tuple(getattr(values, "categories", ())) for values in versions}) > 1:
+                unequal.append(variable.label)
+    cause = "The breaks of {names} differ between imputations, so the intervals shown overlap."
+    advice = "Give the breaks as numbers, or name the intervals with labels=c('low', ...) in cut()."
+    return [warning(cause, advice, names=unequal)] if unequal else []
+
+
+def _evaluated(
+    survey: Survey, expressions: Sequence[Variable], notices: list[Notice]
+) -> dict[str, Any]:
+    weighted = survey.weights[survey.domain_rows] > 0
+    evaluate = Evaluator(survey.data, survey.domain, weighted=weighted, notices=notices)
+    columns: dict[str, Any] = {}
+    for variable in expressions:
+        value = zero_if_cancelled(variable, evaluate(variable), evaluate)
+        if isinstance(value, Basis):
+            raise SvyCausalError(f"{variable.label} makes several columns. List variables with +.")
+        columns[_column_name(variable)] = (
+            pd.Categorical.from_codes(value.codes, list(value.levels), value.ordered)
+            if isinstance(value, Factor)
+            else value
+        )
+    return columns
