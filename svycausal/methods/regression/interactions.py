@@ -25,6 +25,7 @@ from svycausal.formula.model import INTERCEPT, Columns, Model
 from svycausal.formula.outcomes import Outcome
 from svycausal.inference.distributions import wald
 from svycausal.methods.regression.coefficients import coefficients, outcomes_for
+from svycausal.methods.regression.extrapolation import extrapolation
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, stack
 from svycausal.numerics.families import LOGIT, Family
@@ -102,10 +103,11 @@ class Regression:
         for group in range(len(self.groups)):
             if (involved := self.fit.rank.undetermined(self.as_group(group) @ means)).any():
                 names = [name for name in self.columns.named(involved) if name != INTERCEPT]
+                simpler = " Or use interactions=False." if self.interactions else ""
                 raise SvyCausalError(
                     f"The data cannot tell {listing(names, 6)} apart, as when a level occurs in "
                     f"one group of {self.groups.name} only, so the gap has no unique value. Merge "
-                    "or subset away that level, drop the term, or use interactions=False."
+                    f"or subset away that level, or drop the term.{simpler}"
                 )
 
 
@@ -148,6 +150,8 @@ class RegressionEstimator:
         if self.estimand.is_overlap:
             score = usual_score_model(self.inputs.compare, LOGIT, "weighted").fit(sample, base)
             notices += score.notices
+        else:
+            notices += extrapolation(sample, base, sample.weights * target)
         models: dict[tuple[str, Outcome], Regression] = {}
         for y in outcomes:
             final = full = Regression.of(sample, base, terms, y, self.family, offset)
