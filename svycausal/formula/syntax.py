@@ -110,6 +110,14 @@ def column_variable(name: str) -> Variable:
     return Variable(Name(name), name)
 
 
+def spelt(variable: Variable) -> str:
+    """Return the variable as a formula must write it, with an unusual name in backticks."""
+    if not isinstance(variable.node, Name):
+        return variable.label
+    token = _TOKEN.fullmatch(variable.label)
+    return variable.label if token and token.lastgroup == "name" else f"`{variable.label}`"
+
+
 def refuse(source: str, problem: str) -> NoReturn:
     shown = source if len(source) <= 200 else source[:200] + " ..."
     raise SvyCausalError(f"Cannot read {shown!r}: {problem}")
