@@ -46,6 +46,13 @@ def warn(message: str) -> None:
     warnings.warn(message, SvyCausalWarning, stacklevel=level)
 
 
+def ignored(situation: str, **is_given: bool) -> None:
+    """Warn of each argument that was given, though it has no effect in this situation."""
+    if names := [f"{name}=" for name, given in is_given.items() if given]:
+        verb = "has" if len(names) == 1 else "have"
+        warn(f"{' and '.join(names)} {verb} no effect {situation}.")
+
+
 @dataclass(frozen=True, eq=False)
 class Notice:
     """Something that the analyst should know, held as data until it is shown.

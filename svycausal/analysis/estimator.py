@@ -40,6 +40,7 @@ NOTHING = Labelled([], Estimate.fixed(np.empty(0)))
 
 Estimates = Mapping[str, Labelled]
 Inferences = dict[str, Inference]
+Finish = Callable[[Inferences], tuple[Inferences, Sequence[Notice]]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,7 +74,7 @@ class Fitted:
     lone: Sequence[str] = ()
     notices: Sequence[Notice] = ()
     codings: Mapping[str, Coding] = field(default_factory=dict)
-    finish: Callable[[Inferences], tuple[Inferences, Sequence[Notice]]] | None = None
+    finish: Finish | None = None
     conditional: bool = False
     statistics: Mapping[str, object] = field(default_factory=dict)
     details: object = None

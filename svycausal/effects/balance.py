@@ -263,14 +263,13 @@ def unbalanced(balance: Balance) -> pd.Series:
     return after[after > BALANCED].sort_values(ascending=False)
 
 
-def poor_balance(balance: Balance, *, is_adjusted: bool) -> list[Notice]:
+def poor_balance(balance: Balance, advice: str) -> list[Notice]:
     if not len(poor := unbalanced(balance)):
         return []
-    cure = "" if is_adjusted else ", adjust for these,"
     return [
         (warning if poor.iloc[0] > BADLY_BALANCED else caution)(
             POOR_BALANCE,
-            f"Add terms to the score model{cure} or try entropy balancing, and check balance().",
+            advice,
             limit=BALANCED,
             columns=[f"{name} {smd:.2f}" for name, smd in poor.items()],
         )

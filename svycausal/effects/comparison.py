@@ -10,14 +10,16 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from svycausal.analysis.checks import codings, lone_groups
-from svycausal.analysis.estimator import Estimates, Fitted, VarianceRule, is_paper
+from svycausal.analysis.estimator import Estimates, Finish, Fitted, VarianceRule, is_paper
 from svycausal.design.design import SurveyDesign, columns_of, survey_of
 from svycausal.design.sample import Inputs, Sample
+from svycausal.design.survey import Weights
 from svycausal.effects.balance import Balance, assess_balance, poor_balance
 from svycausal.effects.effect import Effects
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.measures import Measure
 from svycausal.effects.multinomial import usual_score_model
+from svycausal.effects.products import unbalanced_products
 from svycausal.effects.scores import (
     PropensityScore,
     ScoreModel,
@@ -28,7 +30,8 @@ from svycausal.effects.scores import (
     trim_scores,
 )
 from svycausal.effects.sensitivity import Confounding
-from svycausal.errors import Notice, SvyCausalError, flag, warning
+from svycausal.effects.wrong_model import wrong_outcome_model, wrong_score_model
+from svycausal.errors import Notice, SvyCausalError, flag, ignored, warning
 from svycausal.formula.groups import Groups, Pair, checked_pair
 from svycausal.formula.model import Model
 from svycausal.formula.syntax import Variable
@@ -87,6 +90,7 @@ class Comparison:
         if scores is not None:
             if inputs.compare == "all":
                 raise SvyCausalError("scores= is for two groups. Name them with compare=.")
+            ignored("with scores=", link=link != "logit", ps_weights=ps_weights != "weighted")
             score_model = SuppliedScores(supplied := parse_expression(scores, columns_of(design)))
             extra = [supplied, *extra]
         elif not parsed.covariates.terms and "|" not in parsed.text:
@@ -107,6 +111,31 @@ class Comparison:
 
     def titled(self, method: str) -> str:
         return method if self.inputs.formula.outcomes else f"{method}: design stage"
+
+    @property
+    def balances_exactly(self) -> bool:
+        """Whether the weights balance every listed term, and so adjust for it as a model would."""
+        return False
+
+    @property
+    def checks_products(self) -> bool:
+        """Whether a listed model, rather than a learner, stands between the covariates and y."""
+        return True
+
+    @property
+    def first_remedy(self) -> str:
+        """What to do first about poor balance."""
+        if isinstance(self.score_model, SuppliedScores):
+            return "Leave out scores=, so that the score is fitted to these covariates"
+        return "Add terms to the score model"
+
+    def advice_on_balance(self, is_adjusted: bool) -> str:
+        remedies = [self.first_remedy]
+        if not is_adjusted and not self.measure.obstacle_to_adjustment(self.inputs.formula):
+            remedies.append("adjust for these with adjust=")
+        if not self.balances_exactly and not isinstance(self.score_model, SuppliedScores):
+            remedies.append("try svy_ipw(method='entropy')")
+        return f"{', or '.join(remedies)}. Check balance()."
 
     def design_stage(self, sample: Sample) -> DesignStage:
         model = sample.covariate_model(sample.formula.covariates)
@@ -201,28 +230,67 @@ class Reweighted:
         *,
         notices: Sequence[Notice] = (),
         dropped: Mapping[str, Array] | None = None,
-        **rest: Callable[..., Any] | None,
+        refit: Callable[[Weights], Estimates] | None = None,
+        finish: Finish | None = None,
     ) -> Fitted:
-        """`rest` are a refit and a finish."""
-        stage, share = self.stage, self.loss[1]
-        found = [*stage.score.notices, *notices, *self.effects.notices]
-        found += poor_balance(self.balance, is_adjusted=bool(self.adjustment.terms))
-        if share > NOTABLE_LOSS:
-            cause = (
-                "{share:.1%} of the target population has no counterpart in the other group and "
-                "was left out, so the estimate is not the {estimand} of all of it."
-            )
-            found.append(warning(cause, share=share, estimand=stage.estimand.name))
+        stage = self.stage
+        advice = stage.options.advice_on_balance(is_adjusted=bool(self.adjustment.terms))
         return Fitted(
             sample=stage.sample,
             estimates=estimates,
-            refit=rest.get("refit"),
-            finish=rest.get("finish"),
+            refit=refit,
+            finish=finish,
             dropped={"trimmed": ~stage.kept, **(dropped or {})},
             lone=stage.sample.once("lone", lambda: lone_groups(stage.sample, self.final > 0)),
-            notices=found,
+            notices=[
+                *stage.score.notices,
+                *notices,
+                *self.effects.notices,
+                *poor_balance(self.balance, advice),
+                *self._wrong_model(),
+                *self._changed_estimand(),
+            ],
             codings=codings(stage.sample, self.effects.outcomes),
             conditional=stage.options.paper,
             statistics={"estimand": stage.estimand.name, "max_smd": self.balance._largest("after")},
             details=self,
         )
+
+    def _wrong_model(self) -> list[Notice]:
+        stage, options = self.stage, self.stage.options
+        if not options.checks_products:
+            return []
+        imbalances = stage.sample.once(
+            "products",
+            lambda: unbalanced_products(stage.sample, self.final, stage.estimand.focal_group),
+        )
+        if not imbalances:
+            return []
+        if stage.has_outcome and (self.adjustment.terms or options.balances_exactly):
+            covariates = self.confounding.covariates
+            return wrong_outcome_model(imbalances, covariates, self.effects, self.final)
+        if not stage.has_outcome or options.measure.obstacle_to_adjustment(stage.sample.formula):
+            return wrong_score_model(imbalances)
+        return wrong_score_model(
+            imbalances,
+            "If the outcome is about linear in the covariates, adjust=True or entropy balancing in "
+            "svy_ipw also helps.",
+        )
+
+    def _changed_estimand(self) -> list[Notice]:
+        stage, share = self.stage, self.loss[1]
+        if share <= NOTABLE_LOSS:
+            return []
+        reason, advice = self.why_left_out
+        cause = (
+            "{share:.1%} of the target population {reason} and was left out, so the estimate is "
+            "not the {estimand} of all of it."
+        )
+        return [warning(cause, advice, share=share, reason=reason, estimand=stage.estimand.name)]
+
+    @property
+    def why_left_out(self) -> tuple[str, str]:
+        """Why target rows were left out, and how to keep them."""
+        if self.stage.options.trim == "overlap":
+            return "has no counterpart in the other group", ""
+        return "has a score beyond trim=", ""

@@ -22,6 +22,7 @@ from svycausal.numerics.calibrate import Calibrated, Distance, Infeasible, calib
 from svycausal.numerics.glm import unbiasing_factor
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
+from svycausal.numerics.solve import factorise
 
 NEGLIGIBLE = 1e-8  # a factor that is on its way to zero, as the target lacks that row's level
 
@@ -114,6 +115,7 @@ class EntropyModel:
     trim: Literal["overlap"] | tuple[float, float] | None
     ordinary: ScoreModel
     corrects_leverage: bool  # unless an outcome model does so
+    way_out: str = "use trim= or another estimand"  # when exact balance is impossible
 
     def fit(self, sample: Sample, model: Columns) -> EntropyScore:
         groups, kept, score = sample.groups, sample.weights > 0, None
@@ -126,10 +128,14 @@ class EntropyModel:
             if group == self.estimand.focal_group:
                 continue
             rows, label = np.flatnonzero(members & kept), groups.labels[group]
-            tilts[group] = tilt = _tilt(model, rows, sample.weights, totals, label)
+            tilts[group] = tilt = _tilt(model, rows, sample.weights, totals, label, self.way_out)
             if not (is_wanted := tilt.solved.factors > NEGLIGIBLE).all():
-                tilts[group] = _tilt(model, rows[is_wanted], sample.weights, totals, label)
+                tilts[group] = _tilt(
+                    model, rows[is_wanted], sample.weights, totals, label, self.way_out
+                )
         used = np.any([tilt.solved.hessian.kept for tilt in tilts.values()], axis=0)
+        if not used.all():  # a level that the target lacks is balanced by leaving out its rows
+            used |= factorise(model.matrix, sample.weights * kept).kept
         return EntropyScore(
             probabilities=score.probabilities
             if score
@@ -143,7 +149,9 @@ class EntropyModel:
         )
 
 
-def _tilt(model: Columns, rows: Array, weights: Array, totals: Array, label: str) -> Tilt:
+def _tilt(
+    model: Columns, rows: Array, weights: Array, totals: Array, label: str, way_out: str
+) -> Tilt:
     matrix = model.matrix.take(rows)
     try:
         return Tilt(rows, matrix, calibrate_weights(matrix, weights[rows], totals, Distance()))
@@ -158,8 +166,7 @@ def _tilt(model: Columns, rows: Array, weights: Array, totals: Array, label: str
         raise SvyCausalError(
             f"Exact balance is impossible: no weights on the {counted(len(rows), 'row')} with "
             f"{label} give the target's means of {listing(names or model.names[1:], 6)}. Merge "
-            "sparse "
-            "levels, drop the term, or use trim= or another estimand."
+            f"sparse levels, drop the term, or {way_out}."
         ) from None
 
 

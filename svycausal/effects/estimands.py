@@ -93,9 +93,10 @@ def checked_groups(
         "estimand", ("ATE" if focal is None else "ATT") if estimand is None else estimand, choices
     )
     if name == "ATC" or (name == "ATT") != (focal is not None):
+        clash = "names no one level" if focal is None else "does not go with focal="
         raise SvyCausalError(
-            "With compare='all', average over everyone (estimand='ATE'), over the overlap ('ATO'), "
-            "or over one level (focal=level)."
+            f"With compare='all', estimand={name!r} {clash}. Average over everyone with "
+            "estimand='ATE', over the overlap with 'ATO', or over one level with focal= alone."
         )
     leading = tuple({level_label(x): x for x in (base, focal) if x is not None}.values())
     inputs = Inputs(formula=formula, compare="all", leading=leading)

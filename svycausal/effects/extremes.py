@@ -52,14 +52,11 @@ def extreme_weights(
     return [warning(cause + " Intervals may then be too short.", advice, label=label, **values)]
 
 
-def uneven_weights(stage: DesignStage, final: Array, advice: str = "") -> list[Notice]:
+def uneven_weights(stage: DesignStage, final: Array, advice: str) -> list[Notice]:
     """For each group that a score reweights."""
     groups, probabilities, notices = stage.groups, stage.score.probabilities, []
     weights, tilt = stage.sample.weights * stage.kept, stage.estimand.tilt(probabilities)
     is_entropy = isinstance(stage.score, EntropyScore)
-    advice = advice or (
-        "Use trim=." if is_entropy else "Use method='entropy', trim=, cap= or estimand='ATO'."
-    )
     for label, members, own in zip(groups.labels, groups.masks, probabilities):
         rows = np.flatnonzero(members & stage.kept)
         # Entropy's implied scores say nothing of rows that were not drawn.

@@ -54,7 +54,7 @@ class CrossFitting:
                 "learners= must be 'boosting', 'forest', or a scikit-learn (classifier, regressor)."
             )
         classifier, regressor = (_cloned(each, seed) for each in learners)
-        if not hasattr(classifier, "predict_proba") or hasattr(regressor, "predict_proba"):
+        if not _gives_probabilities(classifier) or _gives_probabilities(regressor):
             raise SvyCausalError(
                 "learners= takes a classifier with predict_proba, and then a regressor."
             )
@@ -228,17 +228,38 @@ def _presets(name: Preset | None) -> tuple[Any, Any]:
     )
 
 
+def _gives_probabilities(learner: Any) -> bool:
+    """A stack has no predict_proba until it is fitted, if its last step is the default."""
+    if steps := getattr(learner, "steps", None):
+        return _gives_probabilities(steps[-1][1])
+    if hasattr(learner, "refit") and hasattr(learner, "estimator"):
+        return _gives_probabilities(learner.estimator)
+    if hasattr(learner, "final_estimator") and learner.final_estimator is None:
+        return hasattr(type(learner), "predict_proba")
+    return hasattr(learner, "predict_proba")
+
+
 def _weight_argument(learner: Any) -> str | None:
-    """A pipeline hands the weights to its last step, and a search to its estimator."""
+    """Return the argument of `fit` by which the weights reach every model inside the learner.
+
+    A pipeline hands them to its last step, a search to its estimator, and a stack or a vote to all
+    of its members.
+    """
     from sklearn.utils.validation import has_fit_parameter
 
     if steps := getattr(learner, "steps", None):
         inner = _weight_argument(steps[-1][1])
         return inner and f"{steps[-1][0]}__{inner}"
+    if isinstance(named := getattr(learner, "estimators", None), list):
+        members = [*(member for _, member in named), getattr(learner, "final_estimator", None)]
+        fitted = [member for member in members if member is not None and member != "drop"]
+        reaches_all = all(_weight_argument(member) == "sample_weight" for member in fitted)
+        return "sample_weight" if reaches_all else None
     if has_fit_parameter(learner, "sample_weight"):
         return "sample_weight"
-    is_search = hasattr(learner, "refit") and hasattr(learner, "estimator")
-    return _weight_argument(learner.estimator) if is_search else None
+    inner = getattr(learner, "estimator", getattr(learner, "regressor", None))
+    passes_on = hasattr(learner, "refit") or hasattr(learner, "regressor")
+    return _weight_argument(inner) if passes_on and inner is not None else None
 
 
 def _cloned(learner: Any, seed: int) -> Any:
@@ -251,8 +272,8 @@ def _cloned(learner: Any, seed: int) -> Any:
         )
     if _weight_argument(learner) is None:
         raise SvyCausalError(
-            f"{type(learner).__name__} takes no sample_weight, so it cannot use the survey's "
-            "weights. Choose a learner that does."
+            f"{type(learner).__name__} takes no sample_weight, or has a member that takes none, "
+            "so it cannot use the survey's weights. Choose a learner that does."
         )
     unset = [k for k, v in learner.get_params().items() if k.endswith("random_state") and v is None]
     return clone(learner).set_params(**dict.fromkeys(unset, seed % 2**32))

@@ -15,10 +15,18 @@ from svycausal.design.sample import Sample
 from svycausal.design.survey import Weights
 from svycausal.effects.estimands import Elasticities, Estimand
 from svycausal.effects.weights import FittedWeights
-from svycausal.errors import Notice, SvyCausalError, choose, counted, listing, number_between
+from svycausal.errors import (
+    Notice,
+    SvyCausalError,
+    choose,
+    counted,
+    listing,
+    number_between,
+    warning,
+)
 from svycausal.formula.groups import Groups
 from svycausal.formula.model import Columns
-from svycausal.formula.syntax import Variable
+from svycausal.formula.syntax import Name, Variable, spelt
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
 from svycausal.numerics.families import LOGIT, Family
@@ -232,8 +240,43 @@ class SuppliedScores:
                 f"The scores in {label} are outside 0 to 1 in {counted(outside, 'row')}. "
                 f"Supply probabilities of {sample.groups.labels[0]}."
             )
-        description = f"supplied in {label}, and taken as known"
-        return PropensityScore(probabilities=(values, 1 - values), description=description)
+        description = f"chances of {sample.groups.labels[0]} from {label}, taken as known"
+        return PropensityScore(
+            probabilities=(values, 1 - values),
+            description=description,
+            notices=self._of_the_other_group(sample, values),
+        )
+
+    def _of_the_other_group(self, sample: Sample, values: Array) -> list[Notice]:
+        """Whatever the model, the first group's chances are higher on average in that group."""
+        groups, means, variance = sample.groups, [], 0.0
+        for members in groups.masks:
+            shares = sample.weights[members] / sample.weights[members].sum()
+            means.append(shares @ values[members])
+            variance += shares**2 @ (values[members] - means[-1]) ** 2
+        is_reversed = means[1] - means[0] > max(2 * np.sqrt(variance), 1e-9)
+        # Scores that barely vary give themselves away only by their level.
+        shares_first = groups.first.mean(), np.average(groups.first, weights=sample.weights)
+        level = np.average(values, weights=sample.weights)
+        is_mirrored = means[0] - means[1] <= 2 * np.sqrt(variance) + 1e-9 and all(
+            abs(level - share) > max(0.1, 3 * abs(1 - level - share)) for share in shares_first
+        )
+        if not is_reversed and not is_mirrored:
+            return []
+        label = spelt(self.variable)
+        complement = f"1 - {label}" if isinstance(self.variable.node, Name) else f"1 - ({label})"
+        return [
+            warning(
+                "The scores in {label} were taken as chances of {first}, but look like chances of "
+                "{second}: they average {one:.3f} in the first and {other:.3f} in the second.",
+                f"If so, pass scores={complement!r}.",
+                label=self.variable.label,
+                first=groups.labels[0],
+                second=groups.labels[1],
+                one=means[0],
+                other=means[1],
+            )
+        ]
 
 
 def checked_trim(trim: object) -> Literal["overlap"] | tuple[float, float] | None:

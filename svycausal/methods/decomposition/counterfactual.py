@@ -14,15 +14,17 @@ from svycausal.design.sample import Inputs, Sample
 from svycausal.design.survey import Weights
 from svycausal.display import plots
 from svycausal.effects.balance import BALANCED, Balance, pooled_balance, poor_balance
-from svycausal.effects.comparison import Comparison, DesignStage
+from svycausal.effects.comparison import NOTABLE_LOSS, Comparison, DesignStage
 from svycausal.effects.entropy import EntropyModel
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.extremes import require_overlap, uneven_weights
 from svycausal.effects.measures import Measure
 from svycausal.effects.plots import love, overlap
+from svycausal.effects.products import unbalanced_products
 from svycausal.effects.scores import PropensityScore, ScoreModel
 from svycausal.effects.weights import FittedWeights
-from svycausal.errors import Notice, SvyCausalError, choose
+from svycausal.effects.wrong_model import wrong_score_model
+from svycausal.errors import Notice, SvyCausalError, choose, warning
 from svycausal.formula.terms import Terms
 from svycausal.numerics.arrays import Array, effective_size
 from svycausal.numerics.quantiles import Distribution
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+OTHER_WAYS = "use the other group as reference=, or trim= in svy_dfl"
 DENSITY_POINTS = 200
 DENSITY_BINS = 2000
 
@@ -68,7 +71,7 @@ class Reweighter(Comparison):
 
     def model(self, trim: Literal["overlap"] | tuple[float, float] | None) -> ScoreModel:
         return (
-            EntropyModel(self.estimand, trim, self.score_model, True)
+            EntropyModel(self.estimand, trim, self.score_model, True, OTHER_WAYS)
             if self.is_entropy
             else self.score_model
         )
@@ -76,7 +79,9 @@ class Reweighter(Comparison):
     def counterfactual(self, sample: Sample) -> Counterfactual:
         def fit() -> Counterfactual:
             stage = replace(self, score_model=self.model(self.trim)).design_stage(sample)
-            require_overlap(stage, "Merge sparse levels, drop the term, or trim to the overlap.")
+            require_overlap(
+                stage, "Merge sparse levels, drop the term, or use svy_dfl(trim='overlap')."
+            )
             return Counterfactual(self, stage, stage.score)
 
         return sample.once("counterfactual", fit)
@@ -119,13 +124,27 @@ class Counterfactual:
 
     @cached_property
     def notices(self) -> list[Notice]:
+        stage = self.stage
+        products = unbalanced_products(stage.sample, self.final, stage.estimand.focal_group)
         return [
             *self.score.notices,
             *uneven_weights(
-                self.stage, self.final, "Trim, or drop the terms that give the group away."
+                stage, self.final, f"Drop the terms that give the group away, or {OTHER_WAYS}."
             ),
-            *poor_balance(self.balance, is_adjusted=True),
+            *poor_balance(self.balance, "Add terms, or reweight by entropy. Check balance()."),
+            *wrong_score_model(products),
+            *self._trimming(),
         ]
+
+    def _trimming(self) -> list[Notice]:
+        stage, weights = self.stage, self.stage.sample.weights
+        shares = {
+            label: weights @ (members & ~stage.kept) / (weights @ members)
+            for label, members in zip(stage.groups.labels, stage.groups.masks)
+        }
+        cause = "Trimming left out {shares}, so even the gap is that among the rest."
+        lost = [f"{share:.1%} of the weight where {label}" for label, share in shares.items()]
+        return [warning(cause, shares=lost)] if max(shares.values()) > NOTABLE_LOSS else []
 
     def describe(self) -> Facts:
         stage, labels = self.stage, self.stage.groups.labels

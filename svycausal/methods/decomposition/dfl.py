@@ -19,7 +19,7 @@ from svycausal.design.sample import Inputs, Sample
 from svycausal.design.survey import Weights
 from svycausal.effects.scores import ScoreWeights, Trim
 from svycausal.effects.weights import FittedWeights
-from svycausal.errors import checks_keywords, choose, note, number_between
+from svycausal.errors import checks_keywords, choose, ignored, note, number_between
 from svycausal.formula.groups import Pair
 from svycausal.formula.terms import Names, Terms, term_label
 from svycausal.methods.decomposition.blocks import Blocks, assign_blocks
@@ -32,7 +32,7 @@ from svycausal.methods.decomposition.result import (
     Decomposed,
     DecompositionResult,
 )
-from svycausal.methods.decomposition.rif import Values, Weighted, distribution_notices
+from svycausal.methods.decomposition.rif import Values, Weighted, distribution_notices, long_tails
 from svycausal.numerics.estimate import Estimate, stack
 from svycausal.numerics.quantiles import Distribution
 from svycausal.numerics.statistics import DistributionalStatistic, checked_statistics
@@ -129,6 +129,7 @@ class DFLEstimator:
         notices = [
             *whole.notices,
             *distribution_notices([own for own, _ in found[:2]], self.statistics),
+            *long_tails([distribution for distribution, _ in found], self.statistics),
         ]
         if len(self.steps) > 1:
             cause = (
@@ -275,6 +276,8 @@ def svy_dfl(
         steps={} if blocks is None else _steps(inputs.formula.covariates, blocks),
         bandwidth=None if bandwidth is None else number_between("bandwidth", bandwidth),
     )
+    if not any(statistic.shares for statistic in estimator.statistics):
+        ignored("without a quantile to decompose", bandwidth=bandwidth is not None)
     return run(estimator, design, DFLResult, by=by, n_jobs=n_jobs)
 
 

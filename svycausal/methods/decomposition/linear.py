@@ -85,6 +85,14 @@ class Responses:
             for own, mask in self.values.items()
         ]
 
+    @property
+    def distributions(self) -> list[Weighted]:
+        """The groups', and last any reweighted one."""
+        if not self.groups or self.counterfactual is None or self.reweighted is None:
+            return self.groups
+        source = self.groups[self.counterfactual.group]
+        return [*self.groups, replace(source, weights=self.reweighted.values)]
+
     def responses(self, statistic: DistributionalStatistic | None) -> list[Response]:
         """For the two groups' regressions, and for a pooled or reweighted one."""
         if statistic is None:
@@ -92,8 +100,7 @@ class Responses:
         first, second, *others = (group.response(statistic) for group in self.groups)
         if self.counterfactual is None or self.reweighted is None:
             return [first, second, sum(others, first + second)]
-        third = replace(self.groups[self.counterfactual.group], weights=self.reweighted.values)
-        return [first, second, third.response(statistic)]
+        return [first, second, self.distributions[-1].response(statistic)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

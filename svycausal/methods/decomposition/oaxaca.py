@@ -9,7 +9,15 @@ from typing import Literal, get_args
 from svycausal.analysis.estimator import VarianceRule, is_paper
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign
-from svycausal.errors import SvyCausalError, checks_keywords, choose, flag, number_between
+from svycausal.errors import (
+    SvyCausalError,
+    checks_keywords,
+    choose,
+    flag,
+    ignored,
+    number_between,
+    warn,
+)
 from svycausal.formula.groups import Pair
 from svycausal.formula.terms import Names
 from svycausal.methods.decomposition.blocks import Blocks, assign_blocks
@@ -58,7 +66,7 @@ def svy_oaxaca(
     design: SurveyDesign,
     *,
     kind: Literal["twofold", "threefold"] = "twofold",
-    reference: Reference | Literal["reimers", "cotton"] | float = "pooled",
+    reference: Reference | Literal["reimers", "cotton"] | float | None = None,
     blocks: Blocks | None = None,
     normalize: bool = True,
     detail: Literal["block", "level"] = "block",
@@ -90,7 +98,7 @@ def svy_oaxaca(
     reference : {"pooled", "omega", "first", "second", "all", "reimers", "cotton"} or float
         Where b comes from: both groups with a group indicator, or without; one group; every
         level of the group variable; or b1 and b2 mixed equally, by population, or with this
-        weight on b1.
+        weight on b1. By default "pooled", but "second" with `reweight`.
     blocks : mapping, optional
         Terms to report together, as ``{"Education": ["educ", "major"]}``.
     normalize : bool
@@ -131,6 +139,8 @@ def svy_oaxaca(
     ['gap', 'explained', 'unexplained']
     """
     threefold = choose("kind", kind, ("twofold", "threefold")) == "threefold"
+    if reference is None:
+        reference = "second" if reweight and not threefold else "pooled"
     if isinstance(reference, bool) or not isinstance(reference, int | float):
         reference = choose("reference", reference, (*get_args(Reference), "reimers", "cotton"))
     elif not 0 <= reference <= 1:
@@ -142,7 +152,9 @@ def svy_oaxaca(
     inputs = decomposition_inputs(formula, design, compare, reference)
     reweighter = None
     if rule := choose("reweight", reweight, (False, True, "entropy")):
-        reference = "second" if reference == "pooled" else reference
+        if reference == "pooled" and not threefold:
+            warn("reweight= has no pooled reference, so reference='second' was used.")
+            reference = "second"
         if threefold or split or is_paper(variance) or reference not in ("first", "second"):
             raise SvyCausalError(
                 "reweight= takes reference='second' or 'first', and no kind=, split= or variance=."
@@ -168,4 +180,8 @@ def svy_oaxaca(
         bandwidth=None if bandwidth is None else number_between("bandwidth", bandwidth),
         paper=is_paper(variance),
     )
+    if estimator.by_level:
+        ignored("with detail='level'", blocks=blocks is not None)
+    if not any(statistic.shares for statistic in estimator.statistics):
+        ignored("without a quantile to decompose", bandwidth=bandwidth is not None)
     return run(estimator, design, OaxacaResult, by=by, n_jobs=n_jobs)

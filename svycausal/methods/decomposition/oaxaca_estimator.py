@@ -19,7 +19,7 @@ from svycausal.methods.decomposition.counterfactual import Reweighter
 from svycausal.methods.decomposition.linear import Algebra, Decomposition, Responses
 from svycausal.methods.decomposition.model import Covariates
 from svycausal.methods.decomposition.result import Component, Decomposed
-from svycausal.methods.decomposition.rif import distribution_notices
+from svycausal.methods.decomposition.rif import distribution_notices, long_tails
 from svycausal.numerics.estimate import Estimate, stack
 
 FITTED_EXACTLY = 1e-10  # residuals, against the outcome
@@ -75,6 +75,7 @@ class OaxacaEstimator(Algebra):
             return labelled([each.refit(again) for each in solved])
 
         notices += distribution_notices(regressed.groups, self.statistics)
+        notices += long_tails(regressed.distributions, self.statistics)
         return Fitted(
             sample=sample,
             estimates=labelled([each.estimate() for each in solved]),

@@ -27,6 +27,8 @@ from svycausal.numerics.statistics import (
 # From a regression's matrix and weights to the influence on X'W RIF that comes through the RIF
 Through = Callable[[ModelMatrix, Array], Influence]
 
+LOPSIDED = 0.2  # an estimate's skewness, beyond which Cochran doubts a symmetric interval
+SKEWED, HEAVY_TAILED = 0.75, 6.0  # an outcome's skewness and kurtosis
 TOP_CODED = 0.01  # the share of the weight at the largest value
 
 
@@ -147,6 +149,20 @@ class Weighted:
 
         return Response(per_row(sign * (quantile + centred)), (through,))
 
+    def rests_on_extremes(self, rif: Rif) -> bool:
+        """Whether the outcome has a long tail, whose few rows skew this statistic's error."""
+        y, shares = self.values.distinct, self.shares
+        centred = y - shares @ y
+        if not (variance := shares @ centred**2) > 0:
+            return False
+        scores = centred / np.sqrt(variance)
+        if abs(shares @ scores**3) < SKEWED and shares @ scores**4 < HEAVY_TAILED:
+            return False
+        by_value = rif(y, shares)
+        influence = self.weights * self.values.per_row(by_value - shares @ by_value)
+        influence /= np.linalg.norm(influence) or 1
+        return bool(abs(influence**2 @ influence) > LOPSIDED)
+
     def heaping(self, share: float) -> float:
         """The share at a quantile, if it is so large that the quantile sticks to it."""
         at = np.searchsorted(self.values.distinct, self.distribution.quantile(share))
@@ -193,3 +209,22 @@ def distribution_notices(
             )
             notices.append(note(cause, label=group.values.label, share=group.shares[y < 0].sum()))
     return notices
+
+
+def long_tails(
+    distributions: Sequence[Weighted], statistics: Iterable[DistributionalStatistic]
+) -> list[Notice]:
+    """Warn of each measure of spread that rests on a few extreme values in some distribution."""
+    names = [
+        statistic.name
+        for statistic in statistics
+        if statistic.is_spread
+        and statistic.rif is not None
+        and any(each.rests_on_extremes(statistic.rif) for each in distributions)
+    ]
+    cause = (
+        "The outcome has a long tail, so a few extreme values decide its {names}. Samples often "
+        "lack them, and those intervals then miss far more often than they should."
+    )
+    advice = "Decompose the log of a positive outcome, or a range such as 'p75-p25'."
+    return [warning(cause, advice, names=names)] if names else []

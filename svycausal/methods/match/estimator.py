@@ -40,6 +40,17 @@ class Matched(Reweighted):
     matching: Matching
     transfer: TransferRule
 
+    @property
+    def why_left_out(self) -> tuple[str, str]:
+        stage, search = self.stage, self.matching.search
+        if self.represented[stage.target & stage.kept].all():
+            return super().why_left_out
+        if search.is_coarsened:
+            return "has no counterpart in its stratum", "Coarsen further with cutpoints=."
+        if search.replace:
+            return "has no counterpart within the limits set", ""
+        return "found no free match", "With replace=True, a match can serve again."
+
 
 @dataclass(frozen=True, kw_only=True)
 class MatchingEstimator(Comparison):
@@ -50,6 +61,14 @@ class MatchingEstimator(Comparison):
     def title(self) -> str:
         kind = "Mahalanobis" if self.search.distance == "mahalanobis" else "Propensity score"
         return self.titled(f"{'Coarsened exact' if self.search.is_coarsened else kind} matching")
+
+    @property
+    def first_remedy(self) -> str:
+        if self.search.is_coarsened:
+            return "Cut more finely with cutpoints="
+        if self.search.can_run_short:
+            return "Match with replace=True or a caliper"
+        return super().first_remedy if self.search.is_on_score else "Narrow the caliper"
 
     def fit(self, sample: Sample) -> Fitted:
         stage = self.design_stage(sample)

@@ -84,16 +84,20 @@ class Search:
             problem = Problem(points, cells, focal, controls, self.ratio, width, covariates)
             links[group] = (nearest.with_replacement if self.replace else solve)(problem)
             if not len(links[group].focal):
-                raise SvyCausalError(
-                    "No row found a match. "
-                    + (
-                        "Coarsen further with cutpoints=, or drop a covariate."
-                        if self.is_coarsened
-                        else "Widen caliper=, or drop a variable from exact=."
-                    )
-                )
+                raise SvyCausalError(f"No row found a match. {self._how_to_loosen}")
         return Matching(
             search=self, links=links, points=points, cells=cells, by_score=by_score, width=width
+        )
+
+    @property
+    def _how_to_loosen(self) -> str:
+        remedies = {
+            "drop a variable from exact=": bool(self.exact),
+            "widen caliper=": self.caliper is not None or bool(self.calipers),
+            "coarsen further with cutpoints=, or drop a covariate": self.is_coarsened,
+        }
+        return (
+            ", or ".join(text for text, applies in remedies.items() if applies).capitalize() + "."
         )
 
     def _points(self, stage: DesignStage) -> tuple[Array, float]:

@@ -13,9 +13,10 @@ from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.display.report import Printable, Report
 from svycausal.display.table import Cell, Table
 from svycausal.effects.balance import POOR_BALANCE
-from svycausal.errors import SvyCausalError, UnknownArgumentError, suggestion
+from svycausal.errors import Notice, SvyCausalError, UnknownArgumentError, suggestion
 from svycausal.methods.match.method import MatchResult, matching_estimator, svy_match
 from svycausal.parallel import progress
+from svycausal.results.record import gather_notices
 
 _SCORES = {"UPS": "unweighted", "CPS": "covariate", "WPS": "weighted"}
 _KEY = (
@@ -48,6 +49,19 @@ class MatchVariants(Printable):
         table = Table.of("Standardised mean differences after matching", frame, "ratio")
         return Report(_title="", _tables=(table,))
 
+    @property
+    def _warnings(self) -> list[Notice]:
+        """Each variant's, but for poor balance, which has its own table."""
+        by_variant = {
+            name: [
+                notice
+                for notice in result._record.notices
+                if notice.level != "note" and notice.cause != POOR_BALANCE
+            ]
+            for name, result in self._adjusted.items()
+        }
+        return gather_notices(by_variant, "In every variant")
+
     def _report(self) -> Report:
         last, tables = self._adjusted["WPS WT"], []
         for outcome in last.coef().index:
@@ -76,19 +90,13 @@ class MatchVariants(Printable):
             for fact in last._report()._facts
             if fact[0] in ("Formula", "Contrast", "Effect", "Design")
         )
-        warned = [
-            replace(notice, where=name)
-            for name, r in self._adjusted.items()
-            for notice in r._record.notices
-            if notice.level != "note" and notice.cause != POOR_BALANCE  # which has its own table
-        ]
         tables += self.balance()._tables
         return replace(
             last._report(),
             _title="Seven matching estimators",
             _tables=tuple(tables),
             _facts=facts,
-            _notes=(_KEY, *warned),
+            _notes=(_KEY, *self._warnings),
         )
 
 
@@ -142,4 +150,7 @@ def svy_match_variants(formula: str, design: SurveyDesign, **options: Any) -> Ma
         for results, changed in ((unadjusted, {"adjust": False}), (adjusted, {})):
             estimator = matching_estimator(formula, rows, **(options | chosen | changed))
             results[name] = analyse(estimator, rows, MatchResult, n_jobs)
-    return MatchVariants(unadjusted, adjusted)
+    variants_run = MatchVariants(unadjusted, adjusted)
+    for notice in variants_run._warnings:
+        notice.emit()
+    return variants_run

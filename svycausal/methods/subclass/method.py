@@ -153,7 +153,8 @@ def svy_subclass(
     link : {"logit", "probit"}
         Of the score model.
     scores : str, optional
-        A column of scores to use in place of the model's. They are taken as known.
+        A column with each row's chance of being in the first group, to use in place of the model's.
+        The chances are taken as known.
     effect : {"difference", "risk_ratio", "odds_ratio", "rate_ratio", "rmst", "hazard_ratio"}
         The ratios of risks and odds are for binary outcomes, and that of rates for counts. With
         ``Surv(time, event)``, the first three compare the risks of the event by `time`, "rmst" the

@@ -14,9 +14,11 @@ from svycausal.design.sample import Sample
 from svycausal.design.survey import Weights
 from svycausal.effects.comparison import Comparison, DesignStage, Reweighted
 from svycausal.effects.effect import Effects
+from svycausal.effects.entropy import EntropyModel
 from svycausal.effects.extremes import CERTAIN, require_overlap, uneven_weights
+from svycausal.effects.learners import LearnedOutcomes, LearnedScores
 from svycausal.effects.outcome_models import GLMOutcomes, OutcomeModel, Prediction
-from svycausal.effects.scores import PropensityScore
+from svycausal.effects.scores import PropensityScore, SuppliedScores
 from svycausal.effects.weights import FittedWeights
 from svycausal.formula.outcomes import Outcome
 from svycausal.numerics.arrays import Array
@@ -54,12 +56,46 @@ class WeightingEstimator(Comparison):
     def title(self) -> str:
         return self.titled(("augmented " * bool(self.adjustment.terms) + self.method).capitalize())
 
+    @property
+    def balances_exactly(self) -> bool:
+        return isinstance(self.score_model, EntropyModel)
+
+    @property
+    def checks_products(self) -> bool:
+        return not isinstance(self.outcome_model, LearnedOutcomes) or not self.adjustment.terms
+
+    @property
+    def first_remedy(self) -> str:
+        if self.cap is not None:
+            return "Raise cap="
+        if isinstance(self.score_model, LearnedScores):
+            return "Try other learners"
+        return super().first_remedy
+
+    @property
+    def _advice_on_extremes(self) -> str:
+        """Only options that go with those in use."""
+        is_fitted = not isinstance(self.score_model, EntropyModel | LearnedScores | SuppliedScores)
+        takes_overlap = not isinstance(self.score_model, EntropyModel | LearnedScores)
+        remedies = {
+            "method='entropy'": is_fitted and not self.estimand.is_overlap,
+            "estimand='ATO'": takes_overlap and not self.estimand.is_overlap,
+            "trim=" if self.trim is None else "a narrower trim=": True,
+            "cap=" if self.cap is None else "a lower cap=": not self.balances_exactly,
+        }
+        return f"Use {' or '.join(text for text, applies in remedies.items() if applies)}."
+
+    @property
+    def _advice_on_overlap(self) -> str:
+        trim = "trim='overlap'" if self.trim is None else "trim=0.01"
+        if isinstance(self.score_model, SuppliedScores):
+            trim = "trim=0.01"
+        return f"Use {trim}, or estimand='ATO'."
+
     def fit(self, sample: Sample) -> Fitted:
         stage = self.design_stage(sample)
         score = stage.score.taken_as_known() if self.paper else stage.score
-        sample.once(
-            "overlap", lambda: require_overlap(stage, "Use trim='overlap', or estimand='ATO'.")
-        )
+        sample.once("overlap", lambda: require_overlap(stage, self._advice_on_overlap))
         cap = sample.once("cap", lambda: self._cap(stage))
         by_group = sample.once("weights", lambda: _group_weights(stage, score, sample.weights, cap))
         final = sample.once("final", lambda: _summed(by_group))
@@ -74,9 +110,12 @@ class WeightingEstimator(Comparison):
             options=self,
             cap=cap,
         )
-        notices = list(sample.once("extremes", lambda: uneven_weights(stage, final)))
+        notices = list(
+            sample.once("extremes", lambda: uneven_weights(stage, final, self._advice_on_extremes))
+        )
+        dropped = {"with no counterpart in the target": final == 0} if self.balances_exactly else {}
         if not stage.has_outcome:
-            return details.fitted(effects.labelled(None), notices=notices)
+            return details.fitted(effects.labelled(None), notices=notices, dropped=dropped)
         predictions = [self._predictions(stage, effects, k) for k in range(len(stage.groups))]
         notices += [notice for own in predictions for each in own for notice in each.notices]
         if self.paper:
@@ -93,7 +132,9 @@ class WeightingEstimator(Comparison):
             return effects.labelled(self._means(stage, own, new, survey, by_group, refitted))
 
         means = self._means(stage, effects, score, sample.weights, by_group, predictions)
-        return details.fitted(effects.labelled(means), notices=notices, refit=refit)
+        return details.fitted(
+            effects.labelled(means), notices=notices, dropped=dropped, refit=refit
+        )
 
     def _cap(self, stage: DesignStage) -> Cap | None:
         """At a quantile of the factors of the rows that are reweighted, as in WeightIt's `trim`."""

@@ -19,7 +19,16 @@ from svycausal.effects.learners import CrossFitting, LearnedOutcomes, LearnedSco
 from svycausal.effects.measures import Measure
 from svycausal.effects.results import PropensityResult
 from svycausal.effects.scores import ScoreWeights, Trim
-from svycausal.errors import SvyCausalError, checks_keywords, choose, flag, listing, number_between
+from svycausal.errors import (
+    SvyCausalError,
+    checks_keywords,
+    choose,
+    flag,
+    ignored,
+    listing,
+    number_between,
+    warn,
+)
 from svycausal.formula.groups import Compare
 from svycausal.formula.survival import is_survival
 from svycausal.formula.syntax import Variable
@@ -65,7 +74,7 @@ class IPWResult(PropensityResult):
 
     def _method_facts(self) -> Facts:
         details, stage = self._details, self._details.stage
-        factors = details.factors[stage.kept]
+        factors = details.factors[stage.kept & (details.final > 0)]
         options, cap = details.options, details.cap
         weights = [
             "normalised" if options.normalize else "not normalised",
@@ -90,11 +99,11 @@ def svy_ipw(
     formula: str,
     design: SurveyDesign,
     *,
-    estimand: EstimandName | Literal["ATO"] = "ATE",
+    estimand: EstimandName | Literal["ATO"] | None = None,
     method: Literal["propensity", "entropy"] = "propensity",
     learners: Preset | tuple[Any, Any] | None = None,
     ps_weights: ScoreWeights = "weighted",
-    adjust: bool | str = False,
+    adjust: bool | str | None = None,
     normalize: bool = True,
     trim: Trim = None,
     cap: float | None = None,
@@ -124,8 +133,9 @@ def svy_ipw(
         ``"outcome ~ group | covariates"``. Leave out the outcome to check balance first.
     design : SurveyDesign
         The survey, or a subset of it.
-    estimand : {"ATE", "ATT", "ATC", "ATO"}
-        Average over everyone, the first group, the second, or those who could be in either.
+    estimand : {"ATE", "ATT", "ATC", "ATO"}, optional
+        Average over everyone, the first group, the second, or those who could be in either. By
+        default "ATE", unless `focal` names a level.
     method : {"propensity", "entropy"}
         "entropy" finds the factors ``exp(x'b)`` that balance every model column exactly.
     learners : {"boosting", "forest"} or (classifier, regressor), optional
@@ -133,9 +143,10 @@ def svy_ipw(
         estimator. This needs the `learners` extra.
     ps_weights : {"weighted", "unweighted", "covariate"}
         How the survey weights enter the score model.
-    adjust : bool or str
+    adjust : bool or str, optional
         Covariates for an outcome model in each group, logistic for a binary outcome. The
-        estimator is then augmented: it is consistent if either model is right.
+        estimator is then augmented: it is consistent if either model is right. By default there
+        are none, but `learners` take them all.
     normalize : bool
         Divide by each group's total weight. False divides by the target population's, which for
         the ATE is Rosenbaum's (3.1).
@@ -146,7 +157,8 @@ def svy_ipw(
     link : {"logit", "probit"}
         Of the score model.
     scores : str, optional
-        A column of scores to use in place of the model's. They are taken as known.
+        A column with each row's chance of being in the first group, to use in place of the model's.
+        The chances are taken as known.
     effect : {"difference", "risk_ratio", "odds_ratio", "rate_ratio", "rmst", "hazard_ratio"}
         The ratios of risks and odds are for binary outcomes, and that of rates for counts. With
         ``Surv(time, event)``, the first three compare the risks of the event by `time`, "rmst" the
@@ -181,12 +193,12 @@ def svy_ipw(
     True
     """
     parsed = parse_comparison(formula, survey_of(design).free_columns)
-    asked = None if focal is not None and estimand == "ATE" else estimand
-    inputs, target = checked_groups(parsed, compare, asked, base, focal, "ATE")
+    inputs, target = checked_groups(parsed, compare, estimand, base, focal, "ATE")
     estimator = WeightingEstimator.checked(
         inputs, design, estimand=target, measure=Measure.checked(effect, exposure, design, time),
         ps_weights=ps_weights, link=link, scores=scores, trim=trim, variance=variance,
-        adjust=adjust or learners is not None, normalize=flag("normalize", normalize),
+        adjust=learners is not None if adjust is None else adjust,
+        normalize=flag("normalize", normalize),
         cap=None if cap is None else number_between("cap", cap, 0.5, 1),
     )  # fmt: skip
     if not normalize and any(map(is_survival, parsed.outcomes)):
@@ -203,6 +215,13 @@ def svy_ipw(
         if clash := [name for name, is_given in unused.items() if is_given]:
             option = "method='entropy'" if is_entropy else "learners="
             raise SvyCausalError(f"{option} does not go with {listing(clash)}. Leave one out.")
+    if learners is None:
+        ignored("without learners=", folds=folds != 5)
+    elif adjust is False and parsed.outcomes:
+        warn(
+            "With adjust=False, the learned scores have no outcome model beside them, which can "
+            "leave a bias that the interval ignores. Leave out adjust=."
+        )
     if is_entropy:
         model = EntropyModel(
             target, estimator.trim, estimator.score_model, not estimator.adjustment.terms
