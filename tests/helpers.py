@@ -1,10 +1,12 @@
 """Data and independent checks that several test modules use."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from svycausal import SurveyDesign
+from svycausal import SurveyDesign, SvyCausalWarning
 
 FORMULA = "y ~ t | x1 + x2 + f"
 BINARY = "yb ~ t | x1 + x2 + f"
@@ -62,3 +64,11 @@ def assert_same_result(left, right, rtol=1e-7):
 def flat(printable):
     """Printed text with its line wrapping undone."""
     return " ".join(str(printable).split())
+
+
+def said(call, *args, **options):
+    """Return a call's result, and the text of the warnings that it raised."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SvyCausalWarning)
+        result = call(*args, **options)
+    return result, " ".join(str(each.message) for each in caught)

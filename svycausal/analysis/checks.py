@@ -103,6 +103,8 @@ def codings(
     found = {outcome.name: Coding(outcome.coding) for outcome in outcomes}
     for variable in terms.variables if terms else ():
         value = sample.values[variable]
+        if isinstance(value, Factor) and len(value.levels) == 1:
+            continue  # it has no rows to compare
         states = [sample.states.get(node, {}) for node in walk(variable.node)]
         learnt = [state for state in states if state and "levels" not in state]
         base = value.labels[0] if isinstance(value, Factor) else ""

@@ -19,6 +19,7 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import stack
 from svycausal.results.record import RowCount
 
+KEEP_DF = "pass df='design' to svy_glm, or the design's own as df= in SurveyDesign"
 ROUNDING = 1e-11  # a standard error this small beside the data's magnitude is rounding error
 
 
@@ -149,7 +150,7 @@ def count_rows(sample: Sample, left_out: Mapping[str, Array]) -> RowCount:
         by_group={label: int(np.count_nonzero(mask & used)) for label, mask in members.items()},
         dropped=dropped,
         missing=sample.missing,
-        missing_weight=sample.missing_weight,
+        losses=sample.losses,
     )
 
 
@@ -178,7 +179,7 @@ def _few_degrees_of_freedom(inference: Inference) -> list[Notice]:
     notices = []
     if none:
         subgroups = list(dict.fromkeys(row.subgroup for row in none if row.subgroup))
-        advice = "Fit fewer terms, or pass df='design'." if none[0].design_df > 0 else ""
+        advice = f"Fit fewer terms, or {KEEP_DF}." if none[0].design_df > 0 else ""
         cause = "No degrees of freedom are left{place} (the design has {df:g}), so intervals and "
         notices.append(
             warning(
@@ -193,7 +194,7 @@ def _few_degrees_of_freedom(inference: Inference) -> list[Notice]:
             warning(
                 "As in R, the {slopes} slopes leave {left:g} of the design's {df:g} degrees of "
                 "freedom, which widens the intervals.",
-                "Pass df='design' to keep them all, as Stata does.",
+                f"To keep them all, as Stata does, {KEEP_DF}.",
                 slopes=spent[0].slopes,
                 left=spent[0].design_df - spent[0].slopes,
                 df=spent[0].design_df,

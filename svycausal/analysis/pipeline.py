@@ -12,6 +12,7 @@ from svycausal.analysis.pooling import pooled
 from svycausal.design.design import SurveyDesign, columns_of, versions_of
 from svycausal.design.sample import (
     Inputs,
+    Loss,
     Sample,
     build_sample,
     left_out_of_imputation,
@@ -21,9 +22,17 @@ from svycausal.design.survey import Survey
 from svycausal.errors import Notice, SvyCausalError, listing, warning
 from svycausal.formula.cells import cross_classify, readers_by_cell
 from svycausal.formula.evaluate import Reader
+from svycausal.formula.outcomes import may_be_a_log
 from svycausal.formula.terms import Formula, Names, Terms, parse_columns
 from svycausal.parallel import progress, worker_count
-from svycausal.results.record import Record, RowCount, gather_notices, summed, union_of_rows
+from svycausal.results.record import (
+    Record,
+    RowCount,
+    gather_notices,
+    summed,
+    summed_losses,
+    union_of_rows,
+)
 from svycausal.results.result import Result
 from svycausal.results.subgroups import SubgroupResult, stack_subgroups
 
@@ -102,6 +111,8 @@ def _result(estimator: Estimator, kind: type[R], fit: Fitted, inferred: Inferred
         counts=(inferred.count,),
         notices=tuple(notices.values()),
         codings=fit.codings,
+        unimputable=frozenset(name for v in estimator.inputs.unimputable for name in v.columns),
+        may_be_logs=all(may_be_a_log(y, sample.values[y]) for y in sample.formula.outcomes),
         conditional=fit.conditional,
         statistics=fit.statistics,
     )
@@ -199,13 +210,17 @@ def _subsets(
 def _joint_count(whole: Sample, counts: Sequence[RowCount]) -> RowCount:
     within = [{**count.dropped, "outside the subset": 0} for count in counts]
     lost = len(whole) - sum(len(count.survey.domain_rows) for count in counts)
+    losses = summed_losses([{"": Loss(whole.losses[""].lost, 0)}, *(c.losses for c in counts)])
+    for count in counts:
+        for label, loss in count.losses.items():
+            losses[" & ".join(filter(None, [count.survey.subsets[-1], label]))] = loss
     return RowCount(
         survey=whole.survey,
         rows=union_of_rows(counts),
         by_group=summed([count.by_group for count in counts]),
         dropped=summed([whole.dropped, *within, {"in subgroups not estimated": lost}]),
         missing=summed([whole.missing, *(count.missing for count in counts)]),
-        missing_weight=whole.missing_weight + sum(count.missing_weight for count in counts),
+        losses=losses,
     )
 
 
@@ -214,14 +229,15 @@ def _refuse_different_groups(fits: Mapping[str, Fitted]) -> None:
     contrasts = {each.contrast: label for label, each in groups.items() if each is not None}
     if len(contrasts) > 1:
         shown = listing((f"{contrast} in {label}" for contrast, label in contrasts.items()), 3)
-        raise SvyCausalError(
-            f"The analyses would compare different groups: {shown}. Name the two with compare=."
-        )
+        are_pairs = all(each.is_pair for each in groups.values() if each is not None)
+        advice = "Name the two with compare=." if are_pairs else "Name one they share with base=."
+        raise SvyCausalError(f"The analyses would compare different groups: {shown}. {advice}")
 
 
 def _different_codings(parts: Mapping[str, Result]) -> list[Notice]:
     codings = [part._record.codings for part in parts.values()]
-    differ = [name for name in codings[0] if len({each.get(name) for each in codings}) > 1]
+    names = dict.fromkeys(name for each in codings for name in each)
+    differ = [name for name in names if len({each[name] for each in codings if name in each}) > 1]
     cause = (
         "The subgroups code {names} differently (in base level, knots, scale or coding), so those "
         "rows cannot be compared across them."

@@ -13,6 +13,7 @@ from svycausal.analysis.estimator import MAIN
 from svycausal.errors import Notice, SvyCausalError, warning
 from svycausal.formula.model import INTERCEPT
 from svycausal.inference.inference import Inference, pool
+from svycausal.results.record import Coding
 from svycausal.results.result import Result
 
 R = TypeVar("R", bound=Result)
@@ -22,8 +23,9 @@ def pooled(versions: Sequence[R]) -> R:
     first, records = versions[0], [each._record for each in versions]
     if len(versions) == 1:
         return first
+    names = dict.fromkeys(name for record in records for name in record.codings)
     recoded = [
-        name for name in records[0].codings if len({r.codings[name].levels for r in records}) > 1
+        name for name in names if len({r.codings.get(name, Coding("")).levels for r in records}) > 1
     ]
     blocks = [{MAIN: each._inference, **each._others} for each in versions]
     inferences = {

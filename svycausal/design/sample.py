@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,17 @@ T = TypeVar("T")
 MISSING = "with missing values"
 
 
+class Loss(NamedTuple):
+    """The weight of some rows that missing values removed, and of those that stayed."""
+
+    lost: float
+    kept: float
+
+    @property
+    def share(self) -> float:
+        return self.lost / (self.lost + self.kept) if self.lost else 0.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class Inputs:
     """What an estimator needs from the data."""
@@ -50,6 +61,7 @@ class Inputs:
     leading: tuple[Hashable, ...] = ()  # of all the levels: the base, and any focal one
     keep_other_levels: bool = False
     takes_survival: bool = False
+    unimputable: tuple[Variable, ...] = ()  # those that must be the same in every imputation
     outcome_in_first_only: bool = False  # then it is blank elsewhere, and may be missing
 
     @property
@@ -74,7 +86,7 @@ class Sample:
     missing: dict[str, int]
     states: dict[Node, State]
     notices: tuple[Notice, ...]
-    missing_weight: float
+    losses: dict[str, Loss]  # in each group by its label, and under "" in the whole
     lacks_outcome: Array  # mask of the domain's rows
     n_jobs: int | None = None
     _stages: dict[Hashable, Any] = field(default_factory=dict)
@@ -191,29 +203,31 @@ def build_sample(
             first = compared_levels(formula, factor, known, inputs.compare)[0]
             values.update({y: _blank(values[y], factor.codes != first) for y in formula.outcomes})
         gaps = {variable: gap for variable, gap in gaps.items() if variable not in formula.outcomes}
-    missing = _by_column(gaps, frame)
-    keep = weighted.copy()
-    for gap in missing.values():
-        keep &= ~gap
+    lacks_outcome = _any([gaps[y] for y in formula.outcomes if y in gaps], evaluate.size)
+    keep = weighted & ~_any([gap for gap in gaps.values() if gap.any()], evaluate.size)
+    studied, levels = weighted, []
+    if formula.group is not None and factor is not None and keep.any():
+        levels = compared_levels(formula, factor, keep, inputs.compare, inputs.leading)
+        if inputs.compare != "all" and inputs.compare and not inputs.keep_other_levels:
+            # A level that was not asked for is no loss, whatever it lacks.
+            studied = weighted & factor.per_row(np.isin(range(len(factor.levels)), levels), True)
+            keep &= studied
+            gaps = {variable: gap & studied for variable, gap in gaps.items()}
     dropped = {
         "outside the subset": len(frame) - evaluate.size,
         "with zero weight": int((~weighted).sum()),
-        MISSING: int(weighted.sum() - keep.sum()),
+        MISSING: int(studied.sum() - keep.sum()),
     }
-    missing_weight = float((survey.weights if domain is None else survey.weights[domain]) @ ~keep)
-    counts = {name: int(gap.sum()) for name, gap in missing.items()}
+    counts = {name: int(gap.sum()) for name, gap in _by_column(gaps, frame).items()}
     if not keep.any():
         raise SvyCausalError(
             f"No rows are left to analyse: {describe_dropped(dropped, counts)}. "
             "Widen the subset, or drop the variable that is missing."
         )
-    groups = None
+
+    groups, members = None, {"": studied}
     if formula.group is not None and factor is not None:
-        levels = compared_levels(formula, factor, keep, inputs.compare, inputs.leading)
-        if not inputs.keep_other_levels:
-            compared = factor.per_row(np.isin(range(len(factor.levels)), levels), False)
-            dropped[f"at other levels of {formula.group.label}"] = int((keep & ~compared).sum())
-            keep &= compared
+        dropped[f"at other levels of {formula.group.label}"] = int(weighted.sum() - studied.sum())
         codes = factor.codes[keep]
         groups = Groups(
             name=formula.group.label,
@@ -222,6 +236,13 @@ def build_sample(
             base=0 if inputs.compare == "all" else 1,
             factor=Factor(codes, factor.levels).compact(),
         )
+        if dropped[MISSING]:
+            members |= {label: factor.codes == k for label, k in zip(groups.labels, levels)}
+    weights = survey.weights if domain is None else survey.weights[domain]
+    losses = {
+        label: Loss(float(weights @ (rows & ~keep)), float(weights @ (rows & keep)))
+        for label, rows in members.items()
+    }
     kept = np.flatnonzero(keep)
     for variable, value in values.items():
         values[variable] = _finished(variable, value if keep.all() else take(value, kept))
@@ -237,8 +258,8 @@ def build_sample(
         missing=counts,
         states=evaluate.states,
         notices=(*notices, *left_out_of_imputation(survey, inputs.variables, inputs.variables)),
-        missing_weight=missing_weight,
-        lacks_outcome=_any([gaps[y] for y in formula.outcomes if y in gaps], evaluate.size),
+        losses=losses,
+        lacks_outcome=lacks_outcome,
         n_jobs=n_jobs,
     )
 

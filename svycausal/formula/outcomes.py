@@ -8,8 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from svycausal.errors import SvyCausalError, listing
+from svycausal.formula.syntax import Call, Variable
 from svycausal.formula.values import Basis, Value, as_factor, as_numbers, not_numeric
 from svycausal.numerics.arrays import Array
+
+ROUNDING = 1e-15  # so that 0.1 + 0.2 and 0.3 are one value
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,15 @@ class Outcome:
 
     @property
     def is_constant(self) -> bool:
-        return self.range[0] == self.range[1]
+        return self.range[1] - self.range[0] <= ROUNDING * self.magnitude
+
+
+def may_be_a_log(variable: Variable, value: Value) -> bool:
+    """Whether an outcome could be a natural log, unlike a 0/1 column, a factor or a log10."""
+    function = variable.node.function if isinstance(variable.node, Call) else ""
+    if not isinstance(value, np.ndarray) or function.endswith(("log2", "log10", "sqrt")):
+        return False
+    return not all(np.isin(part[~np.isnan(part)], (0, 1, 2)).all() for part in (value[:99], value))
 
 
 def read_outcome(name: str, value: Value, binary: bool | None = None) -> Outcome:
@@ -60,6 +71,7 @@ def read_outcome(name: str, value: Value, binary: bool | None = None) -> Outcome
         raise SvyCausalError(not_numeric(factor, name))
     raise SvyCausalError(
         f"The outcome {name} must {'' if binary else 'be numeric or '}have two levels, but has "
-        f"{len(factor.levels):,}: {listing(factor.labels)}. Remove the others with "
-        "design.subset(...), or write the outcome as a condition."
+        f"{len(factor.levels):,}: {listing(factor.labels)}. Write it as a condition, and remove "
+        "any codes for no answer with design.subset(...). For each level's share, svy_prop takes "
+        f"factor({name})."
     )

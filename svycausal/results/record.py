@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from svycausal.design.replicates import Replicates
-from svycausal.design.sample import describe_dropped
+from svycausal.design.sample import Loss, describe_dropped
 from svycausal.design.survey import Survey
 from svycausal.display.labels import Codebook
 from svycausal.errors import Notice, listing, note
@@ -38,7 +38,7 @@ class RowCount:
     by_group: Mapping[str, int] = field(default_factory=dict)
     dropped: Mapping[str, int] = field(default_factory=dict)
     missing: Mapping[str, int] = field(default_factory=dict)
-    missing_weight: float = 0.0
+    losses: Mapping[str, Loss] = field(default_factory=dict)
 
     @property
     def population(self) -> float:
@@ -63,6 +63,15 @@ def summed(parts: Sequence[Mapping[str, int]]) -> dict[str, int]:
     return dict(totals)
 
 
+def summed_losses(parts: Sequence[Mapping[str, Loss]]) -> dict[str, Loss]:
+    totals: dict[str, Loss] = {}
+    for part in parts:
+        for label, loss in part.items():
+            before = totals.get(label, Loss(0, 0))
+            totals[label] = Loss(before.lost + loss.lost, before.kept + loss.kept)
+    return totals
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Record:
     """`codings` says, for each variable that could be read in several ways, which way it was."""
@@ -72,6 +81,8 @@ class Record:
     counts: tuple[RowCount, ...]  # one for each version of the data
     notices: tuple[Notice, ...] = ()
     codings: Mapping[str, Coding] = field(default_factory=dict)
+    unimputable: frozenset[str] = frozenset()  # columns that the method cannot take imputed
+    may_be_logs: bool = True  # whether differences in the outcomes could be logs of ratios
     conditional: bool = False  # whether the variance is a paper's, which leaves stages out
     statistics: Mapping[str, Any] = field(default_factory=dict)  # for glance()
 
@@ -85,11 +96,33 @@ class Record:
 
     @property
     def printed_notices(self) -> list[Notice]:
-        lost = sum(count.missing_weight for count in self.counts)
-        share = lost / (lost + sum(count.population for count in self.counts)) if lost else 0
-        cause = "Complete cases leave out {share:.0%} of the weight, which can bias the estimates."
-        pointer = note(cause, "design.impute(...) keeps those rows.", share=share)
-        return [*self.notices, *[pointer] * (share > NOTABLY_INCOMPLETE)]
+        return [*self.notices, *self._complete_cases()]
+
+    def _complete_cases(self) -> list[Notice]:
+        """Note a large loss to missing values, in the whole or in any group or subgroup."""
+        losses = summed_losses([count.losses for count in self.counts])
+        overall = losses.pop("", Loss(0, 0)).share
+        notable = max(NOTABLY_INCOMPLETE, 1.25 * overall)
+        worst = sorted(losses.items(), key=lambda item: -item[1].share)
+        parts = [f"{loss.share:.0%} where {label}" for label, loss in worst if loss.share > notable]
+        if overall <= NOTABLY_INCOMPLETE and not parts:
+            return []
+        cause = (
+            "Complete cases leave out {share:.0%} of the weight{parts}, which can bias the "
+            "estimates."
+        )
+        columns = self.count.survey.data.columns
+        can_impute = all(
+            name in columns and name not in self.unimputable for name in self.count.missing
+        )
+        return [
+            note(
+                cause,
+                "design.impute(...) keeps those rows." if can_impute else "",
+                share=overall,
+                parts=f" ({listing(parts, 4)})" if parts else "",
+            )
+        ]
 
     def _averaged(self, name: str) -> dict[str, float]:
         totals = summed([getattr(count, name) for count in self.counts])
