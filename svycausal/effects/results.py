@@ -109,6 +109,10 @@ class EffectResult(Result):
     def _contrasts(self) -> dict[str, tuple[str, ...]]:
         return self._details.effects.contrasts
 
+    @property
+    def _ratio_name(self) -> str:
+        return super()._ratio_name if self._details.effects.is_plain else ""
+
     def _equal_means(self) -> Facts:
         """With several groups, the test that no level differs from another."""
         if self._details.effects.groups.is_pair:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -106,13 +106,24 @@ def restrictions(inference: Inference, terms: Any) -> tuple[Array, str]:
     if isinstance(terms, Mapping | pd.Series):
         return multipliers(inference, terms)[None, :], "the contrast"
     if terms is None:
-        labels = [label for label in inference.labels if label.rpartition(":")[2] != "Intercept"]
+        labels = _usual_rows(inference.rows)
     elif isinstance(terms, str) or (np.iterable(terms) and all(isinstance(t, str) for t in terms)):
         labels = rows_named(inference.rows, terms)
     else:
         return np.atleast_2d(np.asarray(terms, dtype=float)), "the restrictions"
     positions = [inference.position(label) for label in labels]
     return np.eye(len(inference))[positions], listing(labels, 6)
+
+
+def _usual_rows(rows: Sequence[Row]) -> list[str]:
+    """Return all but the intercepts, and levels such as the groups' means beside a gap."""
+    with_tests = {row.subgroup for row in rows if row.tested}
+    return [
+        row.label
+        for row in rows
+        if (row.tested or row.subgroup not in with_tests)
+        and row.label.rpartition(":")[2] != "Intercept"
+    ]
 
 
 def rows_named(rows: Iterable[Row], terms: str | Iterable[str]) -> list[str]:

@@ -102,7 +102,11 @@ def svy_joint(results: Results) -> JointResult:
             {name: part._inference for name, part in parts.items()}, design_df
         ),
         _record=Record(
-            title="Joint estimates", formula="", counts=tuple(counts), notices=tuple(notices)
+            title="Joint estimates",
+            formula="",
+            counts=tuple(counts),
+            notices=tuple(notices),
+            may_be_logs=all(part._ratio_name for part in parts.values()),
         ),
         _parts=parts,
     )

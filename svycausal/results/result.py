@@ -12,7 +12,7 @@ import pandas as pd
 from svycausal.display.labels import Codebook, Label, Labels
 from svycausal.display.report import Printable, Report, styled
 from svycausal.display.table import Table
-from svycausal.errors import SvyCausalError, checks_keywords, listing, note, suggestion
+from svycausal.errors import SvyCausalError, checks_keywords, listing, note, suggestion, warning
 from svycausal.inference.contrasts import contrasts_of, restrictions, rows_named
 from svycausal.inference.distributions import WaldMethod, WaldTest
 from svycausal.inference.inference import Inference
@@ -85,8 +85,8 @@ class Result(Printable):
             "method": record.title,
             "nobs": self.nobs,
             "df": self.df,
-            "population": record.count.population,
-            "dropped": sum(record.count.dropped.values()),
+            "population": float(np.mean([count.population for count in record.counts])),
+            "dropped": round(np.mean([sum(count.dropped.values()) for count in record.counts])),
         }
         return pd.DataFrame([{**row, **record.statistics}])
 
@@ -98,12 +98,22 @@ class Result(Printable):
         inference = self._inference
         if inference.ratios.any():
             raise SvyCausalError("The estimates are ratios already.")
+        name, record = self._ratio_name or "not a ratio", self._record
+        if not self._ratio_name:
+            notice = warning(
+                "These estimates are not natural logs, so their exponentials are not ratios of "
+                "risks, odds, rates or means.",
+                "Form a ratio with contrast(), or fit a model that estimates one, as with "
+                "effect='risk_ratio' in svy_ipw.",
+            )
+            notice.emit()
+            record = replace(record, notices=(*record.notices, notice))
+        measure = self._ratio_name or "exponential"
         ratios = inference.relabelled(
-            row._replace(ratio=True, measure=self._ratio_name) for row in inference.rows
+            row._replace(ratio=True, measure=measure) for row in inference.rows
         )
-        return self._derived(
-            ratios, Effect=[f"exponentiated ({self._ratio_name})", "tested on the log scale"]
-        )
+        effect = [f"exponentiated ({name})", "tested on the log scale"]
+        return self._derived(ratios, record, Effect=effect)
 
     def contrast(self, contrasts: Any) -> Result:
         """Combinations of the estimates, like R's ``svycontrast`` or Stata's ``nlcom``.
@@ -120,8 +130,10 @@ class Result(Printable):
         named = contrasts if several else {name: contrasts}
         if not named:
             raise SvyCausalError("contrast() needs at least one contrast.")
+        takes_logs = any(isinstance(each, str) and "log(" in each for each in named.values())
         record = replace(
             self._record,
+            may_be_logs=takes_logs or (bool(self._ratio_name) and not self._inference.ratios.any()),
             title=f"Contrast: {self._record.title}",
             notices=(note("Tests are against zero."), *self._record.notices),
         )
@@ -140,7 +152,7 @@ class Result(Printable):
         terms : str, list of str, mapping or matrix, optional
             Rows or formula terms, as ``"race"`` or ``"~race * educ"``; one restriction, as
             ``{"a": 1, "b": -1}``; or a matrix with one in each row. By default, every row but
-            the intercept.
+            the intercept and a decomposition's group means.
         value : float or array, optional
             What they equal under the null hypothesis: by default 0, or 1 for ratios. Ratios are
             tested on the log scale, so there multipliers act as powers.
@@ -237,8 +249,8 @@ class Result(Printable):
 
     @property
     def _ratio_name(self) -> str:
-        """What the estimates become when exponentiated."""
-        return "ratio"
+        """What the estimates become when exponentiated, or nothing if they are not logs."""
+        return "ratio" if self._record.may_be_logs else ""
 
     def _derived(
         self, inference: Inference, record: Record | None = None, **facts: list[str]

@@ -128,6 +128,10 @@ class SubgroupResult(Result):
         return self._labelled(plot_estimates(shown, title, level, ax), labels)
 
     @property
+    def _ratio_name(self) -> str:
+        return next(iter(self._parts.values()))._ratio_name
+
+    @property
     def _names(self) -> list[str]:
         return list(dict.fromkeys(row.name for row in self._inference.rows))
 

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 MEANS = ("mean_first", "mean_second")
 COUNTERFACTUAL = "counterfactual"
+NO_GAP = 1e-11  # of the groups' means and the parts, which is rounding error
 
 
 class Component(NamedTuple):
@@ -103,6 +104,12 @@ class DecompositionResult(Result):
         return self._record.statistics["outcome"]
 
     @property
+    def _ratio_name(self) -> str:
+        """A gap in a spread or a share is no log of a ratio, even for a logged outcome."""
+        are_centres = all(s.name == "mean" or s.shares for s in self._details.statistics)
+        return super()._ratio_name if are_centres else ""
+
+    @property
     def _components(self) -> list[Component]:
         return [self._details.components[label] for label in self._inference.labels]
 
@@ -110,10 +117,10 @@ class DecompositionResult(Result):
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each estimate: estimate, se, t, p, lower, upper, and percent of the gap."""
         frame, components = self._inference.tidy(level), self._components
-        gaps = frame["estimate"][
-            [Component("gap", "", c.statistic).name for c in components]
-        ].to_numpy()
-        meaningful = (gaps != 0) & [not component.is_level for component in components]
+        estimates, statistics = frame["estimate"], [c.statistic for c in components]
+        gaps = estimates[[Component("gap", "", name).name for name in statistics]].to_numpy()
+        sizes = estimates.abs().groupby(statistics).transform("max").to_numpy()
+        meaningful = (np.abs(gaps) > NO_GAP * sizes) & [not c.is_level for c in components]
         return frame.assign(percent=100 * frame["estimate"] / np.where(meaningful, gaps, np.nan))
 
     @checks_keywords
