@@ -294,7 +294,7 @@ def test_balance_in_further_terms_and_whole_distributions(data):
     [
         (lambda d: sc.svy_match(THREE, d, compare="all"), "each pair"),
         (lambda d: sc.svy_oaxaca(THREE, d, compare="all"), "each pair"),
-        (lambda d: sc.svy_ipw(THREE, d, compare="all", estimand="ATT"), "focal=level"),
+        (lambda d: sc.svy_ipw(THREE, d, compare="all", estimand="ATT"), "focal= alone"),
         (lambda d: sc.svy_ipw(THREE, d, compare="all", focal="d"), "no level 'd'"),
         (
             lambda d: sc.svy_ipw(THREE, d.subset("f != 'a' | t == 1"), compare="all"),

@@ -191,9 +191,9 @@ def test_margins_in_subgroups_and_in_the_order_of_the_levels(data):
         (lambda d: d.calibrate("~x2", {"x2": 5}), "lack Intercept"),
         (lambda d: d.calibrate("~x2", [1800, 40], method="raking"), "totals and not means"),
         (lambda d: d.calibrate("~x2", [1800, 110_000]), "zero or negative"),
-        (lambda d: d.calibrate("~x2", [1800, 90_000], bounds=(0.9, 1.1)), "widen bounds"),
+        (lambda d: d.calibrate("~x2", [1800, 90_000], bounds=(0.9, 1.1)), "widen any bounds"),
         (lambda d: d.assign(z="ifelse(t, NA, x2)").calibrate("~z", [1, 1]), "needs every value"),
-        (lambda d: d.trim_weights(0.99), "use quantile="),
+        (lambda d: d.trim_weights(0.99), "quantile= is a high share"),
     ],
 )
 def test_refusals(call, message, design):

@@ -147,7 +147,7 @@ def test_row_labels(design):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x1^2", r"I\(x\^2\)"),
+        ("y ~ x1^2", r"I\(x1\^2\)"),
         ("y ~ x1 > 2", r"wrap arithmetic"),
         ("y ~ x1 x2", "unexpected"),
         ("y ~ lgo(x2)", "Did you mean 'log'"),

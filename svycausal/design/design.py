@@ -37,6 +37,7 @@ from svycausal.errors import (
     checks_keywords,
     choose,
     flag,
+    ignored,
     listing,
     number_between,
     warn,
@@ -410,6 +411,9 @@ class SurveyDesign:
             Centre on the full-sample estimate rather than the replicates' mean.
         """
         chosen = choose("type", type, ("jackknife", "bootstrap", "jk1", "jkn"))
+
+        if chosen != "bootstrap":
+            ignored("on a jackknife. Use as_replicates('bootstrap')", replicates=replicates != 500)
 
         @cache
         def derive(scheme: Stages | replication.Replicates) -> replication.Replicates:

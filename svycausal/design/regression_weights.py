@@ -73,7 +73,7 @@ def calibration(survey: Survey, terms: Terms, population: Any, distance: Distanc
         )
         raise SvyCausalError(
             f"No weights give the totals, above all of {listing(shown, 4)}. Check that they are "
-            "totals and not means, widen bounds=, or drop a term."
+            "totals and not means, widen any bounds=, or drop a term."
         ) from None
     if count := np.count_nonzero(solved.factors <= 0):
         raise SvyCausalError(
@@ -185,7 +185,7 @@ def trimming(survey: Survey, lower: float, upper: float) -> Trimming:
     if not lower < own.mean() < upper:
         raise SvyCausalError(
             f"The weights' mean, {own.mean():,.6g}, must lie between lower= and upper= for their "
-            "total to be kept. The bounds are weights; for a share, use quantile=."
+            "total to be kept. The bounds are weights, and quantile= is a high share such as 0.99."
         )
     shift = 0.0
     if own.min() < lower or own.max() > upper:

@@ -159,7 +159,8 @@ def derive_replicates(source: Stages, kind: str, count: int, seed: int, mse: boo
     if len(source.stages) > 1 and source.stages[1].inclusion_probability.any():
         warn(
             "Replicates vary the PSUs alone, so with an fpc they leave out the later stages' "
-            "variance. Drop fpc= for a conservative variance, or keep the linearised design."
+            "variance. Keep the linearised design. Or, for a conservative variance, store "
+            "design.weights in a column, pass it as weights=, and drop fpc=."
         )
     if kind == "bootstrap":
         return Bootstrap(kind, np.full(count, inflation / (count - (not mse))), mse, source, seed)

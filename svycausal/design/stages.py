@@ -62,11 +62,15 @@ class Stage:
             unit = "PSU" if number == 1 else f"unit at stage {number}"
             where = f"There is only one {unit} in {counted(len(names), 'stratum', 'strata')}"
             where += f" ({listing(names)})"
-        raise SvyCausalError(
-            f"{where}, so the variance there cannot be estimated. Merge strata, or set lonely_psu= "
-            "to 'adjust' (conservative), 'average', 'certainty' or 'remove' in place of "
-            f"{rule!r}."
-        )
+        advice = "Widen the subset, or merge strata."
+        if others or number > 1:
+            advice = (
+                "Merge strata, or set lonely_psu= to 'adjust' (conservative), 'average', "
+                f"'certainty' or 'remove' in place of {rule!r}."
+            )
+        elif len(self.unit_strata) > 1:
+            advice = "Merge strata, or set lonely_psu='adjust', which needs no other stratum."
+        raise SvyCausalError(f"{where}, so the variance there cannot be estimated. {advice}")
 
     @cached_property
     def correction(self) -> Array:

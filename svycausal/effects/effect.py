@@ -145,8 +145,8 @@ class Effects:
         if (risks <= least).any() or (is_odds and (risks >= 1 - NO_RISK).any()):
             raise SvyCausalError(
                 f"The adjusted means run from {risks.min():.3g} to {risks.max():.3g}, so the "
-                f"{self.measure.replace('_', ' ')} does not exist. Use effect='difference', or "
-                "drop the linear adjustment."
+                f"{self.measure.replace('_', ' ')} does not exist. Either a group has one value "
+                "throughout, or a linear adjustment left the range. Use effect='difference'."
             )
         return (means / (1 - means) if is_odds else means).log()
 

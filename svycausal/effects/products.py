@@ -74,7 +74,7 @@ def unbalanced_products(sample: Sample, final: Array, focal_group: int | None) -
         return []
     pairs = _new_pairs(sample, features)
     scores = _screened_differences(features, screens)
-    critical = -special.ndtri(FALSE_ALARMS / 2 / max(np.count_nonzero(pairs), 1))
+    critical = -special.ndtri(FALSE_ALARMS / 2 / max(int(pairs.sum()), 1))
     found: dict[str, Imbalance | None] = {}
     for position in np.argsort(-(scores * pairs), axis=None):
         j, k = np.unravel_index(position, scores.shape)

@@ -220,7 +220,7 @@ class HazardRatios(SurvivalEffects):
         if 0 in (events := self._counts(self.follow_up.event)):
             raise SvyCausalError(
                 f"There are no events where {groups.labels[events.index(0)]}, so the hazard ratio "
-                "does not exist. Widen the subset, or use effect='difference'."
+                "does not exist. Widen the subset, or use effect='difference' with time=."
             )
         dummies = ModelMatrix.lookup(groups.codes, np.eye(len(groups))[:, others])
         fit = fit_cox(dummies, self.sets, weights)
@@ -232,7 +232,7 @@ class HazardRatios(SurvivalEffects):
         if fit.infinite.any():
             raise SvyCausalError(
                 "One group's events all come before another's, so the hazard ratio has no finite "
-                "value (monotone likelihood). Use effect='difference'."
+                "value (monotone likelihood). Use effect='difference' with time=."
             )
         influence = fit.estimate().influence
         elasticities, sizes = (

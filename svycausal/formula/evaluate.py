@@ -20,13 +20,14 @@ from svycausal.formula.survival import (
     survival_arguments,
     without_empty_spells,
 )
-from svycausal.formula.syntax import COMPARISONS, Call, Chain, Constant, Name, Node, Variable
+from svycausal.formula.syntax import COMPARISONS, Call, Chain, Constant, Name, Node, Variable, spelt
 from svycausal.formula.values import (
     Basis,
     Factor,
     Value,
     as_factor,
     as_numbers,
+    conditions_for,
     find_column,
     is_missing,
     read_column,
@@ -106,7 +107,7 @@ class Evaluator:
 
     def condition(self, variable: Variable) -> Array:
         """1, 0 or NaN for each row."""
-        return checked_condition(variable.label, self(variable))
+        return checked_condition(variable, self(variable))
 
     def _checked_survival(self, variable: Variable, value: Survival) -> Survival:
         """This warns of the rows that a `Surv()` outcome loses though their times are known."""
@@ -168,6 +169,7 @@ class Evaluator:
             return survival(
                 [as_numbers(self._evaluate(node), _label(node)) for node in times],
                 self._evaluate(event),
+                spelt(Variable(event, event.name)) if isinstance(event, Name) else "status",
                 lambda: Evaluator(self.frame, notices=[])._evaluate(event),
             )
         args = [self._evaluate(argument) for argument in call.args]
@@ -314,14 +316,14 @@ def _label(node: Node) -> str:
     return node.name if isinstance(node, Name) else "the operand"
 
 
-def checked_condition(label: str, value: Value) -> Array:
+def checked_condition(variable: Variable, value: Value) -> Array:
     if isinstance(value, Factor) and all(level in (0, 1) for level in value.levels):
         return value.per_row(value.levels)
     if isinstance(value, np.ndarray) and ((value == 0) | (value == 1) | np.isnan(value)).all():
         return value
-    levels = as_factor(value).labels
-    example = levels[-1] if isinstance(value, np.ndarray) else repr(levels[-1])
+    factor = as_factor(value)
     raise SvyCausalError(
-        f"{label} must be 0/1 or true/false, but takes the values {listing(levels)}. "
-        f'Write a condition, such as "{label} == {example}".'
+        f"{variable.label} must be 0/1 or true/false, but takes the values "
+        f"{listing(factor.labels)}. Write the condition that you mean, as in "
+        f"{conditions_for(spelt(variable), factor)}."
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from svycausal.errors import Notice, SvyCausalError, counted, listing, number_between, warning
 from svycausal.formula.syntax import Call, Name, Node, Token, Variable, text_of, tokenise
-from svycausal.formula.values import Basis, Factor, Value, as_factor, as_numbers
+from svycausal.formula.values import Basis, Factor, Value, as_factor, as_numbers, conditions_for
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.times import DistinctTimes, tie_times
 
@@ -86,12 +86,12 @@ def _in_order(rest: list[T], named: dict[str, T]) -> list[T]:
     return [named[name] if name in named else rest.pop(0) for name in names]
 
 
-def survival(times: list[Array], event: Any, everywhere: Callable[[], Any]) -> Survival:
+def survival(times: list[Array], event: Any, name: str, everywhere: Callable[[], Any]) -> Survival:
     """`everywhere` gives the event in all of the data, which shows what a subset's 1s mean."""
     if isinstance(event, Factor) and any(isinstance(level, str) for level in event.levels):
         raise SvyCausalError(
             f"the event has the levels {listing(event.labels)}. Say which is the event with a "
-            f"condition, such as status == {event.labels[-1]!r}."
+            f"condition, as in {conditions_for(name, event)}."
         )
     codes = as_numbers(event, "The event")
     if not all(isinstance(each, np.ndarray) for each in (*times, codes)):
@@ -159,8 +159,9 @@ def read_follow_up(name: str, value: Value) -> FollowUp:
     if not (event | (codes == value.censored)).all():
         raise SvyCausalError(
             f"The event in {name} must be coded 0/1 or 1/2, but takes the values "
-            f"{listing(as_factor(codes).labels)}. Write it as a condition, such as status == 1, "
-            "which counts other causes as censored."
+            f"{listing(as_factor(codes).labels)}. Say which is the event with a condition, as in "
+            f"{conditions_for(argument_texts(name)[-1], as_factor(codes))}. The other values then "
+            "count as censored, so remove any that mean unknown with design.subset(...)."
         )
     coding = f"{name} counts 2 as the event and 1 as censored" if value.censored else ""
     return FollowUp(name, entry, exit, event, coding, value.has_late_entry, value.distinct)

@@ -19,6 +19,7 @@ from svycausal.formula.syntax import (
     column_variable,
     parse_variable,
     refuse,
+    spelt,
     split,
     text_of,
     tokenise,
@@ -74,16 +75,32 @@ def parse_comparison(source: str, columns: Sequence[str], needs_outcome: bool = 
     several = len(grouping) > 1 or [token.text for token in parts[0]] == ["."]
     if several and len(parts) == 2:
         turned = f"{outcome} ~ {text_of(source, parts[1])} | {text_of(source, parts[0])}".strip()
+        if len(split(parts[1], "+")) > 1:
+            turned = f"{outcome} ~ group | x1 + x2".strip()
         refuse(source, f"one group variable comes first, and the covariates after it: {turned!r}.")
     if several:
-        rest = " + ".join(text_of(source, piece) for piece in grouping[1:]) or "."
-        guess = f"{outcome} ~ {text_of(source, grouping[0])} | {rest}".strip()
-        refuse(source, f"put '|' between the group and the covariates, as in {guess!r}.")
+        refuse(source, _where_the_bar_goes(source, left, grouping, needs_outcome))
     outcomes, group = _listed(source, left), parse_variable(source, parts[0])
     covariates = _terms(source, parts[1] if len(parts) == 2 else [], columns, [*outcomes, group])
     formula = Formula(" ".join(source.split()), outcomes, group, covariates.plain(source))
     refuse_overlap(formula, covariates)
     return formula
+
+
+def _where_the_bar_goes(
+    source: str, left: Sequence[Token], pieces: Sequence[Sequence[Token]], needs_outcome: bool
+) -> str:
+    """A formula without '|' may be a regression's, or a score model's as in MatchIt."""
+    outcome, terms = text_of(source, left), [text_of(source, piece) for piece in pieces]
+    readings = []
+    if len(terms) > 1:
+        as_regression = f"{outcome} ~ {terms[0]} | {' + '.join(terms[1:])}".strip()
+        readings.append(f"If {terms[0]} is the group, write {as_regression!r}.")
+    if len(split(left, "+")) == 1 and left:
+        as_score = f"~ {outcome} | {' + '.join(terms)}"
+        reading = f"If {outcome} is the group, write {as_score!r}"
+        readings.append(f"{reading}, with {'the' if needs_outcome else 'any'} outcome before '~'.")
+    return " ".join(["put '|' between the group and the covariates.", *readings])
 
 
 def parse_regression(source: str, columns: Sequence[str]) -> Formula:
@@ -181,15 +198,20 @@ def _joined(option: str, source: str, tokens: Sequence[Token], operators: str) -
         if variable.is_condition or not (is_negated or set(symbols) & set("+-*/:^")):
             return [variable]
         if is_negated or set(symbols) - set("+" + operators) or not _only_columns(node):
-            crossing = "" if option == "weights" else " or cross them with interaction(a, b),"
-            refuse(
-                source,
-                f"{option}= does no arithmetic. Wrap it in I(), as in '~I({label})',{crossing} "
-                "if that is what you mean.",
-            )
+            refuse(source, f"{option}= does no arithmetic. {_ways_to_combine(option, variable)}")
         splits = [split(tokens, symbol) for symbol in operators]
         pieces = next((parts for parts in splits if len(parts) > 1), [list(tokens[1:-1])])
     return [variable for piece in pieces for variable in _joined(option, source, piece, operators)]
+
+
+def _ways_to_combine(option: str, variable: Variable) -> str:
+    """Arithmetic on two identifiers would merge units that differ."""
+    wrap = f"If you mean arithmetic, wrap it in I(), as in '~I({variable.label})'."
+    if option in ("weights", "fpc") or len(variable.columns) < 2:
+        return wrap
+    names = ", ".join(spelt(column_variable(name)) for name in variable.columns)
+    cross = f"To cross the columns, write '~interaction({names})'."
+    return cross if option in ("strata", "clusters") else f"{cross} {wrap}"
 
 
 def _only_columns(node: Node) -> bool:
@@ -272,7 +294,9 @@ def _terms(
                     source, f"wrap arithmetic and conditions in I(); {token.text!r} is outside one."
                 )
         elif is_power and algebra[-2:-1] != [")"]:
-            refuse(source, "'^' outside I() crosses terms and squares nothing. Write I(x^2).")
+            base = text_of(source, tokens[max(start - 2, 0) : start - 1])
+            power = f"I({base if base != ')' else '...'}^{token.text})"
+            refuse(source, f"'^' outside I() crosses terms and squares nothing. Write {power}.")
         if token.text == "%in%" and parser.peek().is_operator("("):
             refuse(source, "write a nested term with ':', or wrap a condition in I().")
         algebra.append(":" if token.text == "%in%" else token.text)

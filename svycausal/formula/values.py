@@ -17,6 +17,7 @@ from svycausal.errors import SvyCausalError, counted, listing, suggestion
 from svycausal.numerics.arrays import Array, renumber
 
 _NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?\s*[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
+_NEGATIVE = re.compile(r"(?i)no|un|false|alive|living|surviv|censor|assumed alive|report|observ")
 LONGEST_EXACT = 2**53  # beyond it, doubles merge whole numbers
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
@@ -264,4 +265,19 @@ def not_numeric(factor: Factor, label: str) -> str:
     return (
         f"{label} holds numbers as text or as labels{among}. Convert the column with "
         "pandas.to_numeric, or wrap it in factor() if its values are categories."
+    )
+
+
+def conditions_for(column: str, factor: Factor) -> str:
+    """Offer a condition for each level, since only the user knows which one is meant."""
+    if all(isinstance(level, numbers.Real) for level in factor.levels):
+        shown = [label for label in factor.labels if label != "0"]
+    else:
+        labels = sorted(factor.labels, key=lambda label: bool(_NEGATIVE.match(label)))
+        shown = [repr(label) for label in labels]
+    conditions = [f"{column} == {label}" for label in shown]
+    if "0" in factor.labels and len(shown) > 1:
+        conditions.insert(0, f"{column} != 0")
+    return " or ".join(f'"{each}"' for each in conditions[:4]) + (
+        " and so on" if conditions[4:] else ""
     )

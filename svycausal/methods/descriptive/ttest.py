@@ -17,6 +17,7 @@ from svycausal.display.table import Table
 from svycausal.effects.effect import MEANS, Effects
 from svycausal.errors import SvyCausalError, checks_keywords
 from svycausal.formula.groups import Pair, checked_pair
+from svycausal.formula.syntax import split, tokenise
 from svycausal.formula.terms import Names, parse_comparison, parse_regression
 from svycausal.inference.inference import Row
 from svycausal.methods.descriptive.rounding import without_cancellation
@@ -26,6 +27,11 @@ from svycausal.results.estimates import estimates_table
 from svycausal.results.record import Facts
 from svycausal.results.result import Result
 from svycausal.results.subgroups import SubgroupResult
+
+_NO_COVARIATES = (
+    "A t test takes no covariates. Write 'y ~ group', or use svy_regress with "
+    "'y ~ group | x1 + x2'."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -123,9 +129,11 @@ def svy_ttest(
     columns = survey_of(design).free_columns
     if isinstance(formula, str) and (alone := re.fullmatch(r"(.+)~\s*[01]\s*", formula)):
         parsed = parse_regression(f"{alone[1]}~ 1", columns)
+    elif isinstance(formula, str) and len(split(split(tokenise(formula), "~")[-1], "+")) > 1:
+        raise SvyCausalError(_NO_COVARIATES)
     else:
         parsed = parse_comparison(formula, columns, needs_outcome=True)
     if parsed.covariates.terms:
-        raise SvyCausalError("A t test takes no covariates. Write 'y ~ group', or use svy_regress.")
+        raise SvyCausalError(_NO_COVARIATES)
     inputs = Inputs(formula=parsed, compare=checked_pair(compare, parsed))
     return run(TTestEstimator(inputs), design, TTestResult, by=by, n_jobs=n_jobs)

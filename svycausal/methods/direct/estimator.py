@@ -143,7 +143,9 @@ class DirectEstimator:
             "max_weight": 1 / probabilities.min(),
         }
         notices = [*selection.notices, *extremes]
-        return replace(details.fitted(), notices=notices, statistics=statistics, details=details)
+        return replace(
+            details.fitted(), sample=sample, notices=notices, statistics=statistics, details=details
+        )
 
 
 def _outcome_columns(selection: Selection) -> tuple[list[str], Array]:

@@ -13,8 +13,8 @@ import pandas as pd
 from svycausal.analysis.estimator import MAIN, Fitted, VarianceRule, is_paper
 from svycausal.analysis.infer import count_rows, follow_up
 from svycausal.analysis.pipeline import run
-from svycausal.design.calibration import population_table
 from svycausal.design.design import SurveyDesign, columns_of, design_of, survey_of
+from svycausal.design.population import population_table
 from svycausal.design.sample import Inputs, Sample
 from svycausal.design.versions import share_equal_parts
 from svycausal.display import plots

@@ -165,7 +165,7 @@ def _refuse_empty_levels(fit: Fit, model: Model) -> None:
         raise SvyCausalError(
             f"Nobody was selected at some level of {listing(model.terms_of(fit.separated))}, and "
             "the model is saturated there, so that subclass would need infinite weight. Drop the "
-            "interaction or merge levels: a smaller model borrows from the other subclasses."
+            "term or merge levels: a smaller model borrows from the other subclasses."
         )
 
 

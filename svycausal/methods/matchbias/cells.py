@@ -57,7 +57,7 @@ def donor_pools(factors: Sequence[Factor], imputed: Array) -> list[Pools]:
 
 
 def outside_donors(
-    sample: Sample, flag: Variable, cells: Sequence[Variable], imputed: Array
+    sample: Sample, flag: Variable, cells: Sequence[Variable], imputed: Array, method: str
 ) -> list[Notice]:
     """Respondents that the analysis left out may still have been the donors of rows in it."""
     survey, rows = sample.survey, sample.rows
@@ -86,7 +86,9 @@ def outside_donors(
         warning(
             "{what} out {count} who share cells with the imputed rows and so may be their donors. "
             "The correction assumes that donors resemble the respondents analysed.",
-            "Select on match variables only, or use method='ipw'.",
+            "Select on match variables only, or use method='ipw'."
+            if method == "corrected"
+            else "This concerns the corrected fit alone.",
             what="The subset leaves"
             if by_subset
             else "Missing values, zero weights or compare= leave",

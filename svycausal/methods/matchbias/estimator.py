@@ -10,8 +10,8 @@ import numpy as np
 from svycausal.analysis.checks import codings, lone_levels, model_notices, resting_on
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted
 from svycausal.design.sample import Inputs, Sample
-from svycausal.errors import Notice, SvyCausalError, note, warning
-from svycausal.formula.evaluate import checked_condition
+from svycausal.errors import Notice, SvyCausalError, listing, note, warning
+from svycausal.formula.evaluate import Evaluator, checked_condition
 from svycausal.formula.model import Model
 from svycausal.formula.outcomes import Outcome
 from svycausal.formula.syntax import Variable
@@ -70,11 +70,7 @@ class MatchBiasEstimator:
         )
         imputed = np.any(waves, axis=0)
         if imputed.all() or not imputed.any():
-            raise SvyCausalError(
-                f"{' or '.join(flag.label for flag in self.flags)} marks "
-                f"{'every' if imputed.any() else 'no'} row as imputed. Check the flag; without "
-                "imputed rows, use svy_glm."
-            )
+            raise SvyCausalError(self._why_one_kind_alone(sample, bool(imputed.all())))
         pools = donor_pools([sample.factor(v) for v in self.cells], imputed) if self.cells else None
         fits = Fits.of(
             model,
@@ -92,7 +88,10 @@ class MatchBiasEstimator:
             notices += missing
         else:
             fits, singular = self._unless_singular(model, fits)
-            notices += [*outside_donors(sample, self.flags[0], self.cells, imputed), *singular]
+            notices += [
+                *outside_donors(sample, self.flags[0], self.cells, imputed, method),
+                *singular,
+            ]
         order = np.flatnonzero(full.rank.kept)
         if sample.formula.group is not None:
             order[:2] = 1, 0
@@ -148,7 +147,24 @@ class MatchBiasEstimator:
         )
 
     def waves(self, sample: Sample) -> list[Array]:
-        return [checked_condition(flag.label, sample.values[flag]) == 1 for flag in self.flags]
+        return [checked_condition(flag, sample.values[flag]) == 1 for flag in self.flags]
+
+    def _why_one_kind_alone(self, sample: Sample, is_imputed: bool) -> str:
+        """Say why the rows are all imputed, or all respondents."""
+        flags = " or ".join(flag.label for flag in self.flags)
+        evaluate = Evaluator(sample.survey.data, sample.survey.active_rows, notices=[])
+        marked = np.any([evaluate.condition(flag) == 1 for flag in self.flags], axis=0)
+        lost = np.count_nonzero(marked != is_imputed)
+        if not lost or not sample.missing:
+            return (
+                f"{flags} marks {'every' if is_imputed else 'no'} row as imputed. Check the flag; "
+                "without imputed rows, use svy_glm."
+            )
+        kind = "respondents" if is_imputed else "imputed rows"
+        return (
+            f"All {lost:,} {kind} were dropped, for lack of {listing(sample.missing)}. Use columns "
+            "that hold the agency's imputed values as well as the reported ones."
+        )
 
     def _unless_singular(self, model: Model, fits: Fits) -> tuple[Fits, list[Notice]]:
         assert fits.correction is not None

@@ -16,6 +16,7 @@ from svycausal.errors import (
     checks_keywords,
     choose,
     counted,
+    ignored,
     number_between,
     warn,
     whole_number,
@@ -70,6 +71,8 @@ def hot_deck(
     """
     frame = as_frame(data)
     recent = choose("donor", donor, ("random", "recent")) == "recent"
+    if not recent:
+        ignored("unless donor='recent'", month=month is not None)
     column = find_column(frame, outcome)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     recipients = column.isna().to_numpy() | (False if missing is None else _holds(frame, missing))

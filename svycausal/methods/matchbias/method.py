@@ -8,7 +8,7 @@ from svycausal.analysis.estimator import VarianceRule, is_paper
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, columns_of, survey_of
 from svycausal.design.sample import Inputs
-from svycausal.errors import checks_keywords, choose
+from svycausal.errors import checks_keywords, choose, ignored
 from svycausal.formula.groups import Pair, checked_pair
 from svycausal.formula.terms import Names, parse_columns, parse_either, parse_expression
 from svycausal.methods.matchbias.estimator import MatchBiasEstimator
@@ -74,14 +74,19 @@ def svy_matchbias(
     waves = imputed if isinstance(imputed, list | tuple) and imputed else [imputed]
     flags = tuple(parse_expression(wave, columns) for wave in waves)  # type: ignore[arg-type]
     matched = () if cells is None else parse_columns("cells", cells, columns)
-    matched = matched if len(flags) == 1 else ()
+    if len(flags) > 1:
+        ignored("with several waves", cells=bool(matched) and method != "corrected")
+        matched = ()
     flag_columns = {name for flag in flags for name in flag.columns}
     parsed = parse_either(
         formula, [name for name in survey_of(design).free_columns if name not in flag_columns]
     )
     estimator = MatchBiasEstimator(
         inputs=Inputs(
-            formula=parsed, extra=(*flags, *matched), compare=checked_pair(compare, parsed)
+            formula=parsed,
+            extra=(*flags, *matched),
+            unimputable=(*parsed.outcomes, *flags),
+            compare=checked_pair(compare, parsed),
         ),
         flags=flags,
         cells=matched,

@@ -80,7 +80,8 @@ class MatchBiasResult(Result):
         sample, cells = self._details.sample, self._details.options.cells
         if not cells:
             raise SvyCausalError(
-                "Pass cells=, the hot deck's match variables, to see what they match."
+                "There are no cells to describe. They need cells=, the hot deck's match variables, "
+                "and a single wave."
             )
         return describe_matching(sample, self._details.model, [sample.factor(v) for v in cells])
 

@@ -36,6 +36,8 @@ class RegressResult(EffectResult):
         """The coefficients of the final regression, by default of the first outcome."""
         name = self._outcome(outcome)
         record = replace(self._record, title=f"Regression of {name}", statistics={})
+        if not (family := self._details.options.family).linear:
+            record = replace(record, may_be_logs=family.link in ("log", "logit", "cloglog"))
         return self._derived(
             self._others[f"model:{name}"], record, Estimand=[], Effect=[], Variance=[]
         )
@@ -142,7 +144,14 @@ def svy_regress(
     inputs, target = checked_groups(parsed, compare, estimand, base, focal, "ATT")
     measure, resolved = Measure.checked(effect, exposure, design), resolve_family(family, link)
     if exposure is not None and resolved.link != "log":
-        raise SvyCausalError("exposure= needs a model of the log rate. Use family='poisson'.")
+        raise SvyCausalError(
+            "exposure= needs a model of the log rate. Use family='poisson' with link='log'."
+        )
+    if measure.effect in ("rmst", "hazard_ratio"):
+        raise SvyCausalError(
+            f"svy_regress has no effect={measure.effect!r}. Use svy_ipw or svy_cox, with an "
+            "outcome such as Surv(time, event)."
+        )
     estimator = RegressionEstimator(
         inputs=replace(inputs, extra=measure.variables),
         estimand=target,

@@ -141,8 +141,8 @@ class CoxEstimator:
             raise
         if not fit.kept.any():
             raise SvyCausalError(
-                f"{listing(terms.labels)} does not vary among those at risk together. Drop "
-                "strata(), or check the subset."
+                f"{listing(terms.labels)} does not vary among those at risk together. Check "
+                "the subset, and any strata()."
             )
         lone, notices = lone_levels(sample, model)
         notices += aliasing(fit.kept, columns, "the Cox model")

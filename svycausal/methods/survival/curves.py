@@ -196,7 +196,9 @@ class Curves:
                 "fully known."
             )
             unknown = found.part(np.isnan(found.se)).labels
-            return {MAIN: found}, [warning(cause, "Try rmst().", labels=unknown)] if unknown else []
+            return {MAIN: found}, [
+                warning(cause, "Try rmst(time), the mean up to a time.", labels=unknown)
+            ] if unknown else []
 
         horizons = np.sort(np.where(np.isnan(points), self.ends, points))
         return self._fitted(failed, finish=invert, notices=self.entry_notices(horizons))
