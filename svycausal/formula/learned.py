@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from svycausal.errors import SvyCausalError
+from svycausal.errors import SvyCausalError, counted
 from svycausal.formula import library
-from svycausal.formula.values import Basis, Factor
+from svycausal.formula.values import Basis, Factor, level_label
 from svycausal.numerics.arrays import Array
 
 MAX_BASIS = 100
+HEAP = 0.05  # a value with this share of the rows is a heap, for placing knots
 
 State = dict[str, Any]
 
@@ -86,6 +87,32 @@ def poly(state: State, x: Array, degree: float = 1, raw: Any = False) -> Basis:
     return _on_finite(x, basis)
 
 
+def _refuse_tied_knots(knots: Array, x: Array, ends: tuple[float, float], degree: int) -> None:
+    """Quantiles of a heaped variable can fall on a boundary, or tie until the curve breaks."""
+    values, ties = np.unique(knots, return_counts=True)
+    heaps = values[np.isin(values, ends) | (ties > degree)]
+    if not len(heaps):
+        return
+    distinct = np.unique(x)
+    if len(distinct) < len(knots) + 2:
+        raise SvyCausalError(_too_few_values(distinct))
+    spread = np.quantile(distinct, np.arange(1, len(knots) + 1) / (len(knots) + 1))
+    digits = 3 - int(np.floor(np.log10(np.diff([ends[0], *spread, ends[1]]).min())))
+    listed = ", ".join(level_label(round(float(knot), digits)) for knot in spread)
+    raise SvyCausalError(
+        f"{np.mean(x == heaps[0]):.0%} of the values are {level_label(heaps[0])}, so the knots at "
+        f"their quantiles tie. In place of df, give knots=c({listed}), which are quantiles of the "
+        "distinct values."
+    )
+
+
+def _too_few_values(distinct: Array) -> str:
+    return (
+        f"the variable has {counted(len(distinct), 'distinct value')}, too few for that many "
+        "knots. Use factor() in place of the spline."
+    )
+
+
 def _bspline(state: State, x: Array, degree: int, interior: int, knots: Any, bounds: Any) -> Any:
     from scipy.interpolate import BSpline
 
@@ -95,11 +122,14 @@ def _bspline(state: State, x: Array, degree: int, interior: int, knots: Any, bou
         if knots is None:
             inside = known[(known >= low) & (known <= high)]
             knots = np.quantile(inside, np.arange(1, interior + 1) / (interior + 1))
+            _refuse_tied_knots(knots, inside, (low, high), degree)
         else:
             _refuse_many_columns(np.size(knots) + degree)
         knots = np.sort(np.atleast_1d(knots))
         if low == high or (knots <= low).any() or (knots >= high).any():
-            raise SvyCausalError("its knots must lie inside the range of the data. Lower df.")
+            raise SvyCausalError(
+                f"its knots must lie inside the range of the data, {low:g} to {high:g}."
+            )
         state["knots"] = np.r_[[low] * (degree + 1), knots, [high] * (degree + 1)]
     return BSpline(state["knots"], np.eye(len(state["knots"]) - degree - 1), degree)
 
@@ -157,10 +187,12 @@ def rcs(state: State, x: Array, parms: Any = 5, knots: Any = None) -> Basis:
         if np.ndim(given):
             _refuse_many_columns(len(given))
         else:
-            given = _usual_knots(np.sort(_known(x)), _size("the count of knots", given, 3))
+            given = _default_knots(np.sort(_known(x)), _size("the count of knots", given, 3))
         state["knots"] = np.unique(given)
-        if len(state["knots"]) < 3:
-            raise SvyCausalError("it needs three different knots. Give them, as in c(20, 40, 60).")
+        if len(state["knots"]) < max(len(given), 3):
+            raise SvyCausalError(
+                "it needs three or more knots, all different, as in c(20, 40, 60)."
+            )
     *inner, before, last = state["knots"]
 
     def basis(known: Array) -> Array:
@@ -176,12 +208,39 @@ def rcs(state: State, x: Array, parms: Any = 5, knots: Any = None) -> Basis:
     return _on_finite(x, basis)
 
 
-def _usual_knots(ordered: Array, count: int) -> Array:
-    """Harrell's quantiles. In a small sample, the outer knots are fifth from the ends."""
+def _default_knots(ordered: Array, count: int) -> Array:
+    """The knots are Harrell's quantiles, unless a heap makes those tie.
+
+    In a small sample, the outer knots are fifth from the ends.
+    """
     outer = 0.1 if count == 3 else 0.05 if count < 7 else 0.025
-    knots = np.quantile(ordered, np.linspace(outer, 1 - outer, count))
+    shares = np.linspace(outer, 1 - outer, count)
+    knots = np.quantile(ordered, shares)
     if 10 < len(ordered) < 100:
         knots[[0, -1]] = ordered[[4, -5]]
+    if len(np.unique(knots)) == count:
+        return knots
+    distinct, sizes = np.unique(ordered, return_counts=True)
+    if len(distinct) < count:
+        raise SvyCausalError(_too_few_values(distinct))
+    is_heap = sizes >= HEAP * len(ordered)
+    if len(distinct) > count + 2 and not is_heap[1:-1].any():
+        first = [distinct[1]] if is_heap[0] else []
+        last = [distinct[-2]] if is_heap[-1] else []
+        knots = _knots_beside_heaps(ordered, first, last, count, outer)
+    return knots if len(np.unique(knots)) == count else np.quantile(distinct, shares)
+
+
+def _knots_beside_heaps(
+    ordered: Array, first: list[float], last: list[float], count: int, outer: float
+) -> Array:
+    """As in Hmisc, the value next to a heaped end is a knot, and the rest lie beyond it."""
+    rest = ordered[(ordered > max(first, default=-np.inf)) & (ordered < min(last, default=np.inf))]
+    free = count - len(first) - len(last)
+    shares = np.linspace(outer if free > 2 else 0.5, 1 - outer, free)
+    knots = np.array([*first, *np.quantile(rest, shares), *last])
+    if 10 < len(rest) < 100:
+        knots[[0, -1]] = first[0] if first else rest[4], last[0] if last else rest[-5]
     return knots
 
 
