@@ -29,6 +29,29 @@ class Family:
         """d mean / d index."""
         return np.ones_like(index)
 
+    def second_derivative(self, index: Array) -> Array:
+        """This is d slope / d index, by central differences."""
+        step = 1e-5 * self._index_scale(index)
+        return (self.slope(index + step) - self.slope(index - step)) / (2 * step)
+
+    def _index_scale(self, index: Array) -> Array | float:
+        return 1.0
+
+    def predicts_exactly(self, y: Array, index: Array, centre: float, tolerance: float) -> Array:
+        """The mask marks rows at an end of the outcome's range whose mean has all but reached it.
+
+        `tolerance` is a share of the way there from `centre`, the outcome's mean.
+        """
+        at_an_end = (y == 0) | ((y == 1) & self.binary)
+        return at_an_end & (np.abs(y - self.mean(index)) <= tolerance * np.abs(y - centre))
+
+    def is_reached(self, y: Array) -> Array:
+        """The mask marks outcomes at an end of the range that a finite index reaches."""
+        is_bounded = self.distribution != "gaussian" and self.link in ("identity", "sqrt")
+        return ((y == 0) & is_bounded) | (
+            (y == 1) & self.binary & (is_bounded or self.link == "log")
+        )
+
     def mean_and_slope(self, index: Array) -> tuple[Array, Array]:
         """For sums over many values. It may overwrite `index`, and round a tiny slope to zero."""
         return self.mean(index), self.slope(index)
@@ -183,6 +206,10 @@ class StatsmodelsFamily(Family):
     def slope(self, index: Array) -> Array:
         return self.family.link.inverse_deriv(index)
 
+    def _index_scale(self, index: Array) -> Array | float:
+        # Under a power link, the index has the outcome's units.
+        return np.abs(index) + 1e-300 if hasattr(self.family.link, "power") else 1.0
+
     def score(self, y: Array, index: Array) -> Array:
         mean = self.mean(index)
         return (y - mean) * self.slope(index) / self.family.variance(mean)
@@ -204,7 +231,8 @@ class StatsmodelsFamily(Family):
         return self.family.link(np.full_like(y, centre))
 
     def tolerance_unit(self, index: Array) -> float:
-        return max(float(np.abs(index).max()), 1.0 if self.binary else 0.0)
+        # A probability has no units, and a separated row's index may be vast.
+        return 1.0 if self.binary else float(np.abs(index).max())
 
     def check(self, y: Array, label: str) -> None:
         least = {

@@ -14,6 +14,7 @@ from svycausal.numerics.families import GAUSSIAN, Family
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.newton import Newton, Solved
+from svycausal.numerics.separation import Separation
 from svycausal.numerics.solve import NormalEquations, factorise
 
 PILOT_ROWS = 10_000
@@ -21,6 +22,8 @@ PILOT_ROWS_PER_COLUMN = 300
 LEAST_ROOM = 0.1  # so that leverage inflates a residual at most tenfold
 FITTED_EXACTLY = 1 - 1e-6  # a leverage
 WELL_CONDITIONED = 0.03
+ROUNDING = 1e-13  # of an outcome
+NEARLY_EXACT = 1e-4  # looser than the solver's, which the cauchit's heavy tail may never reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +45,43 @@ class Fit:
 
     def refit(self, weights: Array) -> Fit:
         """The same model on the same rows with a replicate's weights, which may be negative."""
-        own = weights * (self.weights != 0)
-        return fit_glm(self.matrix, self.y, own, self.family, offset=self.offset, start=self)
+        weights = weights * self._refitted_rows
+        return fit_glm(self.matrix, self.y, weights, self.family, offset=self.offset, start=self)
+
+    @cached_property
+    def _refitted_rows(self) -> Array:
+        """A row at a bound of the link, as a risk of 1, stays so that a refit holds it there."""
+        at_bound = self.family.is_reached(self.y) & (self.weights != 0)
+        return at_bound | (self._informative_weights != 0)
 
     @property
     def separated(self) -> Array:
-        """Mask of the columns whose coefficients have no finite value."""
-        return _moving(self.divergence, self.rank)
+        """The mask marks the coefficients that the rows not predicted exactly cannot determine."""
+        return self.separation.columns
+
+    @cached_property
+    def separation(self) -> Separation:
+        """It is sought only if the solver saw signs of it, or used Fisher scoring and may not."""
+        diverges = bool(self.divergence.any())
+        lost_rank = not self.is_refit and (self.rank.kept & ~self.hessian.kept).any()
+        if self.family.linear or (self.family.exact_curvature and not (diverges or lost_rank)):
+            return Separation.none(len(self.coef))
+        centre = float(self.weights @ self.y)
+        exact = self.family.predicts_exactly(self.y, self.linear_predictor, centre, NEARLY_EXACT)
+        if not exact.any():
+            return Separation.none(len(self.coef))
+        found = Separation.of(self.matrix, self.weights * ~exact, self.rank)
+        if diverges and self.family.exact_curvature and not found.directions.size:
+            # Rows very near the dividing line can lag behind the rest.
+            return Separation.along(self.divergence[:, None], self.rank, noise=1e-4)
+        return found
+
+    @cached_property
+    def _informative_weights(self) -> Array:
+        """Separated rows are left out where the link's tails would make them rounding error."""
+        if self.family.exact_curvature or not self.separated.any():
+            return self.weights
+        return self.weights * ~self.separation.rows(self.matrix)
 
     @cached_property
     def residuals(self) -> Array:
@@ -63,12 +96,28 @@ class Fit:
         return self.residuals / (family.slope(index) if kind == "working" else 1)
 
     @cached_property
-    def deviances(self) -> tuple[float, float]:
-        """The weighted mean deviance of this model, and of an intercept alone."""
-        intercept = ModelMatrix.of(np.ones(len(self.y)))
-        null = fit_glm(intercept, self.y, self.weights, self.family, offset=self.offset)
-        own, alone = (self.family.deviance(self.y, fit.linear_predictor) for fit in (self, null))
-        return float(self.weights @ own), float(self.weights @ alone)
+    def deviance(self) -> float:
+        """This is the weighted mean of the rows' deviances."""
+        return float(self.weights @ self.family.deviance(self.y, self.linear_predictor))
+
+    def null_deviance(self, *, intercept: bool) -> float:
+        """As in R, the null model keeps the offset, and has an intercept if this model does.
+
+        The result is NaN where the null model is impossible or leaves nothing to explain.
+        """
+        index = np.zeros(len(self.y)) + self.offset
+        if intercept and self.family.linear:
+            index += self.weights @ (self.y - index)
+        elif intercept:
+            ones = ModelMatrix.of(np.ones(len(self.y)))
+            null = fit_glm(ones, self.y, self.weights, self.family, offset=self.offset)
+            index = null.linear_predictor
+        with np.errstate(all="ignore"):
+            means = self.family.mean(index)
+            deviance = float(self.weights @ self.family.deviance(self.y, index))
+        is_impossible = self.family.is_reached(means) & (means != self.y)
+        is_exact = np.abs(self.y - means) <= ROUNDING * np.abs(self.y)
+        return np.nan if is_impossible.any() or is_exact.all() or np.isinf(deviance) else deviance
 
     @cached_property
     def observed(self) -> NormalEquations:
@@ -76,7 +125,7 @@ class Fit:
         if self.at_solution and self.family.exact_curvature:
             return self.hessian
         curvature = self.family.observed_information(self.y, self.linear_predictor)
-        return factorise(self.matrix, self.weights * curvature, self.rank.kept)
+        return factorise(self.matrix, self._informative_weights * curvature, self.rank.kept)
 
     def leverage_factor(self) -> Array:
         """1 / (1 - h) for leverage h, which makes each residual that of a fit without its row.
@@ -95,12 +144,13 @@ class Fit:
         """
         if self.is_refit:
             return Estimate.fixed(self.coef)
+        weights = self._informative_weights
         if expected and not self.family.canonical:
-            information = self.weights * self.family.information(self.linear_predictor)
+            information = weights * self.family.information(self.linear_predictor)
             hessian = factorise(self.matrix, information, self.rank.kept)
         else:
             hessian = self.observed
-        scores = self.weights * (
+        scores = weights * (
             self.residuals
             if self.family.canonical
             else self.family.score(self.y, self.linear_predictor)
@@ -157,12 +207,10 @@ def fit_glm(
             rank, coef = guide.rank, guide.coef
         newton = Newton(matrix, y, weights, family, offset, rank.kept)
         solved = newton.run(coef, None if guide is None else guide.hessian, start is None)
-        if start is not None and (_moving(solved.divergence, rank) & ~start.separated).any():
-            raise SvyCausalError("These weights let the covariates predict the outcome exactly.")
     coef, hessian, at_solution, divergence = solved
     index = matrix.dot(coef)
     index += offset
-    return Fit(
+    fit = Fit(
         matrix=matrix,
         y=y,
         weights=weights,
@@ -176,11 +224,25 @@ def fit_glm(
         is_refit=start is not None,
         offset=offset,
     )
+    if start is not None and (fit.separated & ~start.separated).any():
+        raise SvyCausalError("These weights let the covariates predict the outcome exactly.")
+    if start is None and not family.exact_curvature:
+        _refuse_pinned_coefficients(fit)
+    return fit
 
 
-def _moving(divergence: Array, rank: NormalEquations) -> Array:
-    movement = np.abs(divergence) * rank.lengths
-    return movement > 1e-4 * movement.max(initial=0)
+def _refuse_pinned_coefficients(fit: Fit) -> None:
+    """Separated rows that stop at a bound, as a risk of 1, force the slopes they share to zero."""
+    at_bound = fit.separation.rows(fit.matrix) & fit.family.is_reached(fit.y)
+    if not at_bound.any():
+        return
+    constraints = factorise(fit.matrix, np.abs(fit.weights) * at_bound, fit.rank.kept).kept.sum()
+    if constraints > fit.separation.directions.shape[1]:
+        raise SvyCausalError(
+            f"The outcome is constant at some level, where the {fit.family.name} model reaches "
+            "the end of its range. That would force other coefficients to zero. Merge sparse "
+            "levels, or use the family's default link."
+        )
 
 
 def _least_squares(
@@ -226,10 +288,10 @@ def _pilot(
         return None
     # Grows with the sample, so that a larger one takes fewer full passes.
     rows = np.sort(np.random.default_rng(0).choice(len(y), max(size, len(y) // 16), replace=False))
-    own = offset[rows] if isinstance(offset, np.ndarray) else offset
+    offset = offset[rows] if isinstance(offset, np.ndarray) else offset
     try:
         pilot = fit_glm(
-            matrix.take(rows), y[rows], weights[rows], family, offset=own, allowed=allowed
+            matrix.take(rows), y[rows], weights[rows], family, offset=offset, allowed=allowed
         )
     except SvyCausalError:
         return None

@@ -21,6 +21,7 @@ CONVERGED = 1e-9
 CONVERGED_IF_FRESH = 2e-8  # a step with the true Hessian leaves only its square
 ROUNDING_FLOOR = 1e-6  # a step this small that will not shrink is rounding error
 REUSE_RATE = 0.15  # a Hessian is kept while it shrinks the steps this fast
+EXACT = 1e-6  # a residual this small, beside the outcome's distance from its mean, is none
 
 
 class Solved(NamedTuple):
@@ -48,9 +49,11 @@ class Newton:
         for _ in progress(steps, "fitting") if len(index) > MANY_ROWS else steps:
             fresh = hessian is None
             if hessian is None:
-                hessian = factorise(
-                    self.matrix, self.weights * family.curvature(self.y, index), self.kept
-                )
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    curvature = self.weights * family.curvature(self.y, index)
+                if not family.exact_curvature and not np.isfinite(curvature).all():
+                    break  # some mean has reached the end of its range
+                hessian = factorise(self.matrix, curvature, self.kept)
             gradient = self.matrix.tdot(self._scores(index))
             step = hessian.solve(gradient)
             move = self.matrix.dot(step)
@@ -59,8 +62,10 @@ class Newton:
             enough = CONVERGED_IF_FRESH if fresh and family.exact_curvature else CONVERGED
             if size < enough or (fresh and previous / 2 < size < ROUNDING_FLOOR):
                 return Solved(coef + step, hessian, fresh, np.zeros_like(coef))
+            if not family.exact_curvature and self._others_have_settled(felt / unit, index):
+                return Solved(coef, hessian, fresh, step)
             # Separation: nothing is left to gain, yet rows that already fit keep moving.
-            stalled = fresh and size > 0.02 and gradient @ step < 1e-9
+            stalled = family.exact_curvature and fresh and size > 0.02 and gradient @ step < 1e-9
             runaway = runaway + 1 if stalled and self._only_exact_rows(felt, index) else 0
             if runaway == 3:
                 return Solved(coef, hessian, True, step)
@@ -72,11 +77,10 @@ class Newton:
             slow = size > 0.5 or (size > REUSE_RATE * previous and (size > 0.01 or not fresh))
             last = needs_hessian and size**2 < CONVERGED_IF_FRESH * previous / 2 < np.inf
             hessian, previous = None if slow or last else hessian, size
+        advice = " For risk ratios, family='poisson' always has a solution."
         raise SvyCausalError(
-            f"The {family.name} model did not converge in {MAX_ITERATIONS} steps. Look for "
-            "outliers and sparse levels, or choose another link."
-            + " For risk ratios, family='poisson' always has a solution."
-            * family.binary
+            f"The {family.name} model did not converge. Look for "
+            f"outliers and sparse levels, or choose another link.{advice if family.binary else ''}"
         )
 
     def halve_step(self, safe: Array, bold: Array) -> Array:
@@ -99,6 +103,14 @@ class Newton:
     def _loss(self, coef: Array) -> float:
         return float(self.weights @ self.family.loss(self.y, self.matrix.dot(coef) + self.offset))
 
+    def _exact_rows(self, index: Array) -> Array:
+        return self.family.predicts_exactly(self.y, index, float(self.weights @ self.y), EXACT)
+
     def _only_exact_rows(self, move: Array, index: Array) -> bool:
-        moving = np.abs(move) > 0.02
-        return bool(np.abs(self.y[moving] - self.family.mean(index[moving])).max(initial=0) < 1e-6)
+        return bool(self._exact_rows(index)[np.abs(move) > 0.02].all())
+
+    def _others_have_settled(self, move: Array, index: Array) -> bool:
+        """Fisher scoring converges slowly, so it goes on until only exact rows still move."""
+        moving = np.abs(move) > CONVERGED
+        at_an_end = (self.y == 0) | (self.y == 1)
+        return bool(at_an_end[moving].all() and self._exact_rows(index)[moving].all())

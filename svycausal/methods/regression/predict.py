@@ -26,7 +26,6 @@ from svycausal.numerics.arrays import Array, row_blocks
 from svycausal.numerics.families import Family
 from svycausal.numerics.glm import Fit
 
-DIVERGING = 0.02  # a step in the linear predictor along a separation
 ESTIMABLE = 1e-7
 
 
@@ -69,7 +68,7 @@ class NewRows:
             se[part] = np.sqrt(np.abs(((block @ covariance) * block).sum(axis=1)))
             beyond = np.abs(block @ null) > ESTIMABLE * (np.abs(block) @ np.abs(null))
             values[part][beyond.any(axis=1)] = np.nan
-        unknown = np.isnan(values) | (np.abs(matrix.dot(fit.divergence)) > DIVERGING)
+        unknown = np.isnan(values) | fit.separation.rows(matrix)
         unknown |= self.model.levels.matrix.dot(lone * 1.0) != 0
         return values, np.where(unknown, np.nan, se)
 
