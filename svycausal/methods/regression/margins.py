@@ -1,10 +1,10 @@
-"""Predictive margins and average marginal effects."""
+"""Predictive margins: a model's mean predictions with some columns set."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,15 +12,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from svycausal.analysis.estimator import MAIN, Fitted, Labelled
+from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.design.replicates import Replicates
 from svycausal.design.sample import Sample
+from svycausal.design.survey import Weights
 from svycausal.display import plots
 from svycausal.errors import Notice, SvyCausalError, listing, number_between, suggestion, warning
+from svycausal.formula.model import Model
+from svycausal.formula.syntax import Variable, walk
 from svycausal.formula.terms import Names, parse_columns
 from svycausal.formula.values import Factor, as_factor, find_column, level_label, read_column
 from svycausal.inference.inference import Row
-from svycausal.methods.regression.predict import DIVERGING, NewRows
+from svycausal.methods.regression.derivatives import is_call
+from svycausal.methods.regression.predict import NewRows
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, mean, stack
 from svycausal.numerics.glm import Fit
@@ -34,7 +38,7 @@ if TYPE_CHECKING:
 MAX_MARGINS = 500
 FEW_VALUES = 12
 CURVE_POINTS = 40
-STEP = 1e-4  # of a standard deviation, for a derivative
+ORDERING = ("factor", "as.factor", "ordered", "relevel", "C")  # functions that choose a base
 
 Setting = dict[str, Hashable]  # what some columns are set to, in every row
 
@@ -55,14 +59,37 @@ class MarginsResult(Result):
         title = f"Predictive margins of {outcome}, with {100 * level:g}% intervals"
         ax, others = plots.canvas(ax, title, name, outcome), grid.drop(columns=name)
         series = pd.Series(
-            [_name(setting) for setting in others.to_dict("records")] or "", grid.index
+            [setting_name(setting) for setting in others.to_dict("records")] or "", grid.index
         )
-        for k, (label, own) in enumerate(grid[name].groupby(series, sort=False)):
-            at = own.sort_values()
+        for k, (label, points) in enumerate(grid[name].groupby(series, sort=False)):
+            at = points.sort_values()
             plots.draw_band(ax, at.to_numpy(), frame.iloc[at.index], k, label or None)
         if len(others.columns):
             plots.legend(ax)
         return ax
+
+
+@dataclass(frozen=True, eq=False)
+class Averages:
+    """These are averages over a model's rows. `under` repeats them for another fit and weights.
+
+    One is `unmeasured` if most of it rests on rows whose prediction has no standard error.
+    `magnitude` is the size of the numbers that they were computed from.
+    """
+
+    estimate: Estimate
+    under: Callable[[Fit, Array], Estimate]
+    unmeasured: Array
+    magnitude: float
+
+    def combined(self, matrix: Array) -> Averages:
+        """Each row of the matrix makes one linear combination."""
+        return Averages(
+            self.estimate @ matrix.T,
+            lambda fit, weights: self.under(fit, weights) @ matrix.T,
+            (matrix[:, self.unmeasured] != 0).any(axis=1),
+            self.magnitude,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +116,17 @@ class Counterfactuals:
         value = read_column(self.frame[name])
         return value.compact() if isinstance(value, Factor) and (value.codes >= 0).all() else value
 
+    def _made_from(self, name: str) -> list[Variable]:
+        """These variables use this column and no other. TRUE or Treatment is no column."""
+        variables = self.sample.formula.covariates.variables
+        return [
+            v for v in variables if [each for each in v.columns if each in self.frame] == [name]
+        ]
+
     def is_categorical(self, name: str) -> bool:
         """Whether the column is a factor, has two values, or is made a factor by the formula."""
         count = len(as_factor(value := self.column(name)).levels)
-        made = [x for variable, x in self.sample.values.items() if variable.columns == [name]]
+        made = [self.sample.values[variable] for variable in self._made_from(name)]
         is_made_one = any(isinstance(x, Factor) and len(x.levels) == count for x in made)
         return isinstance(value, Factor) or count <= 2 or is_made_one
 
@@ -101,22 +135,32 @@ class Counterfactuals:
         value = self.column(name)
         factor = as_factor(value)
         if self.is_categorical(name) or len(factor.levels) <= FEW_VALUES:
-            return [factor.levels[k] for k in factor.used()]
+            return [factor.levels[k] for k in self._in_model_order(name, factor)]
         assert isinstance(value, np.ndarray)
         known = ~np.isnan(value)
         ends = Distribution.of(value[known], self.sample.weights[known]).quantile(
             np.array([0.01, 0.99])
         )
-        return [float(f"{x:.6g}") for x in np.linspace(ends[0], ends[1], CURVE_POINTS)]
+        return rounded(np.linspace(ends[0], ends[1], CURVE_POINTS))
 
-    def fitted(
-        self, rows: list[Row], changes: Sequence[Mapping[str, Any]], matrix: Array
-    ) -> Fitted:
-        """Combinations, by `matrix`, of the mean predictions under each change.
+    def _in_model_order(self, name: str, column: Factor) -> Array:
+        """The column's codes are sorted as relevel(), factor() or C() arranges their levels."""
+        used = column.used()
+        for variable in self._made_from(name):
+            made = self.sample.values[variable]
+            if isinstance(made, Factor) and any(is_call(n, ORDERING) for n in walk(variable.node)):
+                places = np.zeros(len(column.levels) + 1, dtype=int)  # the last is for missing
+                places[column.codes] = made.codes
+                if isinstance(self.column(name), Factor) or len(made.levels) == len(used):
+                    return used[np.argsort(places[used], kind="stable")]
+        return used
+
+    def means(self, changes: Sequence[Mapping[str, Any]]) -> Averages:
+        """These are the mean predictions under each change.
 
         The influence is that of the rows averaged over, plus that of the coefficients.
         """
-        family, unknown = self.fit.family, np.zeros(len(changes), dtype=bool)
+        family, unmeasured = self.fit.family, np.zeros(len(changes), dtype=bool)
 
         def build(k: int) -> NewRows:
             new = NewRows.of(self.sample, self.frame.assign(**changes[k]))
@@ -134,7 +178,8 @@ class Counterfactuals:
             for k in range(len(changes)):
                 new = new_rows(k)
                 if not fit.is_refit:
-                    unknown[k] = self._is_unmeasured(new, changes[k])
+                    self.refuse_aliased(new.model, new.model.matrix.tdot(fit.weights), changes[k])
+                    unmeasured[k] = fit.weights @ self.doubtful_rows(new.model) > 0.5
                 index = new.model.matrix.dot(fit.coef) + new.offset
                 gradient = new.model.matrix.tdot(weights * family.slope(index)) / weights.sum()
                 means.append(
@@ -142,54 +187,71 @@ class Counterfactuals:
                         coefficients.influence @ gradient
                     )
                 )
-            return stack(means) @ matrix.T
+            return stack(means)
 
         found = estimates(self.fit, self.sample.weights)
+        return Averages(found, estimates, unmeasured, np.abs(self.fit.y).max())
+
+    def fitted(self, parts: Sequence[tuple[list[Row], Averages]]) -> Fitted:
+        """Each part's averages get its rows, and one refit serves them all."""
         rows = [
-            row._replace(variance="unmeasured") if unknown[own != 0].any() else row
-            for row, own in zip(rows, matrix)
+            row._replace(variance="unmeasured") if unmeasured else row
+            for labels, averages in parts
+            for row, unmeasured in zip(labels, averages.unmeasured)
         ]
+        magnitudes = np.concatenate([np.full(len(r), each.magnitude) for r, each in parts])
+
+        def refit(weights: Weights) -> Estimates:
+            fit = self.fit.refit(weights.survey)
+            return {
+                MAIN: Labelled(rows, stack([each.under(fit, weights.survey) for _, each in parts]))
+            }
+
+        found = stack([each.estimate for _, each in parts])
         return Fitted(
-            sample=self.sample,
-            estimates={MAIN: Labelled(rows, found, np.abs(self.fit.y).max())},
-            refit=lambda w: {MAIN: Labelled(rows, estimates(self.fit.refit(w.survey), w.survey))},
+            sample=self.sample, estimates={MAIN: Labelled(rows, found, magnitudes)}, refit=refit
         )
 
-    def _is_unmeasured(self, new: NewRows, change: Mapping[str, Any]) -> bool:
-        """Whether most of a margin rests on a separated level, or on one with a single PSU."""
-        weights, matrix = self.fit.weights, new.model.matrix
-        if (involved := self.fit.rank.undetermined(matrix.tdot(weights))).any():
+    def refuse_aliased(self, model: Model, combination: Array, names: Iterable[str]) -> None:
+        if (involved := self.fit.rank.undetermined(combination)).any():
             raise SvyCausalError(
-                f"The margins over {listing(change)} need {listing(new.model.named(involved), 6)}, "
+                f"The margins over {listing(names)} need {listing(model.named(involved), 6)}, "
                 "which the data cannot tell apart, as when a cell of an interaction is empty. "
                 "Merge levels, or drop the term."
             )
-        doubtful = np.abs(matrix.dot(self.fit.divergence)) > DIVERGING
-        doubtful |= new.model.levels.matrix.dot(self.lone * 1.0) != 0
-        return bool(weights @ doubtful > 0.5)
+
+    def doubtful_rows(self, model: Model) -> Array:
+        """The mask marks rows that rest on a separated level, or on one with a single PSU."""
+        is_lone = model.levels.matrix.dot(self.lone * 1.0) != 0
+        return self.fit.separation.rows(model.matrix) | is_lone
+
+    def constant(self, name: str, level: Hashable) -> Any:
+        """The result fills a column with one value, and keeps a factor's order."""
+        value = self.column(name)
+        if not isinstance(value, Factor):
+            return level
+        codes = np.full(len(value.codes), value.position(level, name))
+        return pd.Categorical.from_codes(codes, list(value.levels), value.ordered)
+
+    def columns_named(self, names: Names) -> list[str]:
+        variables = parse_columns("variables", names, list(self.frame))
+        return list(dict.fromkeys(name for variable in variables for name in variable.columns))
 
 
-def _name(setting: Setting) -> str:
+def rounded(points: Array) -> list[Any]:
+    """Points keep six digits, or more where a large origin, as of timestamps, takes them up."""
+    origin = np.abs(points).max() / np.ptp(points) if np.ptp(points) else 1
+    digits = max(6, 4 + int(np.log10(origin)))
+    return [float(f"{x:.{digits}g}") for x in points]
+
+
+def setting_name(setting: Setting) -> str:
     return ":".join(f"{name}[{level_label(level)}]" for name, level in setting.items())
-
-
-def _columns(names: Names, first: Counterfactuals) -> list[str]:
-    variables = parse_columns("variables", names, list(first.frame))
-    return list(dict.fromkeys(name for variable in variables for name in variable.columns))
-
-
-def _constant(version: Counterfactuals, name: str, level: Hashable) -> Any:
-    """A column of one value, which keeps a factor's order."""
-    value = version.column(name)
-    if not isinstance(value, Factor):
-        return level
-    codes = np.full(len(value.codes), value.position(level, name))
-    return pd.Categorical.from_codes(codes, list(value.levels), value.ordered)
 
 
 def settings_of(first: Counterfactuals, names: Names | None, at: Any) -> list[Setting]:
     """Every combination of the variables' values, with the last running fastest."""
-    columns = [] if names is None else _columns(names, first)
+    columns = [] if names is None else first.columns_named(names)
     if at is not None and not isinstance(at, Mapping):
         if len(columns) != 1:
             raise SvyCausalError("Say whose values at= gives, as in at={'age': [20, 40, 60]}.")
@@ -225,49 +287,6 @@ def beyond_the_data(first: Counterfactuals, settings: Sequence[Setting]) -> list
 
 
 def margins(version: Counterfactuals, settings: Sequence[Setting]) -> Fitted:
-    rows = [Row(_name(s) or "overall", term=":".join(s), tested=False) for s in settings]
-    changes = [{name: _constant(version, name, x) for name, x in s.items()} for s in settings]
-    return version.fitted(rows, changes, np.eye(len(rows)))
-
-
-def marginal_effects(version: Counterfactuals, names: Names | None) -> Fitted:
-    """Each level against the first, and for a number the mean derivative."""
-    changes: list[dict[str, Any]] = []
-    rows, pairs = [], []
-    terms = version.sample.formula.covariates
-    modelled = {name for term in terms.terms for variable in term for name in variable.columns}
-    for name in (
-        [n for n in version.frame if n in modelled] if names is None else _columns(names, version)
-    ):
-        start, value = len(changes), version.column(name)
-        if version.is_categorical(name):
-            base, *others = levels = version.values_of(name)
-            changes += [{name: _constant(version, name, level)} for level in levels]
-            is_dummy = not isinstance(value, Factor) and (base, *others) == (0, 1)
-            rows += [Row(name if is_dummy else _name({name: x}), term=name) for x in others]
-            pairs += [(start + k, start, 1.0) for k in range(1, len(levels))]
-            continue
-        steps = [
-            v.label
-            for v in terms.variables
-            if name in v.columns
-            and (v.is_condition or isinstance(version.sample.values[v], Factor))
-        ]
-        if steps:
-            raise SvyCausalError(
-                f"{name} enters the model in steps, through {listing(steps)}, so it has no "
-                f"derivative. Compare its margins, with margins({name!r}, at=[...])."
-            )
-        assert isinstance(value, np.ndarray)
-        step = STEP * min(np.nanstd(value), np.nanmin(np.abs(value[value != 0])) * 100)
-        changes += [{name: value + step}, {name: value - step}]
-        rows.append(Row(name, term=name))
-        pairs.append((start, start + 1, 1 / (2 * step)))
-    if not rows:
-        raise SvyCausalError(
-            "The model has no covariate that varies, so it has no marginal effect."
-        )
-    matrix = np.zeros((len(rows), len(changes)))
-    for row, (plus, minus, scale) in zip(matrix, pairs):
-        row[[plus, minus]] = scale, -scale
-    return version.fitted(rows, changes, matrix)
+    rows = [Row(setting_name(s) or "overall", term=":".join(s), tested=False) for s in settings]
+    changes = [{name: version.constant(name, x) for name, x in s.items()} for s in settings]
+    return version.fitted([(rows, version.means(changes))])
