@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -27,15 +28,16 @@ from svycausal.methods.regression.coefficients import (
     main_contrasts,
     outcomes_for,
 )
+from svycausal.methods.regression.marginal_effects import marginal_effects
 from svycausal.methods.regression.margins import (
     Counterfactuals,
     MarginsResult,
     beyond_the_data,
-    marginal_effects,
     margins,
     settings_of,
 )
 from svycausal.methods.regression.predict import NewRows, offset_of, on_response_scale
+from svycausal.methods.regression.ratios import ratio_name
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import Family, resolve_family
 from svycausal.numerics.glm import Fit, fit_glm
@@ -58,6 +60,12 @@ class GLMFits:
         if len(self.fits) > 1:
             raise SvyCausalError(f"{member} needs a model with one outcome. Fit each on its own.")
         return self.fits[0]
+
+    @cached_property
+    def deviances(self) -> tuple[float, float]:
+        """These are the mean deviances of the model and of its null model."""
+        fit, terms = self.only_fit("pseudo_r_squared"), self.sample.formula.covariates
+        return fit.deviance, fit.null_deviance(intercept=terms.intercept)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,24 +98,24 @@ class GLMEstimator:
             ]  # fmt: skip
             return {MAIN: end_to_end(parts)}
 
+        details = GLMFits(sample=sample, model=model, outcomes=outcomes, fits=fits, lone=lone)
         return Fitted(
             sample=sample,
             estimates=estimates(fits),
             refit=lambda weights: estimates([fit.refit(weights.survey) for fit in fits]),
             notices=notices,
             codings=codings(sample, outcomes, terms),
-            statistics=_r_squared(fits[0])
-            if len(fits) == 1 and not outcomes[0].is_constant
-            else {},
-            details=GLMFits(sample=sample, model=model, outcomes=outcomes, fits=fits, lone=lone),
+            statistics=_r_squared(details),
+            details=details,
         )
 
 
-def _r_squared(fit: Fit) -> dict[str, float]:
-    if not fit.family.linear:
+def _r_squared(details: GLMFits) -> dict[str, float]:
+    fit, *others = details.fits
+    if others or not fit.family.linear or details.outcomes[0].is_constant:
         return {}
-    variance = fit.weights @ (fit.y - fit.weights @ fit.y) ** 2
-    return {"r_squared": float(1 - fit.weights @ fit.residuals**2 / variance)}
+    residual, null = details.deviances
+    return {} if np.isnan(null) else {"r_squared": 1 - residual / null}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -137,7 +145,9 @@ class GLMResult(Result):
             raise SvyCausalError(
                 "The imputations fitted different rows, so pass the data to predict."
             )
-        estimates, errors = (np.array([own[name] for own in each]) for name in ("estimate", "se"))
+        estimates, errors = (
+            np.array([table[name] for table in each]) for name in ("estimate", "se")
+        )
         values, se, df = pool_independent(estimates, errors, self._each[0].df)
         limits = values + np.outer([-1, 1], t_quantile(level, df) * se)
         if choose("type", type, ("response", "link")) == "response":
@@ -178,8 +188,9 @@ class GLMResult(Result):
     def marginal_effects(self, variables: Names | None = None) -> Result:
         """Average marginal effects, like Stata's ``margins, dydx(*) vce(unconditional)``.
 
-        For a factor or a 0/1 column, each level's margin less the first's. For a number, the mean
-        derivative of the prediction, through every term that uses it.
+        For a factor or a 0/1 column, each level's margin less that of the model's base level. For
+        a number, the mean derivative of the prediction, through every term and offset that uses
+        it. A number that makes the prediction jump, as in ``floor(age / 10)``, is refused.
 
         Parameters
         ----------
@@ -194,7 +205,7 @@ class GLMResult(Result):
 
     def _counterfactuals(self, member: str) -> list[Counterfactuals]:
         each = (version._details for version in self._each)
-        return [Counterfactuals(own.sample, own.only_fit(member), own.lone) for own in each]
+        return [Counterfactuals(fits.sample, fits.only_fit(member), fits.lone) for fits in each]
 
     @checks_keywords
     def residuals(
@@ -212,18 +223,20 @@ class GLMResult(Result):
         each = [version._details for version in self._each]
         return pd.concat(
             pd.Series(
-                own.only_fit("residuals").scaled_residuals(kind),
-                own.sample.survey.data.index[own.sample.rows],
+                fits.only_fit("residuals").scaled_residuals(kind),
+                fits.sample.survey.data.index[fits.sample.rows],
                 name="residual",
             )
-            for own in each
+            for fits in each
         )
 
     @checks_keywords
     def pseudo_r_squared(
         self, method: Literal["mcfadden", "cox_snell", "nagelkerke"] = "mcfadden"
     ) -> float:
-        """How much better the model fits the population than an intercept alone.
+        """How much better the model fits the population than its null model does.
+
+        As in R's ``glm``, the null model keeps any offset, and has an intercept if this one does.
 
         Parameters
         ----------
@@ -232,9 +245,7 @@ class GLMResult(Result):
             model; ``1 - exp(D - D0)``, as in R's ``psrsq``; or that over ``1 - exp(-D0)``.
         """
         kind = choose("method", method, ("mcfadden", "cox_snell", "nagelkerke"))
-        own, null = np.transpose(
-            [v._details.only_fit("pseudo_r_squared").deviances for v in self._each]
-        )
+        residual, null = np.transpose([version._details.deviances for version in self._each])
         if kind != "mcfadden" and self._details.fits[0].family.distribution not in (
             "binomial",
             "poisson",
@@ -243,8 +254,10 @@ class GLMResult(Result):
                 f"{kind} is for the binomial and poisson families. Use 'mcfadden'."
             )
         with np.errstate(all="ignore"):
-            cox_snell = -np.expm1(own - null) / (-np.expm1(-null) if kind == "nagelkerke" else 1)
-            return float(np.mean(1 - own / null if kind == "mcfadden" else cox_snell))
+            cox_snell = -np.expm1(residual - null) / (
+                -np.expm1(-null) if kind == "nagelkerke" else 1
+            )
+            return float(np.mean(1 - residual / null if kind == "mcfadden" else cox_snell))
 
     def glance(self) -> pd.DataFrame:
         """One row about the whole analysis, with `r_squared` or McFadden's `pseudo_r_squared`."""
@@ -254,16 +267,13 @@ class GLMResult(Result):
     def _pseudo_r_squared(self) -> dict[str, float]:
         fit, *others = self._details.fits
         has_one = not (others or fit.family.linear or self._details.outcomes[0].is_constant)
-        return {"pseudo_r_squared": self.pseudo_r_squared()} if has_one else {}
+        value = self.pseudo_r_squared() if has_one else np.nan
+        return {} if np.isnan(value) else {"pseudo_r_squared": value}
 
     @property
     def _ratio_name(self) -> str:
-        family = self._details.fits[0].family
-        if family.link == "log":
-            is_risk = all(outcome.binary for outcome in self._details.outcomes)
-            is_rate = family.distribution == "poisson"
-            return "risk ratio" if is_risk else "rate ratio" if is_rate else "ratio of means"
-        return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(family.link, "ratio")
+        details = self._details
+        return ratio_name(details.fits[0].family, details.sample.formula, details.outcomes)
 
     def _contrasts(self) -> dict[str, tuple[str, ...]]:
         outcomes = self._details.outcomes
@@ -291,13 +301,13 @@ class GLMResult(Result):
 
     def _describe(self) -> Facts:
         r_squared = self._record.statistics.get("r_squared")
+        fit = [] if r_squared is None else [f"R-squared {r_squared:.3f}"]
+        fit += [f"McFadden's pseudo-R-squared {x:.3f}" for x in self._pseudo_r_squared.values()]
+        if not self._details.sample.formula.covariates.intercept:
+            fit = [f"{text} (uncentred, as there is no intercept)" for text in fit]
         return {
             "Outcome": [outcome.coding for outcome in self._details.outcomes],
-            "Family": [
-                self._details.fits[0].family.name,
-                "" if r_squared is None else f"R-squared {r_squared:.3f}",
-                *(f"McFadden's pseudo-R-squared {x:.3f}" for x in self._pseudo_r_squared.values()),
-            ],
+            "Family": [self._details.fits[0].family.name, *fit],
         }
 
 
