@@ -218,8 +218,8 @@ class StatsmodelsFamily(Family):
         return self.slope(index) ** 2 / self.family.variance(self.mean(index))
 
     def loss(self, y: Array, index: Array) -> Array:
-        mean = self.mean(index)
         with np.errstate(all="ignore"):
+            mean = self.mean(index)
             losses = self.family.resid_dev(y, mean) ** 2 / 2
         impossible = (self.binary & (mean > 1)) | ((self.distribution != "gaussian") & (mean < 0))
         return np.where(impossible, np.nan, losses)
@@ -231,8 +231,9 @@ class StatsmodelsFamily(Family):
         return self.family.link(np.full_like(y, centre))
 
     def tolerance_unit(self, index: Array) -> float:
+        largest = float(np.abs(index).max())
         # A probability has no units, and a separated row's index may be vast.
-        return 1.0 if self.binary else float(np.abs(index).max())
+        return min(max(largest, 1.0), 10.0) if self.binary else largest
 
     def check(self, y: Array, label: str) -> None:
         least = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +69,11 @@ class Newton:
             runaway = runaway + 1 if stalled and self._only_exact_rows(felt, index) else 0
             if runaway == 3:
                 return Solved(coef, hessian, True, step)
-            if size > 1 or not family.exact_curvature:
+            if not family.exact_curvature:
+                # Measured from the present index, since separation's vast coefficients lose digits.
+                step = replace(self, offset=index).halve_step(np.zeros_like(step), step)
+                coef, index = coef + step, index + self.matrix.dot(step)
+            elif size > 1:
                 coef = self.halve_step(coef, coef + step)
                 index = self.matrix.dot(coef) + self.offset
             else:
@@ -103,14 +107,17 @@ class Newton:
     def _loss(self, coef: Array) -> float:
         return float(self.weights @ self.family.loss(self.y, self.matrix.dot(coef) + self.offset))
 
-    def _exact_rows(self, index: Array) -> Array:
-        return self.family.predicts_exactly(self.y, index, float(self.weights @ self.y), EXACT)
+    def _are_exact(self, rows: Array, index: Array) -> bool:
+        centre = float(self.weights @ self.y)
+        # The first few rows usually settle it, and spare a pass over them all.
+        return all(
+            self.family.predicts_exactly(self.y[part], index[part], centre, EXACT).all()
+            for part in (rows[:100], rows)
+        )
 
     def _only_exact_rows(self, move: Array, index: Array) -> bool:
-        return bool(self._exact_rows(index)[np.abs(move) > 0.02].all())
+        return self._are_exact(np.flatnonzero(np.abs(move) > 0.02), index)
 
     def _others_have_settled(self, move: Array, index: Array) -> bool:
         """Fisher scoring converges slowly, so it goes on until only exact rows still move."""
-        moving = np.abs(move) > CONVERGED
-        at_an_end = (self.y == 0) | (self.y == 1)
-        return bool(at_an_end[moving].all() and self._exact_rows(index)[moving].all())
+        return self._are_exact(np.flatnonzero(np.abs(move) > CONVERGED), index)
