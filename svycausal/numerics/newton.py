@@ -81,7 +81,7 @@ class Newton:
             slow = size > 0.5 or (size > REUSE_RATE * previous and (size > 0.01 or not fresh))
             last = needs_hessian and size**2 < CONVERGED_IF_FRESH * previous / 2 < np.inf
             hessian, previous = None if slow or last else hessian, size
-        advice = " For risk ratios, family='poisson' always has a solution."
+        advice = " For risk ratios, family='poisson' on a 0/1 outcome always has a solution."
         raise SvyCausalError(
             f"The {family.name} model did not converge. Look for "
             f"outliers and sparse levels, or choose another link.{advice if family.binary else ''}"

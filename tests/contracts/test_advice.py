@@ -151,3 +151,15 @@ def test_a_stack_is_taken_only_if_every_member_takes_weights(design):
 @pytest.mark.parametrize("formula", ["y ~ t + f", "y ~ t + relevel(f, 'a'):x1"])
 def test_the_subgroups_own_factor_draws_no_warning_about_its_coding(formula, design):
     assert "differently" not in said(sc.svy_glm, formula, design, by="f")[1]
+
+
+def test_margins_say_that_they_set_the_column_and_not_its_expression(design):
+    fit = sc.svy_glm("y ~ I(x2 / 10) + factor(f)", design)
+    assert "units of x2" in said(fit.marginal_effects, "I(x2 / 10)")[1]
+    assert not said(fit.margins, "factor(f)")[1] and not said(fit.marginal_effects, "x2")[1]
+
+
+def test_a_poisson_model_of_a_one_two_item_points_to_its_risk_ratio(design):
+    design = design.assign(item="yb + 1")
+    offered = re.findall(r"I\(.*?\)", said(sc.svy_glm, "item ~ t", design, "poisson")[1])
+    assert_same_result(*(sc.svy_glm(f"{y} ~ t", design, "poisson") for y in (offered[1], "yb")))

@@ -226,5 +226,5 @@ def long_tails(
         "The outcome has a long tail, so a few extreme values decide its {names}. Samples often "
         "lack them, and those intervals then miss far more often than they should."
     )
-    advice = "Decompose the log of a positive outcome, or a range such as 'p75-p25'."
+    advice = "Decompose a range such as 'p75-p25', or take the log of an unlogged amount."
     return [warning(cause, advice, names=names)] if names else []

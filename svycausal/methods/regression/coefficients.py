@@ -11,7 +11,7 @@ import numpy as np
 from svycausal.analysis.estimator import Labelled
 from svycausal.design.sample import Sample
 from svycausal.display.labels import column_of
-from svycausal.errors import SvyCausalError
+from svycausal.errors import Notice, SvyCausalError, warning
 from svycausal.formula.model import INTERCEPT, Columns
 from svycausal.formula.outcomes import Outcome, read_outcome
 from svycausal.formula.values import Factor
@@ -36,6 +36,20 @@ def outcomes_for(sample: Sample, family: Family) -> list[Outcome]:
         family.check(outcome.values, outcome.name)
         outcomes.append(outcome)
     return outcomes
+
+
+def counts_of_one_or_two(outcomes: list[Outcome], family: Family) -> list[Notice]:
+    """Warn where a Poisson model reads what looks like a yes/no item as a count."""
+    names = [
+        outcome.name
+        for outcome in outcomes
+        if family.distribution == "poisson"
+        and outcome.range == (1, 2)
+        and (outcome.values == outcome.values.round()).all()
+    ]
+    cause = "{name} is 1 or 2 in every row, and was taken as a count."
+    advice = "For a risk ratio, write the outcome as a condition: I({0} == 1) or I({0} == 2)."
+    return [warning(cause, advice.format(name), name=name) for name in names]
 
 
 def coefficients(

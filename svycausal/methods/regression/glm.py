@@ -24,6 +24,7 @@ from svycausal.inference.distributions import t_quantile
 from svycausal.inference.rubin import pool_independent
 from svycausal.methods.regression.coefficients import (
     coefficients,
+    counts_of_one_or_two,
     end_to_end,
     main_contrasts,
     outcomes_for,
@@ -83,6 +84,7 @@ class GLMEstimator:
             for y in outcomes
         ]
         lone, notices = lone_levels(sample, model)
+        notices += counts_of_one_or_two(outcomes, self.family)
         for fit, y in zip(fits, outcomes):
             notices += model_notices(fit, model, f"the model for {y.name}")
         unmeasured = resting_on(model, lone)

@@ -24,7 +24,11 @@ from svycausal.formula.groups import Groups
 from svycausal.formula.model import INTERCEPT, Columns, Model
 from svycausal.formula.outcomes import Outcome
 from svycausal.inference.distributions import wald
-from svycausal.methods.regression.coefficients import coefficients, outcomes_for
+from svycausal.methods.regression.coefficients import (
+    coefficients,
+    counts_of_one_or_two,
+    outcomes_for,
+)
 from svycausal.methods.regression.extrapolation import extrapolation
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, stack
@@ -146,6 +150,7 @@ class RegressionEstimator:
         )
         terms = list(dict.fromkeys(base.terms[1:])) if self.interactions else []
         lone, notices = self._lone_levels(sample, base)
+        notices += counts_of_one_or_two(list(outcomes), self.family)
         score = PropensityScore(probabilities=(), description="")
         if self.estimand.is_overlap:
             score = usual_score_model(self.inputs.compare, LOGIT, "weighted").fit(sample, base)

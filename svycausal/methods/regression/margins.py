@@ -17,9 +17,18 @@ from svycausal.design.replicates import Replicates
 from svycausal.design.sample import Sample
 from svycausal.design.survey import Weights
 from svycausal.display import plots
-from svycausal.errors import Notice, SvyCausalError, listing, number_between, suggestion, warning
+from svycausal.display.labels import column_of
+from svycausal.errors import (
+    Notice,
+    SvyCausalError,
+    listing,
+    number_between,
+    suggestion,
+    warn,
+    warning,
+)
 from svycausal.formula.model import Model
-from svycausal.formula.syntax import Variable, walk
+from svycausal.formula.syntax import Name, Variable, walk
 from svycausal.formula.terms import Names, parse_columns
 from svycausal.formula.values import Factor, as_factor, find_column, level_label, read_column
 from svycausal.inference.inference import Row
@@ -235,6 +244,13 @@ class Counterfactuals:
 
     def columns_named(self, names: Names) -> list[str]:
         variables = parse_columns("variables", names, list(self.frame))
+        for variable in variables:
+            if column_of(variable.label) not in self.frame and not isinstance(variable.node, Name):
+                warn(
+                    f"Margins and marginal effects are in the units of {listing(variable.columns)}"
+                    f", and not of {variable.label}. For those, make it a column with "
+                    "design.assign(...), and fit the model on that."
+                )
         return list(dict.fromkeys(name for variable in variables for name in variable.columns))
 
 
