@@ -8,7 +8,7 @@ from svycausal.design.design import SurveyDesign
 from svycausal.errors import SvyCausalError, SvyCausalWarning
 from svycausal.io.read import read_survey
 from svycausal.methods.decomposition.dfl import svy_dfl
-from svycausal.methods.decomposition.fairlie import svy_fairlie
+from svycausal.methods.decomposition.fairlie.method import svy_fairlie
 from svycausal.methods.decomposition.oaxaca import svy_oaxaca
 from svycausal.methods.descriptive.chisq import svy_chisq
 from svycausal.methods.descriptive.means import svy_mean, svy_total
@@ -32,7 +32,7 @@ from svycausal.methods.table_one.method import svy_table_one
 from svycausal.methods.weighting.ipw import svy_ipw
 from svycausal.results.joint import svy_joint
 from svycausal.results.result import Result
-from svycausal.results.side_by_side import svy_table
+from svycausal.results.results_table import svy_table
 
 __version__ = "0.2.0"
 

@@ -13,7 +13,7 @@ from scipy import stats
 import svycausal as sc
 from svycausal import SurveyDesign, SvyCausalError, SvyCausalWarning, datasets
 from svycausal.methods.decomposition.oaxaca import svy_oaxaca
-from svycausal.results.side_by_side import svy_table
+from svycausal.results.results_table import svy_table
 from tests.helpers import BINARY, FORMULA, assert_same_result, clustered, flat, simulated
 from tests.test_inputs import METHODS, over
 

@@ -1,214 +1,151 @@
-"""Adjustments of the weights: post-stratification, raking, and a method's own factors."""
+"""Calibration to the totals of a model's columns."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from svycausal.design.population import GIVEN_NAMES, population_table
+from svycausal.design.sample import MISSING, Inputs, build_sample, describe_dropped
+from svycausal.design.survey import Survey
 from svycausal.errors import SvyCausalError, counted, listing
-from svycausal.formula.evaluate import Evaluator
-from svycausal.formula.model import MAX_COLUMNS
-from svycausal.formula.syntax import Variable, column_variable
-from svycausal.formula.values import Factor, as_factor, find_column, level_label, read_column
-from svycausal.numerics.arrays import Array, combine_codes, one_row_each
+from svycausal.formula.terms import Formula, Terms
+from svycausal.numerics.arrays import Array
+from svycausal.numerics.calibrate import Calibrated, Distance, Infeasible, calibrate_weights
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
-from svycausal.numerics.solve import factorise
-
-MAX_SWEEPS = 2000
 
 
 @dataclass(frozen=True, eq=False)
-class Margin:
-    label: str
-    codes: Array  # each row's cell, and 0 for a row that takes no part
-    totals: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Reweighting:
-    """Fixed factors on the weights, such as those that matching gives."""
+class Calibration:
+    """Deville and Sarndal's. `matrix` and `solved` are on the `members`."""
 
     label: str
-    factors: Array
-
-    def apply(self, weights: Array) -> Array:
-        return weights * self.factors
-
-
-class Adjustment(Protocol):
-    """A step that changes the weights of its `members` to `calibrated`, and is itself estimated."""
-
-    @property
-    def label(self) -> str: ...
-
-    @property
-    def members(self) -> Array: ...
-
-    @property
-    def calibrated(self) -> Array: ...
-
-    def apply(self, weights: Array) -> Array:
-        """Repeat the step on a replicate."""
-
-    def residualise(self, influence: Influence) -> Influence:
-        """From derivatives in the log of the new weights to those in the log of the old."""
-
-
-@dataclass(frozen=True, eq=False)
-class Raking:
-    label: str
-    margins: tuple[Margin, ...]
     members: Array
-    calibrated: Array  # the full-sample weights after this step
+    calibrated: Array
+    matrix: ModelMatrix
+    totals: Array
+    distance: Distance
+    solved: Calibrated
 
     def apply(self, weights: Array) -> Array:
-        return rake(self.margins, weights * self.members)
+        own, found = weights[self.members], np.zeros(len(weights))
+        try:
+            solved = calibrate_weights(self.matrix, own, self.totals, self.distance, self.solved)
+        except SvyCausalError:
+            raise SvyCausalError(
+                "A replicate cannot be calibrated to the totals. Widen bounds=, or merge sparse "
+                "levels."
+            ) from None
+        found[self.members] = own * solved.factors
+        return found
 
     def residualise(self, influence: Influence) -> Influence:
-        """Take out what the known totals fix: the influence's regression on the cells."""
-        cells = [ModelMatrix.lookup(m.codes, np.eye(len(m.totals))) for m in self.margins]
-        matrix = reduce(ModelMatrix.beside, cells)
-        sums = np.vstack([influence.totals(m.codes, len(m.totals)) for m in self.margins])
-        slopes = factorise(matrix, self.calibrated).solve(sums)
-        return influence + Influence.of(self.calibrated, matrix) @ -slopes
+        """Take out what the known totals fix: the influence's regression on the columns."""
+        rows, solved = np.flatnonzero(self.members), self.solved
+        sums = influence.take(rows).against(self.matrix, solved.slopes / solved.factors)
+        everyone = self.matrix.take(np.maximum(np.cumsum(self.members) - 1, 0))
+        return influence + Influence.of(self.calibrated, everyone) @ -solved.hessian.solve(sums)
 
 
-def rake(margins: Sequence[Margin], weights: Array) -> Array:
-    """Scale the weights to each margin in turn until all hold. One margin takes one step."""
-    for _ in range(MAX_SWEEPS):
-        worst = 0.0
-        for margin in margins:
-            sums = np.bincount(margin.codes, weights, len(margin.totals))
-            if (sums <= 0).any():
-                raise SvyCausalError(
-                    f"A replicate leaves a cell of {margin.label} without weight, so it cannot be "
-                    "calibrated. Merge the smallest cells."
-                )
-            ratios = margin.totals / sums
-            weights = weights * ratios[margin.codes]
-            worst = max(worst, np.abs(ratios - 1).max())
-        if worst < 1e-12 or len(margins) == 1:
-            return weights
-    raise SvyCausalError(
-        f"Raking did not converge in {MAX_SWEEPS:,} sweeps: no weights give all the margins at "
-        "once. Merge sparse levels, or drop a margin."
-    )
-
-
-def raking(label: str, margins: Sequence[Margin], weights: Array, rows: Array) -> Raking:
-    sizes = np.array([margin.totals.sum() for margin in margins])
-    if not np.allclose(sizes, sizes[0], rtol=1e-4, atol=0):
-        shown = listing(f"{m.label} {size:,.6g}" for m, size in zip(margins, sizes))
-        raise SvyCausalError(f"The margins add up to different populations: {shown}. Rescale them.")
-    # Published margins differ by their rounding, which would keep raking from converging.
-    agreed = tuple(
-        Margin(m.label, m.codes, m.totals * sizes[0] / n) for m, n in zip(margins, sizes)
-    )
-    members = np.zeros(len(weights), dtype=bool)
-    members[rows] = True
-    description = f"{label} on {listing(margin.label for margin in margins)}"
-    return Raking(description, agreed, members, rake(agreed, weights * members))
-
-
-def read_margin(
-    frame: pd.DataFrame, rows: Array, variables: Sequence[Variable], population: Any
-) -> Margin:
-    """Match the cells of `variables` among `rows` with a table of their population counts."""
-    names = [variable.label for variable in variables]
-    label = " x ".join(names)
-    table, counts = population_table(population, names, {v.label: v.columns for v in variables})
-    table, counts = table[counts > 0], counts[counts > 0]
-    if len(table) > MAX_COLUMNS:
+def calibration(survey: Survey, terms: Terms, population: Any, distance: Distance) -> Calibration:
+    rows = survey.active_rows
+    sample = build_sample(survey, Inputs(formula=Formula("", (), None, terms)))
+    if len(sample) < len(rows):
         raise SvyCausalError(
-            f"{label} has {len(table):,} cells, over the limit of {MAX_COLUMNS:,}."
+            "Calibration needs every value, but "
+            f"{describe_dropped({MISSING: len(rows) - len(sample)}, sample.missing)}. Impute them, "
+            "or remove the rows with design.subset(...) first."
         )
-    codes = np.zeros(len(frame), dtype=np.intp)
-    codes[rows] = locate_cells(frame, rows, variables, table)
-    empty = np.bincount(codes[rows], minlength=len(table)) == 0
-    _refuse_cells(names, "counts cells that have no sampled row", _cell_keys(table[empty], names))
-    return Margin(label, codes, counts)
+    model = sample.model(terms)
+    totals = _totals(population, model.names)
+    try:
+        solved = calibrate_weights(model.matrix, sample.weights, totals, distance)
+    except Infeasible as error:
+        reached = model.matrix.tdot(sample.weights)[error.columns]
+        shown = (
+            f"{name} {wanted:,.6g} (now {now:,.6g})"
+            for name, wanted, now in zip(model.named(error.columns), totals[error.columns], reached)
+        )
+        raise SvyCausalError(
+            f"No weights give the totals, above all of {listing(shown, 4)}. Check that they are "
+            "totals and not means, widen any bounds=, or drop a term."
+        ) from None
+    if count := np.count_nonzero(solved.factors <= 0):
+        raise SvyCausalError(
+            f"Calibration makes {counted(count, 'weight')} zero or negative. Use method='raking', "
+            "or bounds such as (0.2, 5)."
+        )
+    members, calibrated = np.zeros(len(survey.data), dtype=bool), np.zeros(len(survey.data))
+    members[rows], calibrated[rows] = True, sample.weights * solved.factors
+    label = f"calibrated on {listing(terms.labels or ['the population size'])}"
+    return Calibration(label, members, calibrated, model.matrix, totals, distance, solved)
 
 
-def locate_cells(
-    frame: pd.DataFrame, rows: Array, variables: Sequence[Variable], table: pd.DataFrame
-) -> Array:
-    """For each of `rows`, the position of its cell in the population table."""
-    names, evaluate = [variable.label for variable in variables], Evaluator(frame, rows)
-    factors = [as_factor(evaluate(variable)) for variable in variables]
-    for name, factor in zip(names, factors):
-        if missing := int((factor.codes < 0).sum()):
+def _totals(population: Any, names: tuple[str, ...]) -> Array:
+    """By name, as here or in R ("(Intercept)", "raceBlack"), or in the columns' order."""
+    if isinstance(population, Mapping | pd.Series):
+        population = _in_order_of(names, list(population.items()))
+    totals = np.asarray(population)
+    if (
+        totals.shape != (len(names),)
+        or totals.dtype.kind not in "iuf"
+        or not np.isfinite(totals).all()
+    ):
+        raise SvyCausalError(f"Give one number, the total, for each of {listing(names, 20)}.")
+    return totals.astype(float)
+
+
+def _in_order_of(names: tuple[str, ...], given: list[tuple[Any, Any]]) -> list[Any]:
+    """An exact name comes first. R's spelling, without brackets, must fit one column alone."""
+    exact: dict[str, list[int]] = {}
+    loose: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        exact.setdefault(name, []).append(position)
+        loose.setdefault(_without_brackets(name), []).append(position)
+    found: dict[int, tuple[Any, Any]] = {}
+    unknown = []
+    for name, total in given:
+        positions = exact.get(str(name)) or loose.get(_without_brackets(name), [])
+        if not positions:
+            unknown.append(name)
+        elif len(positions) > 1:
             raise SvyCausalError(
-                f"{name} is missing in {counted(missing, 'row')}, which so belong to no cell. "
-                "Impute it, or remove the rows with design.subset(...) first."
+                f"The total {name} could be that of {' or '.join(names[k] for k in positions)}. "
+                f"Use those names, or give a list in the order {listing(names, 20)}."
             )
-    for variable, factor in zip(variables, factors):
-        _refuse_counts_of_another_column(evaluate, variable, factor, table)
-    codes, count = combine_codes([np.zeros(len(rows), dtype=np.intp), *(f.codes for f in factors)])
-    sampled = _keys(factors, one_row_each(codes, count))
-    listed = _cell_keys(table, names)
-    positions = {key: k for k, key in enumerate(listed)}
-    _refuse_cells(
-        names, "lists some cells twice", [c for k, c in enumerate(listed) if positions[c] != k]
-    )
-    _refuse_cells(
-        names, "has no count for cells in the sample", [c for c in sampled if c not in positions]
-    )
-    return np.array([positions[cell] for cell in sampled])[codes]
-
-
-def _refuse_counts_of_another_column(
-    evaluate: Evaluator, variable: Variable, factor: Factor, table: pd.DataFrame
-) -> None:
-    """Refuse counts that came named for another column, fit it, and would mean something else.
-
-    Any other name is harmless, such as a census's own, or "age" on the counts of age groups.
-    """
-    given = table.attrs.get(GIVEN_NAMES, {}).get(variable.label)
-    if given is None:
-        return
-    columns = [str(name) for name in evaluate.frame.columns]
-    named = [given] if given in columns else [c for c in columns if c.lower() == given.lower()]
-    if not named or named[0] in variable.columns:
-        return
-    other = as_factor(evaluate(column_variable(named[0])))
-    known = np.flatnonzero(other.codes >= 0)
-    if not len(known):
-        return
-    pairs, count = combine_codes([factor.codes[known], other.codes[known]])
-    cells = _keys([factor, other], known[one_row_each(pairs, count)])
-    listed = {level for (level,) in _cell_keys(table, [variable.label])}
-    fits = np.array([level in listed for _, level in cells])[pairs].mean() > 0.5
-    if fits and any(level != other_level for level, other_level in cells):
+        elif positions[0] in found:
+            raise SvyCausalError(
+                f"The total of {names[positions[0]]} is given twice, as {found[positions[0]][0]} "
+                f"and as {name}. Give it once."
+            )
+        else:
+            found[positions[0]] = name, total
+    problems = []
+    if lacking := [name for position, name in enumerate(names) if position not in found]:
+        problems.append(f"they lack {listing(lacking)}")
+    if unknown:
+        problems.append(f"they also have {listing(unknown)}")
+    if problems:
         raise SvyCausalError(
-            f"The population counts given for {variable.label} are named for {given}, another "
-            f"column of the data. Give each variable its own counts. If these are the counts of "
-            f"{variable.label}, say so with counts.rename_axis({list(table.columns[:-1])!r})."
+            f"The totals must be those of {listing(names, 20)}; {'; '.join(problems)}. The "
+            "intercept's is the population's size, and a base level has none."
         )
+    return [found[position][1] for position in range(len(names))]
 
 
-def _cell_keys(table: pd.DataFrame, names: Sequence[str]) -> list[tuple[str, ...]]:
-    return _keys(
-        [as_factor(read_column(find_column(table, n))) for n in names], np.arange(len(table))
-    )
+def _without_brackets(name: object) -> str:
+    return re.sub(r"[\[\]() ]", "", str(name))
 
 
-def _keys(factors: Sequence[Factor], rows: Array) -> list[tuple[str, ...]]:
-    # A boolean column reads as 0 and 1, but a category or a key keeps False and True.
-    texts = [[level_label(int(x) if isinstance(x, bool) else x) for x in f.levels] for f in factors]
-    labels = [np.array([*t, "NA"], dtype=object)[f.codes[rows]] for t, f in zip(texts, factors)]
-    return [key[1:] for key in zip(rows, *labels)]
-
-
-def _refuse_cells(names: Sequence[str], problem: str, cells: Sequence[tuple[str, ...]]) -> None:
-    if cells:
+def checked_bounds(bounds: object) -> tuple[float, float]:
+    given = np.asarray((-np.inf, np.inf) if bounds is None else bounds)
+    if given.shape != (2,) or given.dtype.kind not in "iuf" or not given[0] < 1 < given[1]:
         raise SvyCausalError(
-            f"The population table for {' x '.join(names)} {problem}: "
-            f"{listing(' x '.join(cell) for cell in cells)}. Correct it, or merge cells."
+            f"bounds={bounds!r} must be the least and greatest factor on a weight, as in (0.5, 2)."
         )
+    return float(given[0]), float(given[1])

@@ -13,17 +13,11 @@ import numpy as np
 import pandas as pd
 
 from svycausal.design import replicates as replication
-from svycausal.design.calibration import raking, read_margin
+from svycausal.design.calibration import calibration, checked_bounds
 from svycausal.design.columns import ColumnNames, design_variables, read_weights
 from svycausal.design.editing import assign_column, for_each_version, select_rows
 from svycausal.design.groups import DesignGroups
-from svycausal.design.impute import impute
-from svycausal.design.missing import Missingness
-from svycausal.design.placeholders import check_placeholders
-from svycausal.design.regression_weights import calibration, checked_bounds, trimming
-from svycausal.design.stages import LonelyRule, Stages, build_stages
-from svycausal.design.survey import Survey
-from svycausal.design.versions import (
+from svycausal.design.imputations import (
     MAX_VERSIONS,
     Versions,
     after_assigning,
@@ -32,6 +26,13 @@ from svycausal.design.versions import (
     stack_versions,
     with_plausible_values,
 )
+from svycausal.design.impute import impute
+from svycausal.design.missing import Missingness
+from svycausal.design.placeholders import check_placeholders
+from svycausal.design.raking import raking, read_margin
+from svycausal.design.stages import LonelyRule, Stages, build_stages
+from svycausal.design.survey import Survey
+from svycausal.design.trimming import trimming
 from svycausal.errors import (
     SvyCausalError,
     checks_keywords,

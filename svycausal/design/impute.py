@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from svycausal.design.imputations import COLUMN, Versions, with_record
 from svycausal.design.survey import Imputation, Survey
-from svycausal.design.versions import COLUMN, Versions, with_record
 from svycausal.errors import SvyCausalError, counted, warn
 from svycausal.formula.cells import cross_classify
 from svycausal.formula.evaluate import Evaluator

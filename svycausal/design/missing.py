@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from svycausal.design.versions import Versions
+from svycausal.design.imputations import Versions
 from svycausal.display import plots
 from svycausal.display.labels import Codebook, Label, Labels
 from svycausal.display.report import Printable, Report, styled

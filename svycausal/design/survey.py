@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from svycausal.design.calibration import Adjustment, Reweighting
+from svycausal.design.raking import Adjustment, Reweighting
 from svycausal.design.replicates import DerivedReplicates, Replicates
 from svycausal.design.stages import Stages
 from svycausal.errors import SvyCausalError

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from svycausal.effects.comparison import DesignStage
 from svycausal.effects.entropy import EntropyScore
+from svycausal.effects.propensity_stage import DesignStage
 from svycausal.errors import Notice, SvyCausalError, counted, listing, warning
 from svycausal.numerics.arrays import Array, effective_size
 

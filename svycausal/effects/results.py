@@ -9,25 +9,25 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 import pandas as pd
 
-from svycausal.design.calibration import Reweighting
 from svycausal.design.design import SurveyDesign, design_of
 from svycausal.design.editing import with_columns
+from svycausal.design.imputations import share_equal_parts
+from svycausal.design.raking import Reweighting
 from svycausal.design.sample import Sample
 from svycausal.design.survey import Survey
-from svycausal.design.versions import share_equal_parts
 from svycausal.display.labels import Labels
 from svycausal.display.report import Report
 from svycausal.display.table import Table
-from svycausal.effects import plots
-from svycausal.effects.balance import BALANCED, Balance, in_full, pooled_balance
-from svycausal.effects.comparison import Reweighted
+from svycausal.effects.balance import plots
+from svycausal.effects.balance.table import BALANCED, Balance, in_full, pooled_balance
 from svycausal.effects.effect import MEANS, Effects
 from svycausal.effects.estimands import Estimand
+from svycausal.effects.propensity_stage import Reweighted
 from svycausal.effects.sensitivity import sensitivity_report
 from svycausal.effects.survival import SurvivalEffects, plot_curves
 from svycausal.errors import SvyCausalError, checks_keywords, choose, listing, number_between
 from svycausal.formula.terms import Terms, parse_model
-from svycausal.inference.distributions import verdict
+from svycausal.inference.wald import verdict
 from svycausal.numerics.arrays import Array
 from svycausal.results.estimates import estimates_table
 from svycausal.results.record import Facts

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from svycausal.effects.balance.products import Imbalance
 from svycausal.effects.effect import Effects
-from svycausal.effects.products import Imbalance
 from svycausal.effects.regression import Confounded, Gap, regression_gap
 from svycausal.errors import Notice, caution, note, warning
 from svycausal.numerics.arrays import Array

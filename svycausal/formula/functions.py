@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from svycausal.errors import SvyCausalError, listing
-from svycausal.formula.library import CONTRASTS
+from svycausal.formula.formulaic_bridge import CONTRASTS
 from svycausal.formula.values import (
     Factor,
     as_factor,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from svycausal.errors import SvyCausalError, counted
-from svycausal.formula import library
+from svycausal.formula import formulaic_bridge
 from svycausal.formula.values import Basis, Factor, level_label
 from svycausal.numerics.arrays import Array
 
@@ -262,7 +262,9 @@ def _cubic(cyclic: bool) -> Callable[..., Basis]:
             "upper_bound": upper_bound,
             "constraints": constraints,
         }
-        return _on_finite(x, lambda known: library.cubic_spline(known, cyclic, state, **options))
+        return _on_finite(
+            x, lambda known: formulaic_bridge.cubic_spline(known, cyclic, state, **options)
+        )
 
     return spline
 

@@ -11,7 +11,7 @@ from functools import reduce
 import numpy as np
 
 from svycausal.errors import SvyCausalError, counted
-from svycausal.formula import library
+from svycausal.formula import formulaic_bridge
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Term, Terms, term_label
 from svycausal.formula.values import Basis, Factor, Value, not_numeric
@@ -182,7 +182,7 @@ def _coding(
         if centred:
             coding[0] = -1
         elif value.contrast is not None and width > 1:
-            coding, kept = library.contrast_matrix(value.contrast, labels)
+            coding, kept = formulaic_bridge.contrast_matrix(value.contrast, labels)
     fitted, every = ([f"{variable.label}[{label}]" for label in part] for part in (kept, labels))
     return coding, fitted, every
 

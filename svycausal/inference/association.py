@@ -7,8 +7,8 @@ import math
 import numpy as np
 from scipy import special
 
-from svycausal.inference.distributions import WaldTest
 from svycausal.inference.inference import Inference
+from svycausal.inference.wald import WaldTest
 
 
 def rao_scott(hypothesis: str, cells: Inference, shape: tuple[int, int], count: int) -> WaldTest:

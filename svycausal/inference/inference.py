@@ -14,7 +14,7 @@ import pandas as pd
 from svycausal.design.deviations import Deviations, beside
 from svycausal.errors import SvyCausalError, suggestion
 from svycausal.inference import rubin
-from svycausal.inference.distributions import WaldMethod, WaldTest, t_pvalue, t_quantile
+from svycausal.inference.wald import WaldMethod, WaldTest, t_pvalue, t_quantile
 from svycausal.numerics.arrays import Array, Positions
 
 CANCELLED = 1e-13  # a variance this far below those of its terms is rounding error

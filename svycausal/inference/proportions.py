@@ -6,7 +6,7 @@ import math
 
 from scipy import special
 
-from svycausal.inference.distributions import t_quantile
+from svycausal.inference.wald import t_quantile
 
 FEWEST_OBSERVATIONS, FEWEST_DF = 30, 8
 NARROW, WIDE, RELATIVELY_WIDE = 0.05, 0.3, 1.3

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from svycausal.inference.distributions import t_quantile
 from svycausal.inference.inference import Inference, Numbers
+from svycausal.inference.wald import t_quantile
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.quantiles import Distribution
 

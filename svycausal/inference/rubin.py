@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from svycausal.inference.distributions import WaldMethod, WaldTest, wald
+from svycausal.inference.wald import WaldMethod, WaldTest, wald
 from svycausal.numerics.arrays import Array
 
 

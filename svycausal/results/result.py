@@ -14,8 +14,8 @@ from svycausal.display.report import Printable, Report, styled
 from svycausal.display.table import Table
 from svycausal.errors import SvyCausalError, checks_keywords, listing, note, suggestion, warning
 from svycausal.inference.contrasts import contrasts_of, restrictions, rows_named
-from svycausal.inference.distributions import WaldMethod, WaldTest
 from svycausal.inference.inference import Inference
+from svycausal.inference.wald import WaldMethod, WaldTest
 from svycausal.numerics.arrays import Array
 from svycausal.results.estimates import estimates_table, label_of, plot_estimates
 from svycausal.results.record import Facts, Record

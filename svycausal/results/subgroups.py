@@ -14,8 +14,8 @@ from svycausal.display.labels import Label, Labels
 from svycausal.display.report import Printable, reports_by_subgroup
 from svycausal.display.table import Cell, Table
 from svycausal.errors import SvyCausalError, checks_keywords, choose, suggestion
-from svycausal.inference.distributions import verdict
 from svycausal.inference.inference import Inference, join
+from svycausal.inference.wald import verdict
 from svycausal.results.estimates import (
     BLANK,
     Columns,

@@ -13,14 +13,14 @@ from svycausal.design.design import SurveyDesign
 from svycausal.design.sample import Inputs, Sample
 from svycausal.design.survey import Weights
 from svycausal.display import plots
-from svycausal.effects.balance import BALANCED, Balance, pooled_balance, poor_balance
-from svycausal.effects.comparison import NOTABLE_LOSS, Comparison, DesignStage
+from svycausal.effects.balance.plots import love, overlap
+from svycausal.effects.balance.products import unbalanced_products
+from svycausal.effects.balance.table import BALANCED, Balance, pooled_balance, poor_balance
 from svycausal.effects.entropy import EntropyModel
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.extremes import require_overlap, uneven_weights
 from svycausal.effects.measures import Measure
-from svycausal.effects.plots import love, overlap
-from svycausal.effects.products import unbalanced_products
+from svycausal.effects.propensity_stage import NOTABLE_LOSS, Comparison, DesignStage
 from svycausal.effects.scores import PropensityScore, ScoreModel
 from svycausal.effects.weights import FittedWeights
 from svycausal.effects.wrong_model import wrong_score_model

@@ -12,7 +12,7 @@ import pandas as pd
 from svycausal.display import plots
 from svycausal.display.labels import Label, Labels
 from svycausal.display.table import Table
-from svycausal.effects.balance import Balance, in_full, pooled_balance
+from svycausal.effects.balance.table import Balance, in_full, pooled_balance
 from svycausal.errors import SvyCausalError, checks_keywords, choose
 from svycausal.formula.terms import Terms, parse_model
 from svycausal.inference.inference import Inference, Row, Variance

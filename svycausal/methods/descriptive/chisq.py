@@ -18,8 +18,8 @@ from svycausal.display.table import Cell, Table
 from svycausal.errors import SvyCausalError, checks_keywords, choose
 from svycausal.formula.terms import Formula, Names, Terms, parse_variables
 from svycausal.inference.association import rao_scott
-from svycausal.inference.distributions import WaldTest, verdict
 from svycausal.inference.inference import Inference, Row
+from svycausal.inference.wald import WaldTest, verdict
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import totals_by
 from svycausal.results.record import Facts

@@ -14,9 +14,9 @@ from svycausal.analysis.estimator import MAIN, Fitted, VarianceRule, is_paper
 from svycausal.analysis.infer import count_rows, follow_up
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, columns_of, design_of, survey_of
+from svycausal.design.imputations import share_equal_parts
 from svycausal.design.population import population_table
 from svycausal.design.sample import Inputs, Sample
-from svycausal.design.versions import share_equal_parts
 from svycausal.display import plots
 from svycausal.display.labels import Labels
 from svycausal.display.table import Table

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from svycausal.analysis.checks import aliasing
-from svycausal.design.calibration import locate_cells
 from svycausal.design.design import SurveyDesign, survey_of
+from svycausal.design.raking import locate_cells
 from svycausal.design.sample import Inputs, Sample, build_sample
 from svycausal.design.survey import Weights
 from svycausal.effects.scores import BinaryModel, BinaryScore, both_probabilities

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svycausal.design.sample import Sample
-from svycausal.effects.balance import Balance, compare_groups
+from svycausal.effects.balance.table import Balance, compare_groups
 from svycausal.effects.scores import WEIGHT_COLUMN
 from svycausal.formula.model import Columns, Model, build_model
 from svycausal.formula.syntax import Variable

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from svycausal.effects.comparison import DesignStage
+from svycausal.effects.propensity_stage import DesignStage
 from svycausal.methods.match.problem import Problem
 from svycausal.methods.match.search import Matching
 from svycausal.numerics.arrays import Array, combine_codes, group_means

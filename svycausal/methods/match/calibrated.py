@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from svycausal.effects.comparison import DesignStage
+from svycausal.effects.propensity_stage import DesignStage
 from svycausal.methods.match.problem import Links
 from svycausal.methods.match.search import Matching
 from svycausal.methods.match.transfer import FEWEST_IN_A_CELL, neighbourhoods, run_length

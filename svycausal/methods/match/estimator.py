@@ -11,9 +11,9 @@ import numpy as np
 from svycausal.analysis.estimator import Estimates, Fitted, Inferences
 from svycausal.design.sample import Sample
 from svycausal.design.survey import Weights
-from svycausal.effects.balance import BADLY_BALANCED, BALANCED, Balance, unbalanced
-from svycausal.effects.comparison import Comparison, Reweighted
+from svycausal.effects.balance.table import BADLY_BALANCED, BALANCED, Balance, unbalanced
 from svycausal.effects.effect import MEANS
+from svycausal.effects.propensity_stage import Comparison, Reweighted
 from svycausal.effects.regression import Gap, regression_gap
 from svycausal.effects.scores import WEIGHT_COLUMN
 from svycausal.errors import Notice, caution, counted, note, warning

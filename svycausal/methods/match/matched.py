@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from svycausal.effects.comparison import DesignStage
+from svycausal.effects.propensity_stage import DesignStage
 from svycausal.effects.regression import Gap
 from svycausal.effects.scores import LOG_ODDS
 from svycausal.methods.match.baseline import Baseline

@@ -13,11 +13,11 @@ import pandas as pd
 from svycausal.analysis.estimator import VarianceRule
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, columns_of
-from svycausal.design.versions import stack_versions
-from svycausal.effects.comparison import two_groups
+from svycausal.design.imputations import stack_versions
 from svycausal.effects.effect import EffectName
 from svycausal.effects.estimands import Estimand, EstimandName
 from svycausal.effects.measures import Measure
+from svycausal.effects.propensity_stage import two_groups
 from svycausal.effects.results import PropensityResult
 from svycausal.effects.scores import ScoreWeights, Trim
 from svycausal.errors import (

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from svycausal.design.ordering import canonical_order
-from svycausal.effects.comparison import DesignStage
+from svycausal.effects.propensity_stage import DesignStage
 from svycausal.errors import SvyCausalError
 from svycausal.formula.syntax import Variable
 from svycausal.methods.match import calipers, kd_tree, sorted_search

@@ -12,7 +12,7 @@ from svycausal.analysis.pipeline import analyse
 from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.display.report import Printable, Report
 from svycausal.display.table import Cell, Table
-from svycausal.effects.balance import POOR_BALANCE
+from svycausal.effects.balance.table import POOR_BALANCE
 from svycausal.errors import Notice, SvyCausalError, UnknownArgumentError, suggestion
 from svycausal.methods.match.method import MatchResult, matching_estimator, svy_match
 from svycausal.parallel import progress

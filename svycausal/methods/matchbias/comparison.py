@@ -9,8 +9,8 @@ import pandas as pd
 
 from svycausal.display.table import Cell, Kind, Table
 from svycausal.formula.model import INTERCEPT, Model
-from svycausal.inference.distributions import WaldTest
 from svycausal.inference.inference import Inference, join
+from svycausal.inference.wald import WaldTest
 from svycausal.methods.matchbias.fits import FULL_WITH_DONORS, METHODS
 
 PAIRS = (

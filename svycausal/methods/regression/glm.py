@@ -20,8 +20,8 @@ from svycausal.errors import SvyCausalError, checks_keywords, choose
 from svycausal.formula.model import Model
 from svycausal.formula.outcomes import Outcome
 from svycausal.formula.terms import Names, parse_regression
-from svycausal.inference.distributions import t_quantile
 from svycausal.inference.rubin import pool_independent
+from svycausal.inference.wald import t_quantile
 from svycausal.methods.regression.coefficients import (
     coefficients,
     counts_of_one_or_two,

@@ -23,7 +23,7 @@ from svycausal.errors import Notice, SvyCausalError, listing, note, warning
 from svycausal.formula.groups import Groups
 from svycausal.formula.model import INTERCEPT, Columns, Model
 from svycausal.formula.outcomes import Outcome
-from svycausal.inference.distributions import wald
+from svycausal.inference.wald import wald
 from svycausal.methods.regression.coefficients import (
     coefficients,
     counts_of_one_or_two,

@@ -18,7 +18,7 @@ from svycausal.effects.results import EffectResult, effect_facts
 from svycausal.errors import SvyCausalError, checks_keywords, choose, listing, suggestion
 from svycausal.formula.groups import Compare
 from svycausal.formula.terms import Names, parse_comparison
-from svycausal.inference.distributions import WaldTest, verdict
+from svycausal.inference.wald import WaldTest, verdict
 from svycausal.methods.regression.interactions import Regressed, RegressionEstimator
 from svycausal.numerics.families import resolve_family
 from svycausal.results.record import Facts

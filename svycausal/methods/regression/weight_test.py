@@ -18,7 +18,7 @@ from svycausal.errors import SvyCausalError, checks_keywords
 from svycausal.formula.groups import Pair, checked_pair
 from svycausal.formula.outcomes import Outcome
 from svycausal.formula.terms import Names, parse_either
-from svycausal.inference.distributions import WaldTest, t_pvalue, verdict
+from svycausal.inference.wald import WaldTest, t_pvalue, verdict
 from svycausal.methods.regression.coefficients import coefficients
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.glm import Fit, fit_glm

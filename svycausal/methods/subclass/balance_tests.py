@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from svycausal.effects.balance import shown_columns
-from svycausal.effects.comparison import DesignStage
-from svycausal.inference.distributions import wald
+from svycausal.effects.balance.table import shown_columns
+from svycausal.effects.propensity_stage import DesignStage
+from svycausal.inference.wald import wald
 from svycausal.methods.subclass.subclasses import Subclasses
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, means_by, stack

@@ -10,7 +10,7 @@ import numpy as np
 
 from svycausal.analysis.estimator import Estimates, Fitted, Inferences, Labelled
 from svycausal.design.sample import Sample
-from svycausal.effects.comparison import Comparison, Reweighted
+from svycausal.effects.propensity_stage import Comparison, Reweighted
 from svycausal.errors import Notice, note
 from svycausal.formula.terms import term_label
 from svycausal.inference.inference import Row, propagate

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from svycausal.effects.comparison import DesignStage
+from svycausal.effects.propensity_stage import DesignStage
 from svycausal.errors import Notice, SvyCausalError, counted, note, warning, whole_number
 from svycausal.numerics.arrays import Array, split_rows
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from svycausal.effects.comparison import DesignStage
+from svycausal.effects.propensity_stage import DesignStage
 from svycausal.effects.regression import Confounded, regression_gap
 from svycausal.effects.scores import LOG_ODDS
 from svycausal.errors import SvyCausalError

@@ -16,9 +16,9 @@ from svycausal.design.sample import Sample
 from svycausal.effects.late_entry import cohort_of, late_entry_notices
 from svycausal.errors import Notice, SvyCausalError, warning
 from svycausal.formula.survival import FollowUp
-from svycausal.inference.distributions import t_quantile
 from svycausal.inference.inference import Row, Variance
 from svycausal.inference.quantiles import woodruff
+from svycausal.inference.wald import t_quantile
 from svycausal.methods.descriptive.domains import Domains
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.cox import Events, Likelihood

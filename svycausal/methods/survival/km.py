@@ -26,7 +26,7 @@ from svycausal.formula.survival import checked_times, time_label
 from svycausal.formula.survival_terms import is_strata, outcome_as_predictor
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names, Terms, parse_regression
-from svycausal.inference.distributions import WaldTest, verdict
+from svycausal.inference.wald import WaldTest, verdict
 from svycausal.methods.descriptive.domains import Domains
 from svycausal.methods.survival.curves import LOGRANK, Curves
 from svycausal.methods.survival.shared import refuse_subgroups_by_outcome, strata_codes

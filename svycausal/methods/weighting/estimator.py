@@ -12,12 +12,12 @@ import numpy as np
 from svycausal.analysis.estimator import Estimates, Fitted
 from svycausal.design.sample import Sample
 from svycausal.design.survey import Weights
-from svycausal.effects.comparison import Comparison, DesignStage, Reweighted
 from svycausal.effects.effect import Effects
 from svycausal.effects.entropy import EntropyModel
 from svycausal.effects.extremes import CERTAIN, require_overlap, uneven_weights
 from svycausal.effects.learners import LearnedOutcomes, LearnedScores
 from svycausal.effects.outcome_models import GLMOutcomes, OutcomeModel, Prediction
+from svycausal.effects.propensity_stage import Comparison, DesignStage, Reweighted
 from svycausal.effects.scores import PropensityScore, SuppliedScores
 from svycausal.effects.weights import FittedWeights
 from svycausal.formula.outcomes import Outcome

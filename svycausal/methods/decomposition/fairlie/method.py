@@ -12,18 +12,18 @@ from svycausal.errors import SvyCausalError, checks_keywords, choose, flag, whol
 from svycausal.formula.groups import Pair
 from svycausal.formula.terms import Names
 from svycausal.methods.decomposition.blocks import Blocks, assign_blocks
-from svycausal.methods.decomposition.model import (
-    Reference,
-    decomposition_inputs,
-    describe_reference,
-)
-from svycausal.methods.decomposition.nonlinear import (
+from svycausal.methods.decomposition.fairlie.estimator import (
     FairlieDetails,
     FairlieEstimator,
     Intercept,
     Order,
 )
-from svycausal.methods.decomposition.orders import SAMPLED_PAIRS
+from svycausal.methods.decomposition.fairlie.orders import SAMPLED_PAIRS
+from svycausal.methods.decomposition.model import (
+    Reference,
+    decomposition_inputs,
+    describe_reference,
+)
 from svycausal.methods.decomposition.result import DecompositionResult
 from svycausal.numerics.families import GAUSSIAN, LOGIT, PROBIT
 from svycausal.results.record import Facts

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from svycausal.methods.decomposition.orders import Plan
-from svycausal.methods.decomposition.pairing import Pairs
+from svycausal.methods.decomposition.fairlie.orders import Plan
+from svycausal.methods.decomposition.fairlie.pairing import Pairs
 from svycausal.numerics.arrays import Array, group_sums, row_blocks
 from svycausal.numerics.families import Family
 from svycausal.numerics.matrix import ModelMatrix

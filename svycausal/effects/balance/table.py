@@ -13,8 +13,12 @@ from svycausal.design.sample import Sample
 from svycausal.display.labels import Codebook, Labels
 from svycausal.display.report import Printable, Report, styled
 from svycausal.display.table import Kind, Table
-from svycausal.effects import plots
-from svycausal.effects.distributions import kolmogorov_smirnov, plot_distributions, with_term
+from svycausal.effects.balance import plots
+from svycausal.effects.balance.distributions import (
+    kolmogorov_smirnov,
+    plot_distributions,
+    with_term,
+)
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.scores import WEIGHT_COLUMN
 from svycausal.errors import Notice, SvyCausalError, caution, checks_keywords, warning

@@ -14,12 +14,12 @@ from svycausal.analysis.estimator import Estimates, Finish, Fitted, VarianceRule
 from svycausal.design.design import SurveyDesign, columns_of, survey_of
 from svycausal.design.sample import Inputs, Sample
 from svycausal.design.survey import Weights
-from svycausal.effects.balance import Balance, assess_balance, poor_balance
+from svycausal.effects.balance.products import unbalanced_products
+from svycausal.effects.balance.table import Balance, assess_balance, poor_balance
 from svycausal.effects.effect import Effects
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.measures import Measure
 from svycausal.effects.multinomial import usual_score_model
-from svycausal.effects.products import unbalanced_products
 from svycausal.effects.scores import (
     PropensityScore,
     ScoreModel,

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from svycausal.methods.decomposition.orders import Plan
-from svycausal.methods.decomposition.pairing import Pairs, Ranked, exact_pairs
-from svycausal.methods.decomposition.switching import Switched, Switching
+from svycausal.methods.decomposition.fairlie.orders import Plan
+from svycausal.methods.decomposition.fairlie.pairing import Pairs, Ranked, exact_pairs
+from svycausal.methods.decomposition.fairlie.switching import Switched, Switching
 from svycausal.numerics.arrays import Array, effective_size, group_sums, renumber, row_blocks
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.trend import FLAT

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from svycausal.design.sample import Sample
-from svycausal.effects.balance import BADLY_BALANCED
+from svycausal.effects.balance.table import BADLY_BALANCED
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.syntax import Name, Variable, column_variable, spelt
 from svycausal.formula.values import Basis, Factor, take

@@ -15,12 +15,12 @@ from svycausal.errors import Notice, SvyCausalError, note, warning
 from svycausal.formula.groups import Groups
 from svycausal.formula.outcomes import Outcome
 from svycausal.inference.inference import Row
-from svycausal.methods.decomposition.linearise import linearise, variance_shares
+from svycausal.methods.decomposition.fairlie.influence import linearise, variance_shares
+from svycausal.methods.decomposition.fairlie.orders import Plan, one_order, plan_for
+from svycausal.methods.decomposition.fairlie.pairing import Ranked, drawn_pairs
+from svycausal.methods.decomposition.fairlie.switching import Switching
 from svycausal.methods.decomposition.model import Covariates, Reference
-from svycausal.methods.decomposition.orders import Plan, one_order, plan_for
-from svycausal.methods.decomposition.pairing import Ranked, drawn_pairs
 from svycausal.methods.decomposition.result import MEANS, Component, Decomposed
-from svycausal.methods.decomposition.switching import Switching
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, mean, stack
 from svycausal.numerics.families import Family

@@ -1,0 +1,1 @@
+"""Covariate balance: its table, whole distributions, squares and products, and plots."""

@@ -1,0 +1,1 @@
+"""Fairlie's decomposition of a gap in a binary outcome."""
