@@ -48,7 +48,7 @@ def infer(fits: Sequence[Fitted]) -> list[Inferred]:
     return [found[fit] for fit in fits]
 
 
-def follow_up(versions: Sequence[Fitted], *, quietly: bool = False) -> Inference:
+def infer_and_pool(versions: Sequence[Fitted], *, quietly: bool = False) -> Inference:
     """Further estimates that a result makes when asked, pooled. Their warnings are raised here."""
     found = infer(versions)
     for notice in () if quietly else once_each([each.notices for each in found]):

@@ -33,7 +33,7 @@ class FittedWeights:
         values = np.where(is_free, self.values, limits)
         return FittedWeights(values, partial(_through_some, self.through, is_free))
 
-    def carried(self, estimate: Estimate, parts: Sequence[Estimate]) -> Estimate:
+    def add_weight_influence(self, estimate: Estimate, parts: Sequence[Estimate]) -> Estimate:
         """With the fitted stage's influence, where `parts` took these weights as known."""
         sources = {source for part in parts for source in part.influence.loadings}
         own = {s: loading for s, loading in estimate.influence.loadings.items() if s in sources}

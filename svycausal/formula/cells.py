@@ -22,7 +22,7 @@ from svycausal.numerics.arrays import Array, combine_codes, split_rows
 
 
 @dataclass(frozen=True, eq=False)
-class Cell:
+class CrossedCell:
     """The rows that have one level of each variable."""
 
     levels: Mapping[str, Hashable]
@@ -46,7 +46,7 @@ class Cell:
         return " & ".join(f"{name} = {level_label(level)}" for name, level in self.levels.items())
 
 
-def cross_classify(values: Mapping[Variable, Value]) -> list[Cell]:
+def cross_classify(values: Mapping[Variable, Value]) -> list[CrossedCell]:
     """The cells that occur, with the last variable running fastest. A missing value is in none."""
     factors = {variable.label: as_factor(value) for variable, value in values.items()}
     complete = np.flatnonzero(np.all([factor.codes >= 0 for factor in factors.values()], axis=0))
@@ -54,7 +54,7 @@ def cross_classify(values: Mapping[Variable, Value]) -> list[Cell]:
         return []
     members = split_rows(*combine_codes([factor.codes[complete] for factor in factors.values()]))
     return [
-        Cell({name: f.levels[f.codes[rows[0]]] for name, f in factors.items()}, rows)
+        CrossedCell({name: f.levels[f.codes[rows[0]]] for name, f in factors.items()}, rows)
         for rows in (complete[at] for at in members)
     ]
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from svycausal.analysis.checks import codings, lone_groups
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
-from svycausal.analysis.infer import follow_up
+from svycausal.analysis.infer import infer_and_pool
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign
 from svycausal.design.sample import Inputs, Sample
@@ -32,7 +32,12 @@ from svycausal.methods.decomposition.result import (
     Decomposed,
     DecompositionResult,
 )
-from svycausal.methods.decomposition.rif import Values, Weighted, distribution_notices, long_tails
+from svycausal.methods.decomposition.rif import (
+    Values,
+    WeightedDistribution,
+    distribution_notices,
+    long_tails,
+)
 from svycausal.numerics.estimate import Estimate, stack
 from svycausal.numerics.quantiles import Distribution
 from svycausal.numerics.statistics import DistributionalStatistic, checked_statistics
@@ -89,7 +94,9 @@ class DFLEstimator:
         ]
         is_smooth = np.repeat([each.rif is not None for each in self.statistics], len(parts))
 
-        def distributions(replicate: Weights | None) -> list[tuple[Weighted, FittedWeights]]:
+        def distributions(
+            replicate: Weights | None,
+        ) -> list[tuple[WeightedDistribution, FittedWeights]]:
             """The two groups', and then each counterfactual."""
             survey = sample.weights if replicate is None else replicate.survey
             weights = [
@@ -98,12 +105,12 @@ class DFLEstimator:
             ]
             owners = [*values, *[values[whole.group]] * len(steps)]
             return [
-                (Weighted(own, each.values, self.bandwidth), each)
+                (WeightedDistribution(own, each.values, self.bandwidth), each)
                 for own, each in zip(owners, weights)
             ]
 
         def estimates(
-            found: list[tuple[Weighted, FittedWeights]], *, smooth_only: bool
+            found: list[tuple[WeightedDistribution, FittedWeights]], *, smooth_only: bool
         ) -> Estimates:
             decomposed = [
                 Estimate.fixed(np.zeros(len(parts)))
@@ -193,7 +200,7 @@ class DFLResult(DecompositionResult):
         fits = [estimator.fit(each._details.sample) for each in self._each]
         return replace(
             self,
-            _inference=follow_up(fits, quietly=True),
+            _inference=infer_and_pool(fits, quietly=True),
             _details=cast(DFLDetails, fits[0].details),
         )
 

@@ -16,7 +16,7 @@ from svycausal.formula.outcomes import Outcome
 from svycausal.methods.decomposition.counterfactual import Counterfactual
 from svycausal.methods.decomposition.model import Covariates
 from svycausal.methods.decomposition.result import MEANS, Component
-from svycausal.methods.decomposition.rif import Response, Values, Weighted
+from svycausal.methods.decomposition.rif import Response, Values, WeightedDistribution
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, mean, stack
 from svycausal.numerics.glm import Fit, fit_glm
@@ -79,14 +79,14 @@ class Responses:
         return replace(self, weights=weights.survey, reweighted=reweighted)
 
     @cached_property
-    def groups(self) -> list[Weighted]:
+    def groups(self) -> list[WeightedDistribution]:
         return [
-            Weighted(own, self.weights * mask, self.options.bandwidth)
+            WeightedDistribution(own, self.weights * mask, self.options.bandwidth)
             for own, mask in self.values.items()
         ]
 
     @property
-    def distributions(self) -> list[Weighted]:
+    def distributions(self) -> list[WeightedDistribution]:
         """The groups', and last any reweighted one."""
         if not self.groups or self.counterfactual is None or self.reweighted is None:
             return self.groups
@@ -193,7 +193,7 @@ class Decomposition:
         estimate = stack(list(parts.values())) @ np.vstack(list(sums))
         if reweighted is None or self.fits[0].is_refit:
             return estimate
-        return reweighted.carried(estimate, [means[2], coefficients[2]])
+        return reweighted.add_weight_influence(estimate, [means[2], coefficients[2]])
 
     def refit(self, regressed: Responses) -> Estimate:
         if not self.is_smooth:

@@ -71,7 +71,7 @@ class Values:
 
 
 @dataclass(frozen=True, eq=False)
-class Weighted:
+class WeightedDistribution:
     """Those values under some weights, which are zero in other groups."""
 
     values: Values
@@ -174,7 +174,7 @@ class Weighted:
 
 
 def distribution_notices(
-    groups: Sequence[Weighted], statistics: Iterable[DistributionalStatistic]
+    groups: Sequence[WeightedDistribution], statistics: Iterable[DistributionalStatistic]
 ) -> list[Notice]:
     heaps, spreads, notices = {}, [], []
     for statistic in statistics:
@@ -212,7 +212,7 @@ def distribution_notices(
 
 
 def long_tails(
-    distributions: Sequence[Weighted], statistics: Iterable[DistributionalStatistic]
+    distributions: Sequence[WeightedDistribution], statistics: Iterable[DistributionalStatistic]
 ) -> list[Notice]:
     """Warn of each measure of spread that rests on a few extreme values in some distribution."""
     names = [

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from svycausal.analysis.estimator import MAIN, Fitted, VarianceRule, is_paper
-from svycausal.analysis.infer import count_rows, follow_up
+from svycausal.analysis.infer import count_rows, infer_and_pool
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, columns_of, design_of, survey_of
 from svycausal.design.imputations import share_equal_parts
@@ -94,7 +94,7 @@ class DirectResult(Result):
             self._record, title=title, counts=counts, notices=(), conditional=False, statistics={}
         )
         return Result(
-            _inference=follow_up([own.unadjusted() for own in self._adjusted]), _record=record
+            _inference=infer_and_pool([own.unadjusted() for own in self._adjusted]), _record=record
         )
 
     @checks_keywords
@@ -112,7 +112,7 @@ class DirectResult(Result):
         if at is not None and np.asarray(at).dtype.kind not in "iuf":
             raise SvyCausalError(f"at={at!r} must be values of {name}.")
         points = usual if at is None else np.atleast_1d(np.asarray(at, dtype=float))
-        adjusted = follow_up(
+        adjusted = infer_and_pool(
             [_shares_below(own, name, points) for own in self._adjusted], quietly=True
         ).intervals()
         return _beside(before.share_at(points), adjusted, pd.Index(points, name=name))
@@ -127,7 +127,7 @@ class DirectResult(Result):
         each = []
         for version in self._each:
             after = version._distributions(name)[2]
-            below = follow_up(
+            below = infer_and_pool(
                 [_shares_below(version._details, name, after.quantile(shares))], quietly=True
             )
             each.append(woodruff(below, after.quantile(shares), [after] * len(shares), False))

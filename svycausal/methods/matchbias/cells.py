@@ -22,7 +22,7 @@ ROWS_TO_INSPECT = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Pools:
+class DonorCells:
     """Cells at one level of detail. The last code gathers rows in cells that nobody draws on."""
 
     codes: Array
@@ -36,7 +36,7 @@ class Pools:
         return np.bincount(self.codes, self.shares * values, self.count)[self.codes]
 
 
-def donor_pools(factors: Sequence[Factor], imputed: Array) -> list[Pools]:
+def donor_cells(factors: Sequence[Factor], imputed: Array) -> list[DonorCells]:
     """Drop match variables from the last until every imputed row has a respondent to draw on."""
     waiting, levels = imputed.copy(), []
     for size in range(len(factors), -1, -1):
@@ -49,7 +49,7 @@ def donor_pools(factors: Sequence[Factor], imputed: Array) -> list[Pools]:
             used = np.bincount(codes[recipients], minlength=count) > 0
             shares = (used / np.maximum(respondents, 1))[codes] * ~imputed
             renumbered = np.where(used, np.cumsum(used) - 1, used.sum())[codes]
-            levels.append(Pools(renumbered, recipients, shares, int(used.sum()) + 1, size))
+            levels.append(DonorCells(renumbered, recipients, shares, int(used.sum()) + 1, size))
             waiting &= ~recipients
         if not waiting.any():
             break

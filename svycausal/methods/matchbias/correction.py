@@ -12,7 +12,7 @@ import numpy as np
 
 from svycausal.design.survey import Weights
 from svycausal.errors import SvyCausalError
-from svycausal.methods.matchbias.cells import Pools
+from svycausal.methods.matchbias.cells import DonorCells
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
 from svycausal.numerics.glm import Fit
@@ -34,7 +34,7 @@ class Correction:
 
     full: Fit
     imputed: Array
-    pools: list[Pools]
+    pools: list[DonorCells]
     respondent_gram: Array
     own_donors: bool
 

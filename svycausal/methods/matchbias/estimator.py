@@ -15,7 +15,7 @@ from svycausal.formula.evaluate import Evaluator, checked_condition
 from svycausal.formula.model import Model
 from svycausal.formula.outcomes import Outcome
 from svycausal.formula.syntax import Variable
-from svycausal.methods.matchbias.cells import donor_pools, outside_donors
+from svycausal.methods.matchbias.cells import donor_cells, outside_donors
 from svycausal.methods.matchbias.correction import SingularCorrection
 from svycausal.methods.matchbias.fits import Fits, Method
 from svycausal.methods.regression.coefficients import coefficients
@@ -71,7 +71,7 @@ class MatchBiasEstimator:
         imputed = np.any(waves, axis=0)
         if imputed.all() or not imputed.any():
             raise SvyCausalError(self._why_one_kind_alone(sample, bool(imputed.all())))
-        pools = donor_pools([sample.factor(v) for v in self.cells], imputed) if self.cells else None
+        pools = donor_cells([sample.factor(v) for v in self.cells], imputed) if self.cells else None
         fits = Fits.of(
             model,
             outcome.values,

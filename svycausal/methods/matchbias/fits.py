@@ -11,7 +11,7 @@ import numpy as np
 from svycausal.design.survey import Weights
 from svycausal.errors import SvyCausalError
 from svycausal.formula.model import Model
-from svycausal.methods.matchbias.cells import Pools
+from svycausal.methods.matchbias.cells import DonorCells
 from svycausal.methods.matchbias.correction import Correction
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
@@ -43,7 +43,7 @@ class Fits:
         y: Array,
         weights: Array,
         imputed: Array,
-        pools: list[Pools] | None,
+        pools: list[DonorCells] | None,
         own_donors: bool,
         paper: bool,
     ) -> Fits:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from svycausal.analysis.infer import count_rows, follow_up
+from svycausal.analysis.infer import count_rows, infer_and_pool
 from svycausal.display.labels import Labels
 from svycausal.display.report import Report
 from svycausal.display.table import Kind, Table
@@ -92,7 +92,7 @@ class MatchBiasResult(Result):
         Each is a difference from respondents at the first level, given the formula's other terms.
         """
         fits: list[Any] = [fit_profile(each._details, by) for each in self._each]
-        (levels, keys), frame = fits[0].details, follow_up(fits).intervals(level)
+        (levels, keys), frame = fits[0].details, infer_and_pool(fits).intervals(level)
         frame.index = pd.MultiIndex.from_tuples([keys[k] for k in frame.index], names=["rows", by])
         frame.attrs["levels"] = levels
         return frame

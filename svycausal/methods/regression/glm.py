@@ -11,7 +11,7 @@ import pandas as pd
 
 from svycausal.analysis.checks import codings, lone_levels, model_notices, resting_on
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted
-from svycausal.analysis.infer import follow_up
+from svycausal.analysis.infer import infer_and_pool
 from svycausal.analysis.pipeline import run
 from svycausal.design.columns import as_frame
 from svycausal.design.design import SurveyDesign, checked_df, design_of, survey_of, versions_of
@@ -176,7 +176,9 @@ class GLMResult(Result):
         versions = self._counterfactuals("margins")
         settings = settings_of(versions[0], variables, at)
         notices = beyond_the_data(versions[0], settings)
-        inference = follow_up([replace(margins(v, settings), notices=notices) for v in versions])
+        inference = infer_and_pool(
+            [replace(margins(v, settings), notices=notices) for v in versions]
+        )
         notices += self._record.notices
         return MarginsResult(
             _inference=inference,
@@ -202,7 +204,7 @@ class GLMResult(Result):
         fits = [marginal_effects(v, variables) for v in self._counterfactuals("marginal_effects")]
         record = replace(self._record, title="Average marginal effects")
         return self._derived(
-            follow_up(fits), record, Variance=["through the model and the covariates"]
+            infer_and_pool(fits), record, Variance=["through the model and the covariates"]
         )
 
     def _counterfactuals(self, member: str) -> list[Counterfactuals]:

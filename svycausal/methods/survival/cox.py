@@ -10,7 +10,7 @@ import pandas as pd
 
 from svycausal.analysis.checks import aliasing, codings, lone_levels, resting_on
 from svycausal.analysis.estimator import MAIN, Fitted, Labelled
-from svycausal.analysis.infer import follow_up
+from svycausal.analysis.infer import infer_and_pool
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.design.sample import Inputs, Sample
@@ -67,7 +67,9 @@ class CoxResult(Result):
         These are score tests for adding the term times the share that has failed, with the
         design's variance. `to_frame()` has statistic, df1, df2 and p.
         """
-        scores = follow_up([each._details.trend_in_time() for each in self._each], quietly=True)
+        scores = infer_and_pool(
+            [each._details.trend_in_time() for each in self._each], quietly=True
+        )
         scores = scores.where(lambda row: row.variance == "measured")
         parts = {row.term: scores.of_term(row.term) for row in scores.rows} | {"(all)": scores}
         tests = (part.test("", np.eye(len(part))) for part in parts.values())

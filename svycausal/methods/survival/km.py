@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from svycausal.analysis.estimator import Estimates, Fitted
-from svycausal.analysis.infer import follow_up
+from svycausal.analysis.infer import infer_and_pool
 from svycausal.analysis.pipeline import run
 from svycausal.analysis.pooling import once_each
 from svycausal.design.design import SurveyDesign, survey_of
@@ -73,7 +73,7 @@ class CurvesResult(Result):
             [[*fit.sample.notices, *_circular(fit.sample), *fit.notices] for fit in fits]
         )
         record = replace(self._record, title=title, notices=tuple(notices))
-        return self._derived(follow_up(fits), record, Variance=variance)
+        return self._derived(infer_and_pool(fits), record, Variance=variance)
 
     def logrank(self) -> WaldTest:
         """The design-based log-rank test that the curves are equal, as Korn and Graubard's F.
@@ -113,7 +113,7 @@ class CurvesResult(Result):
         grid = np.unique(
             np.r_[curves.starts, np.quantile(exits, np.linspace(0, 1, most), method="nearest")]
         )
-        found = follow_up([each._details.at(grid) for each in self._each], quietly=True)
+        found = infer_and_pool([each._details.at(grid) for each in self._each], quietly=True)
         for notice in curves.entry_notices(np.unique(np.r_[curves.usual_times(), exits[-1]])):
             notice.emit()
         ax = plots.canvas(

@@ -28,7 +28,7 @@ Predictions = Sequence[Sequence[Prediction]]  # by group and outcome
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Weighted(Reweighted):
+class WeightingDetails(Reweighted):
     options: WeightingEstimator
     cap: Cap | None
 
@@ -100,7 +100,7 @@ class WeightingEstimator(Comparison):
         by_group = sample.once("weights", lambda: _group_weights(stage, score, sample.weights, cap))
         final = sample.once("final", lambda: _summed(by_group))
         effects = stage.effects(final)
-        details = Weighted(
+        details = WeightingDetails(
             stage=stage,
             final=final,
             effects=effects,

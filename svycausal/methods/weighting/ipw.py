@@ -34,7 +34,7 @@ from svycausal.formula.survival import is_survival
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names, parse_comparison
 from svycausal.methods.weighting import plots
-from svycausal.methods.weighting.estimator import Weighted, WeightingEstimator
+from svycausal.methods.weighting.estimator import WeightingDetails, WeightingEstimator
 from svycausal.results.record import Facts
 from svycausal.results.subgroups import SubgroupResult
 
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
 class IPWResult(PropensityResult):
     """An effect by weighting. `plot("differences")` is Rosenbaum's Figure 2."""
 
-    _details: Weighted
+    _details: WeightingDetails
 
     _PLOTS = (*PropensityResult._PLOTS, "differences", "weights")
     _ADJUSTED = ", in an outcome model for each group"
