@@ -20,7 +20,7 @@ from svycausal import (
     svy_quantile,
     svy_table,
 )
-from svycausal.methods.decomposition import orders
+from svycausal.methods.decomposition.fairlie import orders
 from tests.helpers import BINARY, FORMULA, assert_same_result, clustered, flat, simulated
 
 BLOCKS = ["explained:x1", "explained:x2", "explained:f"]
