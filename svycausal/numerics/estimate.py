@@ -103,29 +103,52 @@ class Estimate:
         return replace(self, influence=self.influence + influence)
 
     def __add__(self, operand: Operand) -> Estimate:
-        one, other = self._aligned(operand)
-        return one._binary(other, one.value + other.value, 1, 1)
+        x, y = self._aligned(operand)
+        return x._binary(y, x.value + y.value, 1, 1)
+
+    __radd__ = __add__
 
     def __sub__(self, operand: Operand) -> Estimate:
-        one, other = self._aligned(operand)
-        return one._binary(other, one.value - other.value, 1, -1)
+        x, y = self._aligned(operand)
+        return x._binary(y, x.value - y.value, 1, -1)
 
     def __rsub__(self, operand: Array | float) -> Estimate:
         return Estimate.fixed(operand) - self
 
+    def __neg__(self) -> Estimate:
+        return self.chain(-self.value, -1)
+
     def __mul__(self, operand: Operand) -> Estimate:
-        one, other = self._aligned(operand)
-        return one._binary(other, one.value * other.value, other.value, one.value)
+        x, y = self._aligned(operand)
+        return x._binary(y, x.value * y.value, y.value, x.value)
 
     __rmul__ = __mul__
 
     def __truediv__(self, operand: Operand) -> Estimate:
-        one, other = self._aligned(operand)
-        ratio = one.value / other.value
-        return one._binary(other, ratio, 1 / other.value, -ratio / other.value)
+        x, y = self._aligned(operand)
+        ratio = x.value / y.value
+        return x._binary(y, ratio, 1 / y.value, -ratio / y.value)
+
+    def __rtruediv__(self, operand: Array | float) -> Estimate:
+        return Estimate.fixed(operand) / self
+
+    def __pow__(self, operand: Operand) -> Estimate:
+        """Return x^y, whose slopes are y x^(y - 1) in x, and x^y log(x) in y."""
+        x, y = self._aligned(operand)
+        power = x.value**y.value
+        slope_in_x = y.value * x.value ** np.where(y.value == 0, 0, y.value - 1)
+        # A fixed exponent needs no slope, and its base may be negative.
+        slope_in_y = power * np.log(x.value) if isinstance(operand, Estimate) else 0.0
+        return x._binary(y, power, slope_in_x, slope_in_y)
+
+    def __rpow__(self, operand: Array | float) -> Estimate:
+        return Estimate.fixed(operand) ** self
 
     def __matmul__(self, matrix: Array) -> Estimate:
         return Estimate(np.atleast_1d(self.value @ matrix), self.influence @ matrix)
+
+    def __rmatmul__(self, matrix: Array) -> Estimate:
+        return self @ np.transpose(matrix)
 
     def __getitem__(self, positions: Positions) -> Estimate:
         chosen = np.atleast_1d(np.arange(len(self))[positions])
@@ -133,6 +156,10 @@ class Estimate:
 
     def log(self) -> Estimate:
         return self.chain(np.log(self.value), 1 / self.value)
+
+    def exp(self) -> Estimate:
+        exponential = np.exp(self.value)
+        return self.chain(exponential, exponential)
 
 
 def stack(estimates: Sequence[Estimate], axis: str | None = None) -> Estimate:
