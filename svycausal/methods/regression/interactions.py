@@ -30,6 +30,7 @@ from svycausal.methods.regression.coefficients import (
     outcomes_for,
 )
 from svycausal.methods.regression.extrapolation import extrapolation
+from svycausal.methods.regression.mean_prediction import mean_prediction
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, stack
 from svycausal.numerics.families import LOGIT, Family
@@ -85,16 +86,17 @@ class Regression:
 
     def means(self, target: FittedWeights, estimate: Estimate, *, fixed: bool) -> Estimate:
         """The average prediction over `target`, as if all were in each group in turn."""
-        matrix, family, means = self.base.matrix, self.fit.family, []
-        for group in range(len(self.groups)):
-            slopes = estimate @ self.as_group(group)
-            linear_predictor = matrix.dot(slopes.value) + self.fit.offset
-            average = target.mean(family.mean(linear_predictor)[:, None])
-            gradient = (
-                matrix.tdot(target.values * family.slope(linear_predictor)) / target.values.sum()
+        means = [
+            mean_prediction(
+                estimate @ self.as_group(group),
+                self.base.matrix,
+                self.fit.offset,
+                self.fit.family,
+                target,
+                rows_are_fixed=fixed,
             )
-            average = Estimate.fixed(average.value) if fixed else average
-            means.append(average.plus_influence(slopes.influence @ gradient))
+            for group in range(len(self.groups))
+        ]
         return stack(means, "group")
 
     @property

@@ -18,6 +18,7 @@ from svycausal.design.sample import Sample
 from svycausal.design.survey import Weights
 from svycausal.display import plots
 from svycausal.display.labels import column_of
+from svycausal.effects.weights import FittedWeights
 from svycausal.errors import (
     Notice,
     SvyCausalError,
@@ -33,9 +34,10 @@ from svycausal.formula.terms import Names, parse_columns
 from svycausal.formula.values import Factor, as_factor, find_column, level_label, read_column
 from svycausal.inference.inference import Row
 from svycausal.methods.regression.derivatives import is_call
+from svycausal.methods.regression.mean_prediction import mean_prediction
 from svycausal.methods.regression.predict import NewRows
 from svycausal.numerics.arrays import Array
-from svycausal.numerics.estimate import Estimate, mean, stack
+from svycausal.numerics.estimate import Estimate, stack
 from svycausal.numerics.glm import Fit
 from svycausal.numerics.quantiles import Distribution
 from svycausal.results.result import Result
@@ -183,18 +185,16 @@ class Counterfactuals:
         new_rows = cache(build) if isinstance(self.sample.survey.scheme, Replicates) else build
 
         def estimates(fit: Fit, weights: Array) -> Estimate:
-            coefficients, means = fit.estimate(), []
+            coefficients = fit.estimate()
+            averaged = FittedWeights.known(weights)
+            means = []
             for k in range(len(changes)):
                 new = new_rows(k)
                 if not fit.is_refit:
                     self.refuse_aliased(new.model, new.model.matrix.tdot(fit.weights), changes[k])
                     unmeasured[k] = fit.weights @ self.doubtful_rows(new.model) > 0.5
-                index = new.model.matrix.dot(fit.coef) + new.offset
-                gradient = new.model.matrix.tdot(weights * family.slope(index)) / weights.sum()
                 means.append(
-                    mean(weights, family.mean(index)).plus_influence(
-                        coefficients.influence @ gradient
-                    )
+                    mean_prediction(coefficients, new.model.matrix, new.offset, family, averaged)
                 )
             return stack(means)
 
