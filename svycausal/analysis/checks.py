@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from svycausal.analysis.infer import lone_units
+from svycausal.analysis.guards import lone_units
 from svycausal.design.sample import Sample
 from svycausal.errors import Notice, warning
 from svycausal.formula.model import INTERCEPT, Columns, Model
@@ -43,13 +43,6 @@ def model_notices(fit: Fit, model: Columns, name: str) -> list[Notice]:
             )
         )
     return notices
-
-
-def lone_groups(sample: Sample, used: Array | bool = True) -> list[str]:
-    groups = sample.groups
-    return [
-        key for key, mask in zip(groups.labels, groups.masks) if sample.is_one_unit(mask & used)
-    ]
 
 
 def lone_levels(

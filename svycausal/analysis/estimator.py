@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol, get_args
 
@@ -18,20 +18,22 @@ from svycausal.results.record import Coding
 
 VarianceRule = Literal["full", "paper"]
 
+Guard = Literal["constant outcome", "lone group", "no events"]
+
 MAIN = "estimates"
 
 
 class Labelled(NamedTuple):
     """Estimates with their rows.
 
-    `magnitude` is the size of the numbers that each was computed from. A standard error that is
-    rounding error beside it counts as zero: a sign that the data do not vary or, if
-    `has_structural_zeros`, that the estimate is zero by construction.
+    A standard error that is rounding error beside the estimate's magnitude counts as zero: a sign
+    that the data do not vary or, if `has_structural_zeros`, that the estimate is zero by
+    construction. `magnitude` replaces the one that the estimate carries.
     """
 
     rows: Sequence[Row]
     estimate: Estimate
-    magnitude: Array | float = 0.0
+    magnitude: Array | float | None = None
     has_structural_zeros: bool = False
     is_smooth: Array | bool = True  # where not, a refit is ignored, and the influence stands in
 
@@ -57,7 +59,10 @@ class Fitted:
     domains
         The sample's rows in each subgroup, for an estimator that splits them itself.
     lone
-        The groups that are one row or lie in one PSU, so that nothing has a standard error.
+        What lies in one row or one PSU, beyond the compared groups, so that nothing has a standard
+        error.
+    unguarded
+        The checks of `analysis.guards` that do not apply, or that the estimator makes itself.
     codings
         How each variable was read, where subgroups could differ in it.
     finish
@@ -72,6 +77,7 @@ class Fitted:
     dropped: Mapping[str, Array] = field(default_factory=dict)
     domains: Mapping[str, Array] = field(default_factory=dict)
     lone: Sequence[str] = ()
+    unguarded: Collection[Guard] = ()
     notices: Sequence[Notice] = ()
     codings: Mapping[str, Coding] = field(default_factory=dict)
     finish: Finish | None = None

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from svycausal.analysis.estimator import MAIN, Fitted, Inferences, Labelled
+from svycausal.analysis.guards import guarded, no_variation
 from svycausal.analysis.pooling import once_each
 from svycausal.design.deviations import Deviations
 from svycausal.design.sample import Sample
@@ -31,21 +32,24 @@ class Inferred:
 
 
 def infer(fits: Sequence[Fitted]) -> list[Inferred]:
-    """Fits that have the same weights, as subgroups do, share the work on each replicate."""
-    alike: dict[tuple[int, ...], list[Fitted]] = {}
+    """Guard each fit, and give it the design's covariance and degrees of freedom.
+
+    Fits that have the same weights, as subgroups do, share the work on each replicate.
+    """
+    fits = [guarded(fit) for fit in fits]
+    by_weights: dict[tuple[int, int, int], list[Fitted]] = {}
     for fit in fits:
         survey = fit.sample.survey
-        alike.setdefault(
-            tuple(map(id, (survey.scheme, survey.weights, survey.adjustments))), []
-        ).append(fit)
-    found: dict[Fitted, Inferred] = {}
-    for own in alike.values():
-        sample = own[0].sample
-        deviations = design_deviations(
-            sample.survey, [_statistic(fit) for fit in own], sample.n_jobs
-        )
-        found |= {fit: _inferred(fit, *each) for fit, each in zip(own, deviations)}
-    return [found[fit] for fit in fits]
+        identity = id(survey.scheme), id(survey.weights), id(survey.adjustments)
+        by_weights.setdefault(identity, []).append(fit)
+    inferred: dict[Fitted, Inferred] = {}
+    for batch in by_weights.values():
+        sample = batch[0].sample
+        statistics = [_statistic(fit) for fit in batch]
+        found = design_deviations(sample.survey, statistics, sample.n_jobs)
+        for fit, (deviations, failures) in zip(batch, found):
+            inferred[fit] = _inferred(fit, deviations, failures)
+    return [inferred[fit] for fit in fits]
 
 
 def infer_and_pool(versions: Sequence[Fitted], *, quietly: bool = False) -> Inference:
@@ -84,7 +88,6 @@ def _inferred(fit: Fitted, deviations: Deviations, failures: int) -> Inferred:
     survey = sample.survey
     design_df = {key: survey.degrees_of_freedom(sample.rows[at]) for key, at in fit.domains.items()}
     design_df[""] = count.design_df
-    lone = ["every row used"] if survey.is_one_unit(count.rows) else list(fit.lone)
     inferences, start = {}, 0
     for name, labelled in fit.estimates.items():
         own = deviations.take(np.arange(start, start := start + len(labelled.rows)))
@@ -93,14 +96,7 @@ def _inferred(fit: Fitted, deviations: Deviations, failures: int) -> Inferred:
             row._replace(design_df=design_df[row.subgroup]) if np.isnan(row.design_df) else row
             for row in labelled.rows
         ]
-        if lone:
-            rows = [row._replace(variance="unmeasured") for row in rows]
-        magnitude = 0 if survey.is_census else labelled.magnitude
-        inferences[name] = _inference(
-            labelled._replace(rows=rows, magnitude=magnitude), own, design_df[""]
-        )
-    if lone:
-        notices.append(lone_units(lone, "no standard error is given"))
+        inferences[name] = _inference(labelled._replace(rows=rows), own, design_df[""])
     if constant := [
         row.label for row in inferences[MAIN].rows if row.variance == "zero" and not row.interval
     ]:
@@ -122,7 +118,10 @@ def _inferred(fit: Fitted, deviations: Deviations, failures: int) -> Inferred:
 
 
 def _inference(labelled: Labelled, deviations: Deviations, design_df: float) -> Inference:
-    covariance, noise = deviations.covariance(), ROUNDING * labelled.magnitude
+    assert labelled.magnitude is not None  # the guards set it
+    with np.errstate(invalid="ignore"):  # an estimate that does not exist has no variance
+        covariance = deviations.covariance()
+    noise = ROUNDING * labelled.magnitude
     is_noise, rows, values = np.diag(covariance) < noise**2, labelled.rows, labelled.estimate.value
     if not labelled.has_structural_zeros:
         rows = [
@@ -151,25 +150,6 @@ def count_rows(sample: Sample, left_out: Mapping[str, Array]) -> RowCount:
         dropped=dropped,
         missing=sample.missing,
         losses=sample.losses,
-    )
-
-
-def lone_units(labels: list[str], consequence: str) -> Notice:
-    return warning(
-        "Only one row or one PSU has {labels}, so its variance cannot be measured and "
-        "{consequence}.",
-        "Merge it with another, or leave it out.",
-        labels=labels,
-        consequence=consequence,
-    )
-
-
-def no_variation(labels: list[str]) -> Notice:
-    return warning(
-        "The sample shows no variation in {labels}, as when an outcome is constant, has no events "
-        "or is fitted exactly. That is not certainty, so there is no interval or test.",
-        "Check the outcome's coding and the subset.",
-        labels=labels,
     )
 
 

@@ -10,9 +10,10 @@ from typing import Literal
 import numpy as np
 
 from svycausal.analysis.estimator import MAIN, NOTHING, Labelled
+from svycausal.analysis.guards import no_events
 from svycausal.display.labels import column_of
 from svycausal.effects.weights import FittedWeights
-from svycausal.errors import Notice, SvyCausalError, counted, warning
+from svycausal.errors import Notice, SvyCausalError, counted
 from svycausal.formula.groups import Groups
 from svycausal.formula.outcomes import Outcome
 from svycausal.inference.inference import Inference, Row, Variance
@@ -167,13 +168,7 @@ class Effects:
     @property
     def notices(self) -> list[Notice]:
         return [
-            warning(
-                "{outcome} takes one value where {label}, so the variance of that risk cannot be "
-                "measured and the effect has no standard error.",
-                "Widen the subset, or merge rare outcomes.",
-                outcome=outcome.name,
-                label=label,
-            )
+            no_events(outcome.name, label)
             for outcome, variances in zip(self.outcomes, self._variances)
             for label, variance in zip(self.groups.labels, variances)
             if variance == "unmeasured"

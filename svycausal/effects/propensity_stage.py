@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from svycausal.analysis.checks import codings, lone_groups
+from svycausal.analysis.checks import codings
 from svycausal.analysis.estimator import Estimates, Finish, Fitted, VarianceRule, is_paper
 from svycausal.design.design import SurveyDesign, columns_of, survey_of
 from svycausal.design.sample import Inputs, Sample
@@ -241,7 +241,7 @@ class Reweighted:
             refit=refit,
             finish=finish,
             dropped={"trimmed": ~stage.kept, **(dropped or {})},
-            lone=stage.sample.once("lone", lambda: lone_groups(stage.sample, self.final > 0)),
+            unguarded=["no events"],  # `Effects` marks the rows of each group apart
             notices=[
                 *stage.score.notices,
                 *notices,

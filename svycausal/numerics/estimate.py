@@ -21,11 +21,15 @@ class Estimate:
 
     `axes` lays the vector out as a grid, such as outcome x group, with the last axis running
     fastest. Arithmetic between two grids matches their axes by name.
+
+    `magnitude` is the size of the numbers that each estimate was computed from, in its own units.
+    Rounding error is proportional to it, so it adds up where values cancel. Zero means unknown.
     """
 
     value: Array
     influence: Influence
     axes: Mapping[str, int] = field(default_factory=dict)
+    magnitude: Array | float = 0.0
 
     __array_ufunc__ = None  # so that `array * estimate` comes to __rmul__
 
@@ -41,6 +45,11 @@ class Estimate:
 
     def __len__(self) -> int:
         return len(self.value)
+
+    @property
+    def magnitudes(self) -> Array:
+        """The magnitude of each estimate."""
+        return self.magnitude + np.zeros(len(self.value))
 
     def along(self, axis: str) -> Estimate:
         return replace(self, axes={axis: len(self)})
@@ -68,7 +77,8 @@ class Estimate:
             return rows.reshape(-1, *shape).sum(axis=position + 1).reshape(len(rows), -1)
 
         axes = {name: size for name, size in self.axes.items() if name != axis}
-        return Estimate(summed(self.value[None])[0], self.influence.mapped(summed), axes)
+        value, magnitude = summed(np.array([self.value, self.magnitudes]))
+        return Estimate(value, self.influence.mapped(summed), axes, magnitude)
 
     def _grid(self) -> Array:
         return np.arange(len(self)).reshape(tuple(self.axes.values()))
@@ -91,13 +101,21 @@ class Estimate:
     def chain(self, value: Array, slope: Array | float) -> Estimate:
         """A function of each estimate, given its value and derivative."""
         slopes = np.broadcast_to(slope, value.shape)
-        return Estimate(value, self.influence.mapped(lambda loading: loading * slopes), self.axes)
+        influence = self.influence.mapped(lambda loading: loading * slopes)
+        return Estimate(value, influence, self.axes, self.magnitude * np.abs(slopes))
 
     def _binary(
         self, other: Estimate, value: Array, left: Array | float, right: Array | float
     ) -> Estimate:
-        influence = self.chain(value, left).influence + other.chain(value, right).influence
-        return Estimate(value, influence, self.axes or other.axes)
+        """Return a function of two estimates, given its value and its slope in each."""
+        through_self = self.chain(value, left)
+        through_other = other.chain(value, right)
+        return Estimate(
+            value,
+            through_self.influence + through_other.influence,
+            self.axes or other.axes,
+            through_self.magnitude + through_other.magnitude,
+        )
 
     def plus_influence(self, influence: Influence) -> Estimate:
         return replace(self, influence=self.influence + influence)
@@ -126,8 +144,9 @@ class Estimate:
 
     def __truediv__(self, operand: Operand) -> Estimate:
         x, y = self._aligned(operand)
-        ratio = x.value / y.value
-        return x._binary(y, ratio, 1 / y.value, -ratio / y.value)
+        with np.errstate(divide="ignore", invalid="ignore"):  # the guards name the cause
+            ratio = x.value / y.value
+            return x._binary(y, ratio, 1 / y.value, -ratio / y.value)
 
     def __rtruediv__(self, operand: Array | float) -> Estimate:
         return Estimate.fixed(operand) / self
@@ -145,17 +164,24 @@ class Estimate:
         return Estimate.fixed(operand) ** self
 
     def __matmul__(self, matrix: Array) -> Estimate:
-        return Estimate(np.atleast_1d(self.value @ matrix), self.influence @ matrix)
+        return Estimate(
+            np.atleast_1d(self.value @ matrix),
+            self.influence @ matrix,
+            magnitude=np.nan_to_num(self.magnitudes) @ np.abs(matrix),
+        )
 
     def __rmatmul__(self, matrix: Array) -> Estimate:
         return self @ np.transpose(matrix)
 
     def __getitem__(self, positions: Positions) -> Estimate:
         chosen = np.atleast_1d(np.arange(len(self))[positions])
-        return Estimate(self.value[chosen], self.influence.columns(chosen))
+        return Estimate(
+            self.value[chosen], self.influence.columns(chosen), magnitude=self.magnitudes[chosen]
+        )
 
     def log(self) -> Estimate:
-        return self.chain(np.log(self.value), 1 / self.value)
+        with np.errstate(divide="ignore", invalid="ignore"):  # the guards name the cause
+            return self.chain(np.log(self.value), 1 / self.value)
 
     def exp(self) -> Estimate:
         exponential = np.exp(self.value)
@@ -172,14 +198,17 @@ def stack(estimates: Sequence[Estimate], axis: str | None = None) -> Estimate:
                 joint.loadings[source] = np.zeros((len(loading), len(value)))
             joint.loadings[source][:, start : start + len(estimate)] = loading
         start += len(estimate)
-    return Estimate(value, joint, {axis: len(estimates), **estimates[0].axes} if axis else {})
+    axes = {axis: len(estimates), **estimates[0].axes} if axis else {}
+    magnitude = np.concatenate([np.empty(0), *(estimate.magnitudes for estimate in estimates)])
+    return Estimate(value, joint, axes, magnitude)
 
 
 def total(weights: Array, values: Array | ModelMatrix | None = None) -> Estimate:
     """Weighted column sums, or the sum of the weights."""
     if not isinstance(values, ModelMatrix):
         values = ModelMatrix.of(np.ones(len(weights)) if values is None else values)
-    return Estimate(values.tdot(weights), Influence.of(weights, values))
+    sums = values.tdot(weights)
+    return Estimate(sums, Influence.of(weights, values), magnitude=np.abs(sums))
 
 
 def mean(weights: Array, values: Array | ModelMatrix) -> Estimate:
@@ -188,7 +217,8 @@ def mean(weights: Array, values: Array | ModelMatrix) -> Estimate:
         return total(weights, values) / total(weights)
     shares = weights / weights.sum()
     centre = np.atleast_1d(shares @ values)
-    return Estimate(centre, Influence.of(shares, ModelMatrix.of(values - centre)))
+    influence = Influence.of(shares, ModelMatrix.of(values - centre))
+    return Estimate(centre, influence, magnitude=np.abs(centre))
 
 
 def totals_by(groups: Array, count: int, weights: Array) -> Estimate:
@@ -202,4 +232,5 @@ def means_by(groups: Array, count: int, weights: Array, values: Array) -> Estima
     sizes = np.where(sizes != 0, sizes, np.nan)
     centres = np.bincount(groups, weights * values, count) / sizes
     scores = weights * (values - centres[groups]) / sizes[groups]
-    return Estimate(centres, Influence.of(scores, ModelMatrix.lookup(groups, np.eye(count))))
+    influence = Influence.of(scores, ModelMatrix.lookup(groups, np.eye(count)))
+    return Estimate(centres, influence, magnitude=np.abs(centres))

@@ -155,9 +155,12 @@ class Fit:
             if self.family.canonical
             else self.family.score(self.y, self.linear_predictor)
         )
-        return Estimate(
-            self.coef, Influence.of(scores, self.matrix, unweighted) @ hessian.inverse()
-        )
+        influence = Influence.of(scores, self.matrix, unweighted) @ hessian.inverse()
+        magnitude = np.zeros(len(self.coef))
+        if self.family.linear:
+            largest = max(self.y.max(), -self.y.min())
+            magnitude[self.rank.kept] = largest / self.rank.lengths[self.rank.kept]
+        return Estimate(self.coef, influence, magnitude=magnitude)
 
 
 def unbiasing_factor(equations: NormalEquations, matrix: ModelMatrix, weights: Array) -> Array:

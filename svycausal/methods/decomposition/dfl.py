@@ -10,7 +10,7 @@ from typing import Literal, cast
 
 import numpy as np
 
-from svycausal.analysis.checks import codings, lone_groups
+from svycausal.analysis.checks import codings
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.analysis.infer import infer_and_pool
 from svycausal.analysis.pipeline import run
@@ -151,7 +151,6 @@ class DFLEstimator:
             if is_smooth.any()
             else None,
             dropped={"trimmed": ~whole.stage.kept},
-            lone=lone_groups(sample, whole.stage.kept),
             notices=notices,
             codings=codings(sample, [outcome]),
             statistics={"outcome": outcome.name, "max_smd": whole.balance._largest("after")},

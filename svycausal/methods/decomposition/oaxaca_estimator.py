@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from svycausal.analysis.checks import codings, lone_groups, lone_levels
+from svycausal.analysis.checks import codings, lone_levels
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.design.sample import Inputs, Sample
 from svycausal.design.survey import Weights
@@ -80,7 +80,6 @@ class OaxacaEstimator(Algebra):
             sample=sample,
             estimates=labelled([each.estimate() for each in solved]),
             refit=refit if is_smooth.any() else None,
-            lone=lone_groups(sample),
             notices=[
                 *covariates.notices,
                 *solved[0].notices,

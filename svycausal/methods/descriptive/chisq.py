@@ -146,6 +146,7 @@ class TableEstimator:
             sample=sample,
             estimates=estimates(sample.weights),
             refit=lambda weights: estimates(weights.survey),
+            unguarded=["constant outcome"],  # a share that calibration fixed is exact
             details=counts,
         )
 

@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from svycausal.analysis.infer import lone_units
+from svycausal.analysis.estimator import Guard
+from svycausal.analysis.guards import lone_units
 from svycausal.design.design import SurveyDesign, columns_of
 from svycausal.design.sample import Inputs, Sample
 from svycausal.errors import Notice, SvyCausalError, warning
@@ -20,6 +21,9 @@ from svycausal.formula.terms import Formula, Names, Terms, parse_columns, parse_
 from svycausal.formula.values import Factor
 from svycausal.inference.inference import Row
 from svycausal.numerics.arrays import Array
+
+# A constant's total varies, and a calibrated mean is exact. So `Domains.rows` marks each domain.
+UNGUARDED: tuple[Guard, ...] = ("constant outcome",)
 
 D = TypeVar("D", bound="Described")
 

@@ -19,7 +19,7 @@ from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names
 from svycausal.formula.values import Basis, Factor
 from svycausal.inference.inference import Row
-from svycausal.methods.descriptive.domains import Described, Domains
+from svycausal.methods.descriptive.domains import UNGUARDED, Described, Domains
 from svycausal.methods.descriptive.rounding import constants_by, without_cancellation
 from svycausal.numerics.arrays import Array, group_means
 from svycausal.numerics.estimate import Estimate, means_by, stack, totals_by
@@ -82,6 +82,7 @@ class MeanEstimator(Described):
             estimates=estimates(sample.weights),
             refit=lambda weights: estimates(weights.survey),
             domains=domains.labelled,
+            unguarded=UNGUARDED,
             notices=domains.notices + (simple.doubts if self.deff else []),
             details=simple,
         )

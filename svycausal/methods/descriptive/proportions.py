@@ -24,7 +24,7 @@ from svycausal.inference.proportions import (
     logit_interval,
     reliability,
 )
-from svycausal.methods.descriptive.domains import Described
+from svycausal.methods.descriptive.domains import UNGUARDED, Described
 from svycausal.methods.descriptive.means import Column
 from svycausal.methods.descriptive.rounding import with_ties_restored
 from svycausal.numerics.arrays import Array
@@ -106,6 +106,7 @@ class ProportionEstimator(Described):
             estimates=estimates(sample.weights),
             refit=lambda weights: estimates(weights.survey),
             domains=domains.labelled,
+            unguarded=UNGUARDED,
             notices=domains.notices,
             codings=codings,
             details=(self.method, counts),

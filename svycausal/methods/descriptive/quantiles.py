@@ -14,7 +14,7 @@ from svycausal.design.sample import Sample
 from svycausal.errors import Notice, checks_keywords, warning
 from svycausal.formula.terms import Names
 from svycausal.inference.quantiles import woodruff
-from svycausal.methods.descriptive.domains import Described
+from svycausal.methods.descriptive.domains import UNGUARDED, Described
 from svycausal.methods.descriptive.rounding import with_ties_restored, without_cancellation
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import means_by, stack
@@ -74,6 +74,7 @@ class QuantileEstimator(Described):
             estimates=shares_below(sample.weights),
             refit=lambda weights: shares_below(weights.survey),
             domains=domains.labelled,
+            unguarded=UNGUARDED,
             notices=domains.notices,
             finish=invert,
         )

@@ -13,7 +13,7 @@ from svycausal.design.sample import Sample
 from svycausal.errors import SvyCausalError, checks_keywords, listing
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names, parse_variables
-from svycausal.methods.descriptive.domains import Described
+from svycausal.methods.descriptive.domains import UNGUARDED, Described
 from svycausal.methods.descriptive.rounding import without_cancellation
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import stack, totals_by
@@ -53,6 +53,7 @@ class RatioEstimator(Described):
             estimates=estimates(sample.weights),
             refit=lambda weights: estimates(weights.survey),
             domains=domains.labelled,
+            unguarded=UNGUARDED,
             notices=domains.notices,
         )
 

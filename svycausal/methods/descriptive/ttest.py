@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from svycausal.analysis.checks import codings, lone_groups
+from svycausal.analysis.checks import codings
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, survey_of
@@ -88,7 +88,7 @@ class TTestEstimator:
             sample=sample,
             estimates=estimates(sample.weights),
             refit=lambda weights: estimates(weights.survey),
-            lone=lone_groups(sample) if effects else (),
+            unguarded=["no events"],  # `Effects` marks the rows of each group apart
             notices=effects.notices if effects else (),
             codings=codings(sample, outcomes),
             details=effects,

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Inferences, Labelled
+from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Guard, Inferences, Labelled
 from svycausal.design.sample import Inputs, Sample
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.extremes import expected_share, extreme_weights
@@ -23,6 +23,8 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import mean, total
 from svycausal.numerics.solve import factorise
 
+# Only the selected rows have outcomes, and no groups are compared. `Adjusted` checks those rows.
+UNGUARDED: tuple[Guard, ...] = ("constant outcome", "lone group", "no events")
 NO_ROOM = 1e-9  # one minus a leverage
 
 
@@ -56,6 +58,7 @@ class Adjusted:
             estimates=estimates(selection.score, sample.weights),
             refit=None if self.paper else lambda w: estimates(selection.score.refit(w), w.survey),
             lone=["the selected rows"] if sample.is_one_unit(selection.selected) else [],
+            unguarded=UNGUARDED,
             finish=self._conditional if self.paper else None,
             conditional=self.paper,
         )
@@ -67,7 +70,11 @@ class Adjusted:
             return {MAIN: Labelled(rows, mean(weights * selected, self.values))}
 
         return Fitted(
-            sample=sample, estimates=estimates(sample.weights), refit=lambda w: estimates(w.survey)
+            sample=sample,
+            estimates=estimates(sample.weights),
+            refit=lambda replicate: estimates(replicate.survey),
+            lone=["the selected rows"] if sample.is_one_unit(selected) else [],
+            unguarded=UNGUARDED,
         )
 
     def _rows(self) -> list[Row]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -80,13 +81,13 @@ def coefficients(
         for k in at
     ]
     magnitude = outcome.magnitude / fit.rank.lengths[at] if fit.family.linear else 0.0
-    return Labelled(rows, estimate[at], magnitude)
+    return Labelled(rows, replace(estimate[at], magnitude=magnitude))
 
 
 def end_to_end(parts: list[Labelled]) -> Labelled:
-    magnitudes = [np.broadcast_to(part.magnitude, len(part.rows)) for part in parts]
+    """Join several outcomes' coefficients."""
     rows = [row for part in parts for row in part.rows]
-    return Labelled(rows, stack([part.estimate for part in parts]), np.concatenate(magnitudes))
+    return Labelled(rows, stack([part.estimate for part in parts]))
 
 
 def main_contrasts(sample: Sample) -> dict[str, tuple[str, str, str]]:

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from svycausal.analysis.checks import codings, lone_groups, lone_levels, model_notices, resting_on
+from svycausal.analysis.checks import codings, lone_levels, model_notices, resting_on
 from svycausal.analysis.estimator import Estimates, Fitted
 from svycausal.design.sample import Inputs, Sample
 from svycausal.design.survey import Weights
@@ -202,7 +202,7 @@ class RegressionEstimator:
             sample=sample,
             estimates=estimates(models, score, sample.weights),
             refit=refit,
-            lone=lone_groups(sample),
+            unguarded=["no events"],  # `Effects` marks the rows of each group apart
             notices=[*notices, *effects.notices],
             codings=codings(sample, outcomes),
             conditional=self.paper,

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from svycausal.analysis.checks import codings, lone_groups, lone_levels
+from svycausal.analysis.checks import codings, lone_levels
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.design.sample import Inputs, Sample
 from svycausal.design.survey import Weights
@@ -91,7 +91,7 @@ class FairlieEstimator:
             refit=lambda weights: estimates(
                 weights, fit.refit(weights.of(unweighted=not self.weighted_fit))
             ),
-            lone=lone_groups(sample),
+            unguarded=["no events"],  # `_rows` spares the parts that keep a variance
             notices=[
                 *covariates.notices,
                 *notices,

@@ -1,0 +1,166 @@
+"""Data whose variance no sample shows. Every fit is checked, unless it opts out by name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from svycausal.analysis.estimator import Fitted, Labelled
+from svycausal.design.sample import Sample
+from svycausal.errors import Notice, warning
+from svycausal.formula.outcomes import Outcome
+from svycausal.formula.survival import Survival
+from svycausal.formula.values import Factor, Value
+from svycausal.inference.inference import Row, Variance
+from svycausal.numerics.arrays import Array
+
+
+def guarded(fit: Fitted) -> Fitted:
+    """Return the fit with its doubtful rows marked, and a warning for each cause."""
+    used = np.ones(len(fit.sample), dtype=bool)
+    for left_out in fit.dropped.values():
+        used &= ~left_out
+    fit = _with_magnitudes(fit)
+    if fit.sample.survey.is_census:
+        return fit
+    if "constant outcome" not in fit.unguarded:
+        fit = _guard_constant_outcomes(fit)
+    if "no events" not in fit.unguarded:
+        fit = _guard_groups_without_events(fit, used)
+    return _guard_lone_groups(fit, used)
+
+
+def _with_magnitudes(fit: Fitted) -> Fitted:
+    """Give each estimate the magnitude beside which its standard error may be rounding error."""
+
+    def magnitude(labelled: Labelled) -> Array | float:
+        if fit.sample.survey.is_census:
+            return 0.0
+        if labelled.magnitude is not None:
+            return labelled.magnitude
+        return 0.0 if "constant outcome" in fit.unguarded else labelled.estimate.magnitude
+
+    estimates = {
+        name: labelled._replace(magnitude=magnitude(labelled))
+        for name, labelled in fit.estimates.items()
+    }
+    return replace(fit, estimates=estimates)
+
+
+def _guard_constant_outcomes(fit: Fitted) -> Fitted:
+    """Mark the rows of an outcome that takes one value, or has no events at all."""
+    for variable in fit.sample.formula.outcomes:
+        if _is_constant(fit.sample.values[variable]):
+            fit = _marked(fit, _rests_on(fit.sample, variable.label), "zero")
+    return fit
+
+
+def _guard_groups_without_events(fit: Fitted, used: Array) -> Fitted:
+    """Mark the rows of a yes/no or survival outcome whose risk is 0 or 1 in a compared group."""
+    sample = fit.sample
+    if sample.compared is None:
+        return fit
+    for variable in sample.formula.outcomes:
+        value = sample.values[variable]
+        events = _events(value)
+        if events is None or _is_constant(value):
+            continue
+        for label, members in zip(sample.groups.labels, sample.groups.masks):
+            observed = events[members & used]
+            all_are_events = observed.all() and not isinstance(value, Survival)
+            if all_are_events or not observed.any():
+                fit = _marked(fit, _rests_on(sample, variable.label), "unmeasured")
+                fit = replace(fit, notices=[*fit.notices, no_events(variable.label, label)])
+    return fit
+
+
+def _guard_lone_groups(fit: Fitted, used: Array) -> Fitted:
+    """Mark every row if the sample, or a compared group, is one row or lies in one PSU."""
+    sample = fit.sample
+    lone = list(fit.lone)
+    if sample.is_one_unit(used):
+        lone = ["every row used"]
+    elif sample.compared is not None and "lone group" not in fit.unguarded:
+        for label, members in zip(sample.groups.labels, sample.groups.masks):
+            if sample.is_one_unit(members & used):
+                lone.append(label)
+    if not lone:
+        return fit
+    fit = _marked(fit, lambda row: True, "unmeasured")
+    return replace(fit, notices=[*fit.notices, lone_units(lone, "no standard error is given")])
+
+
+def _is_constant(value: Value) -> bool:
+    if isinstance(value, Survival):
+        return not _survival_events(value).any()
+    if isinstance(value, Factor):
+        return len(value.levels) == 1
+    return isinstance(value, np.ndarray) and Outcome("", value, binary=False).is_constant
+
+
+def _events(value: Value) -> Array | None:
+    """Return the mask of an outcome's events, or None if it is no yes/no or survival outcome."""
+    if isinstance(value, Survival):
+        return _survival_events(value)
+    if isinstance(value, Factor):
+        return value.codes == 1 if len(value.levels) == 2 else None
+    if isinstance(value, np.ndarray) and ((value == 0) | (value == 1)).all():
+        return value == 1
+    return None
+
+
+def _survival_events(value: Survival) -> Array:
+    return value.columns[:, 2] != value.censored
+
+
+def _rests_on(sample: Sample, outcome: str) -> Callable[[Row], bool]:
+    """Return the test of whether a row is about this outcome. Of several, rows name their own."""
+    if len(sample.formula.outcomes) == 1:
+        return lambda row: True
+    return lambda row: outcome in (row.term, row.name) or row.name.startswith(f"{outcome}:")
+
+
+def _marked(fit: Fitted, applies: Callable[[Row], bool], variance: Variance) -> Fitted:
+    """Return the fit with this kind of variance in some rows. An unmeasured one stays so."""
+
+    def mark(row: Row) -> Row:
+        if applies(row) and row.variance != "unmeasured":
+            return row._replace(variance=variance)
+        return row
+
+    estimates = {
+        name: labelled._replace(rows=[mark(row) for row in labelled.rows])
+        for name, labelled in fit.estimates.items()
+    }
+    return replace(fit, estimates=estimates)
+
+
+def lone_units(labels: Sequence[str], consequence: str) -> Notice:
+    return warning(
+        "Only one row or one PSU has {labels}, so its variance cannot be measured and "
+        "{consequence}.",
+        "Merge it with another, or leave it out.",
+        labels=list(labels),
+        consequence=consequence,
+    )
+
+
+def no_variation(labels: Sequence[str]) -> Notice:
+    return warning(
+        "The sample shows no variation in {labels}, as when an outcome is constant, has no events "
+        "or is fitted exactly. That is not certainty, so there is no interval or test.",
+        "Check the outcome's coding and the subset.",
+        labels=list(labels),
+    )
+
+
+def no_events(outcome: str, group: str) -> Notice:
+    return warning(
+        "{outcome} takes one value where {label}, so the variance of that risk cannot be "
+        "measured and the effect has no standard error.",
+        "Widen the subset, or merge rare outcomes.",
+        outcome=outcome,
+        label=group,
+    )
