@@ -5,33 +5,36 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias, TypeVar
 
 from svycausal.errors import SvyCausalError, checks_keywords, listing
+from svycausal.results.facts import Facts, common_facts
 from svycausal.results.record import (
-    Facts,
     Record,
     RowCount,
-    common_facts,
     gather_notices,
     union_of_rows,
 )
 from svycausal.results.result import Result
-from svycausal.results.subgroups import stack_subgroups
+from svycausal.results.split import stack_subgroups
 
-Results = Mapping[Hashable, Result] | Sequence[Result]
+Key = TypeVar("Key", bound=Hashable)
+Results: TypeAlias = Mapping[Key, Result] | Sequence[Result]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class JointResult(Result):
     """Several results with their joint covariance."""
 
-    _parts: Mapping[str, Result]
+    _results: Mapping[str, Result]
 
-    def _describe(self) -> Facts:
-        facts = {name: part._facts() for name, part in self._parts.items()}
+    def _facts(self) -> Facts:
+        if self._source is not None:
+            return super()._facts()
+        facts = {name: part._facts() for name, part in self._results.items()}
         shared = common_facts(list(facts.values()))
         lines, everywhere = {}, self._record.count.survey.subsets
-        for name, part in self._parts.items():
+        for name, part in self._results.items():
             record = part._record
             own = [
                 clause
@@ -49,7 +52,7 @@ class JointResult(Result):
 
 
 @checks_keywords
-def svy_joint(results: Results) -> JointResult:
+def svy_joint(results: Results[Key]) -> JointResult:
     """Join results from one design or its subsets, like Stata's ``suest``.
 
     Two results with deviations D1 and D2 have the covariance ``D1'D2``, so `contrast` and
@@ -108,20 +111,23 @@ def svy_joint(results: Results) -> JointResult:
             notices=tuple(notices),
             may_be_logs=all(part._ratio_name for part in parts.values()),
         ),
-        _parts=parts,
+        _results=parts,
     )
 
 
-def named_results(function: str, results: Results) -> dict[str, Result]:
+def named_results(function: str, results: Results[Key]) -> dict[str, Result]:
+    """Return the results by their names, which for a list are (1), (2) and so on."""
+    named = {}
     if isinstance(results, list | tuple):
-        results = {f"({k})": result for k, result in enumerate(results, 1)}
-    is_valid = isinstance(results, Mapping) and all(isinstance(r, Result) for r in results.values())
-    if not is_valid or not isinstance(results, Mapping) or not results:
+        named = {f"({k})": result for k, result in enumerate(results, 1)}
+    elif isinstance(results, Mapping):
+        named = {_name_of(key): result for key, result in results.items()}
+    if not named or not all(isinstance(result, Result) for result in named.values()):
         raise SvyCausalError(f"{function} needs results, as in {function}({{'ipw': result, ...}}).")
-    named = {
-        ", ".join(map(str, key)) if isinstance(key, tuple) else str(key): result
-        for key, result in results.items()
-    }
     if len(named) < len(results) or "" in named:
         raise SvyCausalError(f"{function} needs a different name for each result.")
     return named
+
+
+def _name_of(key: Hashable) -> str:
+    return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)

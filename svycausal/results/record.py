@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,7 @@ from svycausal.design.survey import Survey
 from svycausal.display.labels import Codebook
 from svycausal.errors import Notice, listing, note
 from svycausal.numerics.arrays import Array
-
-# A header's lines, each a list of clauses. Under "Variance" are the stages that it covers.
-Facts = dict[str, list[str]]
+from svycausal.results.facts import Facts
 
 NOTABLY_INCOMPLETE = 0.1
 
@@ -84,7 +82,7 @@ class Record:
     unimputable: frozenset[str] = frozenset()  # columns that the method cannot take imputed
     may_be_logs: bool = True  # whether differences in the outcomes could be logs of ratios
     conditional: bool = False  # whether the variance is a paper's, which leaves stages out
-    statistics: Mapping[str, Any] = field(default_factory=dict)  # for glance()
+    statistics: Mapping[str, str | float] = field(default_factory=dict)  # for glance()
 
     @property
     def count(self) -> RowCount:
@@ -160,14 +158,6 @@ class Record:
             "Variance": f"{variance}; df = {' to '.join(span)}",
         }
         return tuple((key, text) for key, text in lines.items() if text)
-
-
-def common_facts(several: Sequence[Facts]) -> Facts:
-    """The clauses on which several analyses agree."""
-    return {
-        key: [clause for clause in clauses if all(clause in each.get(key, ()) for each in several)]
-        for key, clauses in several[0].items()
-    }
 
 
 def gather_notices(by_part: Mapping[str, Sequence[Notice]], everywhere: str) -> list[Notice]:

@@ -2,33 +2,70 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Self, TypeVar
 
 from svycausal.display.labels import Codebook, Label, Labels
 from svycausal.display.report import Printable, Report, styled
 from svycausal.display.table import Table
-from svycausal.errors import SvyCausalError, checks_keywords, listing, note, suggestion, warning
-from svycausal.inference.contrasts import contrasts_of, restrictions, rows_named
+from svycausal.errors import SvyCausalError, checks_keywords, note, suggestion, warning
+from svycausal.inference.contrasts import contrasts_of
 from svycausal.inference.inference import Inference
 from svycausal.inference.wald import WaldMethod, WaldTest
-from svycausal.numerics.arrays import Array
 from svycausal.results.estimates import estimates_table, label_of, plot_estimates
-from svycausal.results.record import Facts, Record
+from svycausal.results.facts import Facts, pooled_facts
+from svycausal.results.hypotheses import equality_of_subgroups, linear_hypothesis
+from svycausal.results.record import Record
+from svycausal.results.split import Split
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-R = TypeVar("R", bound="Result")
+Details = TypeVar("Details", covariant=True, default=object)
+A = TypeVar("A")  # what a member computes from one fit
+B = TypeVar("B")  # what it returns
+
+Stack = Callable[[Mapping[str, B], Split], B]
+
+
+@dataclass(frozen=True, eq=False)
+class OneFit(Generic[Details]):
+    """The fit of one subgroup in one imputation. `details` is the method's own record of it."""
+
+    details: Details
+    inference: Inference
+    others: Mapping[str, Inference]
+
+
+@dataclass(frozen=True)
+class Rule(Generic[A, B]):
+    """How a member's values combine: `pool` over imputations, and then `stack` over subgroups.
+
+    `pool` also gets the subgroup's result, and `stack` gets the values by the subgroups' labels.
+    """
+
+    pool: Callable[[Sequence[A], Result], B]
+    stack: Stack[B]
+
+
+class Panel(NamedTuple):
+    """A column of `svy_table`, with the labels of its rows."""
+
+    frame: pd.DataFrame
+    labels: dict[str, Label]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(Printable):
+class Result(Printable, Generic[Details]):
     """Estimates with their design-based covariance. Print it for a regression-style table.
+
+    With `by=`, its rows are like ``"sex[Female]:lead"``, and ``result["Female"]`` is one
+    subgroup's whole result.
 
     A result cannot be changed. It can be pickled to pass between processes, but a pickle is
     not a storage format: save `tidy()` or a table instead.
@@ -37,10 +74,14 @@ class Result(Printable):
     _inference: Inference
     _record: Record
     _others: Mapping[str, Inference] = field(default_factory=dict)  # such as adjusted means
-    _details: Any = None  # the method's own record
-    _versions: tuple[Any, ...] = ()  # of a pooled result: this kind of result, for each version
+    _fits: tuple[OneFit[Details], ...] = ()  # for each imputation; with by=, the parts have them
+    _split: Split | None = None
+    _parts: Mapping[str, Self] = field(default_factory=dict)  # each subgroup's result, by label
     _source: Result | None = None  # what a derived result comes from
     _changed_facts: Facts = field(default_factory=dict)
+    _is_exponentiated: bool = False
+
+    __iter__ = None  # or Python would iterate by asking for result[0], result[1], ...
 
     @property
     def nobs(self) -> int:
@@ -52,10 +93,30 @@ class Result(Printable):
         """The degrees of freedom of tests and intervals. Where rows differ, `tidy()` has each."""
         return self._inference.overall_df
 
+    @property
+    def subgroups(self) -> dict[Hashable, Self]:
+        """Each subgroup's result, by its level. It is empty without `by=`."""
+        return {level: self._part(label) for level, label in self._subgroup_labels.items()}
+
+    def __getitem__(self, level: Hashable) -> Self:
+        """Return one subgroup's result, by its level or its label."""
+        labels = self._subgroup_labels
+        if not labels:
+            raise SvyCausalError(
+                "The result has no subgroups. Ask for them with by=. For one estimate, use "
+                f"result.coef()[{level!r}]."
+            )
+        label = labels.get(level, level)
+        if label not in labels.values():
+            raise SvyCausalError(f"No subgroup is {level!r}. {suggestion(level, labels)}")
+        return self._part(str(label))
+
     def coef(self) -> pd.Series:
+        """The estimates, by the names of their rows."""
         return pd.Series(self._inference.estimates, self._inference.index, name="estimate")
 
     def se(self) -> pd.Series:
+        """The standard errors."""
         return self._inference.tidy()["se"]
 
     def pvalue(self) -> pd.Series:
@@ -63,11 +124,13 @@ class Result(Printable):
         return self._inference.tidy()["p"]
 
     def vcov(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
         index = self._inference.index
         return pd.DataFrame(self._inference.reported_covariance, index, index)
 
     @checks_keywords
     def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """The confidence intervals: lower and upper."""
         return self._inference.tidy(level)[["lower", "upper"]]
 
     @checks_keywords
@@ -90,30 +153,33 @@ class Result(Printable):
         }
         return pd.DataFrame([{**row, **record.statistics}])
 
-    def exponentiate(self) -> Result:
+    def exponentiate(self) -> Self:
         """The estimates as ratios: odds ratios from a logit, or ratios of geometric means.
 
-        Tests and intervals stay on the log scale, as with Stata's ``eform``.
+        Tests and intervals stay on the log scale, as with Stata's ``eform``. The method's own
+        members, such as `means()` and `sensitivity()`, are unchanged.
         """
-        inference = self._inference
-        if inference.ratios.any():
+        if self._inference.ratios.any():
             raise SvyCausalError("The estimates are ratios already.")
-        name, record = self._ratio_name or "not a ratio", self._record
         if not self._ratio_name:
-            notice = warning(
-                "These estimates are not natural logs, so their exponentials are not ratios of "
-                "risks, odds, rates or means.",
-                "Form a ratio with contrast(), or fit a model that estimates one, as with "
-                "effect='risk_ratio' in svy_ipw.",
-            )
-            notice.emit()
-            record = replace(record, notices=(*record.notices, notice))
+            NOT_LOGS.emit()
+        return self._as_ratios()
+
+    def _as_ratios(self) -> Self:
         measure = self._ratio_name or "exponential"
-        ratios = inference.relabelled(
-            row._replace(ratio=True, measure=measure) for row in inference.rows
+        rows = [row._replace(ratio=True, measure=measure) for row in self._inference.rows]
+        record = self._record
+        if not self._ratio_name:
+            record = replace(record, notices=(*record.notices, NOT_LOGS))
+        effect = [f"exponentiated ({self._ratio_name or 'not a ratio'})", "tested on the log scale"]
+        return replace(
+            self,
+            _inference=self._inference.relabelled(rows),
+            _record=record,
+            _source=self,
+            _changed_facts={"Effect": effect},
+            _is_exponentiated=True,
         )
-        effect = [f"exponentiated ({name})", "tested on the log scale"]
-        return self._derived(ratios, record, Effect=effect)
 
     def contrast(self, contrasts: Any) -> Result:
         """Combinations of the estimates, like R's ``svycontrast`` or Stata's ``nlcom``.
@@ -123,22 +189,18 @@ class Result(Printable):
         from names to several. A replicate design evaluates it on each replicate. Each is tested
         against zero, so for ratios such as odds ratios, use `exponentiate` on the result.
         """
-        several = isinstance(contrasts, Mapping) and not any(
-            np.isscalar(c) and not isinstance(c, str) for c in contrasts.values()
-        )
-        name = contrasts if isinstance(contrasts, str) else "contrast"
-        named = contrasts if several else {name: contrasts}
-        if not named:
-            raise SvyCausalError("contrast() needs at least one contrast.")
+        named = _named_contrasts(contrasts)
         takes_logs = any(isinstance(each, str) and "log(" in each for each in named.values())
+        rows_are_logs = bool(self._ratio_name) and not self._inference.ratios.any()
         record = replace(
             self._record,
-            may_be_logs=takes_logs or (bool(self._ratio_name) and not self._inference.ratios.any()),
+            may_be_logs=takes_logs or rows_are_logs,
             title=f"Contrast: {self._record.title}",
             notices=(note("Tests are against zero."), *self._record.notices),
         )
-        effect = self._facts().get("Effect", [])[:1]  # what the rows were, but not their scale
-        effect = [f"contrasts of the estimates ({each})" for each in effect if each]
+        # The first clause says what the rows were. The rest is their scale, which no longer holds.
+        measures = self._facts().get("Effect", [])[:1]
+        effect = [f"contrasts of the estimates ({measure})" for measure in measures if measure]
         return self._derived(contrasts_of(self._inference, named), record, Effect=effect)
 
     @checks_keywords
@@ -160,31 +222,7 @@ class Result(Printable):
             "F" is R's, on `df`. "adjusted" is Korn and Graubard's and Stata's, on the design's
             degrees of freedom; it holds its level better when those are few.
         """
-        inference = self._inference
-        matrix, subject = restrictions(inference, terms)
-        if (
-            not len(matrix)
-            or matrix.shape[1] != len(inference)
-            or np.size(value) not in (1, len(matrix))
-        ):
-            raise SvyCausalError(
-                f"A test needs at least one restriction on {listing(inference.labels)}, and one "
-                "value for all of them or for each."
-            )
-        ratios = self._are_ratios(matrix)
-        null = np.asarray(ratios if value is None else value, dtype=float)
-        if (ratios & (null <= 0)).any():
-            raise SvyCausalError("The value of a ratio must be positive. No effect is value=1.")
-        shown = listing(f"{each:g}" for each in (null.ravel() if np.ptp(null) else null.flat[:1]))
-        null = np.where(ratios, np.log(np.where(ratios, null, 1)), null)
-        return inference.test(f"{subject} = {shown}", matrix, null, method)
-
-    def _are_ratios(self, matrix: Array) -> Array:
-        ratios = self._inference.ratios
-        on_logs, on_levels = (np.any(matrix[:, mask], axis=1) for mask in (ratios, ~ratios))
-        if (on_logs & on_levels).any():
-            raise SvyCausalError("A test cannot mix ratios with differences. Use contrast().")
-        return np.asarray(on_logs)
+        return linear_hypothesis(self._inference, terms, value, method)
 
     @checks_keywords
     def heterogeneity(self, term: str | Sequence[str] | None = None) -> WaldTest:
@@ -196,31 +234,7 @@ class Result(Printable):
             Where each subgroup has several rows: the row, outcome or formula term to compare.
             Ratios are compared on the log scale.
         """
-        inference = self._inference
-        if not inference.has_subgroups:
-            raise SvyCausalError("The result has no subgroups. Ask for them with by=.")
-        within = list({row.name: row._replace(subgroup="") for row in inference.rows}.values())
-        known = [row.name for row in within]
-        if term is None and len(known) > 1:
-            raise SvyCausalError(f"Choose the row to compare with term=: {listing(known)}.")
-        names, blocks = known if term is None else rows_named(within, term), []
-        for name in names:
-            if name not in known:
-                raise SvyCausalError(
-                    f"The subgroups have no row {name!r}. {suggestion(name, known)}"
-                )
-            at = [k for k, row in enumerate(inference.rows) if row.name == name]
-            at = [k for k in at if inference.se[k] > 0] or at
-            if len(at) < 2:
-                raise SvyCausalError(f"Fewer than two subgroups have {name} with a variance.")
-            picked = np.eye(len(inference))[at]
-            blocks.append(picked - picked.mean(axis=0))
-        matrix = np.vstack(blocks)
-        self._are_ratios(matrix)
-        subgroups = {
-            row.subgroup for row, used in zip(inference.rows, np.abs(matrix).sum(axis=0)) if used
-        }
-        return inference.test(f"{listing(names, 6)} is equal in {len(subgroups)} subgroups", matrix)
+        return equality_of_subgroups(self._inference, term)
 
     @checks_keywords
     def plot(self, *, level: float = 0.95, labels: Labels = None, ax: Axes | None = None) -> Axes:
@@ -237,6 +251,80 @@ class Result(Printable):
         """
         return self._labelled(self._plot_estimates(level, ax), labels)
 
+    # A method's members reach its fits through the next four, and in no other way.
+
+    def _gather(self, compute: Callable[[OneFit[Details]], A], rule: Rule[A, B]) -> B:
+        """Compute a member from each fit, then pool it and stack it by the rule."""
+        return self._stack(lambda part: rule.pool(part._each(compute), part), rule.stack)
+
+    def _stack(self, compute: Callable[[Self], B], stack: Stack[B]) -> B:
+        """Compute a member from each subgroup's pooled result, and stack the values."""
+        if self._split is None:
+            return compute(self)
+        values: dict[str, B] = {}
+        for label, part in self._parts.items():
+            try:
+                values[label] = compute(part)
+            except SvyCausalError as error:
+                if not values:  # then it may well be the arguments' fault
+                    raise
+                raise SvyCausalError(f"In {label}: {error}") from error
+        return stack(values, self._split)
+
+    def _each(self, compute: Callable[[OneFit[Details]], A]) -> list[A]:
+        """Return a value from each imputation's fit. There must be no subgroups."""
+        self._refuse_subgroups("value")
+        return [compute(fit) for fit in self._fits]
+
+    def _common(self, compute: Callable[[Details], A]) -> A:
+        """Return what every imputation and subgroup has alike, such as an option."""
+        parts = self._parts.values() or [self]
+        first, *others = (compute(fit.details) for part in parts for fit in part._fits)
+        for other in others:
+            if other != first:
+                raise SvyCausalError(
+                    f"The imputations or subgroups disagree: one has {first}, and another "
+                    f"{other}. Merge rare levels, or analyse them apart."
+                )
+        return first
+
+    def _refuse_subgroups(self, member: str) -> None:
+        """Refuse a member that has no meaning across subgroups, given as in "logrank()"."""
+        if self._split is not None:
+            raise self._split.refusal(member)
+
+    @property
+    def _is_pooled(self) -> bool:
+        return len(self._record.counts) > 1
+
+    @property
+    def _subgroup_labels(self) -> Mapping[Hashable, str]:
+        return {} if self._split is None else self._split.labels
+
+    def _part(self, label: str) -> Self:
+        return self._parts[label]
+
+    def _derived(
+        self, inference: Inference, record: Record | None = None, **facts: list[str]
+    ) -> Result:
+        """Return further estimates as a result, with this one's header but for some `facts`."""
+        return Result(
+            _inference=inference, _record=record or self._record, _source=self, _changed_facts=facts
+        )
+
+    # What a method may word or draw in its own way
+
+    def _describe(self, fit: OneFit[Any]) -> Facts:
+        """Return the header's lines on one fit. Those of all the fits are then merged."""
+        return {}
+
+    def _tests(self) -> dict[str, WaldTest]:
+        """Return the header's joint tests by name, so that `by=` can show each subgroup's."""
+        return {}
+
+    def _tables(self) -> list[Table]:
+        return [estimates_table(self._inference)]
+
     def _plot_estimates(self, level: float, ax: Axes | None) -> Axes:
         shown = self._inference
         if any(row.name != "Intercept" for row in shown.rows):
@@ -244,71 +332,71 @@ class Result(Printable):
         return plot_estimates(shown, self._record.title, level, ax)
 
     @property
-    def _codebook(self) -> Codebook:
-        return self._record.codebook
-
-    @property
     def _ratio_name(self) -> str:
         """What the estimates become when exponentiated, or nothing if they are not logs."""
         return "ratio" if self._record.may_be_logs else ""
 
-    def _derived(
-        self, inference: Inference, record: Record | None = None, **facts: list[str]
-    ) -> Result:
-        return Result(
-            _inference=inference, _record=record or self._record, _source=self, _changed_facts=facts
-        )
-
     def _for_table(self) -> pd.DataFrame:
-        """This result's column of `svy_table`. Means and totals get no stars."""
+        """Return this result's column of `svy_table`. Means and totals get no stars."""
         frame = self.tidy().drop(columns="t")
         return frame.assign(p=frame["p"].where([row.tested for row in self._inference.rows]))
 
-    def _panels(self) -> dict[str, tuple[pd.DataFrame, dict[str, Label]]]:
-        """That column with its rows' labels; or several by subheading, as for quantiles."""
-        return {"": (self._for_table(), {row.label: label_of(row) for row in self._inference.rows})}
+    def _panels(self) -> dict[str, Panel]:
+        """Return that column, or several by their subheadings, as for quantiles."""
+        labels = {row.label: label_of(row) for row in self._inference.rows}
+        return {"": Panel(self._for_table(), labels)}
 
     def _contrasts(self) -> dict[str, tuple[str, ...]]:
-        """For each row that sets two groups apart: the outcome, the variable and its two levels."""
-        is_same = (
-            self._source is not None and self._source._inference.labels == self._inference.labels
-        )
-        return self._source._contrasts() if self._source and is_same else {}
+        """Return, for each row that sets two groups apart, the outcome, variable and levels."""
+        if self._source is not None and self._source._inference.labels == self._inference.labels:
+            return self._source._contrasts()
+        return {}
+
+    # The printed report
 
     @property
-    def _each(self: R) -> tuple[R, ...]:
-        return self._versions or (self,)
+    def _codebook(self) -> Codebook:
+        return self._record.codebook
 
     def _facts(self) -> Facts:
-        """What the versions disagree on is given for the first, and says so."""
-        each = [version._describe() for version in self._versions]
-        return {
-            key: [
-                clause + " (first imputation)" * _is_first_alone(key, clause, each)
-                for clause in clauses
-            ]
-            for key, clauses in self._describe().items()
-        }
-
-    def _describe(self) -> Facts:
-        """The header's lines on the method, which each kind of result words from its details."""
-        return {**(self._source._facts() if self._source else {}), **self._changed_facts}
-
-    def _tables(self) -> list[Table]:
-        return [estimates_table(self._inference)]
+        if self._source is not None:
+            return self._source._facts() | self._changed_facts
+        return pooled_facts(self._each(self._describe))
 
     def _report(self) -> Report:
-        record, by_design = self._record, self._inference.versions[0].deviations is not None
+        record = self._record
+        is_design_based = self._inference.versions[0].deviations is not None
         dfs = self._inference.df if len(self._inference) else np.array([self.df])
+        tables = self._tables_of_ratios() if self._is_exponentiated else self._tables()
         return Report(
             _title=record.title,
-            _tables=tuple(self._tables()),
-            _facts=record.header(self._facts(), dfs, by_design),
+            _tables=tuple(tables),
+            _facts=record.header(self._facts(), dfs, is_design_based),
             _notes=tuple(record.printed_notices),
             _style=styled(record.codebook),
         )
 
+    def _tables_of_ratios(self) -> list[Table]:
+        """Return the estimates alone, since a method's further tables are not exponentiated."""
+        return [estimates_table(self._inference)]
 
-def _is_first_alone(key: str, clause: str, each: Sequence[Facts]) -> bool:
-    holds = [clause in facts.get(key, ()) for facts in each]
-    return bool(clause and holds and holds[0]) and not all(holds)
+
+NOT_LOGS = warning(
+    "These estimates are not natural logs, so their exponentials are not ratios of risks, odds, "
+    "rates or means.",
+    "Form a ratio with contrast(), or fit a model that estimates one, as with "
+    "effect='risk_ratio' in svy_ipw.",
+)
+
+
+def _named_contrasts(contrasts: Any) -> Mapping[str, Any]:
+    """Return a user's contrast, or several, by name. A mapping to numbers is one contrast."""
+    if isinstance(contrasts, str):
+        return {contrasts: contrasts}
+    if not isinstance(contrasts, Mapping):
+        return {"contrast": contrasts}
+    if any(np.isscalar(each) and not isinstance(each, str) for each in contrasts.values()):
+        return {"contrast": contrasts}
+    if not contrasts:
+        raise SvyCausalError("contrast() needs at least one contrast.")
+    return contrasts

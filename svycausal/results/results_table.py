@@ -17,7 +17,7 @@ from svycausal.errors import Notice, SvyCausalError, checks_keywords, choose, fl
 from svycausal.formula.model import INTERCEPT
 from svycausal.numerics.families import GAUSSIAN
 from svycausal.results.estimates import Columns, forest, label_of, on_its_scale, side_by_side
-from svycausal.results.joint import Results, named_results
+from svycausal.results.joint import Key, Results, named_results
 from svycausal.results.record import gather_notices
 from svycausal.results.result import Result
 
@@ -88,7 +88,7 @@ class ResultsTable(Report):
 
 @checks_keywords
 def svy_table(
-    results: Results,
+    results: Results[Key],
     *,
     rows: Sequence[str] | None = None,
     drop: Sequence[str] | None = None,
