@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, Protocol, get_args
+from typing import Literal, NamedTuple, Protocol, TypeAlias, TypeVar, get_args, runtime_checkable
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from svycausal.results.record import Coding
 VarianceRule = Literal["full", "paper"]
 
 Guard = Literal["constant outcome", "lone group", "no events"]
+
+Prepared = TypeVar("Prepared")
 
 MAIN = "estimates"
 
@@ -82,11 +84,11 @@ class Fitted:
     codings: Mapping[str, Coding] = field(default_factory=dict)
     finish: Finish | None = None
     conditional: bool = False
-    statistics: Mapping[str, object] = field(default_factory=dict)
+    statistics: Mapping[str, str | float] = field(default_factory=dict)
     details: object = None
 
 
-class Estimator(Protocol):
+class Options(Protocol):
     """A frozen record of checked options."""
 
     @property
@@ -95,7 +97,24 @@ class Estimator(Protocol):
     @property
     def title(self) -> str: ...
 
+
+class OneStepEstimator(Options, Protocol):
     def fit(self, sample: Sample) -> Fitted: ...
+
+
+@runtime_checkable
+class TwoStepEstimator(Options, Protocol[Prepared]):
+    """An estimator whose first step, such as a score model or matching, sees no outcome.
+
+    Imputations that differ in their outcomes alone share that step.
+    """
+
+    def prepare(self, sample: Sample) -> Prepared: ...
+
+    def fit(self, sample: Sample, prepared: Prepared) -> Fitted: ...
+
+
+Estimator: TypeAlias = OneStepEstimator | TwoStepEstimator[Prepared]
 
 
 def is_paper(variance: VarianceRule) -> bool:

@@ -13,7 +13,7 @@ from svycausal.analysis.estimator import MAIN
 from svycausal.errors import Notice, SvyCausalError, warning
 from svycausal.formula.model import INTERCEPT
 from svycausal.inference.inference import Inference, pool
-from svycausal.results.record import Coding
+from svycausal.results.record import Coding, Record
 from svycausal.results.result import Result
 
 R = TypeVar("R", bound=Result)
@@ -45,21 +45,25 @@ def pooled(versions: Sequence[R]) -> R:
         if not len(main):
             raise SvyCausalError(notice.text())
         notices.append(notice)
-    statistics = {
-        name: float(np.mean([r.statistics.get(name, np.nan) for r in records]))
-        if isinstance(value, float)
-        else value
-        for name, value in records[0].statistics.items()
-    }
     record = replace(
         records[0],
         counts=tuple(record.count for record in records),
         notices=tuple(notices),
-        statistics={**statistics, "imputations": len(versions)},
+        may_be_logs=all(record.may_be_logs for record in records),
+        statistics={**_mean_statistics(records), "imputations": len(versions)},
     )
-    return replace(
-        first, _inference=main, _others=inferences, _record=record, _versions=tuple(versions)
-    )
+    fits = tuple(fit for version in versions for fit in version._fits)
+    return replace(first, _inference=main, _others=inferences, _record=record, _fits=fits)
+
+
+def _mean_statistics(records: Sequence[Record]) -> dict[str, str | float]:
+    """Average each number of `glance()` over the imputations. A count that all share stays one."""
+    statistics = dict(records[0].statistics)
+    for name, first in statistics.items():
+        values = [record.statistics.get(name, np.nan) for record in records]
+        if not isinstance(first, str) and any(value != first for value in values):
+            statistics[name] = float(np.mean(np.array(values, dtype=float)))
+    return statistics
 
 
 def _comparable(inference: Inference, recoded: Sequence[str]) -> Inference:

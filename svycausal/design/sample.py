@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,8 +35,6 @@ from svycausal.formula.values import (
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
 
-T = TypeVar("T")
-
 MISSING = "with missing values"
 
 
@@ -49,6 +47,13 @@ class Loss(NamedTuple):
     @property
     def share(self) -> float:
         return self.lost / (self.lost + self.kept) if self.lost else 0.0
+
+
+class BuiltModel(NamedTuple):
+    """A model, with the values that it was built from."""
+
+    values: list[Value]
+    model: Model
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,10 +71,14 @@ class Inputs:
 
     @property
     def variables(self) -> list[Variable]:
+        return list(dict.fromkeys([*self.formula.outcomes, *self.predictors]))
+
+    @property
+    def predictors(self) -> list[Variable]:
+        """The group, the covariates and the extra variables."""
         formula = self.formula
         group = [formula.group] if formula.group else []
-        listed = [*formula.outcomes, *group, *formula.covariates.variables, *self.extra]
-        return list(dict.fromkeys(listed))
+        return list(dict.fromkeys([*group, *formula.covariates.variables, *self.extra]))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,7 +98,7 @@ class Sample:
     losses: dict[str, Loss]  # in each group by its label, and under "" in the whole
     lacks_outcome: Array  # mask of the domain's rows
     n_jobs: int | None = None
-    _stages: dict[Hashable, Any] = field(default_factory=dict)
+    _models: dict[tuple[Terms, bool], BuiltModel] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -103,18 +112,15 @@ class Sample:
     def full_weights(self) -> Weights:
         return Weights(self.weights, np.ones(len(self)))
 
-    def once(self, key: Hashable, stage: Callable[[], T]) -> T:
-        """A stage that sees no outcome, which versions that differ in outcomes alone then share."""
-        if key not in self._stages:
-            self._stages[key] = stage()
-        return self._stages[key]
-
     def model(self, terms: Terms, *, centred: bool = False) -> Model:
-        def build() -> Model:
+        """Return the model of these terms. It is built again only if their values are others."""
+        values = [self.values[variable] for variable in terms.variables]
+        built = self._models.get((terms, centred))
+        if built is None or any(old is not new for old, new in zip(built.values, values)):
             check_covariates(terms, self.values, len(self))
-            return build_model(terms, self.values, len(self), centred=centred)
-
-        return self.once((terms, centred), build)
+            model = build_model(terms, self.values, len(self), centred=centred)
+            built = self._models[terms, centred] = BuiltModel(values, model)
+        return built.model
 
     def covariate_model(self, terms: Terms, *, centred: bool = False) -> Model:
         """A model of covariates, which must keep their values when a row's group is switched."""
@@ -264,34 +270,48 @@ def build_sample(
     )
 
 
-def next_version(
+def with_new_outcomes(
     first: Sample, survey: Survey, inputs: Inputs, read: Reader | None = None
-) -> Sample:
-    """The sample of a further version, which shares the first's stages if only outcomes differ."""
-    outcomes, record = inputs.formula.outcomes, survey.imputation
-    assert record is not None
-    others = [
-        *inputs.formula.covariates.variables,
-        *inputs.extra,
-        *inputs.variables[len(outcomes) :],
-    ]
-    same_rows = survey.weights is first.survey.weights and same_record(
-        survey.domain, first.survey.domain
-    )
+) -> Sample | None:
+    """Return a further imputation's sample if it differs from the first in its outcomes alone."""
+    imputation = survey.imputation
+    assert imputation is not None
     if (
-        same_rows
-        and not inputs.outcome_in_first_only
-        and not any(record.varies(v.columns) for v in others)
+        survey.weights is not first.survey.weights
+        or not same_record(survey.domain, first.survey.domain)
+        or inputs.outcome_in_first_only
+        or any(imputation.varies(variable.columns) for variable in inputs.predictors)
     ):
-        weighted = (survey.weights if survey.domain is None else survey.weights[survey.domain]) > 0
-        evaluate = Evaluator(survey.data, survey.domain, weighted=weighted, read=read, notices=[])
-        values = {variable: evaluate(variable) for variable in outcomes}
-        gaps = _any([is_missing(value) & weighted for value in values.values()], evaluate.size)
-        if np.array_equal(gaps, first.lacks_outcome):
-            kept = first.once("kept", lambda: np.searchsorted(survey.domain_rows, first.rows))
-            values = {y: _finished(y, take(value, kept)) for y, value in values.items()}
-            return replace(first, survey=survey, values={**first.values, **values})
-    return build_sample(survey, inputs, first.n_jobs, read)
+        return None
+    weighted = (survey.weights if survey.domain is None else survey.weights[survey.domain]) > 0
+    evaluate = Evaluator(survey.data, survey.domain, weighted=weighted, read=read, notices=[])
+    outcomes = {variable: evaluate(variable) for variable in inputs.formula.outcomes}
+    gaps = _any([is_missing(value) & weighted for value in outcomes.values()], evaluate.size)
+    if not np.array_equal(gaps, first.lacks_outcome):
+        return None
+    kept = first.rows if survey.domain is None else np.searchsorted(survey.domain, first.rows)
+    outcomes = {y: _finished(y, take(value, kept)) for y, value in outcomes.items()}
+    return replace(first, survey=survey, values={**first.values, **outcomes})
+
+
+def without_outcomes(sample: Sample, inputs: Inputs) -> Sample:
+    """Return the sample as a design stage sees it.
+
+    With imputations, its data keep only the columns that the predictors and the design use. So
+    work that several imputations share cannot read a column in which they differ.
+    """
+    survey = sample.survey
+    if survey.imputation is not None:
+        needed = {name for variable in inputs.predictors for name in variable.columns}
+        needed |= survey.design_columns
+        columns = {name: survey.data[name] for name in survey.data.columns if str(name) in needed}
+        survey = replace(survey, data=pd.DataFrame(columns, survey.data.index, copy=False))
+    return replace(
+        sample,
+        survey=survey,
+        formula=replace(sample.formula, outcomes=()),
+        values={variable: sample.values[variable] for variable in inputs.predictors},
+    )
 
 
 def _any(masks: list[Array], size: int) -> Array:
