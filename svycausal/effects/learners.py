@@ -78,9 +78,6 @@ class CrossFitting:
 
     def deal(self, sample: Sample) -> tuple[Array, Array]:
         """Each row's fold, and the order in which the learners see the rows."""
-        return sample.once("folds", lambda: self._dealt(sample))
-
-    def _dealt(self, sample: Sample) -> tuple[Array, Array]:
         psus, rng = _psus(sample), np.random.default_rng(self.seed)
         if isinstance(self.folds, Variable):
             folds, order = sample.factor(self.folds).codes, np.arange(len(sample))

@@ -14,8 +14,8 @@ from svycausal.analysis.estimator import Estimates, Finish, Fitted, VarianceRule
 from svycausal.design.design import SurveyDesign, columns_of, survey_of
 from svycausal.design.sample import Inputs, Sample
 from svycausal.design.survey import Weights
-from svycausal.effects.balance.products import unbalanced_products
-from svycausal.effects.balance.table import Balance, assess_balance, poor_balance
+from svycausal.effects.balance.products import Imbalance, unbalanced_products
+from svycausal.effects.balance.table import Balance, assess_balance, in_full, poor_balance
 from svycausal.effects.effect import Effects
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.measures import Measure
@@ -38,6 +38,7 @@ from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Terms, parse_comparison, parse_expression, parse_terms
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import binary_family
+from svycausal.results.facts import Varying
 
 C = TypeVar("C", bound="Comparison")
 
@@ -139,7 +140,7 @@ class Comparison:
 
     def design_stage(self, sample: Sample) -> DesignStage:
         model = sample.covariate_model(sample.formula.covariates)
-        score = sample.once("score", lambda: self.score_model.fit(sample, model))
+        score = self.score_model.fit(sample, model)
         kept, bounds = np.ones(len(sample), dtype=bool), None
         if self.trim is not None:
             kept, bounds = trim_scores(score, sample.groups, self.trim)
@@ -150,7 +151,7 @@ class Comparison:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DesignStage:
-    """The score, and the rows that trimming `kept`. No outcome has been seen."""
+    """The score, and the rows that trimming `kept`. Its `sample` has no outcomes."""
 
     options: Comparison
     sample: Sample
@@ -169,11 +170,11 @@ class DesignStage:
 
     @cached_property
     def target(self) -> Array:
-        return self.sample.once("target", lambda: self.estimand.target(self.groups))
+        return self.estimand.target(self.groups)
 
     @property
     def has_outcome(self) -> bool:
-        return bool(self.sample.formula.outcomes)
+        return bool(self.options.inputs.formula.outcomes)
 
     @property
     def propensity(self) -> Array:
@@ -182,12 +183,24 @@ class DesignStage:
             return self.score.values
         return np.select(self.groups.masks, self.score.probabilities)
 
+    def describe_trimming(self) -> list[str]:
+        """Return the header's clause on the scores that were kept, if any were trimmed."""
+        if self.bounds is None:
+            return []
+        kept = "kept from {:.4g} to {:.4g}".format(*self.bounds)
+        if self.options.trim == "overlap":
+            return [Varying(f"{kept} (the overlap)", "kept within the overlap")]
+        return [kept]
+
     def outcome_model(self, terms: Terms) -> Model:
         same = terms == self.sample.formula.covariates
         return self.model if same else self.sample.covariate_model(terms)
 
-    def effects(self, final: Array) -> Effects:
-        return self.options.measure.effects(self.sample, final)
+    def unbalanced_products(self, final: Array) -> list[Imbalance]:
+        """Return the covariates' squares and products that these weights leave unbalanced."""
+        if not self.options.checks_products:
+            return []
+        return unbalanced_products(self.sample, final, self.estimand.focal_group)
 
     def balance(self, final: Array, *further: Model) -> Balance:
         return assess_balance(self.sample, [self.model, *further], self.estimand, final)
@@ -201,10 +214,12 @@ class Reweighted:
     method adds to the data.
     """
 
+    sample: Sample
     stage: DesignStage
     final: Array
     effects: Effects
     balance: Balance
+    imbalances: list[Imbalance]
     adjustment: Terms
     represented: Array
     columns: Mapping[str, Array] = field(default_factory=dict)
@@ -224,6 +239,9 @@ class Reweighted:
             covariates = covariates.beside(stage.outcome_model(self.adjustment).matrix)
         return Confounding(covariates, self.effects, self.final)
 
+    def full_balance(self, extra: Terms) -> Balance:
+        return in_full(self.balance, self.sample, extra)
+
     def fitted(
         self,
         estimates: Estimates,
@@ -236,7 +254,7 @@ class Reweighted:
         stage = self.stage
         advice = stage.options.advice_on_balance(is_adjusted=bool(self.adjustment.terms))
         return Fitted(
-            sample=stage.sample,
+            sample=self.sample,
             estimates=estimates,
             refit=refit,
             finish=finish,
@@ -250,7 +268,7 @@ class Reweighted:
                 *self._wrong_model(),
                 *self._changed_estimand(),
             ],
-            codings=codings(stage.sample, self.effects.outcomes),
+            codings=codings(self.sample, self.effects.outcomes),
             conditional=stage.options.paper,
             statistics={"estimand": stage.estimand.name, "max_smd": self.balance._largest("after")},
             details=self,
@@ -258,18 +276,13 @@ class Reweighted:
 
     def _wrong_model(self) -> list[Notice]:
         stage, options = self.stage, self.stage.options
-        if not options.checks_products:
-            return []
-        imbalances = stage.sample.once(
-            "products",
-            lambda: unbalanced_products(stage.sample, self.final, stage.estimand.focal_group),
-        )
+        imbalances = self.imbalances
         if not imbalances:
             return []
         if stage.has_outcome and (self.adjustment.terms or options.balances_exactly):
             covariates = self.confounding.covariates
             return wrong_outcome_model(imbalances, covariates, self.effects, self.final)
-        if not stage.has_outcome or options.measure.obstacle_to_adjustment(stage.sample.formula):
+        if not stage.has_outcome or options.measure.obstacle_to_adjustment(self.sample.formula):
             return wrong_score_model(imbalances)
         return wrong_score_model(
             imbalances,

@@ -34,6 +34,7 @@ from svycausal.numerics.estimate import Estimate, stack
 from svycausal.numerics.late_entry import FEW_AT_RISK
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.survival import ProductLimit, RiskSets
+from svycausal.results.facts import Varying
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -195,7 +196,7 @@ class SurvivalEffects(Effects):
             for n, k in zip(self._counts(self.follow_up.event), self.groups.labels)
         )
         horizon = f" up to {max(self.times):g}" if self.times else ""
-        return [self.follow_up.coding, f"events{horizon}: {listing(events)}"]
+        return [self.follow_up.coding, Varying(f"events{horizon}: {listing(events)}")]
 
     @property
     def means_title(self) -> str:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from svycausal.design.sample import Sample
 from svycausal.display.labels import Codebook, Labels
-from svycausal.display.report import Printable, Report, styled
+from svycausal.display.report import Printable, Report, reports_by_subgroup, styled
 from svycausal.display.table import Kind, Table
 from svycausal.effects.balance import plots
 from svycausal.effects.balance.distributions import (
@@ -27,6 +27,7 @@ from svycausal.formula.model import INTERCEPT, Columns, Model
 from svycausal.formula.terms import Terms, term_label
 from svycausal.numerics.arrays import Array, effective_size
 from svycausal.numerics.matrix import ModelMatrix
+from svycausal.results.split import Split
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -109,7 +110,10 @@ def sample_sizes(groups: Groups, before: Array, after: Array) -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Balance(Printable):
-    """Survey-weighted balance. `to_frame()` also has the groups' means."""
+    """Survey-weighted balance. `to_frame()` also has the groups' means.
+
+    With `by=`, that frame and `sizes` have an index level "subgroup".
+    """
 
     _frame: pd.DataFrame
     _sizes: pd.DataFrame
@@ -117,6 +121,8 @@ class Balance(Printable):
     _estimand: Estimand
     _models: tuple[Model, ...]  # whose columns the rows are
     _samples: tuple[tuple[Sample, Array], ...]  # with their final weights, for each version
+    _split: Split | None = None
+    _parts: Mapping[str, Balance] = field(default_factory=dict)  # with by=, each subgroup's
 
     @property
     def sizes(self) -> pd.DataFrame:
@@ -139,8 +145,13 @@ class Balance(Printable):
             Where to draw.
         """
         if covariate is not None:
+            if self._split is not None:
+                raise self._split.refusal(f"balance().plot({covariate!r})")
             return self._labelled(plot_distributions(self._samples, covariate, ax), labels)
-        return self._labelled(plots.love(self._frame, BALANCED, ax), labels)
+        frame = self._frame
+        if self._split is not None:
+            frame = frame.set_axis([f"{subgroup}: {name}" for subgroup, name in frame.index])
+        return self._labelled(plots.love(frame, BALANCED, ax), labels)
 
     def _differences(self, stage: str) -> pd.Series:
         """The covariates' absolute standardised differences."""
@@ -150,6 +161,10 @@ class Balance(Printable):
         return float(self._differences(stage).max())
 
     def _report(self) -> Report:
+        if self._split is not None:
+            return reports_by_subgroup(
+                {label: part._report() for label, part in self._parts.items()}
+            )
         frame, groups = self._frame, self._groups
         shown = frame[[name for name in _HEADINGS if name in frame]].rename(columns=_HEADINGS)
         kinds: dict[str, Kind] = {
@@ -218,9 +233,12 @@ def _without_repeats(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return frame[~frame.index.duplicated()]
 
 
-def in_full(balance: Balance, extra: Terms) -> Balance:
-    """Add the Kolmogorov-Smirnov distances, which take sorting, and any further terms."""
-    ((sample, final),) = balance._samples
+def in_full(balance: Balance, sample: Sample, extra: Terms) -> Balance:
+    """Add the Kolmogorov-Smirnov distances, which take sorting, and any further terms.
+
+    Those terms are read from `sample`, since several imputations may share one `balance`.
+    """
+    ((_, final),) = balance._samples
 
     def distances(model: Model, sample: Sample, final: Array) -> pd.DataFrame:
         shown = shown_columns(model)
@@ -238,7 +256,7 @@ def in_full(balance: Balance, extra: Terms) -> Balance:
         model = part.model(Terms((term,)))
         means = assess_balance(part, [model], balance._estimand, final[at])._frame
         frames.append(means.join(distances(model, part, final[at])))
-    return replace(balance, _frame=_without_repeats(frames))
+    return replace(balance, _frame=_without_repeats(frames), _samples=((sample, final),))
 
 
 def pooled_balance(versions: Sequence[Balance]) -> Balance:
@@ -259,6 +277,18 @@ def pooled_balance(versions: Sequence[Balance]) -> Balance:
         _frame=frame,
         _sizes=sizes.groupby(level=0, sort=False).mean(),
     )
+
+
+def describe_balance(versions: Sequence[Balance], pooled: Balance) -> list[str]:
+    """Return the header's clauses on the largest standardised difference."""
+    before, after = pooled._largest("before"), pooled._largest("after")
+    if np.isnan(after):
+        return []
+    largest = f"largest |SMD| {before:.3f} before, {after:.3f} after"
+    if len(versions) == 1:
+        return [largest]
+    worst = max(version._largest("after") for version in versions)
+    return [f"on average, {largest}", f"{worst:.3f} at worst"]
 
 
 def unbalanced(balance: Balance) -> pd.Series:
