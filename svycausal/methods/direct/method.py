@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,13 @@ import pandas as pd
 from svycausal.analysis.estimator import MAIN, Fitted, VarianceRule, is_paper
 from svycausal.analysis.infer import count_rows, infer_and_pool
 from svycausal.analysis.pipeline import run
-from svycausal.design.design import SurveyDesign, columns_of, design_of, survey_of
-from svycausal.design.imputations import share_equal_parts
+from svycausal.design.design import SurveyDesign, columns_of, survey_of
 from svycausal.design.population import population_table
 from svycausal.design.sample import Inputs, Sample
 from svycausal.display import plots
 from svycausal.display.labels import Labels
 from svycausal.display.table import Table
-from svycausal.effects.results import reweighted
+from svycausal.effects.final_design import FinalWeights, final_design
 from svycausal.effects.scores import BinaryModel, ScoreWeights, checked_score_weights
 from svycausal.errors import SvyCausalError, checks_keywords, choose, counted, flag, number_between
 from svycausal.formula.cells import cross_classify
@@ -36,7 +35,7 @@ from svycausal.formula.terms import (
     parse_either,
 )
 from svycausal.formula.values import level_label
-from svycausal.inference.inference import pool
+from svycausal.inference.inference import Inference, pool
 from svycausal.inference.quantiles import woodruff
 from svycausal.methods.direct.estimator import Adjusted, DirectEstimator
 from svycausal.methods.direct.selection import Selection, from_counts, from_sample
@@ -44,9 +43,10 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import Family, binary_family
 from svycausal.numerics.quantiles import Distribution, probabilities
 from svycausal.results.estimates import estimates_table
-from svycausal.results.record import Facts
-from svycausal.results.result import Result
-from svycausal.results.subgroups import SubgroupResult
+from svycausal.results.facts import Facts, Varying
+from svycausal.results.result import OneFit, Result, Rule
+from svycausal.results.rules import AVERAGE, stack_frames
+from svycausal.results.subgroups import stack_results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,46 +56,23 @@ FIVE_NUMBERS = {"min": 0, "lower quartile": 0.25, "median": 0.5, "upper quartile
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DirectResult(Result):
+class DirectResult(Result[Adjusted]):
     """Adjusted means. Distributions always use the ratio form, so that they end at one."""
-
-    _details: Adjusted
 
     @property
     def design(self) -> SurveyDesign:
         """The selected rows, with their final weights. Other methods take those as fixed."""
-        versions = [
-            reweighted(
-                own.selection.sample,
-                own.final / own.selection.unit,
-                {"propensity": own.selection.score.values},
-            )
-            for own in self._adjusted
-        ]
-        return design_of(*share_equal_parts(versions))
-
-    @property
-    def _adjusted(self) -> list[Adjusted]:
-        return [each._details for each in self._each]
+        return final_design(self, _final_weights)
 
     @property
     def data(self) -> pd.DataFrame:
         """The selected rows, with the columns `propensity` and `final_weight`."""
-        return self.design.data
+        return self._stack(lambda part: part.design.data, stack_frames)
 
     def unadjusted(self) -> Result:
         """The selected rows' own means."""
-        counts = tuple(
-            count_rows(own.selection.sample, {"not selected": ~own.selection.selected})
-            for own in self._adjusted
-        )
-        title = "Unadjusted means of the selected rows"
-        record = replace(
-            self._record, title=title, counts=counts, notices=(), conditional=False, statistics={}
-        )
-        return Result(
-            _inference=infer_and_pool([own.unadjusted() for own in self._adjusted]), _record=record
-        )
+        fits = Rule(pool=_pool_unadjusted, stack=stack_results)
+        return self._gather(lambda fit: fit.details, fits)
 
     @checks_keywords
     def cdf(self, outcome: str | None = None, at: Sequence[float] | None = None) -> pd.DataFrame:
@@ -103,18 +80,21 @@ class DirectResult(Result):
 
         The points default to every value of the outcome, or its deciles if there are over 25.
         """
-        name, before, _ = self._distributions(outcome)
-        usual = (
-            before.values
-            if len(before.values) <= MOST_POINTS
-            else np.unique(before.quantile(np.arange(1, 10) / 10))
-        )
-        if at is not None and np.asarray(at).dtype.kind not in "iuf":
-            raise SvyCausalError(f"at={at!r} must be values of {name}.")
-        points = usual if at is None else np.atleast_1d(np.asarray(at, dtype=float))
-        adjusted = infer_and_pool(
-            [_shares_below(own, name, points) for own in self._adjusted], quietly=True
-        ).intervals()
+        return self._stack(lambda part: part._cdf(outcome, at), stack_frames)
+
+    def _cdf(self, outcome: str | None, at: Sequence[float] | None) -> pd.DataFrame:
+        name = self._outcome(outcome)
+        before = _distributions(self._each(lambda fit: fit.details), name).before
+        if at is not None:
+            if np.asarray(at).dtype.kind not in "iuf":
+                raise SvyCausalError(f"at={at!r} must be values of {name}.")
+            points = np.atleast_1d(np.asarray(at, dtype=float))
+        elif len(before.values) <= MOST_POINTS:
+            points = before.values
+        else:
+            points = np.unique(before.quantile(np.arange(1, 10) / 10))
+        fits = self._each(lambda fit: _shares_below(fit.details, name, points))
+        adjusted = infer_and_pool(fits, quietly=True).intervals()
         return _beside(before.share_at(points), adjusted, pd.Index(points, name=name))
 
     @checks_keywords
@@ -123,51 +103,41 @@ class DirectResult(Result):
     ) -> pd.DataFrame:
         """Quantiles, unadjusted and adjusted, with Woodruff's intervals for the latter."""
         shares = probabilities("quantiles", quantiles)
-        name, before, _ = self._distributions(outcome)
-        each = []
-        for version in self._each:
-            after = version._distributions(name)[2]
-            below = infer_and_pool(
-                [_shares_below(version._details, name, after.quantile(shares))], quietly=True
-            )
-            each.append(woodruff(below, after.quantile(shares), [after] * len(shares), False))
-        adjusted = pool(each).intervals()
-        return _beside(before.quantile(shares), adjusted, pd.Index(shares, name="quantile"))
+        return self._stack(lambda part: part._quantiles(shares, outcome), stack_frames)
+
+    def _quantiles(self, shares: Array, outcome: str | None) -> pd.DataFrame:
+        name = self._outcome(outcome)
+        before = _distributions(self._each(lambda fit: fit.details), name).before
+        adjusted = pool(self._each(lambda fit: _adjusted_quantiles(fit.details, name, shares)))
+        index = pd.Index(shares, name="quantile")
+        return _beside(before.quantile(shares), adjusted.intervals(), index)
 
     @checks_keywords
     def probabilities(self, by: Names | None = None) -> pd.DataFrame:
         """Five-number summaries of the population's chances of selection (the paper's Table 1)."""
-        if self._versions:
-            each = pd.concat([version.probabilities(by) for version in self._versions])
-            return each.groupby(level=list(range(each.index.nlevels)), sort=False).mean()
-        selection, shares = self._details.selection, np.array(list(FIVE_NUMBERS.values()))
-        members, index = [np.arange(len(selection.counts))], pd.Index(["All"])
-        if by is not None:
-            population = selection.population
-            variables = parse_columns("by", by, list(map(str, population.columns)))
-            cells = cross_classify({v: Evaluator(population)(v) for v in variables})
-            labels = pd.DataFrame([cell.levels for cell in cells], dtype=object).map(level_label)
-            members, index = [cell.rows for cell in cells], labels.set_index(list(labels)).index
-        each = (
-            Distribution.of(selection.probabilities[at], selection.counts[at]) for at in members
-        )
-        return pd.DataFrame([own.quantile(shares) for own in each], index, list(FIVE_NUMBERS))
+        return self._gather(lambda fit: _chances(fit.details.selection, by), AVERAGE)
 
     @checks_keywords
     def plot(
         self,
-        kind: Literal["distribution", "estimates"] = "distribution",
+        kind: str | None = None,
         *,
         outcome: str | None = None,
         level: float = 0.95,
         labels: Labels = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw the "distribution" before and after, or the "estimates". Returns the axes."""
+        """Draw the "distribution" before and after, or the "estimates". Returns the axes.
+
+        The default is the first, but the second after `exponentiate()`.
+        """
         number_between("level", level, 0, 1)
+        if kind is None:
+            kind = "estimates" if self._is_exponentiated else "distribution"
         if choose("kind", kind, ("distribution", "estimates")) == "estimates":
             return Result.plot(self, level=level, labels=labels, ax=ax)
-        name, before, after = self._distributions(outcome)
+        name = self._outcome(outcome)
+        before, after = _distributions(self._each(lambda fit: fit.details), name)
         points = np.unique(before.quantile(np.linspace(0, 1, 1001)))
         frame = pd.DataFrame(
             {"unadjusted": before.share_at(points), "adjusted": after.share_at(points)}, points
@@ -181,53 +151,107 @@ class DirectResult(Result):
         plots.legend(ax)
         return self._labelled(ax, labels)
 
-    def _distributions(self, outcome: str | None) -> tuple[str, Distribution, Distribution]:
-        name = self._inference.labels[0 if outcome is None else self._inference.position(outcome)]
-        columns = [
-            np.array([_column(own, name), own.selection.sample.weights, own.final])[
-                :, own.selection.selected
-            ]
-            for own in self._adjusted
-        ]
-        y, before, after = np.hstack(columns)
-        return name, Distribution.of(y, before), Distribution.of(y, after)
+    def _outcome(self, name: str | None) -> str:
+        """Return the row of this name, by default the first."""
+        return self._inference.labels[0 if name is None else self._inference.position(name)]
 
-    def _describe(self) -> Facts:
-        details, selection, statistics = (
-            self._details,
-            self._details.selection,
-            self._record.statistics,
-        )
+    def _describe(self, fit: OneFit[Adjusted]) -> Facts:
+        details, selection = fit.details, fit.details.selection
         selected = f"all rows, from a population of {selection.counts.sum():,.0f}"
+        if selection.table is None:
+            selected = selection.sample.groups.labels[0]
+        extremes = "1 / chance runs from {min_weight:.3g} to {max_weight:.3g}"
+        patterns = counted(selection.subclasses, "covariate pattern")
         conditional = "conditional on these rows and the model's totals (A.1)"
         return {
-            "Selected": [
-                selection.sample.groups.labels[0] if selection.table is None else selected
-            ],
+            "Selected": [selected],
             "Model": [selection.score.description],
             "Weights": [
-                "1 / chance runs from {min_weight:.3g} to {max_weight:.3g}".format(**statistics),
+                extremes.format(**self._record.statistics),
                 "normalised" if details.normalize else "not normalised",
             ],
-            "Subclasses": [
-                f"{counted(selection.subclasses, 'covariate pattern')}, {selection.empty:,} with "
-                "no selected row"
-            ],
+            "Subclasses": [Varying(f"{patterns}, {selection.empty:,} with no selected row")],
             "Variance": [conditional if details.paper else "through the selection model"],
         }
 
     def _tables(self) -> list[Table]:
-        each = pd.DataFrame(
-            [
-                dict(zip(own.names, own.unadjusted().estimates[MAIN].estimate.value))
-                for own in self._adjusted
-            ]
-        )
-        unadjusted = each.fillna(0).mean()[self._inference.labels].to_numpy()
+        by_imputation = pd.DataFrame(self._each(lambda fit: _unadjusted_means(fit.details)))
+        unadjusted = by_imputation.fillna(0).mean()[self._inference.labels].to_numpy()
         return [
             estimates_table(self._inference, extra={"Unadjusted": ("number", unadjusted)}),
             Table.of("Chances of selection", self.probabilities()),
         ]
+
+
+class Distributions(NamedTuple):
+    """An outcome's distribution in the selected rows, before and after adjustment."""
+
+    before: Distribution
+    after: Distribution
+
+
+def _distributions(versions: Sequence[Adjusted], name: str) -> Distributions:
+    """Return the distributions over the selected rows of all these imputations."""
+    columns = []
+    for details in versions:
+        selection = details.selection
+        rows = np.array([_column(details, name), selection.sample.weights, details.final])
+        columns.append(rows[:, selection.selected])
+    y, before, after = np.hstack(columns)
+    return Distributions(Distribution.of(y, before), Distribution.of(y, after))
+
+
+def _adjusted_quantiles(details: Adjusted, name: str, shares: Array) -> Inference:
+    after = _distributions([details], name).after
+    points = after.quantile(shares)
+    below = infer_and_pool([_shares_below(details, name, points)], quietly=True)
+    return woodruff(below, points, [after] * len(shares), False)
+
+
+def _final_weights(details: Adjusted) -> FinalWeights:
+    selection = details.selection
+    columns = {"propensity": selection.score.values}
+    return FinalWeights(selection.sample, details.final / selection.unit, columns)
+
+
+def _unadjusted_means(details: Adjusted) -> dict[str, float]:
+    return dict(zip(details.names, details.unadjusted().estimates[MAIN].estimate.value))
+
+
+def _pool_unadjusted(versions: Sequence[Adjusted], source: Result) -> Result:
+    counts = tuple(
+        count_rows(details.selection.sample, {"not selected": ~details.selection.selected})
+        for details in versions
+    )
+    record = replace(
+        source._record,
+        title="Unadjusted means of the selected rows",
+        counts=counts,
+        notices=(),
+        conditional=False,
+        statistics={},
+    )
+    inference = infer_and_pool([details.unadjusted() for details in versions])
+    return Result(_inference=inference, _record=record)
+
+
+def _chances(selection: Selection, by: Names | None) -> pd.DataFrame:
+    """Return the five numbers of the chances of selection, in the whole or at each level."""
+    members = [np.arange(len(selection.counts))]
+    index = pd.Index(["All"])
+    if by is not None:
+        population = selection.population
+        variables = parse_columns("by", by, list(map(str, population.columns)))
+        cells = cross_classify({v: Evaluator(population)(v) for v in variables})
+        labels = pd.DataFrame([cell.levels for cell in cells], dtype=object).map(level_label)
+        members = [cell.rows for cell in cells]
+        index = labels.set_index(list(labels)).index
+    shares = np.array(list(FIVE_NUMBERS.values()))
+    summaries = [
+        Distribution.of(selection.probabilities[rows], selection.counts[rows]).quantile(shares)
+        for rows in members
+    ]
+    return pd.DataFrame(summaries, index, list(FIVE_NUMBERS))
 
 
 def _column(details: Adjusted, name: str) -> Array:
@@ -260,7 +284,7 @@ def svy_direct(
     compare: Pair | None = None,
     by: Names | None = None,
     n_jobs: int | None = None,
-) -> DirectResult | SubgroupResult:
+) -> DirectResult:
     """Estimate population means from the rows that were selected or responded (Rosenbaum 1987).
 
     The estimate is ``sum(w * z * y / e) / sum(w)``, his (2.2), where z marks the selected rows and

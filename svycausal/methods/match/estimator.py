@@ -11,6 +11,7 @@ import numpy as np
 from svycausal.analysis.estimator import Estimates, Fitted, Inferences
 from svycausal.design.sample import Sample
 from svycausal.design.survey import Weights
+from svycausal.effects.balance.products import Imbalance
 from svycausal.effects.balance.table import BADLY_BALANCED, BALANCED, Balance, unbalanced
 from svycausal.effects.effect import MEANS
 from svycausal.effects.propensity_stage import Comparison, Reweighted
@@ -52,6 +53,16 @@ class Matched(Reweighted):
         return "found no free match", "With replace=True, a match can serve again."
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MatchedDesign:
+    """The matched sample and its balance, made without seeing an outcome."""
+
+    matched: MatchedSample
+    balance: Balance
+    imbalances: list[Imbalance]
+    notices: Sequence[Notice]
+
+
 @dataclass(frozen=True, kw_only=True)
 class MatchingEstimator(Comparison):
     search: Search
@@ -70,18 +81,29 @@ class MatchingEstimator(Comparison):
             return "Match with replace=True or a caliper"
         return super().first_remedy if self.search.is_on_score else "Narrow the caliper"
 
-    def fit(self, sample: Sample) -> Fitted:
+    def prepare(self, sample: Sample) -> MatchedDesign:
         stage = self.design_stage(sample)
-        matched = sample.once(
-            "matches", lambda: MatchedSample.of(stage, self.search.run(stage), self.transfer)
+        matched = MatchedSample.of(stage, self.search.run(stage), self.transfer)
+        balance = matched_balance(matched)
+        return MatchedDesign(
+            matched=matched,
+            balance=balance,
+            imbalances=stage.unbalanced_products(matched.final),
+            notices=[*self._shortages(matched), *self._weights_and_balance(matched, balance)],
         )
-        matching = matched.matching
-        final, used = matched.final, matched.final > 0
+
+    def fit(self, sample: Sample, prepared: MatchedDesign) -> Fitted:
+        matched = prepared.matched
+        stage, matching = matched.stage, matched.matching
+        final = matched.final
+        used = final > 0
         details = Matched(
+            sample=sample,
             stage=stage,
             final=final,
-            effects=stage.effects(final),
-            balance=sample.once("balance", lambda: matched_balance(matched)),
+            effects=self.measure.effects(sample, final),
+            balance=prepared.balance,
+            imbalances=prepared.imbalances,
             adjustment=self.adjustment,
             represented=matched.focal_weights > 0,
             columns={}
@@ -90,7 +112,7 @@ class MatchingEstimator(Comparison):
             matching=matching,
             transfer=self.transfer,
         )
-        notices = [*self._shortages(matched), *self._weights_and_balance(matched, details.balance)]
+        notices = list(prepared.notices)
         dropped = {"left without a match": stage.target & ~used, "not chosen as a match": ~used}
         if not stage.has_outcome:
             return details.fitted(details.effects.labelled(None), notices=notices, dropped=dropped)

@@ -13,12 +13,11 @@ import pandas as pd
 from svycausal.analysis.estimator import VarianceRule
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, columns_of
-from svycausal.design.imputations import stack_versions
 from svycausal.effects.effect import EffectName
 from svycausal.effects.estimands import Estimand, EstimandName
 from svycausal.effects.measures import Measure
+from svycausal.effects.propensity_result import PropensityResult
 from svycausal.effects.propensity_stage import two_groups
-from svycausal.effects.results import PropensityResult
 from svycausal.effects.scores import ScoreWeights, Trim
 from svycausal.errors import (
     SvyCausalError,
@@ -36,8 +35,8 @@ from svycausal.methods.match.coarsened import checked_cutpoints
 from svycausal.methods.match.estimator import Matched, MatchingEstimator
 from svycausal.methods.match.search import Distance, Method, Search
 from svycausal.methods.match.transfer import TransferRule
-from svycausal.results.record import Facts
-from svycausal.results.subgroups import SubgroupResult
+from svycausal.results.facts import Facts, Varying
+from svycausal.results.rules import ROWS
 
 MAX_PAIRS = 20_000_000
 
@@ -54,10 +53,8 @@ _TRANSFERS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MatchResult(PropensityResult):
+class MatchResult(PropensityResult[Matched]):
     """An effect by matching."""
-
-    _details: Matched
 
     @property
     def pairs(self) -> pd.DataFrame:
@@ -65,40 +62,28 @@ class MatchResult(PropensityResult):
 
         A focal row's shares add up to one.
         """
-        return stack_versions(self._record.count.survey, [each._own_pairs() for each in self._each])
+        return self._gather(lambda fit: _pairs(fit.details), ROWS)
 
-    def _own_pairs(self) -> pd.DataFrame:
-        all_links, sample = self._details.matching.links.values(), self._details.stage.sample
-        count = sum(int(links.pools.sizes[links.pool].sum()) for links in all_links)
-        if count > MAX_PAIRS:
-            raise SvyCausalError(
-                f"Tied controls make {count:,} pairs, over the limit of {MAX_PAIRS:,} for a "
-                "list. result.data has every row's final weight."
-            )
-        found = (np.concatenate(parts) for parts in zip(*(links.expanded() for links in all_links)))
-        focal, match, distance, share = found
-        labels = sample.survey.data.index.to_flat_index()[sample.rows]
-        pairs = pd.DataFrame(
-            {"focal": labels[focal], "match": labels[match], "distance": distance, "share": share}
-        )
-        return pairs.take(np.lexsort((distance, focal))).reset_index(drop=True)
-
-    def _method_facts(self) -> Facts:
-        details, search = self._details, self._details.matching.search
+    def _method_facts(self, details: Matched) -> Facts:
+        search = details.matching.search
         kind = "optimal" if search.method == "optimal" else "nearest neighbour"
         replacement = "with" if search.replace else "without"
         clauses = [
             f"{search.ratio}:1 {kind} on {_DISTANCES[search.distance]}, {replacement} replacement"
         ]
         if search.caliper is not None:
-            clauses.append(f"caliper {search.caliper:g} SD = {details.matching.width:.4g}")
+            caliper = f"caliper {search.caliper:g} SD"
+            clauses.append(Varying(f"{caliper} = {details.matching.width:.4g}", caliper))
         clauses += [f"{v.label} within {width:g}" for v, width in search.calipers.items()]
         if search.exact:
             clauses.append(f"exact on {listing(variable.label for variable in search.exact)}")
         stages, weights = "through the score model and the pairing", _TRANSFERS[details.transfer]
         if search.is_coarsened:
             strata = details.columns["match_set"][details.final > 0].max()
-            clauses[0], stages = f"all controls in each of {strata:,} strata", "through the strata"
+            clauses[0] = Varying(
+                f"all controls in each of {strata:,} strata", "all controls in each stratum"
+            )
+            stages = "through the strata"
             weights = weights.replace("along the score", "in each stratum")
         elif not search.is_on_score_alone:
             weights = weights.replace("rescaled along the score", "calibrated to the pairs")
@@ -106,6 +91,24 @@ class MatchResult(PropensityResult):
             "Matching": [*clauses, weights],
             "Variance": ["on the matched rows as given" if details.stage.options.paper else stages],
         }
+
+
+def _pairs(details: Matched) -> pd.DataFrame:
+    """Return a row for each focal row and match, nearest first."""
+    all_links, sample = details.matching.links.values(), details.sample
+    count = sum(int(links.pools.sizes[links.pool].sum()) for links in all_links)
+    if count > MAX_PAIRS:
+        raise SvyCausalError(
+            f"Tied controls make {count:,} pairs, over the limit of {MAX_PAIRS:,} for a "
+            "list. result.data has every row's final weight."
+        )
+    columns = zip(*(links.expanded() for links in all_links))
+    focal, match, distance, share = map(np.concatenate, columns)
+    labels = sample.survey.data.index.to_flat_index()[sample.rows]
+    pairs = pd.DataFrame(
+        {"focal": labels[focal], "match": labels[match], "distance": distance, "share": share}
+    )
+    return pairs.take(np.lexsort((distance, focal))).reset_index(drop=True)
 
 
 @checks_keywords
@@ -135,7 +138,7 @@ def svy_match(
     seed: int = 0,
     by: Names | None = None,
     n_jobs: int | None = None,
-) -> MatchResult | SubgroupResult:
+) -> MatchResult:
     """Compare two groups by matching, for a population effect (Lenis et al. 2019).
 
     The effect is the group's coefficient in a weighted regression on the matched rows. This is

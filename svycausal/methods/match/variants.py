@@ -45,9 +45,13 @@ class MatchVariants(Printable):
     def balance(self) -> Report:
         """Each covariate's standardised difference after each kind of matching."""
         columns = {name: r.balance().to_frame()["smd_after"] for name, r in self._adjusted.items()}
-        frame = pd.concat(columns, axis=1).rename_axis(None)
-        table = Table.of("Standardised mean differences after matching", frame, "ratio")
-        return Report(_title="", _tables=(table,))
+        frame = pd.concat(columns, axis=1)
+        if frame.index.nlevels == 1:
+            shown = frame = frame.rename_axis(None)
+        else:
+            shown = frame.set_axis([f"{subgroup}: {name}" for subgroup, name in frame.index])
+        table = Table.of("Standardised mean differences after matching", shown, "ratio")
+        return Report(_title="", _tables=(replace(table, frame=frame),))
 
     @property
     def _warnings(self) -> list[Notice]:
@@ -62,29 +66,27 @@ class MatchVariants(Printable):
         }
         return gather_notices(by_variant, "In every variant")
 
+    def _effects_on(self, outcome: str) -> Table:
+        """Return each variant's effect and interval, without and with adjustment."""
+        frames = {}
+        for kind, results in (("unadjusted", self._unadjusted), ("adjusted", self._adjusted)):
+            # A subgroup that one variant could not estimate has no row there.
+            effects = [result.tidy().reindex([outcome]) for result in results.values()]
+            frames[kind] = pd.concat(effects).set_axis(list(results))
+        rows = []
+        for name in self._adjusted:
+            cells = [
+                Cell(frame.loc[name, column], se=frame.loc[name, "se"])
+                for frame in frames.values()
+                for column in ("estimate", "lower", "upper")
+            ]
+            rows.append((name, tuple(cells)))
+        headers = ("Unadjusted", "2.5 %", "97.5 %", "Adjusted", "2.5 %", "97.5 %")
+        return Table(f"Effect on {outcome}", headers, tuple(rows), pd.concat(frames, axis=1))
+
     def _report(self) -> Report:
-        last, tables = self._adjusted["WPS WT"], []
-        for outcome in last.coef().index:
-            frames = {
-                kind: pd.DataFrame({name: r.tidy().loc[outcome] for name, r in results.items()}).T
-                for kind, results in (
-                    ("unadjusted", self._unadjusted),
-                    ("adjusted", self._adjusted),
-                )
-            }
-            rows = tuple(
-                (
-                    name,
-                    tuple(
-                        Cell(f.loc[name, column], se=f.se[name])
-                        for f in frames.values()
-                        for column in ("estimate", "lower", "upper")
-                    ),
-                )
-                for name in self._adjusted
-            )
-            headers = ("Unadjusted", "2.5 %", "97.5 %", "Adjusted", "2.5 %", "97.5 %")
-            tables.append(Table(f"Effect on {outcome}", headers, rows, pd.concat(frames, axis=1)))
+        last = self._adjusted["WPS WT"]
+        tables = [self._effects_on(outcome) for outcome in last.coef().index]
         facts = tuple(
             fact
             for fact in last._report()._facts
@@ -135,21 +137,20 @@ def svy_match_variants(formula: str, design: SurveyDesign, **options: Any) -> Ma
                 {"ps_weights": ps_weights, "transfer": transfer},
             )
     parameters = inspect.signature(svy_match).parameters.values()
-    defaults = {
-        p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "by"
-    }
+    defaults = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
     for name in options.keys() - defaults.keys():
         raise UnknownArgumentError(
             f"svy_match_variants() has no argument {name!r}. {suggestion(name, defaults)}"
         )
     options = defaults | options
     n_jobs = options.pop("n_jobs")
+    by = options.pop("by")
     unadjusted: dict[str, MatchResult] = {}
     adjusted: dict[str, MatchResult] = {}
     for name, (rows, chosen) in progress(variants.items(), "estimators"):
         for results, changed in ((unadjusted, {"adjust": False}), (adjusted, {})):
             estimator = matching_estimator(formula, rows, **(options | chosen | changed))
-            results[name] = analyse(estimator, rows, MatchResult, n_jobs)
+            results[name] = analyse(estimator, rows, MatchResult, n_jobs, by)
     variants_run = MatchVariants(unadjusted, adjusted)
     for notice in variants_run._warnings:
         notice.emit()

@@ -10,13 +10,16 @@ import numpy as np
 
 from svycausal.analysis.estimator import Estimates, Fitted, Inferences, Labelled
 from svycausal.design.sample import Sample
-from svycausal.effects.propensity_stage import Comparison, Reweighted
+from svycausal.effects.balance.products import Imbalance
+from svycausal.effects.balance.table import Balance, in_full
+from svycausal.effects.propensity_stage import Comparison, DesignStage, Reweighted
 from svycausal.errors import Notice, note
-from svycausal.formula.terms import term_label
+from svycausal.formula.terms import Terms, term_label
 from svycausal.inference.inference import Row, propagate
 from svycausal.methods.subclass.balance_tests import BalanceTests
 from svycausal.methods.subclass.subclasses import Subclasses, form_subclasses
 from svycausal.methods.subclass.within import through_score, within_subclasses
+from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, totals_by
 
 GAPS, WITHIN = "gaps", "within"
@@ -26,6 +29,25 @@ GAPS, WITHIN = "gaps", "within"
 class Subclassified(Reweighted):
     subclasses: Subclasses
     tests: BalanceTests
+
+    def full_balance(self, extra: Terms) -> Balance:
+        """Return the balance with the design-based tests."""
+        tested = replace(self.balance, _frame=self.balance._frame.join(self.tests.frame))
+        return in_full(tested, self.sample, extra)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Subclassification:
+    """The subclasses and their `shares` of the target, made without seeing an outcome."""
+
+    stage: DesignStage
+    subclasses: Subclasses
+    shares: Estimate
+    final: Array
+    tests: BalanceTests
+    balance: Balance
+    imbalances: list[Imbalance]
+    notices: Sequence[Notice]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,26 +59,41 @@ class SubclassEstimator(Comparison):
     def title(self) -> str:
         return self.titled("Propensity score subclassification")
 
-    def fit(self, sample: Sample) -> Fitted:
+    def prepare(self, sample: Sample) -> Subclassification:
         stage = self.design_stage(sample)
-        subclasses, found = sample.once(
-            "subclasses", lambda: form_subclasses(stage, self.subclasses)
-        )
-        notices = list(found)
+        subclasses, notices = form_subclasses(stage, self.subclasses)
         sizes = totals_by(subclasses.codes, len(subclasses), subclasses.weights * stage.target)
         shares = (sizes / sizes.sum()).along("subclass")
         factors = sizes.value / [subclasses.sizes(mask) for mask in stage.groups.masks]
         final = subclasses.weights * factors[stage.groups.codes, subclasses.codes]
-        tests = sample.once("tests", lambda: BalanceTests(stage, subclasses, shares.value))
+        return Subclassification(
+            stage=stage,
+            subclasses=subclasses,
+            shares=shares,
+            final=final,
+            tests=BalanceTests(stage, subclasses, shares.value),
+            balance=stage.balance(final),
+            imbalances=stage.unbalanced_products(final),
+            notices=notices,
+        )
+
+    def fit(self, sample: Sample, prepared: Subclassification) -> Fitted:
+        stage = prepared.stage
+        subclasses, shares = prepared.subclasses, prepared.shares
+        final = prepared.final
+        tests = prepared.tests
+        notices = list(prepared.notices)
         adjustment = self.adjustment
         if self.adjusts_unbalanced:
             failing = tuple(t for t in adjustment.terms if term_label(t) in tests.failing_terms)
             adjustment = replace(adjustment, terms=failing)
         details = Subclassified(
+            sample=sample,
             stage=stage,
             final=final,
-            effects=stage.effects(final),
-            balance=sample.once("balance", lambda: stage.balance(final)),
+            effects=self.measure.effects(sample, final),
+            balance=prepared.balance,
+            imbalances=prepared.imbalances,
             adjustment=adjustment,
             represented=stage.kept,
             columns={"subclass": subclasses.codes + 1},

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
@@ -11,14 +11,12 @@ import pandas as pd
 from svycausal.analysis.estimator import VarianceRule
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign
-from svycausal.design.imputations import stack_versions
 from svycausal.display.table import Cell, Kind, Table
-from svycausal.effects.balance.table import Balance
 from svycausal.effects.effect import EffectName
 from svycausal.effects.estimands import Estimand, EstimandName
 from svycausal.effects.measures import Measure
+from svycausal.effects.propensity_result import PropensityResult
 from svycausal.effects.propensity_stage import two_groups
-from svycausal.effects.results import PropensityResult
 from svycausal.effects.scores import ScoreWeights, Trim
 from svycausal.errors import SvyCausalError, checks_keywords
 from svycausal.formula.groups import Pair
@@ -27,18 +25,17 @@ from svycausal.inference.inference import join
 from svycausal.methods.subclass.estimator import GAPS, SubclassEstimator, Subclassified
 from svycausal.methods.subclass.subclasses import checked_subclasses
 from svycausal.results.estimates import plot_estimates
-from svycausal.results.record import Facts
-from svycausal.results.subgroups import SubgroupResult
+from svycausal.results.facts import Facts, Varying
+from svycausal.results.result import OneFit
+from svycausal.results.rules import ROWS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SubclassResult(PropensityResult):
+class SubclassResult(PropensityResult[Subclassified]):
     """An effect by subclassification. `plot("subclasses")` draws each subclass's difference."""
-
-    _details: Subclassified
 
     _PLOTS = (*PropensityResult._PLOTS, "subclasses")
     _ADJUSTED = ", within each subclass"
@@ -46,17 +43,13 @@ class SubclassResult(PropensityResult):
     @property
     def subclasses(self) -> pd.DataFrame:
         """Each subclass's scores, row counts and share, and its difference in each outcome."""
-        frames = [pd.concat([t.frame for t in each._subclass_tables()]) for each in self._each]
-        return stack_versions(self._record.count.survey, frames)
-
-    def _own_balance(self) -> Balance:
-        """With the design-based tests."""
-        balance = self._details.balance
-        return replace(balance, _frame=balance._frame.join(self._details.tests.frame))
+        return self._gather(
+            lambda fit: pd.concat([table.frame for table in _subclass_tables(fit)]), ROWS
+        )
 
     def _plot_other(self, kind: str, level: float, ax: Axes | None) -> Axes:
         self._require_outcome()
-        if not self._details.effects.is_plain:
+        if not self._compares_means:
             raise SvyCausalError("Only a mean has a difference in each subclass. Plot 'estimates'.")
         overall = self._inference.part(0)
         outcome = overall.rows[0].term
@@ -67,44 +60,54 @@ class SubclassResult(PropensityResult):
         title = f"Difference in {outcome}, by subclass"
         return plot_estimates(join(shown, overall.design_df), title, level, ax)
 
-    def _method_facts(self) -> Facts:
-        stage, subclasses = self._details.stage, self._details.subclasses
-        rule = "at the given scores"
+    def _method_facts(self, details: Subclassified) -> Facts:
+        stage, subclasses = details.stage, details.subclasses
+        rule = "cut at the given scores"
         if subclasses.at_quantiles:
-            rule = f"at quantiles of the scores for {stage.estimand.whom(stage.groups)}"
+            rule = f"cut at quantiles of the scores for {stage.estimand.whom(stage.groups)}"
+        clause = f"{len(subclasses)}, {rule}"
         stages = "through the score model and the subclass shares"
         return {
-            "Subclasses": [f"{len(subclasses)}, cut {rule}"],
+            "Subclasses": [Varying(clause, clause)],  # sparse subclasses merge in some fits only
             "Variance": ["Zanutto's formula" if stage.options.paper else stages],
         }
 
     def _tables(self) -> list[Table]:
-        return [*super()._tables(), *([] if self._versions else self._subclass_tables())]
+        """Add the subclasses, unless each imputation has its own."""
+        if self._is_pooled:
+            return super()._tables()
+        (subclasses,) = self._each(_subclass_tables)
+        return [*super()._tables(), *subclasses]
 
-    def _subclass_tables(self) -> list[Table]:
-        details, stage, subclasses = self._details, self._details.stage, self._details.subclasses
-        columns = {
-            "lower": subclasses.edges[:-1],
-            "upper": subclasses.edges[1:],
-            "n_first": subclasses.counts(stage.groups.first),
-            "n_second": subclasses.counts(stage.groups.second),
-            "share": details.tests.shares,
-        }
-        frame = pd.DataFrame(columns, pd.RangeIndex(1, len(subclasses) + 1, name="subclass"))
-        headers = ("Scores from", "to", *stage.groups.labels, "Share")
-        kinds: tuple[Kind, ...] = ("ratio", "ratio", "count", "count", "ratio")
-        rows = [(str(k), tuple(map(Cell, row, kinds))) for k, *row in frame.itertuples()]
-        tables = []
-        for outcome in details.effects.outcomes if details.effects.is_plain else ():
-            gaps = self._others[GAPS].of_term(outcome.name)
-            extended = tuple(
-                (label, (*cells, Cell(gap, se=se), Cell(se, se=se)))
-                for (label, cells), gap, se in zip(rows, gaps.values, gaps.se)
-            )
-            numbers = frame.assign(outcome=outcome.name, estimate=gaps.values, se=gaps.se)
-            title = f"Subclasses: rows, and the difference in {outcome.name}"
-            tables.append(Table(title, (*headers, "Estimate", "Std. Error"), extended, numbers))
-        return tables or [Table("Subclasses", headers, tuple(rows), frame)]
+
+def _subclass_tables(fit: OneFit[Subclassified]) -> list[Table]:
+    """Return the subclasses' scores, rows and shares, beside each outcome's differences."""
+    details = fit.details
+    groups, subclasses = details.stage.groups, details.subclasses
+    columns = {
+        "lower": subclasses.edges[:-1],
+        "upper": subclasses.edges[1:],
+        "n_first": subclasses.counts(groups.first),
+        "n_second": subclasses.counts(groups.second),
+        "share": details.tests.shares,
+    }
+    frame = pd.DataFrame(columns, pd.RangeIndex(1, len(subclasses) + 1, name="subclass"))
+    headers = ("Scores from", "to", *groups.labels, "Share")
+    kinds: tuple[Kind, ...] = ("ratio", "ratio", "count", "count", "ratio")
+    rows = [(str(k), tuple(map(Cell, row, kinds))) for k, *row in frame.itertuples()]
+    if not details.effects.is_plain or not details.effects.outcomes:
+        return [Table("Subclasses", headers, tuple(rows), frame)]
+    tables = []
+    for outcome in details.effects.outcomes:
+        gaps = fit.others[GAPS].of_term(outcome.name)
+        extended = tuple(
+            (label, (*cells, Cell(gap, se=se), Cell(se, se=se)))
+            for (label, cells), gap, se in zip(rows, gaps.values, gaps.se)
+        )
+        numbers = frame.assign(outcome=outcome.name, estimate=gaps.values, se=gaps.se)
+        title = f"Subclasses: rows, and the difference in {outcome.name}"
+        tables.append(Table(title, (*headers, "Estimate", "Std. Error"), extended, numbers))
+    return tables
 
 
 @checks_keywords
@@ -126,7 +129,7 @@ def svy_subclass(
     compare: Pair | None = None,
     by: Names | None = None,
     n_jobs: int | None = None,
-) -> SubclassResult | SubgroupResult:
+) -> SubclassResult:
     """Compare two groups within subclasses of the propensity score (Zanutto 2006).
 
     The effect is ``sum_k share_k * gap_k``: subclass k's weighted share of the target

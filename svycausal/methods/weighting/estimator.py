@@ -12,6 +12,8 @@ import numpy as np
 from svycausal.analysis.estimator import Estimates, Fitted
 from svycausal.design.sample import Sample
 from svycausal.design.survey import Weights
+from svycausal.effects.balance.products import Imbalance
+from svycausal.effects.balance.table import Balance
 from svycausal.effects.effect import Effects
 from svycausal.effects.entropy import EntropyModel
 from svycausal.effects.extremes import CERTAIN, require_overlap, uneven_weights
@@ -20,6 +22,7 @@ from svycausal.effects.outcome_models import GLMOutcomes, OutcomeModel, Predicti
 from svycausal.effects.propensity_stage import Comparison, DesignStage, Reweighted
 from svycausal.effects.scores import PropensityScore, SuppliedScores
 from svycausal.effects.weights import FittedWeights
+from svycausal.errors import Notice
 from svycausal.formula.outcomes import Outcome
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, stack
@@ -43,6 +46,20 @@ class Cap(NamedTuple):
     factor: float
     rows: int
     moved: list[float]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Weighting:
+    """The weights of each group, and their sum `final`, made without seeing an outcome."""
+
+    stage: DesignStage
+    score: PropensityScore
+    cap: Cap | None
+    by_group: list[FittedWeights]
+    final: Array
+    balance: Balance
+    imbalances: list[Imbalance]
+    notices: Sequence[Notice]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,27 +109,42 @@ class WeightingEstimator(Comparison):
             trim = "trim=0.01"
         return f"Use {trim}, or estimand='ATO'."
 
-    def fit(self, sample: Sample) -> Fitted:
+    def prepare(self, sample: Sample) -> Weighting:
         stage = self.design_stage(sample)
         score = stage.score.taken_as_known() if self.paper else stage.score
-        sample.once("overlap", lambda: require_overlap(stage, self._advice_on_overlap))
-        cap = sample.once("cap", lambda: self._cap(stage))
-        by_group = sample.once("weights", lambda: _group_weights(stage, score, sample.weights, cap))
-        final = sample.once("final", lambda: _summed(by_group))
-        effects = stage.effects(final)
+        require_overlap(stage, self._advice_on_overlap)
+        cap = self._cap(stage)
+        by_group = _group_weights(stage, score, sample.weights, cap)
+        final = _summed(by_group)
+        return Weighting(
+            stage=stage,
+            score=score,
+            cap=cap,
+            by_group=by_group,
+            final=final,
+            balance=stage.balance(final),
+            imbalances=stage.unbalanced_products(final),
+            notices=uneven_weights(stage, final, self._advice_on_extremes),
+        )
+
+    def fit(self, sample: Sample, prepared: Weighting) -> Fitted:
+        stage, score = prepared.stage, prepared.score
+        cap = prepared.cap
+        final = prepared.final
+        effects = self.measure.effects(sample, final)
         details = WeightingDetails(
+            sample=sample,
             stage=stage,
             final=final,
             effects=effects,
-            balance=sample.once("balance", lambda: stage.balance(final)),
+            balance=prepared.balance,
+            imbalances=prepared.imbalances,
             adjustment=self.adjustment,
             represented=stage.kept,
             options=self,
             cap=cap,
         )
-        notices = list(
-            sample.once("extremes", lambda: uneven_weights(stage, final, self._advice_on_extremes))
-        )
+        notices = list(prepared.notices)
         dropped = {"with no counterpart in the target": final == 0} if self.balances_exactly else {}
         if not stage.has_outcome:
             return details.fitted(effects.labelled(None), notices=notices, dropped=dropped)
@@ -131,7 +163,7 @@ class WeightingEstimator(Comparison):
             ]
             return effects.labelled(self._means(stage, own, new, survey, by_group, refitted))
 
-        means = self._means(stage, effects, score, sample.weights, by_group, predictions)
+        means = self._means(stage, effects, score, sample.weights, prepared.by_group, predictions)
         return details.fitted(
             effects.labelled(means), notices=notices, dropped=dropped, refit=refit
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -17,7 +18,7 @@ from svycausal.effects.entropy import EntropyModel
 from svycausal.effects.estimands import EstimandName, checked_groups
 from svycausal.effects.learners import CrossFitting, LearnedOutcomes, LearnedScores, Preset
 from svycausal.effects.measures import Measure
-from svycausal.effects.results import PropensityResult
+from svycausal.effects.propensity_result import PropensityResult
 from svycausal.effects.scores import ScoreWeights, Trim
 from svycausal.errors import (
     SvyCausalError,
@@ -35,35 +36,26 @@ from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names, parse_comparison
 from svycausal.methods.weighting import plots
 from svycausal.methods.weighting.estimator import WeightingDetails, WeightingEstimator
-from svycausal.results.record import Facts
-from svycausal.results.subgroups import SubgroupResult
+from svycausal.results.facts import Facts, Varying
+from svycausal.results.result import OneFit
+from svycausal.results.rules import AVERAGE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class IPWResult(PropensityResult):
+class IPWResult(PropensityResult[WeightingDetails]):
     """An effect by weighting. `plot("differences")` is Rosenbaum's Figure 2."""
-
-    _details: WeightingDetails
 
     _PLOTS = (*PropensityResult._PLOTS, "differences", "weights")
     _ADJUSTED = ", in an outcome model for each group"
 
     def differences(self) -> pd.DataFrame:
         """Each outcome's difference of means, before and after weighting."""
-        if not self._details.effects.is_plain:
+        if not self._compares_means:
             raise SvyCausalError("differences() is for means. For the crude effect, write '| 1'.")
-        if self._versions:
-            return sum(each.differences() for each in self._versions) / len(self._versions)
-        stage, rows = self._details.stage, []
-        groups, weights = stage.groups, stage.sample.weights
-        for outcome in self._details.effects.outcomes:
-            before = [np.average(outcome.values[m], weights=weights[m]) for m in groups.masks]
-            means = np.column_stack([before, self._others[MEANS].of_term(outcome.name).values])
-            rows += list(means[groups.others] - means[groups.base])
-        return pd.DataFrame(rows, self._inference.index, ["before", "after"], dtype=float)
+        return self._gather(_differences, AVERAGE)
 
     def _plot_other(self, kind: str, level: float, ax: Axes | None) -> Axes:
         if kind == "weights":
@@ -72,26 +64,47 @@ class IPWResult(PropensityResult):
         self._require_outcome()
         return plots.differences(self.differences(), ax)
 
-    def _method_facts(self) -> Facts:
-        details, stage = self._details, self._details.stage
-        factors = details.factors[stage.kept & (details.final > 0)]
+    def _method_facts(self, details: WeightingDetails) -> Facts:
         options, cap = details.options, details.cap
+        least, greatest = self._range_of_factors
         weights = [
             "normalised" if options.normalize else "not normalised",
-            f"factors from {factors.min():.3g} to {factors.max():.3g}",
+            f"factors from {least:.3g} to {greatest:.3g}",
         ]
         if cap is not None:
-            moved = (
-                f"{x:.1%} where {label}" for x, label in zip(cap.moved, stage.groups.labels) if x
-            )
-            weights.append(
-                f"{cap.rows:,} capped at their {options.cap:g} quantile, which takes off weight: "
-                f"{listing(moved) or 'none'}"
-            )
+            moved = [
+                f"{share:.1%} where {label}"
+                for share, label in zip(cap.moved, details.stage.groups.labels)
+                if share
+            ]
+            capped = f"capped at their {options.cap:g} quantile"
+            in_full = f"{cap.rows:,} {capped}, which takes off weight: {listing(moved) or 'none'}"
+            weights.append(Varying(in_full, f"factors {capped}"))
         stages = "through every fitted model"
         if options.paper or isinstance(options.outcome_model, LearnedOutcomes):
             stages = "with the fitted models taken as known"
         return {"Weights": weights, "Variance": [stages]}
+
+    @cached_property
+    def _range_of_factors(self) -> tuple[float, float]:
+        """The least and the greatest factor on a survey weight, in any imputation."""
+        factors = np.hstack(self._each(lambda fit: fit.details.factors[fit.details.final > 0]))
+        return factors.min(), factors.max()
+
+
+def _differences(fit: OneFit[WeightingDetails]) -> pd.DataFrame:
+    """Return each group's mean less the base's, under the survey weights and the final ones."""
+    sample = fit.details.sample
+    groups = sample.groups
+    rows = []
+    for outcome in fit.details.effects.outcomes:
+        before = [
+            np.average(outcome.values[members], weights=sample.weights[members])
+            for members in groups.masks
+        ]
+        means = np.column_stack([before, fit.others[MEANS].of_term(outcome.name).values])
+        rows += list(means[groups.others] - means[groups.base])
+    return pd.DataFrame(rows, fit.inference.index, ["before", "after"], dtype=float)
 
 
 @checks_keywords
@@ -120,7 +133,7 @@ def svy_ipw(
     seed: int = 0,
     by: Names | None = None,
     n_jobs: int | None = None,
-) -> IPWResult | SubgroupResult:
+) -> IPWResult:
     """Compare groups by weighting, like R's ``weightit`` or Stata's ``teffects ipw``.
 
     With the propensity score e, each survey weight is multiplied by ``h / e`` in the first group
