@@ -29,7 +29,7 @@ from svycausal.formula.terms import Terms
 from svycausal.numerics.arrays import Array, effective_size
 from svycausal.numerics.quantiles import Distribution
 from svycausal.numerics.statistics import gaussian_kernel, silverman
-from svycausal.results.record import Facts
+from svycausal.results.facts import Facts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,14 +77,11 @@ class Reweighter(Comparison):
         )
 
     def counterfactual(self, sample: Sample) -> Counterfactual:
-        def fit() -> Counterfactual:
-            stage = replace(self, score_model=self.model(self.trim)).design_stage(sample)
-            require_overlap(
-                stage, "Merge sparse levels, drop the term, or use svy_dfl(trim='overlap')."
-            )
-            return Counterfactual(self, stage, stage.score)
-
-        return sample.once("counterfactual", fit)
+        stage = replace(self, score_model=self.model(self.trim)).design_stage(sample)
+        require_overlap(
+            stage, "Merge sparse levels, drop the term, or use svy_dfl(trim='overlap')."
+        )
+        return Counterfactual(self, stage, stage.score)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,20 +146,21 @@ class Counterfactual:
     def describe(self) -> Facts:
         stage, labels = self.stage, self.stage.groups.labels
         score = ["entropy balancing" if self.options.is_entropy else self.score.description]
-        score += ["kept from {:.4g} to {:.4g}".format(*stage.bounds)] if stage.bounds else []
-        before, after = map(self.balance._largest, ("before", "after"))
+        score += stage.describe_trimming()
         return {
             "Reference": [
                 f"{labels[self.group]}, reweighted to the covariates where {labels[1 - self.group]}"
             ],
             "Score": score,
-            "Balance": [f"largest |SMD| {before:.3f} before, {after:.3f} after"],
         }
 
 
-def plot_reweighting(kind: str, versions: Sequence[Counterfactual], ax: Axes | None) -> Axes:
+def plot_reweighting(
+    kind: str, versions: Sequence[Counterfactual], samples: Sequence[Sample], ax: Axes | None
+) -> Axes:
+    """Draw "densities", "balance" or "overlap", from each imputation's reweighting and sample."""
     if kind == "densities":
-        return _plot_densities(versions, ax)
+        return _plot_densities(versions, samples, ax)
     if kind == "balance":
         return love(pooled_balance([each.balance for each in versions])._frame, BALANCED, ax)
     masks = np.hstack([each.stage.groups.masks for each in versions])
@@ -172,9 +170,11 @@ def plot_reweighting(kind: str, versions: Sequence[Counterfactual], ax: Axes | N
     return overlap(scores, dict(zip(versions[0].stage.groups.labels, masks)), before, after, ax)
 
 
-def _plot_densities(versions: Sequence[Counterfactual], ax: Axes | None) -> Axes:
+def _plot_densities(
+    versions: Sequence[Counterfactual], samples: Sequence[Sample], ax: Axes | None
+) -> Axes:
     """Kernel densities of the two groups and the counterfactual, with one bandwidth."""
-    outcomes = [each.stage.sample.single_outcome(False) for each in versions]
+    outcomes = [sample.single_outcome(False) for sample in samples]
     y, first = np.concatenate([outcome.values for outcome in outcomes]), versions[0]
     series = np.hstack(
         [

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Literal, cast
 
 import numpy as np
@@ -23,7 +22,7 @@ from svycausal.errors import checks_keywords, choose, ignored, note, number_betw
 from svycausal.formula.groups import Pair
 from svycausal.formula.terms import Names, Terms, term_label
 from svycausal.methods.decomposition.blocks import Blocks, assign_blocks
-from svycausal.methods.decomposition.counterfactual import Reweighter
+from svycausal.methods.decomposition.counterfactual import Counterfactual, Reweighter
 from svycausal.methods.decomposition.model import decomposition_inputs
 from svycausal.methods.decomposition.result import (
     COUNTERFACTUAL,
@@ -41,8 +40,8 @@ from svycausal.methods.decomposition.rif import (
 from svycausal.numerics.estimate import Estimate, stack
 from svycausal.numerics.quantiles import Distribution
 from svycausal.numerics.statistics import DistributionalStatistic, checked_statistics
-from svycausal.results.record import Facts
-from svycausal.results.subgroups import SubgroupResult
+from svycausal.results.facts import Facts
+from svycausal.results.result import OneFit
 
 _EVERY_FIFTH = tuple(DistributionalStatistic.named(f"p{k}") for k in range(5, 100, 5))
 
@@ -50,7 +49,6 @@ _EVERY_FIFTH = tuple(DistributionalStatistic.named(f"p{k}") for k in range(5, 10
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DFLDetails(Decomposed):
     options: DFLEstimator
-    sample: Sample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,20 +62,16 @@ class DFLEstimator:
     bandwidth: float | None
     title: str = "Reweighting decomposition"
 
-    def fit(self, sample: Sample) -> Fitted:
-        outcome, groups, whole = (
-            sample.single_outcome(False),
-            sample.groups,
-            self.reweighter.counterfactual(sample),
-        )
-        partial_steps = list(self.steps.values())[:-1]
-        steps = [
-            *(
-                sample.once(("step", terms), partial(whole.on_terms, terms))
-                for terms in partial_steps
-            ),
-            whole,
-        ]
+    def prepare(self, sample: Sample) -> list[Counterfactual]:
+        """Return the reweighting of each step. The last is for all the covariates."""
+        whole = self.reweighter.counterfactual(sample)
+        earlier_steps = list(self.steps.values())[:-1]
+        return [*(whole.on_terms(terms) for terms in earlier_steps), whole]
+
+    def fit(self, sample: Sample, prepared: list[Counterfactual]) -> Fitted:
+        steps, whole = prepared, prepared[-1]
+        outcome = sample.single_outcome(False)
+        groups = sample.groups
         masks = [mask & whole.stage.kept for mask in groups.masks]
         values = [
             Values.of(label, outcome.values, mask) for label, mask in zip(groups.labels, masks)
@@ -177,34 +171,41 @@ class DFLEstimator:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DFLResult(DecompositionResult):
+class DFLResult(DecompositionResult[DFLDetails]):
     """A decomposition by reweighting."""
-
-    _details: DFLDetails
 
     _FIRST_PLOT = "quantiles"
 
     def _across_quantiles(self) -> DecompositionResult:
         """Without three quantiles of its own, it works out every fifth percentile."""
-        if len(self._details.quantiles) > 2:
+        if len(self._quantiles) > 2:
             return self
-        details = self._details
-        y = details.sample.single_outcome(False).values
-        tops = [
-            Distribution.of(y[m], details.sample.weights[m]).shares[-2:][0]
-            for m in details.sample.groups.masks
-        ]
-        below_top = tuple(each for each in _EVERY_FIFTH if each.shares[0] < min(tops) - 0.02)
-        estimator = replace(details.options, statistics=below_top or _EVERY_FIFTH, steps={})
-        fits = [estimator.fit(each._details.sample) for each in self._each]
+        versions = self._each(lambda fit: fit.details)
+        top = min(_share_below_the_top(details.sample) for details in versions)
+        statistics = tuple(each for each in _EVERY_FIFTH if each.shares[0] < top - 0.02)
+        fits = []
+        for details in versions:
+            assert details.counterfactual is not None
+            estimator = replace(details.options, statistics=statistics or _EVERY_FIFTH, steps={})
+            fits.append(estimator.fit(details.sample, [details.counterfactual]))
+        inference = infer_and_pool(fits, quietly=True)
         return replace(
             self,
-            _inference=infer_and_pool(fits, quietly=True),
-            _details=cast(DFLDetails, fits[0].details),
+            _inference=inference,
+            _fits=tuple(OneFit(cast(DFLDetails, fit.details), inference, {}) for fit in fits),
         )
 
-    def _describe(self) -> Facts:
-        return {**super()._describe(), "Variance": ["through the weights"]}
+    def _describe(self, fit: OneFit[DFLDetails]) -> Facts:
+        return {**super()._describe(fit), "Variance": ["through the weights"]}
+
+
+def _share_below_the_top(sample: Sample) -> float:
+    """Return the least share of either group below its highest value, such as a top code."""
+    y = sample.single_outcome(False).values
+    return min(
+        Distribution.of(y[members], sample.weights[members]).shares[-2:][0]
+        for members in sample.groups.masks
+    )
 
 
 @checks_keywords
@@ -223,7 +224,7 @@ def svy_dfl(
     compare: Pair | None = None,
     by: Names | None = None,
     n_jobs: int | None = None,
-) -> DFLResult | SubgroupResult:
+) -> DFLResult:
     """Split gaps across a distribution by reweighting (DiNardo, Fortin and Lemieux 1996).
 
     The second group is weighted by the odds ``e / (1 - e)`` of being in the first, which gives it

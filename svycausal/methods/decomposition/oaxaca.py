@@ -31,18 +31,16 @@ from svycausal.methods.decomposition.oaxaca_estimator import OaxacaDetails, Oaxa
 from svycausal.methods.decomposition.result import DecompositionResult
 from svycausal.numerics.quantiles import probabilities
 from svycausal.numerics.statistics import DistributionalStatistic, checked_statistics
-from svycausal.results.record import Facts
-from svycausal.results.subgroups import SubgroupResult
+from svycausal.results.facts import Facts
+from svycausal.results.result import OneFit
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class OaxacaResult(DecompositionResult):
+class OaxacaResult(DecompositionResult[OaxacaDetails]):
     """A decomposition by linear regression."""
 
-    _details: OaxacaDetails
-
-    def _describe(self) -> Facts:
-        options, groups = self._details.options, self._details.groups
+    def _describe(self, fit: OneFit[OaxacaDetails]) -> Facts:
+        options, groups = fit.details.options, fit.details.groups
         viewpoint = (
             f"threefold, at the means and coefficients where {groups.labels[not options.reverse]}"
         )
@@ -52,10 +50,10 @@ class OaxacaResult(DecompositionResult):
             "covariates"
         )
         return {
-            **(facts := super()._describe()),
+            **(facts := super()._describe(fit)),
             "Reference": facts.get("Reference")
             or [viewpoint if options.threefold else describe_reference(options.reference, groups)],
-            "Factors": [factors] if self._details.has_factors else [],
+            "Factors": [factors] if fit.details.has_factors else [],
             "Variance": ["with the covariates fixed" if options.paper else stages],
         }
 
@@ -80,7 +78,7 @@ def svy_oaxaca(
     compare: Pair | None = None,
     by: Names | None = None,
     n_jobs: int | None = None,
-) -> OaxacaResult | SubgroupResult:
+) -> OaxacaResult:
     """Split a gap in means or other statistics by linear regression, like Stata's ``oaxaca, svy``.
 
     Twofold: ``gap = (x1 - x2)'b + [x1'(b1 - b) + x2'(b - b2)]``, explained and unexplained.

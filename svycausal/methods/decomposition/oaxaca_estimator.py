@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from svycausal.formula.groups import Groups
 from svycausal.formula.model import INTERCEPT
 from svycausal.formula.outcomes import Outcome
 from svycausal.inference.inference import Row
-from svycausal.methods.decomposition.counterfactual import Reweighter
+from svycausal.methods.decomposition.counterfactual import Counterfactual, Reweighter
 from svycausal.methods.decomposition.linear import Algebra, Decomposition, Responses
 from svycausal.methods.decomposition.model import Covariates
 from svycausal.methods.decomposition.result import Component, Decomposed
@@ -32,6 +33,13 @@ class OaxacaDetails(Decomposed):
     has_factors: bool
 
 
+class Composition(NamedTuple):
+    """The groups' covariates, and any reweighting of one group to the other's."""
+
+    covariates: Covariates
+    counterfactual: Counterfactual | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class OaxacaEstimator(Algebra):
     inputs: Inputs
@@ -40,12 +48,15 @@ class OaxacaEstimator(Algebra):
     reweighter: Reweighter | None
     title: str = "Oaxaca-Blinder decomposition"
 
-    def fit(self, sample: Sample) -> Fitted:
-        covariates = sample.once(
-            "covariates", lambda: Covariates.of(sample, self.blocks, centred=self.normalize)
+    def prepare(self, sample: Sample) -> Composition:
+        return Composition(
+            Covariates.of(sample, self.blocks, centred=self.normalize),
+            self.reweighter.counterfactual(sample) if self.reweighter else None,
         )
+
+    def fit(self, sample: Sample, prepared: Composition) -> Fitted:
+        covariates, counterfactual = prepared
         outcome = sample.single_outcome(False if self.statistics else None)
-        counterfactual = self.reweighter.counterfactual(sample) if self.reweighter else None
         regressed = Responses.of(sample, outcome, self, counterfactual)
         solved = [
             Decomposition.solve(covariates, regressed, each) for each in self.statistics or [None]
@@ -92,6 +103,7 @@ class OaxacaEstimator(Algebra):
             conditional=self.paper,
             statistics={"outcome": outcome.name},
             details=OaxacaDetails(
+                sample=sample,
                 labels=sample.groups.labels,
                 groups=sample.groups,
                 components={component.name: component for component in components},

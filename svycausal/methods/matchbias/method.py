@@ -14,7 +14,6 @@ from svycausal.formula.terms import Names, parse_columns, parse_either, parse_ex
 from svycausal.methods.matchbias.estimator import MatchBiasEstimator
 from svycausal.methods.matchbias.fits import METHODS, Method
 from svycausal.methods.matchbias.result import MatchBiasResult
-from svycausal.results.subgroups import SubgroupResult
 
 
 @checks_keywords
@@ -30,7 +29,7 @@ def svy_matchbias(
     compare: Pair | None = None,
     by: Names | None = None,
     n_jobs: int | None = None,
-) -> MatchBiasResult | SubgroupResult:
+) -> MatchBiasResult:
     """Regress an outcome that was partly hot-deck imputed (Bollinger and Hirsch 2005).
 
     Fits the five columns of their Table 2. The correction is ``(Z'W Z~)^-1 Z'W y``, where Z~

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,11 +27,15 @@ MOST_LEVELS = 200
 KINDS = ("respondents", "imputed")
 
 
-def fit_profile(details: Corrected, by: str) -> Fitted:
-    """One regression, with a dummy for each level among respondents and among the imputed.
+class ProfileRows(NamedTuple):
+    """The variable's levels; and by each estimate's name, its kind of row and its level."""
 
-    Its details are the variable's levels, and each row's kind and level.
-    """
+    levels: tuple[Hashable, ...]
+    keys: dict[str, tuple[str, Hashable]]
+
+
+def fit_profile(details: Corrected, by: str) -> Fitted:
+    """Fit one regression, with a dummy for each level among respondents and among the imputed."""
     options, survey, formula = details.options, details.sample.survey, details.sample.formula
     variable, terms = parse_expression(by, survey.data.columns), formula.covariates
     others = tuple(
@@ -63,7 +67,10 @@ def fit_profile(details: Corrected, by: str) -> Fitted:
         for name, cell in zip(keys, cells)
     ]
     return Fitted(
-        sample=sample, estimates={MAIN: Labelled(rows, gaps)}, details=(factor.levels, keys)
+        sample=sample,
+        estimates={MAIN: Labelled(rows, gaps)},
+        unguarded=["lone group", "no events"],  # the formula's group is only a covariate here
+        details=ProfileRows(tuple(factor.levels), keys),
     )
 
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
 from svycausal.analysis.infer import count_rows, infer_and_pool
+from svycausal.design.sample import Sample
 from svycausal.display.labels import Labels
 from svycausal.display.report import Report
 from svycausal.display.table import Kind, Table
@@ -18,10 +21,13 @@ from svycausal.methods.matchbias import comparison
 from svycausal.methods.matchbias.cells import describe_matching
 from svycausal.methods.matchbias.estimator import Corrected
 from svycausal.methods.matchbias.fits import METHODS
-from svycausal.methods.matchbias.profile import fit_profile, plot_profile
+from svycausal.methods.matchbias.profile import ProfileRows, fit_profile, plot_profile
 from svycausal.results.estimates import side_by_side
-from svycausal.results.record import Facts, Record
-from svycausal.results.result import Result
+from svycausal.results.facts import Facts, Varying
+from svycausal.results.record import Record
+from svycausal.results.result import OneFit, Result, Rule
+from svycausal.results.rules import mean_of_frames, stack_frames
+from svycausal.results.subgroups import stack_results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,50 +46,63 @@ _PLAIN = (
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MatchBiasResult(Result):
+class MatchBiasResult(Result[Corrected]):
     """The chosen method's coefficients, with the other fits beside them."""
-
-    _details: Corrected
 
     @property
     def fits(self) -> dict[str, Result]:
         """The results for "full", "imputed", "respondents", "ipw" and, with cells, "corrected"."""
         return {
-            name: self._derived(
-                self._others[name], self._record_of(name), **self._method_facts(name)
-            )
-            for name in METHODS
-            if name in self._others
+            method: self._stack(partial(MatchBiasResult._fit_of, method=method), stack_results)
+            for method in self._methods
         }
+
+    def _fit_of(self, method: str) -> Result:
+        facts = _method_facts(method, self._common(lambda details: details.options.paper))
+        return self._derived(self._others[method], self._record_of(method), **facts)
 
     def difference(self, one: str, other: str) -> Result:
         """One fit's coefficients less another's. Its `wald_test` tests them jointly."""
-        one, other = (choose("method", name, list(self.fits)) for name in (one, other))
-        record = replace(self._record_of("full"), title=f"Coefficients of {one} minus {other}")
-        return self._derived(comparison.difference(self._others, one, other), record, Method=[])
+        one = choose("method", one, self._methods)
+        other = choose("method", other, self._methods)
+
+        def difference(part: MatchBiasResult) -> Result:
+            record = replace(part._record_of("full"), title=f"Coefficients of {one} minus {other}")
+            return part._derived(comparison.difference(part._others, one, other), record, Method=[])
+
+        return self._stack(difference, stack_results)
 
     def ratios(self) -> pd.DataFrame:
         """The attenuation ratios under "ratio", and the tests of equality under "p"."""
-        return comparison.ratio_tables(self._others)[0].frame
+        return self._stack(
+            lambda part: comparison.ratio_tables(part._others)[0].frame, stack_frames
+        )
 
     def dispersion(self) -> pd.DataFrame:
         """The mean absolute deviation of each factor's coefficients, in each fit."""
-        sample = self._details.sample
-        alone = {
-            t[0].label: sample.values[t[0]] for t in sample.formula.covariates.terms if len(t) == 1
-        }
-        factors = [name for name, x in alone.items() if isinstance(x, Factor) and len(x.levels) > 2]
-        return comparison.dispersion(self._others, self._details.model, factors)
+
+        def of_pooled_coefficients(part: MatchBiasResult) -> pd.DataFrame:
+            # The imputations differ here only if one lacks a level.
+            frames = part._each(
+                lambda fit: comparison.dispersion(
+                    part._others, fit.details.model, _factors(fit.details.sample)
+                )
+            )
+            return mean_of_frames(frames)
+
+        return self._stack(of_pooled_coefficients, stack_frames)
 
     def matching(self) -> pd.DataFrame:
-        """Whether the cells match each term exactly, coarsely or not at all."""
-        sample, cells = self._details.sample, self._details.options.cells
-        if not cells:
+        """Whether the cells match each term exactly, coarsely or not at all.
+
+        With imputations it gives the worst match of any, and the mean share between cells.
+        """
+        if not self._has_cells:
             raise SvyCausalError(
                 "There are no cells to describe. They need cells=, the hot deck's match variables, "
                 "and a single wave."
             )
-        return describe_matching(sample, self._details.model, [sample.factor(v) for v in cells])
+        return self._gather(_matching, Rule(pool=_worst_matching, stack=stack_frames))
 
     @checks_keywords
     def profile(self, by: str, *, level: float = 0.95) -> pd.DataFrame:
@@ -91,10 +110,19 @@ class MatchBiasResult(Result):
 
         Each is a difference from respondents at the first level, given the formula's other terms.
         """
-        fits: list[Any] = [fit_profile(each._details, by) for each in self._each]
-        (levels, keys), frame = fits[0].details, infer_and_pool(fits).intervals(level)
+        return self._stack(lambda part: part._profile(by, level), stack_frames)
+
+    def _profile(self, by: str, level: float) -> pd.DataFrame:
+        fits = self._each(lambda fit: fit_profile(fit.details, by))
+        levels: dict[Hashable, None] = {}
+        keys: dict[str, tuple[str, Hashable]] = {}
+        for fit in fits:
+            layout = cast(ProfileRows, fit.details)
+            levels |= dict.fromkeys(layout.levels)
+            keys |= layout.keys
+        frame = infer_and_pool(fits).intervals(level)
         frame.index = pd.MultiIndex.from_tuples([keys[k] for k in frame.index], names=["rows", by])
-        frame.attrs["levels"] = levels
+        frame.attrs["levels"] = tuple(levels)
         return frame
 
     @checks_keywords
@@ -109,48 +137,47 @@ class MatchBiasResult(Result):
         """Draw the `profile` across `by`, or else the coefficients. Returns the axes."""
         if by is None:
             return Result.plot(self, level=level, labels=labels, ax=ax)
-        drawn = plot_profile(self.profile(by, level=level), self._details.outcome.name, ax)
-        return self._labelled(drawn, labels)
+        outcome = self._common(lambda details: details.outcome.name)
+        return self._labelled(plot_profile(self.profile(by, level=level), outcome, ax), labels)
+
+    @property
+    def _methods(self) -> list[str]:
+        """The fits that every imputation and subgroup has."""
+        parts = self._parts.values() or [self]
+        return [method for method in METHODS if all(method in part._others for part in parts)]
+
+    @property
+    def _has_cells(self) -> bool:
+        return self._common(lambda details: bool(details.options.cells))
 
     def _record_of(self, method: str) -> Record:
-        counts = tuple(
-            count_rows(v._details.sample, v._details.dropped(method)) for v in self._each
-        )
-        return replace(self._record, counts=counts)
+        counts = self._each(lambda fit: count_rows(fit.details.sample, fit.details.dropped(method)))
+        return replace(self._record, counts=tuple(counts))
 
-    def _method_facts(self, method: str) -> dict[str, Any]:
-        stages = {
-            "corrected": "the paper's A V A'"
-            if self._details.options.paper
-            else "through the donor cells",
-            "ipw": "" if self._details.options.paper else "through the response model",
-        }
-        return {
-            "Method": [f"{method}: {_DESCRIPTIONS[method]}"],
-            "Variance": [stages.get(method, "")],
-        }
-
-    def _describe(self) -> Facts:
-        details, options, sample = self._details, self._details.options, self._details.sample
-        shares = [
+    def _describe(self, fit: OneFit[Corrected]) -> Facts:
+        details = fit.details
+        options, sample = details.options, details.sample
+        overall, *by_wave = (
             f"{sample.weights @ rows / sample.weights.sum():.1%}"
             for rows in (details.imputed, *details.waves)
-        ]
-        flags = " or ".join(flag.label for flag in options.flags)
-        by_wave = f" (by wave: {listing(shares[1:])})" if len(details.waves) > 1 else ""
+        )
+        flagged = f"rows where {' or '.join(flag.label for flag in options.flags)}"
+        imputed = f"{details.imputed.sum():,} {flagged}, {overall} of the weight"
+        if len(by_wave) > 1:
+            imputed += f" (by wave: {listing(by_wave)})"
         cells = [
             " x ".join(variable.label for variable in options.cells),
             "donors in the sample" if options.donors == "sample" else "external donors",
-            f"{counted(details.coarser, 'imputed row')} fell back on a coarser cell"
-            * bool(details.coarser),
         ]
+        if details.coarser:
+            fell_back = "fell back on a coarser cell"
+            count = counted(details.coarser, "imputed row")
+            cells.append(Varying(f"{count} {fell_back}", f"some imputed rows {fell_back}"))
         return {
-            **self._method_facts(details.method),
+            **_method_facts(details.method, options.paper),
             "Contrast": [sample.compared.contrast] if sample.compared else [],
             "Outcome": [details.outcome.coding],
-            "Imputed": [
-                f"{details.imputed.sum():,} rows where {flags}, {shares[0]} of the weight{by_wave}"
-            ],
+            "Imputed": [Varying(imputed, flagged)],
             "Cells": cells if options.cells else [],
         }
 
@@ -165,7 +192,7 @@ class MatchBiasResult(Result):
             *comparison.ratio_tables(self._others),
             Table.of("Mean absolute deviation of a factor's coefficients", self.dispersion()),
         ]
-        if self._details.options.cells:
+        if self._has_cells:
             kinds: dict[str, Kind] = {"Matched": "text", "Variance between cells": "statistic"}
             tables.append(
                 Table.of(
@@ -176,4 +203,38 @@ class MatchBiasResult(Result):
 
     def _report(self) -> Report:
         report = super()._report()
+        if self._split is not None or self._is_exponentiated:  # which show the chosen fit alone
+            return report
         return replace(report, _notes=(_PLAIN, *report._notes))
+
+
+def _method_facts(method: str, is_paper: bool) -> Facts:
+    stages = ""
+    if method == "corrected":
+        stages = "the paper's A V A'" if is_paper else "through the donor cells"
+    elif method == "ipw" and not is_paper:
+        stages = "through the response model"
+    return {"Method": [f"{method}: {_DESCRIPTIONS[method]}"], "Variance": [stages]}
+
+
+def _factors(sample: Sample) -> list[str]:
+    """Return the names of the main effects that are factors with more than two levels."""
+    main_effects = [term[0] for term in sample.formula.covariates.terms if len(term) == 1]
+    return [
+        variable.label
+        for variable in main_effects
+        if isinstance(value := sample.values[variable], Factor) and len(value.levels) > 2
+    ]
+
+
+def _matching(fit: OneFit[Corrected]) -> pd.DataFrame:
+    sample = fit.details.sample
+    cells = [sample.factor(variable) for variable in fit.details.options.cells]
+    return describe_matching(sample, fit.details.model, cells)
+
+
+def _worst_matching(frames: Sequence[pd.DataFrame], result: Result) -> pd.DataFrame:
+    from_best_to_worst = ["exactly", "coarsely", "not at all"]
+    by_term = pd.concat(frames).groupby(level=0, sort=False)
+    worst = by_term["matched"].agg(lambda verdicts: max(verdicts, key=from_best_to_worst.index))
+    return pd.DataFrame({"matched": worst, "between_cells": by_term["between_cells"].mean()})

@@ -62,8 +62,11 @@ class FairlieEstimator:
         """Whether the reference gives each group an intercept, and the choice of one matters."""
         return self.reference in ("pooled", "all") and not self.family.linear
 
-    def fit(self, sample: Sample) -> Fitted:
-        covariates = sample.once("covariates", lambda: Covariates.of(sample, self.blocks))
+    def prepare(self, sample: Sample) -> Covariates:
+        return Covariates.of(sample, self.blocks)
+
+    def fit(self, sample: Sample, prepared: Covariates) -> Fitted:
+        covariates = prepared
         outcome = sample.single_outcome(None if self.family.linear else True)
         fit, notices = self._reference_fit(covariates, outcome.values)
         contributions = Contributions.of(covariates, fit, self)
@@ -102,6 +105,7 @@ class FairlieEstimator:
             conditional=self.paper,
             statistics={"outcome": outcome.name, "order_error": contributions.order_error},
             details=FairlieDetails(
+                sample=sample,
                 labels=sample.groups.labels,
                 groups=sample.groups,
                 components={component.name: component for component in components},

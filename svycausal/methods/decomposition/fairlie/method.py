@@ -26,8 +26,8 @@ from svycausal.methods.decomposition.model import (
 )
 from svycausal.methods.decomposition.result import DecompositionResult
 from svycausal.numerics.families import GAUSSIAN, LOGIT, PROBIT
-from svycausal.results.record import Facts
-from svycausal.results.subgroups import SubgroupResult
+from svycausal.results.facts import Facts
+from svycausal.results.result import OneFit
 
 LINKS = {"logit": LOGIT, "probit": PROBIT, "linear": GAUSSIAN}
 ORDERS = {
@@ -39,17 +39,12 @@ ORDERS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FairlieResult(DecompositionResult):
+class FairlieResult(DecompositionResult[FairlieDetails]):
     """A decomposition by a logit or probit model."""
 
-    _details: FairlieDetails
-
-    def _describe(self) -> Facts:
-        options, groups, order_error = (
-            self._details.options,
-            self._details.groups,
-            self._details.order_error,
-        )
+    def _describe(self, fit: OneFit[FairlieDetails]) -> Facts:
+        options, groups = fit.details.options, fit.details.groups
+        order_error = max(self._each(lambda each: each.details.order_error))
         model = ("" if options.weighted_fit else "unweighted ") + options.family.link.replace(
             "identity", "linear"
         )
@@ -75,7 +70,7 @@ class FairlieResult(DecompositionResult):
             ]
         stages = "through the coefficients and the covariates"
         return {
-            **super()._describe(),
+            **super()._describe(fit),
             "Reference": reference,
             "Pairing": pairing,
             "Switching": switching,
@@ -102,7 +97,7 @@ def svy_fairlie(
     compare: Pair | None = None,
     by: Names | None = None,
     n_jobs: int | None = None,
-) -> FairlieResult | SubgroupResult:
+) -> FairlieResult:
     """Split a gap in a binary outcome by a logit or probit model, like Stata's ``fairlie``.
 
     The explained part is ``mean1 F(x'b) - mean2 F(x'b)``. A block contributes the fall in the
