@@ -5,42 +5,73 @@ The names listed here, and the documented methods of what they return, are the p
 
 from svycausal import datasets
 from svycausal.design.design import SurveyDesign
+from svycausal.display.report import Report
+from svycausal.effects.balance.table import Balance
 from svycausal.errors import SvyCausalError, SvyCausalWarning
+from svycausal.inference.wald import WaldTest
 from svycausal.io.read import read_survey
-from svycausal.methods.decomposition.dfl import svy_dfl
-from svycausal.methods.decomposition.fairlie.method import svy_fairlie
-from svycausal.methods.decomposition.oaxaca import svy_oaxaca
-from svycausal.methods.descriptive.chisq import svy_chisq
-from svycausal.methods.descriptive.means import svy_mean, svy_total
-from svycausal.methods.descriptive.proportions import svy_prop
-from svycausal.methods.descriptive.quantiles import svy_quantile
-from svycausal.methods.descriptive.ratios import svy_ratio
-from svycausal.methods.descriptive.ttest import svy_ttest
-from svycausal.methods.direct.method import svy_direct
-from svycausal.methods.match.method import svy_match
-from svycausal.methods.match.variants import svy_match_variants
+from svycausal.methods.decomposition.dfl import DFLResult, svy_dfl
+from svycausal.methods.decomposition.fairlie.method import FairlieResult, svy_fairlie
+from svycausal.methods.decomposition.oaxaca import OaxacaResult, svy_oaxaca
+from svycausal.methods.descriptive.chisq import ChisqResult, svy_chisq
+from svycausal.methods.descriptive.means import DescriptiveResult, svy_mean, svy_total
+from svycausal.methods.descriptive.proportions import ProportionResult, svy_prop
+from svycausal.methods.descriptive.quantiles import QuantileResult, svy_quantile
+from svycausal.methods.descriptive.ratios import RatioResult, svy_ratio
+from svycausal.methods.descriptive.ttest import TTestResult, svy_ttest
+from svycausal.methods.direct.method import DirectResult, svy_direct
+from svycausal.methods.match.method import MatchResult, svy_match
+from svycausal.methods.match.variants import MatchVariants, svy_match_variants
 from svycausal.methods.matchbias.cps import cps_cells
 from svycausal.methods.matchbias.hot_deck import donor_age, hot_deck
 from svycausal.methods.matchbias.method import svy_matchbias
-from svycausal.methods.regression.glm import svy_glm
-from svycausal.methods.regression.regress import svy_regress
-from svycausal.methods.regression.weight_test import svy_weight_test
-from svycausal.methods.subclass.method import svy_subclass
-from svycausal.methods.survival.cox import svy_cox
-from svycausal.methods.survival.km import svy_km
+from svycausal.methods.matchbias.result import MatchBiasResult
+from svycausal.methods.regression.glm import GLMResult, svy_glm
+from svycausal.methods.regression.margins import MarginsResult
+from svycausal.methods.regression.regress import RegressResult, svy_regress
+from svycausal.methods.regression.weight_test import WeightTestResult, svy_weight_test
+from svycausal.methods.subclass.method import SubclassResult, svy_subclass
+from svycausal.methods.survival.cox import CoxResult, svy_cox
+from svycausal.methods.survival.km import CurvesResult, svy_km
 from svycausal.methods.table_one.method import svy_table_one
-from svycausal.methods.weighting.ipw import svy_ipw
-from svycausal.results.joint import svy_joint
+from svycausal.methods.weighting.ipw import IPWResult, svy_ipw
+from svycausal.results.joint import JointResult, svy_joint
 from svycausal.results.result import Result
-from svycausal.results.results_table import svy_table
+from svycausal.results.results_table import ResultsTable, svy_table
 
 __version__ = "0.2.0"
 
 __all__ = [
+    "Balance",
+    "ChisqResult",
+    "CoxResult",
+    "CurvesResult",
+    "DFLResult",
+    "DescriptiveResult",
+    "DirectResult",
+    "FairlieResult",
+    "GLMResult",
+    "IPWResult",
+    "JointResult",
+    "MarginsResult",
+    "MatchBiasResult",
+    "MatchResult",
+    "MatchVariants",
+    "OaxacaResult",
+    "ProportionResult",
+    "QuantileResult",
+    "RatioResult",
+    "RegressResult",
+    "Report",
     "Result",
+    "ResultsTable",
+    "SubclassResult",
     "SurveyDesign",
     "SvyCausalError",
     "SvyCausalWarning",
+    "TTestResult",
+    "WaldTest",
+    "WeightTestResult",
     "cps_cells",
     "datasets",
     "donor_age",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Literal
 
 import numpy as np
@@ -22,62 +22,74 @@ from svycausal.inference.inference import Inference, Row
 from svycausal.inference.wald import WaldTest, verdict
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import totals_by
-from svycausal.results.record import Facts
-from svycausal.results.result import Result
-from svycausal.results.subgroups import SubgroupResult
+from svycausal.results.facts import Facts
+from svycausal.results.result import OneFit, Result
+from svycausal.results.rules import stack_frames
 
 MAX_CELLS = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ChisqResult(Result):
+class ChisqResult(Result[pd.DataFrame]):
     """A weighted two-way table with its test. The estimates are the cells' shares of the whole."""
-
-    _details: pd.DataFrame  # the observations in each cell
 
     @property
     def test(self) -> WaldTest:
-        """Rao and Scott's second-order F."""
+        """Rao and Scott's second-order F. With `by=`, each subgroup has its own."""
+        return self._test("test")
+
+    @property
+    def statistic(self) -> float:
+        """The test's F."""
+        return self._test("statistic").statistic
+
+    @property
+    def df1(self) -> float:
+        """The test's numerator degrees of freedom."""
+        return self._test("df1").df1
+
+    @property
+    def df2(self) -> float | None:
+        """The test's denominator degrees of freedom."""
+        return self._test("df2").df2
+
+    @property
+    def pvalue(self) -> float:  # type: ignore[override]
+        """The test's p-value."""
+        return self._test("pvalue").pvalue
+
+    def _test(self, member: str) -> WaldTest:
+        self._refuse_subgroups(member)
         counts = self._counts
         names = f"{counts.index.name} and {counts.columns.name}"
         return rao_scott(f"{names} are independent", self._cells, counts.shape, self.nobs)
 
-    @property
-    def statistic(self) -> float:
-        return self.test.statistic
-
-    @property
-    def df1(self) -> float:
-        return self.test.df1
-
-    @property
-    def df2(self) -> float | None:
-        return self.test.df2
-
-    @property
-    def pvalue(self) -> float:  # type: ignore[override]
-        """Of the test."""
-        return self.test.pvalue
-
     @checks_keywords
     def table(self, shares: Literal["row", "column", "all"] | None = None) -> pd.DataFrame:
         """The population in each cell, like R's ``svytable``; or its `shares` of a margin."""
+        margin = None if shares is None else choose("shares", shares, ("row", "column", "all"))
+        return self._stack(lambda part: part._table(margin), stack_frames)
+
+    def _table(self, margin: str | None) -> pd.DataFrame:
         counts = self._counts
         frame = pd.DataFrame(self._cells.values.reshape(counts.shape), counts.index, counts.columns)
-        if shares is None:
+        if margin is None:
             return frame * np.mean([count.population for count in self._record.counts])
-        if (margin := choose("shares", shares, ("row", "column", "all"))) == "all":
-            return frame
-        return frame.div(frame.sum(axis=1), axis=0) if margin == "row" else frame / frame.sum()
+        if margin == "row":
+            return frame.div(frame.sum(axis=1), axis=0)
+        if margin == "column":
+            return frame / frame.sum()
+        return frame
 
-    @property
+    @cached_property
     def _counts(self) -> pd.DataFrame:
-        """Averaged over the imputations, some of which may lack a level."""
-        each = [version._details for version in self._each]
-        rows, columns = (
-            reduce(partial(pd.Index.union, sort=False), a) for a in zip(*(t.axes for t in each))
-        )
-        return sum(t.reindex(index=rows, columns=columns, fill_value=0) for t in each) / len(each)
+        """The observations in each cell, averaged over imputations, which may lack a level."""
+        tables = self._each(lambda fit: fit.details)
+        union = partial(pd.Index.union, sort=False)
+        rows = reduce(union, (table.index for table in tables))
+        columns = reduce(union, (table.columns for table in tables))
+        filled = [table.reindex(index=rows, columns=columns, fill_value=0) for table in tables]
+        return sum(filled) / len(filled)
 
     @property
     def _cells(self) -> Inference:
@@ -86,7 +98,10 @@ class ChisqResult(Result):
             [Row(n) for n in names], np.equal.outer(names, inference.labels) * 1.0
         )
 
-    def _describe(self) -> Facts:
+    def _tests(self) -> dict[str, WaldTest]:
+        return {"Rao and Scott's test of independence": self.test}
+
+    def _describe(self, fit: OneFit[pd.DataFrame]) -> Facts:
         return {"Test": [f"Rao and Scott's {verdict(self.test)}"]}
 
     def _tables(self) -> list[Table]:
@@ -154,7 +169,7 @@ class TableEstimator:
 @checks_keywords
 def svy_chisq(
     formula: Names, design: SurveyDesign, *, by: Names | None = None, n_jobs: int | None = None
-) -> ChisqResult | SubgroupResult:
+) -> ChisqResult:
     """Test that two factors are independent, like R's ``svychisq`` or Stata's ``svy: tabulate``.
 
     The result has Rao and Scott's second-order F as `statistic`, `df1`, `df2` and `pvalue`, and the

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -14,7 +14,7 @@ from svycausal.analysis.guards import lone_units
 from svycausal.design.design import SurveyDesign, columns_of
 from svycausal.design.sample import Inputs, Sample
 from svycausal.errors import Notice, SvyCausalError, warning
-from svycausal.formula.cells import cross_classify
+from svycausal.formula.cells import CrossedCell, cross_classify
 from svycausal.formula.model import MAX_COLUMNS, check_covariates
 from svycausal.formula.syntax import Chain, Variable
 from svycausal.formula.terms import Formula, Names, Terms, parse_columns, parse_variables
@@ -57,14 +57,16 @@ class Described:
         splits = {variable: sample.factor(variable) for variable in self.inputs.extra}
         count = max((len(factor.levels) for factor in splits.values()), default=1)
         members = {"": np.arange(len(sample))}
+        cells = {}
         if splits and count * width <= MAX_COLUMNS:
-            members = {cell.label: cell.rows for cell in cross_classify(splits)}
+            cells = {cell.label: cell for cell in cross_classify(splits)}
+            members = {label: cell.rows for label, cell in cells.items()}
         if (size := max(count, len(members)) * width) > MAX_COLUMNS:
             raise SvyCausalError(
                 f"{sample.formula.text} makes {size:,} estimates, over the limit of "
                 f"{MAX_COLUMNS:,}. Use coarser domains, or design.groupby(...)."
             )
-        return Domains(sample, members)
+        return Domains(sample, members, cells)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,7 @@ class Domains:
 
     sample: Sample
     members: dict[str, Array]
+    cells: dict[str, CrossedCell] = field(default_factory=dict)  # the domains of by=, by label
 
     def __len__(self) -> int:
         return len(self.members)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.analysis.pipeline import run
+from svycausal.analysis.pooling import once_each
 from svycausal.design.design import SurveyDesign
 from svycausal.design.sample import Sample
 from svycausal.display.table import Table
@@ -20,19 +21,19 @@ from svycausal.formula.terms import Names
 from svycausal.formula.values import Basis, Factor
 from svycausal.inference.inference import Row
 from svycausal.methods.descriptive.domains import UNGUARDED, Described, Domains
+from svycausal.methods.descriptive.result import DomainDetails, DomainResult
 from svycausal.methods.descriptive.rounding import constants_by, without_cancellation
 from svycausal.numerics.arrays import Array, group_means
 from svycausal.numerics.estimate import Estimate, means_by, stack, totals_by
 from svycausal.results.estimates import estimates_table
-from svycausal.results.result import Result
 
 Deff = bool | Literal["replace"]
 
 LIKELY_RESCALED = 0.5  # the rows' share of the total weight
 
 
-@dataclass(frozen=True, eq=False)
-class SimpleSampling:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SimpleSampling(DomainDetails):
     """The variances that a simple random sample of the same size would give."""
 
     variances: pd.Series
@@ -41,20 +42,27 @@ class SimpleSampling:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DescriptiveResult(Result):
+class DescriptiveResult(DomainResult[SimpleSampling]):
     """Means or totals."""
-
-    _details: SimpleSampling
 
     def deff(self) -> pd.Series:
         """Design effects: each variance over that of a simple random sample of the same size."""
-        for notice in () if self._details.is_shown else self._details.doubts:
-            notice.emit()
-        simple = pd.concat([each._details.variances for each in self._each], axis=1).mean(axis=1)
-        return (self.se() ** 2 / simple[self._inference.index]).rename("deff")
+        if not self._shows_deff:  # or the fit has warned already
+            for notice in once_each(self._each(lambda fit: fit.details.doubts)):
+                notice.emit()
+        simple = pd.concat(self._each(lambda fit: fit.details.variances), axis=1).mean(axis=1)
+        inference = self._inference
+        labels = [
+            row._replace(subgroup=row.subgroup or self._domain).label for row in inference.rows
+        ]
+        return pd.Series(inference.se**2, inference.index, name="deff") / simple[labels].to_numpy()
+
+    @property
+    def _shows_deff(self) -> bool:
+        return self._common(lambda details: details.is_shown)
 
     def _tables(self) -> list[Table]:
-        if not self._details.is_shown:
+        if not self._shows_deff:
             return super()._tables()
         return [
             estimates_table(self._inference, extra={"DEff": ("statistic", self.deff().to_numpy())})
@@ -109,7 +117,10 @@ class MeanEstimator(Described):
         is_doubtful = fractions.max() > (1 - 1e-9 if has_fpc else LIKELY_RESCALED)
         labels = pd.Index([row.label for row in rows], name="term")
         return SimpleSampling(
-            pd.Series(simple.ravel(), labels), bool(self.deff), [doubt] if is_doubtful else []
+            domains=domains,
+            variances=pd.Series(simple.ravel(), labels),
+            is_shown=bool(self.deff),
+            doubts=[doubt] if is_doubtful else [],
         )
 
 

@@ -26,22 +26,27 @@ from svycausal.inference.proportions import (
 )
 from svycausal.methods.descriptive.domains import UNGUARDED, Described
 from svycausal.methods.descriptive.means import Column
+from svycausal.methods.descriptive.result import DomainDetails, DomainResult
 from svycausal.methods.descriptive.rounding import with_ties_restored
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import stack
 from svycausal.results.estimates import Columns, estimates_table
-from svycausal.results.record import Coding, Facts
-from svycausal.results.result import Result
+from svycausal.results.facts import Facts
+from svycausal.results.record import Coding
+from svycausal.results.result import OneFit
 
 _INTERVALS = {"beta": korn_graubard, "logit": logit_interval}
 _NAMES = {"beta": "Korn and Graubard's intervals", "logit": "logit intervals"}
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ProportionResult(Result):
-    """Proportions, with NCHS's verdict on each."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProportionDetails(DomainDetails):
+    method: str
 
-    _details: tuple[str, dict[str, int]]  # the method, and each subgroup's observations
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ProportionResult(DomainResult[ProportionDetails]):
+    """Proportions, with NCHS's verdict on each."""
 
     @checks_keywords
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -51,8 +56,11 @@ class ProportionResult(Result):
         Statistics' standards of 2017, and `unreliable` is true unless it is the first.
         """
         inference = self._inference
+        if self._is_exponentiated:
+            return inference.tidy(level)
+        members = self._each(lambda fit: fit.details.domains.members)
         counts = [
-            round(np.mean([each._details[1][row.subgroup] for each in self._each]))
+            round(np.mean([len(each[row.subgroup or self._domain]) for each in members]))
             for row in inference.rows
         ]
         verdicts = list(map(reliability, counts, inference.values, inference.se, inference.df))
@@ -63,9 +71,9 @@ class ProportionResult(Result):
             unreliable=[verdict != "reliable" for verdict in verdicts],
         )
 
-    def _describe(self) -> Facts:
+    def _describe(self, fit: OneFit[ProportionDetails]) -> Facts:
         codings = [coding.levels for coding in self._record.codings.values()]
-        return {"Outcome": codings, "Variance": [_NAMES[self._details[0]]]}
+        return {"Outcome": codings, "Variance": [_NAMES[fit.details.method]]}
 
     def _tables(self) -> list[Table]:
         frame = self.tidy()
@@ -109,7 +117,7 @@ class ProportionEstimator(Described):
             unguarded=UNGUARDED,
             notices=domains.notices,
             codings=codings,
-            details=(self.method, counts),
+            details=ProportionDetails(domains=domains, method=self.method),
         )
 
 

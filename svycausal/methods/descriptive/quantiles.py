@@ -15,19 +15,20 @@ from svycausal.errors import Notice, checks_keywords, warning
 from svycausal.formula.terms import Names
 from svycausal.inference.quantiles import woodruff
 from svycausal.methods.descriptive.domains import UNGUARDED, Described
+from svycausal.methods.descriptive.result import DomainDetails, DomainResult
 from svycausal.methods.descriptive.rounding import with_ties_restored, without_cancellation
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import means_by, stack
 from svycausal.numerics.quantiles import Distribution, probabilities
-from svycausal.results.record import Facts
-from svycausal.results.result import Result
+from svycausal.results.facts import Facts
+from svycausal.results.result import OneFit
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class QuantileResult(Result):
+class QuantileResult(DomainResult):
     """Quantiles with Woodruff's intervals."""
 
-    def _describe(self) -> Facts:
+    def _describe(self, fit: OneFit[DomainDetails]) -> Facts:
         return {"Variance": ["Woodruff intervals"]}
 
 
@@ -77,6 +78,7 @@ class QuantileEstimator(Described):
             unguarded=UNGUARDED,
             notices=domains.notices,
             finish=invert,
+            details=DomainDetails(domains=domains),
         )
 
 

@@ -14,12 +14,17 @@ from svycausal.errors import SvyCausalError, checks_keywords, listing
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names, parse_variables
 from svycausal.methods.descriptive.domains import UNGUARDED, Described
+from svycausal.methods.descriptive.result import DomainDetails, DomainResult
 from svycausal.methods.descriptive.rounding import without_cancellation
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import stack, totals_by
-from svycausal.results.result import Result
 
 CANCELLED = 1e-12  # of the sum of absolute values
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RatioResult(DomainResult):
+    """Ratios of totals."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +60,7 @@ class RatioEstimator(Described):
             domains=domains.labelled,
             unguarded=UNGUARDED,
             notices=domains.notices,
+            details=DomainDetails(domains=domains),
         )
 
 
@@ -66,7 +72,7 @@ def svy_ratio(
     *,
     by: Names | None = None,
     n_jobs: int | None = None,
-) -> Result:
+) -> RatioResult:
     """Ratios of population totals, ``sum(w * y) / sum(w * x)``.
 
     Like R's ``svyratio`` or Stata's ``svy: ratio``. The rows are labelled ``"y/x"``.
@@ -97,4 +103,4 @@ def svy_ratio(
     text = formula.text.replace(", by ", f"{over}, by ") if by else formula.text + over
     formula = replace(formula, text=text, outcomes=tuple(dict.fromkeys([*above, *below])))
     inputs = replace(estimator.inputs, formula=formula)
-    return run(replace(estimator, inputs=inputs), design, Result, n_jobs=n_jobs)
+    return run(replace(estimator, inputs=inputs), design, RatioResult, n_jobs=n_jobs)

@@ -15,6 +15,7 @@ from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.design.sample import Inputs, Sample
 from svycausal.display.table import Table
 from svycausal.effects.effect import MEANS, Effects
+from svycausal.effects.results import Means
 from svycausal.errors import SvyCausalError, checks_keywords
 from svycausal.formula.groups import Pair, checked_pair
 from svycausal.formula.syntax import split, tokenise
@@ -24,9 +25,9 @@ from svycausal.methods.descriptive.rounding import without_cancellation
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import mean, stack
 from svycausal.results.estimates import estimates_table
-from svycausal.results.record import Facts
-from svycausal.results.result import Result
-from svycausal.results.subgroups import SubgroupResult
+from svycausal.results.facts import Facts
+from svycausal.results.result import OneFit, Result
+from svycausal.results.rules import stack_frames
 
 _NO_COVARIATES = (
     "A t test takes no covariates. Write 'y ~ group', or use svy_regress with "
@@ -35,21 +36,24 @@ _NO_COVARIATES = (
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TTestResult(Result):
+class TTestResult(Result[Effects | None]):
     """A difference of means, or one mean against zero."""
 
-    _details: Effects | None
-
-    def means(self) -> pd.DataFrame:
+    def means(self) -> Means:
         """The groups' means: estimate, se, lower, upper."""
-        return self._others.get(MEANS, self._inference).intervals()
+
+        def group_means(part: TTestResult) -> pd.DataFrame:
+            one_mean = (part._source or part)._inference  # as it was before exponentiate()
+            return part._others.get(MEANS, one_mean).intervals()
+
+        return Means(self._stack(group_means, stack_frames))
 
     def _contrasts(self) -> dict[str, tuple[str, ...]]:
-        return self._details.contrasts if self._details else {}
+        return self._common(lambda effects: effects.contrasts if effects else {})
 
-    def _describe(self) -> Facts:
+    def _describe(self, fit: OneFit[Effects | None]) -> Facts:
         return {
-            "Contrast": [self._details.groups.contrast] if self._details else [],
+            "Contrast": [fit.details.groups.contrast] if fit.details else [],
             "Outcome": [coding.levels for coding in self._record.codings.values()],
         }
 
@@ -103,7 +107,7 @@ def svy_ttest(
     compare: Pair | None = None,
     by: Names | None = None,
     n_jobs: int | None = None,
-) -> TTestResult | SubgroupResult:
+) -> TTestResult:
     """Test a difference of two population means, like R's ``svyttest``.
 
     Parameters

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -11,7 +12,7 @@ import pandas as pd
 
 from svycausal.analysis.checks import codings, lone_levels, model_notices, resting_on
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted
-from svycausal.analysis.infer import infer_and_pool
+from svycausal.analysis.further import further_estimates
 from svycausal.analysis.pipeline import run
 from svycausal.design.columns import as_frame
 from svycausal.design.design import SurveyDesign, checked_df, design_of, survey_of, versions_of
@@ -42,9 +43,12 @@ from svycausal.methods.regression.ratios import ratio_name
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import Family, resolve_family
 from svycausal.numerics.glm import Fit, fit_glm
-from svycausal.results.record import Facts
-from svycausal.results.result import Result
-from svycausal.results.subgroups import SubgroupResult
+from svycausal.results.facts import Facts
+from svycausal.results.result import OneFit, Result, Rule
+from svycausal.results.rules import stack_frames
+from svycausal.results.subgroups import stack_results
+
+THROUGH_THE_MODEL = ["through the model and the covariates"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,6 +71,37 @@ class GLMFits:
         """These are the mean deviances of the model and of its null model."""
         fit, terms = self.only_fit("pseudo_r_squared"), self.sample.formula.covariates
         return fit.deviance, fit.null_deviance(intercept=terms.intercept)
+
+    def pseudo_r_squared(self, kind: str) -> float:
+        deviance, null_deviance = np.array(self.deviances)
+        if kind != "mcfadden" and self.fits[0].family.distribution not in ("binomial", "poisson"):
+            raise SvyCausalError(
+                f"{kind} is for the binomial and poisson families. Use 'mcfadden'."
+            )
+        with np.errstate(all="ignore"):
+            if kind == "mcfadden":
+                return float(1 - deviance / null_deviance)
+            cox_snell = -np.expm1(deviance - null_deviance)
+            if kind == "cox_snell":
+                return float(cox_snell)
+            return float(cox_snell / -np.expm1(-null_deviance))
+
+    def counterfactuals(self, member: str) -> Counterfactuals:
+        return Counterfactuals(self.sample, self.only_fit(member), self.lone)
+
+    def residuals(self, kind: str) -> pd.DataFrame:
+        values = self.only_fit("residuals").scaled_residuals(kind)
+        return pd.DataFrame({"residual": values}, self.sample.survey.data.index[self.sample.rows])
+
+    @property
+    def contrasts(self) -> dict[str, tuple[str, ...]]:
+        """For each coefficient of one level against another: the outcome, variable and levels."""
+        contrasts: dict[str, tuple[str, ...]] = {}
+        for outcome in self.outcomes:
+            prefix = f"{outcome.name}:" if len(self.outcomes) > 1 else ""
+            for name, contrast in main_contrasts(self.sample).items():
+                contrasts[prefix + name] = outcome.name, *contrast
+        return contrasts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,10 +156,8 @@ def _r_squared(details: GLMFits) -> dict[str, float]:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GLMResult(Result):
+class GLMResult(Result[GLMFits]):
     """A fitted `svy_glm`."""
-
-    _details: GLMFits
 
     @checks_keywords
     def predict(
@@ -139,24 +172,30 @@ class GLMResult(Result):
         `data` defaults to the rows that were fitted. `type` is "response" or "link". A row with a
         missing covariate, or one that the fitted columns cannot determine, gets NaN.
         """
-        fit, frame = self._details.only_fit("predict"), None if data is None else as_frame(data)
-        each = [version._linear_predictor(frame) for version in self._each]
-        if frame is None and any(
-            not np.array_equal(c.rows, self._record.count.rows) for c in self._record.counts
-        ):
+        frame = None if data is None else as_frame(data)
+        on_response = choose("type", type, ("response", "link")) == "response"
+        return self._stack(lambda part: part._predict(frame, on_response, level), stack_frames)
+
+    def _predict(self, frame: pd.DataFrame | None, on_response: bool, level: float) -> pd.DataFrame:
+        """Pool the imputations' linear predictors, and then take them to the response's scale."""
+        tables = self._each(lambda fit: _linear_predictor(fit, frame))
+        rows = self._record.count.rows
+        if frame is None and not all(np.array_equal(c.rows, rows) for c in self._record.counts):
             raise SvyCausalError(
                 "The imputations fitted different rows, so pass the data to predict."
             )
-        estimates, errors = (
-            np.array([table[name] for table in each]) for name in ("estimate", "se")
+        values, se, df = pool_independent(
+            np.array([table["estimate"] for table in tables]),
+            np.array([table["se"] for table in tables]),
+            min(self._each(lambda fit: fit.inference.overall_df)),
         )
-        values, se, df = pool_independent(estimates, errors, self._each[0].df)
         limits = values + np.outer([-1, 1], t_quantile(level, df) * se)
-        if choose("type", type, ("response", "link")) == "response":
-            se = se * np.abs(fit.family.slope(values))
-            values, limits = on_response_scale(fit.family, values, limits)
-        columns = {"estimate": values, "se": se, "lower": limits[0], "upper": limits[1]}
-        return pd.DataFrame(columns, each[0].index)
+        if on_response:
+            se = se * np.abs(self._family.slope(values))
+            values, limits = on_response_scale(self._family, values, limits)
+        lower, upper = limits
+        columns = {"estimate": values, "se": se, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, tables[0].index)
 
     @checks_keywords
     def margins(self, variables: Names | None = None, *, at: Any = None) -> MarginsResult:
@@ -173,19 +212,24 @@ class GLMResult(Result):
         at : list or mapping, optional
             The values to set: a list for one variable, or as ``{"age": [20, 40, 60]}``.
         """
-        versions = self._counterfactuals("margins")
+        return self._stack(lambda part: part._margins(variables, at), stack_results)
+
+    def _margins(self, variables: Names | None, at: Any) -> MarginsResult:
+        """Pool the margins. Every imputation takes the same settings, from the first's values."""
+        versions = self._each(lambda fit: fit.details.counterfactuals("margins"))
         settings = settings_of(versions[0], variables, at)
-        notices = beyond_the_data(versions[0], settings)
-        inference = infer_and_pool(
-            [replace(margins(v, settings), notices=notices) for v in versions]
-        )
-        notices += self._record.notices
+        fits = [
+            replace(margins(version, settings), notices=beyond_the_data(version, settings))
+            for version in versions
+        ]
+        pooled = further_estimates("Predictive margins", THROUGH_THE_MODEL).pool(fits, self)
         return MarginsResult(
-            _inference=inference,
-            _record=replace(self._record, title="Predictive margins", notices=tuple(notices)),
+            _inference=pooled._inference,
+            _record=pooled._record,
             _source=self,
-            _changed_facts={"Variance": ["through the model and the covariates"]},
-            _details=(self._details.outcomes[0].name, settings),
+            _changed_facts=pooled._changed_facts,
+            _outcome=self._common(lambda details: details.outcomes[0].name),
+            _settings=settings,
         )
 
     @checks_keywords
@@ -201,15 +245,12 @@ class GLMResult(Result):
         variables : str or list of str, optional
             By default, every column of the model.
         """
-        fits = [marginal_effects(v, variables) for v in self._counterfactuals("marginal_effects")]
-        record = replace(self._record, title="Average marginal effects")
-        return self._derived(
-            infer_and_pool(fits), record, Variance=["through the model and the covariates"]
+        return self._gather(
+            lambda fit: marginal_effects(
+                fit.details.counterfactuals("marginal_effects"), variables
+            ),
+            further_estimates("Average marginal effects", THROUGH_THE_MODEL),
         )
-
-    def _counterfactuals(self, member: str) -> list[Counterfactuals]:
-        each = (version._details for version in self._each)
-        return [Counterfactuals(fits.sample, fits.only_fit(member), fits.lone) for fits in each]
 
     @checks_keywords
     def residuals(
@@ -224,15 +265,8 @@ class GLMResult(Result):
             row's deviance; or the first on the scale of the link.
         """
         kind = choose("type", type, ("response", "pearson", "deviance", "working"))
-        each = [version._details for version in self._each]
-        return pd.concat(
-            pd.Series(
-                fits.only_fit("residuals").scaled_residuals(kind),
-                fits.sample.survey.data.index[fits.sample.rows],
-                name="residual",
-            )
-            for fits in each
-        )
+        rule = Rule(pool=_one_after_another, stack=stack_frames)
+        return self._gather(lambda fit: fit.details.residuals(kind), rule)["residual"]
 
     @checks_keywords
     def pseudo_r_squared(
@@ -249,70 +283,72 @@ class GLMResult(Result):
             model; ``1 - exp(D - D0)``, as in R's ``psrsq``; or that over ``1 - exp(-D0)``.
         """
         kind = choose("method", method, ("mcfadden", "cox_snell", "nagelkerke"))
-        residual, null = np.transpose([version._details.deviances for version in self._each])
-        if kind != "mcfadden" and self._details.fits[0].family.distribution not in (
-            "binomial",
-            "poisson",
-        ):
-            raise SvyCausalError(
-                f"{kind} is for the binomial and poisson families. Use 'mcfadden'."
-            )
-        with np.errstate(all="ignore"):
-            cox_snell = -np.expm1(residual - null) / (
-                -np.expm1(-null) if kind == "nagelkerke" else 1
-            )
-            return float(np.mean(1 - residual / null if kind == "mcfadden" else cox_snell))
+        self._refuse_subgroups("pseudo_r_squared()")
+        return float(np.mean(self._each(lambda fit: fit.details.pseudo_r_squared(kind))))
 
     def glance(self) -> pd.DataFrame:
         """One row about the whole analysis, with `r_squared` or McFadden's `pseudo_r_squared`."""
-        return super().glance().assign(**self._pseudo_r_squared)
+        if np.isnan(self._mcfadden):
+            return super().glance()
+        return super().glance().assign(pseudo_r_squared=self._mcfadden)
+
+    @cached_property
+    def _mcfadden(self) -> float:
+        """McFadden's pseudo-R-squared, or NaN if the model is linear or has none."""
+        outcomes = self._each(lambda fit: fit.details.outcomes)
+        if self._family.linear or any(len(y) > 1 or y[0].is_constant for y in outcomes):
+            return np.nan
+        return self.pseudo_r_squared()
 
     @property
-    def _pseudo_r_squared(self) -> dict[str, float]:
-        fit, *others = self._details.fits
-        has_one = not (others or fit.family.linear or self._details.outcomes[0].is_constant)
-        value = self.pseudo_r_squared() if has_one else np.nan
-        return {} if np.isnan(value) else {"pseudo_r_squared": value}
+    def _family(self) -> Family:
+        return self._common(lambda details: details.fits[0].family)
 
     @property
     def _ratio_name(self) -> str:
-        details = self._details
-        return ratio_name(details.fits[0].family, details.sample.formula, details.outcomes)
+        first, *others = self._each(
+            lambda fit: ratio_name(self._family, fit.details.sample.formula, fit.details.outcomes)
+        )
+        return first if all(name == first for name in others) else ""
 
     def _contrasts(self) -> dict[str, tuple[str, ...]]:
-        outcomes = self._details.outcomes
+        by_imputation = self._each(lambda fit: fit.details.contrasts)
+        return {name: each[name] for each in by_imputation for name in each}
+
+    def _describe(self, fit: OneFit[GLMFits]) -> Facts:
+        measures = []
+        if "r_squared" in self._record.statistics:
+            measures.append(f"R-squared {self._record.statistics['r_squared']:.3f}")
+        if not np.isnan(self._mcfadden):
+            measures.append(f"McFadden's pseudo-R-squared {self._mcfadden:.3f}")
+        if not fit.details.sample.formula.covariates.intercept:
+            measures = [f"{text} (uncentred, as there is no intercept)" for text in measures]
         return {
-            f"{y.name}:" * (len(outcomes) > 1) + name: (y.name, *contrast)
-            for y in outcomes
-            for name, contrast in main_contrasts(self._details.sample).items()
+            "Outcome": [outcome.coding for outcome in fit.details.outcomes],
+            "Family": [self._family.name, *measures],
         }
 
-    def _linear_predictor(self, frame: pd.DataFrame | None) -> pd.DataFrame:
-        sample, (fit,), deviations = (
-            self._details.sample,
-            self._details.fits,
-            self._inference.versions[0].deviations,
-        )
-        assert deviations is not None
-        frame = sample.survey.data.take(sample.rows) if frame is None else frame
-        covariance = np.zeros((len(fit.coef), len(fit.coef)))
-        covariance[np.ix_(fit.rank.kept, fit.rank.kept)] = deviations.covariance()
-        if not np.nansum(self._inference.se):
-            covariance[:] = np.nan
-        new, found = NewRows.of(sample, frame), np.full((2, len(frame)), np.nan)
-        found[:, new.rows] = new.linear_predictor(fit, covariance, self._details.lone)
-        return pd.DataFrame(found.T, frame.index, ["estimate", "se"])
 
-    def _describe(self) -> Facts:
-        r_squared = self._record.statistics.get("r_squared")
-        fit = [] if r_squared is None else [f"R-squared {r_squared:.3f}"]
-        fit += [f"McFadden's pseudo-R-squared {x:.3f}" for x in self._pseudo_r_squared.values()]
-        if not self._details.sample.formula.covariates.intercept:
-            fit = [f"{text} (uncentred, as there is no intercept)" for text in fit]
-        return {
-            "Outcome": [outcome.coding for outcome in self._details.outcomes],
-            "Family": [self._details.fits[0].family.name, *fit],
-        }
+def _one_after_another(frames: Sequence[pd.DataFrame], result: Result) -> pd.DataFrame:
+    return pd.concat(frames)
+
+
+def _linear_predictor(one_fit: OneFit[GLMFits], frame: pd.DataFrame | None) -> pd.DataFrame:
+    """Return the linear predictor of some rows, by default those fitted: estimate and se."""
+    details, inference = one_fit.details, one_fit.inference
+    sample, fit = details.sample, details.only_fit("predict")
+    deviations = inference.versions[0].deviations
+    assert deviations is not None
+    if frame is None:
+        frame = sample.survey.data.take(sample.rows)
+    covariance = np.zeros((len(fit.coef), len(fit.coef)))
+    covariance[np.ix_(fit.rank.kept, fit.rank.kept)] = deviations.covariance()
+    if not np.nansum(inference.se):
+        covariance[:] = np.nan
+    complete = NewRows.of(sample, frame)
+    predicted = np.full((2, len(frame)), np.nan)
+    predicted[:, complete.rows] = complete.linear_predictor(fit, covariance, details.lone)
+    return pd.DataFrame(predicted.T, frame.index, ["estimate", "se"])
 
 
 @checks_keywords
@@ -325,7 +361,7 @@ def svy_glm(
     df: float | Literal["design"] | None = None,
     by: Names | None = None,
     n_jobs: int | None = None,
-) -> GLMResult | SubgroupResult:
+) -> GLMResult:
     """Survey-weighted regression, like R's ``svyglm`` or Stata's ``svy: regress`` and ``logit``.
 
     Solves ``sum_i w_i x_i (y_i - mu_i) mu'_i / V(mu_i) = 0``. The covariance is Binder's

@@ -58,13 +58,13 @@ Setting = dict[str, Hashable]  # what some columns are set to, in every row
 class MarginsResult(Result):
     """Predictive margins. Over a number, `plot()` draws them as a curve with its band."""
 
-    _details: tuple[str, list[Setting]]  # the outcome, and each row's setting
+    _outcome: str
+    _settings: list[Setting]  # of each row
 
     def _plot_estimates(self, level: float, ax: Axes | None) -> Axes:
-        outcome, settings = self._details
-        grid = pd.DataFrame(settings)
+        outcome, grid = self._outcome, pd.DataFrame(self._settings)
         along = [n for n in grid if grid[n].dtype.kind == "f" and grid[n].nunique() > 2]
-        if not along or len(grid) != len(self._inference):
+        if not along or len(grid) != len(self._inference) or self._is_exponentiated:
             return super()._plot_estimates(level, ax)
         name, frame = max(along, key=lambda n: grid[n].nunique()), self.tidy(level)
         title = f"Predictive margins of {outcome}, with {100 * level:g}% intervals"

@@ -21,60 +21,84 @@ from svycausal.formula.terms import Names, parse_comparison
 from svycausal.inference.wald import WaldTest, verdict
 from svycausal.methods.regression.interactions import Regressed, RegressionEstimator
 from svycausal.numerics.families import resolve_family
-from svycausal.results.record import Facts
-from svycausal.results.result import Result
-from svycausal.results.subgroups import SubgroupResult
+from svycausal.results.facts import Facts, Varying
+from svycausal.results.result import OneFit, Result
+from svycausal.results.subgroups import stack_results
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RegressResult(EffectResult):
+class RegressResult(EffectResult[Regressed]):
     """An effect by regression."""
-
-    _details: Regressed
 
     def model(self, outcome: str | None = None) -> Result:
         """The coefficients of the final regression, by default of the first outcome."""
         name = self._outcome(outcome)
-        record = replace(self._record, title=f"Regression of {name}", statistics={})
-        if not (family := self._details.options.family).linear:
+        return self._stack(lambda part: part._model(name), stack_results)
+
+    def _model(self, outcome: str) -> Result:
+        record = replace(self._record, title=f"Regression of {outcome}", statistics={})
+        family = self._common(lambda details: details.options.family)
+        if not family.linear:
             record = replace(record, may_be_logs=family.link in ("log", "logit", "cloglog"))
-        return self._derived(
-            self._others[f"model:{name}"], record, Estimand=[], Effect=[], Variance=[]
-        )
+        coefficients = self._others[f"model:{outcome}"]
+        return self._derived(coefficients, record, Estimand=[], Effect=[], Variance=[])
 
     def interaction_test(self, outcome: str | None = None) -> WaldTest:
         """Korn and Graubard's F test that all the group's interactions are zero."""
-        name, offered = self._outcome(outcome), self._details.offered
+        self._refuse_subgroups("interaction_test()")
+        name, offered = self._outcome(outcome), self._offered
         if not offered:
             raise SvyCausalError("No interactions were fitted. Use interactions=True or 'select'.")
         full = self._others.get(f"full:{name}", self._others[f"model:{name}"])
-        tested = np.array(
-            [row.term in offered and row.variance != "unmeasured" for row in full.rows]
-        )
+        tested = [row.term in offered and row.variance != "unmeasured" for row in full.rows]
         return full.test("all interactions with the group are zero", np.eye(len(full))[tested])
 
+    @property
+    def _offered(self) -> set[str]:
+        """The interactions of the full model, in any imputation."""
+        return set().union(*self._each(lambda fit: fit.details.offered))
+
+    @property
+    def _outcomes(self) -> list[str]:
+        return self._common(lambda details: list(details.kept))
+
     def _outcome(self, name: str | None) -> str:
-        known = self._details.kept
+        known = self._outcomes
         if name is not None and name not in known:
             raise SvyCausalError(f"No outcome is {name!r}. {suggestion(name, known)}")
-        return name or next(iter(known))
+        return name or known[0]
 
-    def _describe(self) -> Facts:
-        details, options = self._details, self._details.options
-        interactions = ["none"] if not details.offered else []
-        for name, kept in details.kept.items() if details.offered else ():
-            which = "all" if options.interactions is True else f"selected {listing(kept) or 'none'}"
-            interactions += [which, f"joint test {verdict(self.interaction_test(name))}"]
-        stages = (
-            "with the covariates fixed" if options.paper else "through the model and the covariates"
-        )
+    def _tests(self) -> dict[str, WaldTest]:
+        tests = super()._tests()
+        if self._offered:
+            for outcome in self._outcomes:
+                tests[f"Interactions with the group, for {outcome}"] = self.interaction_test(
+                    outcome
+                )
+        return tests
+
+    def _describe(self, fit: OneFit[Regressed]) -> Facts:
+        options = fit.details.options
+        stages = "through the model and the covariates"
         return {
-            **effect_facts(details.confounding.effects, options.estimand),
+            **effect_facts(fit.details.effects, options.estimand),
             "Family": [options.family.name],
-            "Interactions": interactions,
+            "Interactions": self._describe_interactions(fit.details),
             **self._equal_means(),
-            "Variance": [stages],
+            "Variance": ["with the covariates fixed" if options.paper else stages],
         }
+
+    def _describe_interactions(self, details: Regressed) -> list[str]:
+        if not details.offered:
+            return ["none"]
+        clauses = []
+        for outcome, kept in details.kept.items():
+            if details.options.interactions is True:
+                clauses.append("all")
+            else:
+                clauses.append(Varying(f"selected {listing(kept) or 'none'}", "selected by tests"))
+            clauses.append(Varying(f"joint test {verdict(self.interaction_test(outcome))}"))
+        return clauses
 
 
 @checks_keywords
@@ -94,7 +118,7 @@ def svy_regress(
     focal: Hashable = None,
     by: Names | None = None,
     n_jobs: int | None = None,
-) -> RegressResult | SubgroupResult:
+) -> RegressResult:
     """Compare groups by a survey-weighted regression (Zanutto 2006).
 
     The effect is the weighted mean of ``m(first, x) - m(second, x)`` over the target rows, like

@@ -23,9 +23,9 @@ from svycausal.methods.regression.coefficients import coefficients
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.glm import Fit, fit_glm
 from svycausal.results.estimates import estimates_table
-from svycausal.results.record import Facts
-from svycausal.results.result import Result
-from svycausal.results.subgroups import SubgroupResult
+from svycausal.results.facts import Facts
+from svycausal.results.result import OneFit, Result
+from svycausal.results.rules import AVERAGE
 
 _HYPOTHESIS = "the weights leave the coefficients unchanged"
 EXACT_FIT = 1e-20  # of the outcome's sum of squares
@@ -39,48 +39,51 @@ class Unweighted:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class WeightTestResult(Result):
+class WeightTestResult(Result[Unweighted]):
     """Weighted minus unweighted coefficients, with two joint tests."""
-
-    _details: Unweighted
 
     @property
     def test(self) -> WaldTest:
         """DuMouchel and Duncan's F, which takes the rows as independent with equal variance."""
-        if self._versions:
+        self._refuse_subgroups("test")
+        if self._is_pooled:
             raise SvyCausalError(
                 "DuMouchel and Duncan's F cannot be pooled over imputations. Use design_test."
             )
-        return self._details.test
+        (test,) = self._each(lambda fit: fit.details.test)
+        return test
 
     @property
     def design_test(self) -> WaldTest:
         """Korn and Graubard's F on the differences, under the survey's design."""
+        self._refuse_subgroups("design_test")
         known = ~np.isnan(self._inference.se)
         return self._inference.test(_HYPOTHESIS, np.eye(len(known))[known])
 
     @property
     def correlations(self) -> pd.DataFrame:
         """Pearson's correlation of weight and outcome, overall and in each group."""
-        each = [_correlations(v._details.sample, v._details.outcome.values) for v in self._each]
-        return (
-            each[0]
-            if len(each) == 1
-            else pd.concat(each).groupby(level=0, sort=False).mean().assign(p=np.nan)
+        frame = self._gather(
+            lambda fit: _correlations(fit.details.sample, fit.details.outcome.values), AVERAGE
         )
+        return frame.assign(p=np.nan) if self._is_pooled else frame
 
-    def _describe(self) -> Facts:
-        groups = self._details.sample.compared
+    def _tests(self) -> dict[str, WaldTest]:
+        if self._is_pooled:
+            return {"Design-based": self.design_test}
+        return {"DuMouchel-Duncan": self.test, "Design-based": self.design_test}
+
+    def _describe(self, fit: OneFit[Unweighted]) -> Facts:
+        groups = fit.details.sample.compared
         return {
             "Contrast": [groups.contrast] if groups else [],
-            "Outcome": [self._details.outcome.coding],
-            "DuMouchel-Duncan": [] if self._versions else [verdict(self.test)],
-            "Design-based": [verdict(self.design_test)],
+            "Outcome": [fit.details.outcome.coding],
+            **{name: [verdict(test)] for name, test in self._tests().items()},
         }
 
     def _tables(self) -> list[Table]:
         shown = self.correlations.set_axis(["Correlation", "p", "Rows"], axis=1)
-        title = f"Weights against {self._details.outcome.name}"
+        title = f"Weights against {self._common(lambda details: details.outcome.name)}"
         correlations = Table.of(title, shown, {"Correlation": "ratio", "p": "p", "Rows": "count"})
         return [
             estimates_table(self._inference, "Weighted minus unweighted coefficients"),
@@ -130,7 +133,7 @@ def svy_weight_test(
     compare: Pair | None = None,
     by: Names | None = None,
     n_jobs: int | None = None,
-) -> WeightTestResult | SubgroupResult:
+) -> WeightTestResult:
     """Test whether weighting matters to a linear regression (DuMouchel and Duncan 1983).
 
     The unweighted model is extended by ``w * x`` for every column x, and those are tested

@@ -17,7 +17,7 @@ from svycausal.design.sample import Inputs, Sample
 from svycausal.display.report import Report, styled
 from svycausal.display.table import Table
 from svycausal.effects.late_entry import cohort_of
-from svycausal.errors import SvyCausalError, checks_keywords, choose, counted, listing, warning
+from svycausal.errors import SvyCausalError, checks_keywords, choose, listing, warning
 from svycausal.formula.model import Columns, Model
 from svycausal.formula.survival import FollowUp
 from svycausal.formula.survival_terms import is_strata, outcome_as_predictor
@@ -25,13 +25,13 @@ from svycausal.formula.terms import Names, Terms, parse_regression, term_label
 from svycausal.inference.inference import Row
 from svycausal.methods.regression.coefficients import main_contrasts
 from svycausal.methods.regression.predict import offset_of
-from svycausal.methods.survival.shared import refuse_subgroups_by_outcome, strata_codes
+from svycausal.methods.survival.shared import describe_events, strata_codes
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.cox import CoxFit, fit_cox
 from svycausal.numerics.survival import RiskSets
-from svycausal.results.record import Facts
-from svycausal.results.result import Result
-from svycausal.results.subgroups import SubgroupResult
+from svycausal.results.facts import Facts, Varying
+from svycausal.results.result import OneFit, Result
+from svycausal.results.rules import stack_reports
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,10 +56,8 @@ class CoxModel:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CoxResult(Result):
+class CoxResult(Result[CoxModel]):
     """A fitted `svy_cox`. The estimates are log hazard ratios."""
-
-    _details: CoxModel
 
     def proportional_hazards(self) -> Report:
         """Test whether each term's hazard ratio drifts with time, like R's ``cox.zph``.
@@ -67,9 +65,10 @@ class CoxResult(Result):
         These are score tests for adding the term times the share that has failed, with the
         design's variance. `to_frame()` has statistic, df1, df2 and p.
         """
-        scores = infer_and_pool(
-            [each._details.trend_in_time() for each in self._each], quietly=True
-        )
+        return self._stack(CoxResult._proportional_hazards, stack_reports)
+
+    def _proportional_hazards(self) -> Report:
+        scores = infer_and_pool(self._each(lambda fit: fit.details.trend_in_time()), quietly=True)
         scores = scores.where(lambda row: row.variance == "measured")
         parts = {row.term: scores.of_term(row.term) for row in scores.rows} | {"(all)": scores}
         tests = (part.test("", np.eye(len(part))) for part in parts.values())
@@ -94,17 +93,22 @@ class CoxResult(Result):
         return "hazard ratio"
 
     def _contrasts(self) -> dict[str, tuple[str, ...]]:
-        found = main_contrasts(self._details.sample)
-        return {name: (self._details.follow_up.name, *contrast) for name, contrast in found.items()}
+        outcome = self._common(lambda details: details.follow_up.name)
+        by_imputation = self._each(lambda fit: main_contrasts(fit.details.sample))
+        return {name: (outcome, *each[name]) for each in by_imputation for name in each}
 
-    def _describe(self) -> Facts:
-        details = self._details
+    def _describe(self, fit: OneFit[CoxModel]) -> Facts:
+        details = fit.details
+        events = self._each(lambda each: each.details.follow_up.event.sum())
+        baselines = Varying(
+            f"{details.strata:,} baseline hazards", "a baseline hazard in each stratum"
+        )
         return {
-            "Outcome": [details.follow_up.coding, counted(details.follow_up.event.sum(), "event")],
+            "Outcome": [details.follow_up.coding, describe_events(events)],
             "Effect": ["log hazard ratio"],
             "Model": [
                 "Efron's ties" if details.fit.efron else "Breslow's ties",
-                f"{details.strata:,} baseline hazards" if details.strata > 1 else "",
+                baselines if details.strata > 1 else "",
             ],
         }
 
@@ -199,7 +203,7 @@ def svy_cox(
     ties: Literal["efron", "breslow"] = "efron",
     by: Names | None = None,
     n_jobs: int | None = None,
-) -> CoxResult | SubgroupResult:
+) -> CoxResult:
     """Cox's proportional hazards model, like R's ``svycoxph`` or Stata's ``svy: stcox``.
 
     The hazard is ``h0(t) exp(x'b)``, and b maximises the weighted partial likelihood (Binder 1992).
@@ -229,7 +233,6 @@ def svy_cox(
     ['smoker', 'age', 'income']
     """
     parsed = parse_regression(formula, survey_of(design).free_columns)
-    refuse_subgroups_by_outcome(parsed, design, by)
     strata = tuple(filter(is_strata, parsed.covariates.variables))
     terms = tuple(term for term in parsed.covariates.terms if not all(map(is_strata, term)))
     if not terms:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from svycausal.analysis.estimator import Estimates, Fitted
+from svycausal.analysis.further import further_estimates
 from svycausal.analysis.infer import infer_and_pool
 from svycausal.analysis.pipeline import run
 from svycausal.analysis.pooling import once_each
@@ -19,7 +20,7 @@ from svycausal.design.sample import Inputs, Sample
 from svycausal.display import plots
 from svycausal.display.labels import Labels
 from svycausal.effects.late_entry import cohort_of, different_starts
-from svycausal.errors import Notice, SvyCausalError, checks_keywords, counted, listing
+from svycausal.errors import Notice, SvyCausalError, checks_keywords, listing
 from svycausal.formula.cells import cross_classify
 from svycausal.formula.model import MAX_COLUMNS, check_covariates
 from svycausal.formula.survival import checked_times, time_label
@@ -29,11 +30,12 @@ from svycausal.formula.terms import Names, Terms, parse_regression
 from svycausal.inference.wald import WaldTest, verdict
 from svycausal.methods.descriptive.domains import Domains
 from svycausal.methods.survival.curves import LOGRANK, Curves
-from svycausal.methods.survival.shared import refuse_subgroups_by_outcome, strata_codes
+from svycausal.methods.survival.shared import describe_events, strata_codes
 from svycausal.numerics.arrays import Array
-from svycausal.results.record import Facts
-from svycausal.results.result import Result
-from svycausal.results.subgroups import SubgroupResult
+from svycausal.results.facts import Facts
+from svycausal.results.result import OneFit, Result
+from svycausal.results.rules import AVERAGE
+from svycausal.results.subgroups import stack_results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,15 +46,15 @@ CURVE_POINTS = 1200  # of all the groups together
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CurvesResult(Result):
+class CurvesResult(Result[Curves]):
     """Survival at some times, in each group."""
-
-    _details: Curves
 
     def median(self) -> Result:
         """Each group's median survival time, or NaN where its curve never falls to a half."""
-        fits = [each._details.medians() for each in self._each]
-        return self._follow(fits, "Median survival", ["Woodruff intervals"])
+        return self._gather(
+            lambda fit: _with_warnings_on_the_sample(fit.details.medians()),
+            further_estimates("Median survival", ["Woodruff intervals"], keeps_notices=False),
+        )
 
     @checks_keywords
     def rmst(self, time: float | Sequence[float]) -> Result:
@@ -64,35 +66,30 @@ class CurvesResult(Result):
             The horizon.
         """
         times = np.array(checked_times("time", time))
-        fits = [each._details.at(times, restricted_mean=True) for each in self._each]
-        return self._follow(fits, "Restricted mean survival time", [])
-
-    def _follow(self, fits: list[Fitted], title: str, variance: list[str]) -> Result:
-        """The new result prints the warnings about the sample again, beside those of its fits."""
-        notices = once_each(
-            [[*fit.sample.notices, *_circular(fit.sample), *fit.notices] for fit in fits]
+        return self._gather(
+            lambda fit: _with_warnings_on_the_sample(fit.details.at(times, restricted_mean=True)),
+            further_estimates("Restricted mean survival time", [], keeps_notices=False),
         )
-        record = replace(self._record, title=title, notices=tuple(notices))
-        return self._derived(infer_and_pool(fits), record, Variance=variance)
 
     def logrank(self) -> WaldTest:
         """The design-based log-rank test that the curves are equal, as Korn and Graubard's F.
 
         With ``strata(s)`` in the formula, the groups are compared within each level of s.
         """
+        self._refuse_subgroups("logrank()")
         if LOGRANK not in self._others:
             raise SvyCausalError(
                 "A log-rank test needs events, and groups, as in Surv(time, event) ~ g. The "
                 "groups must be at risk at the same times, and within the same strata()."
             )
         scores = self._others[LOGRANK]
-        kind = "log-rank" if self._details.strata is None else "stratified log-rank"
+        is_stratified = self._common(lambda curves: curves.strata is not None)
+        kind = "stratified log-rank" if is_stratified else "log-rank"
         return scores.test(f"the survival curves are equal ({kind})", np.eye(len(scores)))
 
     def at_risk(self, times: Sequence[float]) -> pd.DataFrame:
         """How many observations of each group are at risk at these times, unweighted."""
-        frames = [each._details.at_risk(times) for each in self._each]
-        return pd.concat(frames).groupby(level=0, sort=False).mean().round().astype(int)
+        return self._gather(lambda fit: fit.details.at_risk(times), AVERAGE).round().astype(int)
 
     @checks_keywords
     def plot(self, *, level: float = 0.95, labels: Labels = None, ax: Axes | None = None) -> Axes:
@@ -107,14 +104,24 @@ class CurvesResult(Result):
         ax : matplotlib axes, optional
             Where to draw.
         """
-        curves, (variable,) = self._details, self._details.sample.formula.outcomes
-        exits, start = np.unique(curves.follow_up.exit), max(curves.follow_up.entry.min(), 0)
-        most = min(CURVE_POINTS // len(curves.domains), len(exits))
+        if self._is_exponentiated:
+            return super().plot(level=level, labels=labels, ax=ax)
+        versions = self._each(lambda fit: fit.details)
+        (variable,) = self._common(lambda curves: curves.sample.formula.outcomes)
+        groups = list(dict.fromkeys(label for each in versions for label in each.domains.members))
+        exits = np.unique(np.hstack([each.follow_up.exit for each in versions]))
+        starts = [dict(zip(each.domains.members, each.starts)) for each in versions]
+        firsts = [max(each.get(label, 0) for each in starts) for label in groups]
+        start = min(firsts)
+        points = min(CURVE_POINTS // len(groups), len(exits))
         grid = np.unique(
-            np.r_[curves.starts, np.quantile(exits, np.linspace(0, 1, most), method="nearest")]
+            np.r_[firsts, np.quantile(exits, np.linspace(0, 1, points), method="nearest")]
         )
-        found = infer_and_pool([each._details.at(grid) for each in self._each], quietly=True)
-        for notice in curves.entry_notices(np.unique(np.r_[curves.usual_times(), exits[-1]])):
+        found = infer_and_pool([each.at(grid) for each in versions], quietly=True)
+        notices = [
+            each.entry_notices(np.unique(np.r_[each.usual_times(), exits[-1]])) for each in versions
+        ]
+        for notice in once_each(notices):
             notice.emit()
         ax = plots.canvas(
             ax,
@@ -122,8 +129,7 @@ class CurvesResult(Result):
             time_label(variable),
             "Share surviving",
         )
-        colours = dict(zip(curves.domains.members, cycle(plots.COLOURS)))
-        firsts = np.max([each._details.starts for each in self._each], axis=0)
+        colours = dict(zip(groups, cycle(plots.COLOURS)))
         for (label, colour), style, first in zip(colours.items(), cycle(plots.LINES), firsts):
             rows = [k for k, row in enumerate(found.rows) if row.subgroup == label]
             curve = found.part(rows).tidy(level)
@@ -151,13 +157,17 @@ class CurvesResult(Result):
             plots.legend(ax)
         return self._labelled(ax, labels)
 
-    def _describe(self) -> Facts:
-        follow, test = self._details.follow_up, []
+    def _tests(self) -> dict[str, WaldTest]:
+        return {"Log-rank test": self.logrank()} if LOGRANK in self._others else {}
+
+    def _describe(self, fit: OneFit[Curves]) -> Facts:
+        test = []
         if LOGRANK in self._others:
-            strata = listing(v.label for v in self._details.sample.values if is_strata(v))
+            strata = listing(v.label for v in fit.details.sample.values if is_strata(v))
             test = [verdict(self.logrank()), f"within {strata}" if strata else ""]
+        events = self._each(lambda each: each.details.follow_up.event.sum())
         return {
-            "Outcome": [follow.coding, counted(follow.event.sum(), "event")],
+            "Outcome": [fit.details.follow_up.coding, describe_events(events)],
             "Log-rank": test,
             "Variance": ["log-log intervals"],
         }
@@ -184,21 +194,33 @@ def _circular(sample: Sample) -> list[Notice]:
     )
 
 
-def _with_starts_compared(result: SubgroupResult, times: tuple[float, ...]) -> SubgroupResult:
-    """The subgroups' curves stand side by side, so a warning says if they start apart."""
-    parts = {label: part._details for label, part in result._parts.items()}
-    first = next(iter(parts.values()))
-    if not first.follow_up.has_late_entry or len(parts) > MAX_CURVES:
+def _with_warnings_on_the_sample(fit: Fitted) -> Fitted:
+    """Add the warnings that hold for any estimate from this sample."""
+    return replace(fit, notices=[*fit.sample.notices, *_circular(fit.sample), *fit.notices])
+
+
+def _with_starts_compared(result: CurvesResult, times: tuple[float, ...]) -> CurvesResult:
+    """Warn if the curves of the subgroups, which stand side by side, start at different times."""
+    parts = result._parts
+    if not 0 < len(parts) <= MAX_CURVES:
         return result
-    cohorts = {
-        label: cohort_of(curves.follow_up, curves.sample.weights) for label, curves in parts.items()
-    }
-    shown = times or np.concatenate([curves.usual_times() for curves in parts.values()])
-    notices = different_starts(first.follow_up.name, cohorts, np.unique(shown))
+    if not result._common(lambda curves: curves.follow_up.has_late_entry):
+        return result
+    by_imputation = []
+    for subgroups in zip(*(part._each(lambda fit: fit.details) for part in parts.values())):
+        cohorts = {
+            label: cohort_of(curves.follow_up, curves.sample.weights)
+            for label, curves in zip(parts, subgroups)
+        }
+        shown = times or np.concatenate([curves.usual_times() for curves in subgroups])
+        by_imputation.append(
+            different_starts(subgroups[0].follow_up.name, cohorts, np.unique(shown))
+        )
+    notices = once_each(by_imputation)
     for notice in notices:
         notice.emit()
-    record = replace(result._record, notices=(*result._record.notices, *notices))
-    return replace(result, _record=record)
+    assert result._split is not None
+    return stack_results(parts, replace(result._split, notices=(*result._split.notices, *notices)))
 
 
 @dataclass(frozen=True)
@@ -250,7 +272,7 @@ def svy_km(
     times: float | Sequence[float] | None = None,
     by: Names | None = None,
     n_jobs: int | None = None,
-) -> CurvesResult | SubgroupResult:
+) -> CurvesResult:
     """Weighted Kaplan-Meier curves, like R's ``svykm`` and ``svylogrank``.
 
     ``S(t)`` is the product, over the event times up to t, of one minus the weight that fails over
@@ -280,7 +302,6 @@ def svy_km(
     ['smoker[0]:survival[120]', 'smoker[1]:survival[120]']
     """
     parsed = parse_regression(formula, survey_of(design).free_columns)
-    refuse_subgroups_by_outcome(parsed, design, by)
     variables = tuple(parsed.covariates.plain(formula).variables)
     strata = tuple(filter(is_strata, variables))
     # With strata() alone there is a curve for each stratum, as in R, and nothing to test.
@@ -291,4 +312,4 @@ def svy_km(
     horizons = () if times is None else checked_times("times", times)
     estimator = CurvesEstimator(inputs, groups, strata, horizons)
     result = run(estimator, design, CurvesResult, by=by, n_jobs=n_jobs)
-    return _with_starts_compared(result, horizons) if isinstance(result, SubgroupResult) else result
+    return _with_starts_compared(result, horizons)

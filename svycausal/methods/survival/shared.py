@@ -1,16 +1,16 @@
-"""What `svy_km` and `svy_cox` share: strata, and the checks on their variables."""
+"""What `svy_km` and `svy_cox` share: strata, and the count of events."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
-from svycausal.design.design import SurveyDesign, columns_of
+import numpy as np
+
 from svycausal.design.sample import Sample
-from svycausal.errors import SvyCausalError
-from svycausal.formula.survival_terms import outcome_as_predictor
+from svycausal.errors import counted
 from svycausal.formula.syntax import Variable
-from svycausal.formula.terms import Formula, Names, parse_columns
 from svycausal.numerics.arrays import Array, combine_codes
+from svycausal.results.facts import Varying
 
 
 def strata_codes(sample: Sample, strata: Sequence[Variable]) -> tuple[Array | None, int]:
@@ -20,9 +20,8 @@ def strata_codes(sample: Sample, strata: Sequence[Variable]) -> tuple[Array | No
     return combine_codes([sample.factor(variable).codes for variable in strata])
 
 
-def refuse_subgroups_by_outcome(formula: Formula, design: SurveyDesign, by: Names | None) -> None:
-    if by is not None:
-        columns = columns_of(design)
-        variables = parse_columns("by", by, columns)
-        for notice in outcome_as_predictor(formula.outcomes[0], variables, columns):
-            raise SvyCausalError(notice.text())
+def describe_events(by_imputation: Sequence[int]) -> str:
+    """Return the header's count of events, which speaks of one subgroup alone."""
+    if len(set(by_imputation)) == 1:
+        return Varying(counted(by_imputation[0], "event"))
+    return Varying(f"{np.mean(by_imputation):,.1f} events on average")

@@ -13,7 +13,8 @@ from svycausal.design.design import SurveyDesign, columns_of, design_of, survey_
 from svycausal.design.sample import MISSING, Inputs, build_sample
 from svycausal.display.labels import Codebook, Labels
 from svycausal.display.report import Report, styled
-from svycausal.effects.results import PropensityResult
+from svycausal.effects.propensity_result import PropensityResult
+from svycausal.effects.propensity_stage import Reweighted
 from svycausal.errors import Notice, SvyCausalError, checks_keywords, counted, flag, listing
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.groups import MAX_GROUPS
@@ -100,9 +101,9 @@ def svy_table_one(
     """
     result = design if isinstance(design, PropensityResult) else None
     notes: list[str | Notice] = []
-    if isinstance(design, PropensityResult):
+    if isinstance(design, PropensityResult) and not design.subgroups:
         designs, group = _before_and_after(design, by)
-        sources = tuple(each._details.stage.sample.survey for each in design._each)
+        sources = tuple(design._each(lambda fit: fit.details.sample.survey))
     elif isinstance(design, Result):
         raise SvyCausalError(
             "Table 1 takes a design, or one result of svy_subclass, svy_match or svy_ipw. With "
@@ -143,9 +144,8 @@ def svy_table_one(
             + "."
         )
     if result is not None:
-        notes.append(
-            f"After: {result._record.title.lower()}, for the {result._details.stage.estimand.name}."
-        )
+        estimand = result._common(lambda details: details.stage.estimand.name)
+        notes.append(f"After: {result._record.title.lower()}, for the {estimand}.")
     survey = survey_of(whole)
     if survey.imputation:
         notes.append(f"Averaged over {survey.imputation.describe()}.")
@@ -191,7 +191,7 @@ def _with_known_group(
 def _before_and_after(
     result: PropensityResult, by: str | None
 ) -> tuple[dict[str, SurveyDesign], Variable | None]:
-    samples = [each._details.stage.sample for each in result._each]
+    samples = result._each(lambda fit: fit.details.sample)
     group = samples[0].formula.group
     assert group is not None
     if by is not None and parse_columns("by", by, columns_of(result.design)) != (group,):
@@ -254,9 +254,13 @@ def _panel(
 
 
 def _focal(result: PropensityResult | None) -> str | None:
-    if result is None or (stage := result._details.stage).estimand.focal_group is None:
-        return None
-    return stage.groups.levels[stage.estimand.focal_group]
+    """Return the level of the group whose population is the target, if there is one."""
+
+    def level(details: Reweighted) -> str | None:
+        focal_group = details.stage.estimand.focal_group
+        return None if focal_group is None else details.stage.groups.levels[focal_group]
+
+    return None if result is None else result._common(level)
 
 
 def _differences(

@@ -31,15 +31,16 @@ OVERALL = "Overall"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Summarised(Result):
-    """The estimates are what the test needs: the cells' shares, or the groups' means."""
+class Summarised(Result[pd.DataFrame]):
+    """The estimates are what the test needs: the cells' shares, or the groups' means.
 
-    _details: pd.DataFrame  # STATISTICS by group and level; a number has the one level ""
+    A fit's details are the STATISTICS by group and level. A number has the one level "".
+    """
 
     @property
     def statistics(self) -> pd.DataFrame:
         """Averaged over the imputations, in which an absent level has no observations."""
-        each = [version._details for version in self._each]
+        each = self._each(lambda fit: fit.details)
         frame = pd.concat(each).groupby(level=[0, 1], sort=False).mean()
         totals = pd.concat(each).groupby(level=[0, 1], sort=False).sum(min_count=1) / len(each)
         return frame.assign(n=totals["n"], percent=totals["percent"])
