@@ -13,14 +13,15 @@ CONTRASTS = {
 
 
 def contrast_matrix(kind: str, levels: Sequence[str]) -> tuple[Array, list[str]]:
-    """A levels x (levels - 1) coding, and its columns' labels."""
+    """Return a levels x (levels - 1) coding, and its columns' labels."""
     from formulaic.transforms.contrasts import ContrastsRegistry
 
     coding = getattr(ContrastsRegistry, kind)().get_coding_matrix(list(levels), reduced_rank=True)
     return coding.to_numpy(dtype=float), [f"{kind}.{str(name).lstrip('.')}" for name in coding]
 
 
-def cubic_spline(x: Array, cyclic: bool, state: dict[str, Any], **options: Any) -> Array:
+def cubic_spline(x: Array, cyclic: bool, state: dict[str, Any], **options: object) -> Array:
+    """Return a cyclic or natural cubic spline's basis. formulaic keeps its knots in `state`."""
     from formulaic.transforms import cyclic_cubic_spline, natural_cubic_spline
 
     transform = cyclic_cubic_spline if cyclic else natural_cubic_spline

@@ -22,9 +22,10 @@ MAX_GROUPS = 50
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """`masks` mark each compared level's rows. Every group is set against the one at `base`.
+    """The groups that are compared.
 
-    A pair is first and then second, which is the base. `factor` also holds levels not compared.
+    `masks` mark each compared level's rows. Every group is set against the one at `base`. A pair
+    is first and then second, which is the base. `factor` also holds levels not compared.
     """
 
     name: str
@@ -38,10 +39,12 @@ class Groups:
 
     @property
     def first(self) -> Array:
+        """The mask of the first group's rows."""
         return self.masks[0]
 
     @property
     def second(self) -> Array:
+        """The mask of the second group's rows."""
         return self.masks[1]
 
     @property
@@ -51,7 +54,8 @@ class Groups:
 
     @property
     def others(self) -> list[int]:
-        return [k for k in range(len(self)) if k != self.base]
+        """The positions of the groups other than the base."""
+        return [group for group in range(len(self)) if group != self.base]
 
     @cached_property
     def codes(self) -> Array:
@@ -70,10 +74,11 @@ class Groups:
         """What a regression calls the dummies of the groups other than the base."""
         if self.levels == ("1", "0"):
             return [self.name]
-        return [f"{self.name}[{self.levels[k]}]" for k in self.others]
+        return [f"{self.name}[{self.levels[group]}]" for group in self.others]
 
     @property
     def contrast(self) -> str:
+        """The comparison in words, such as "t = 1 minus t = 0"."""
         others = self.labels[0] if self.is_pair else f"each other level of {self.name}"
         return f"{others} minus {self.labels[self.base]}"
 
@@ -85,45 +90,51 @@ def compared_levels(
     compare: Compare,
     leading: Sequence[Hashable] = (),
 ) -> list[int]:
-    """The codes of the levels to compare, among the rows to `keep`. Of all, some come first."""
+    """Return the codes of the levels to compare, among the rows to `keep`.
+
+    By default the later of two levels is first. Under compare="all", those in `leading` are first.
+    """
     assert formula.group is not None
-    name, labels = formula.group.label, factor.labels
+    name = formula.group.label
+    labels = factor.labels
     present = np.flatnonzero(np.bincount(factor.codes[keep], minlength=len(labels))).tolist()
-    shown = listing(labels[k] for k in present)
-    if compare is None or isinstance(compare, str):
-        if len(present) == 1:
-            raise SvyCausalError(
-                f"Every row left has {name} = {shown}, so one group is empty. Check the subset, "
-                "and whether a variable is missing for the whole of the other group."
-            )
-        if compare is None and len(present) == 2:
-            return present[::-1]
-        if compare == "all" and len(present) <= MAX_GROUPS:
-            return list(
-                dict.fromkeys([*(_present(x, factor, present, name) for x in leading), *present])
-            )
-        if compare == "all":
+    if compare is not None and not isinstance(compare, str):
+        first, second = (_present_code(level, factor, present, name) for level in compare)
+        if first == second:
+            raise SvyCausalError(f"compare={compare!r} names one level of {name} twice.")
+        return [first, second]
+    shown = listing(labels[code] for code in present)
+    if len(present) == 1:
+        raise SvyCausalError(
+            f"Every row left has {name} = {shown}, so one group is empty. Check the subset, "
+            "and whether a variable is missing for the whole of the other group."
+        )
+    if compare is None and len(present) == 2:
+        return present[::-1]
+    if compare == "all":
+        if len(present) > MAX_GROUPS:
             raise SvyCausalError(
                 f"The group {name} has {len(present):,} levels, over the limit of {MAX_GROUPS}. "
                 "Group its values, as with cut()."
             )
-        terms, hint = formula.covariates.labels, ""
-        if len(terms) == 1 and len(present) > 12:
-            outcomes = " + ".join(outcome.label for outcome in formula.outcomes)
-            hint = f" If {terms[0]} is the group, write '{outcomes} ~ {terms[0]} | {name}'."
-        raise SvyCausalError(
-            f"The group {name} has {len(present):,} levels: {shown}. Name two with "
-            "compare=(first, second), or remove the others with design.subset(...). svy_ipw and "
-            f"svy_regress also take compare='all'.{hint}"
-        )
-    first, second = (_present(level, factor, present, name) for level in compare)
-    if first == second:
-        raise SvyCausalError(f"compare={compare!r} names one level of {name} twice.")
-    return [first, second]
+        leading_codes = [_present_code(level, factor, present, name) for level in leading]
+        return list(dict.fromkeys([*leading_codes, *present]))
+    terms = formula.covariates.labels
+    hint = ""
+    if len(terms) == 1 and len(present) > 12:  # the group and the covariate may be swapped
+        outcomes = " + ".join(outcome.label for outcome in formula.outcomes)
+        hint = f" If {terms[0]} is the group, write '{outcomes} ~ {terms[0]} | {name}'."
+    raise SvyCausalError(
+        f"The group {name} has {len(present):,} levels: {shown}. Name two with "
+        "compare=(first, second), or remove the others with design.subset(...). svy_ipw and "
+        f"svy_regress also take compare='all'.{hint}"
+    )
 
 
-def _present(level: Hashable, factor: Factor, present: list[int], name: str) -> int:
-    if (code := factor.position(level, name)) not in present:
+def _present_code(level: Hashable, factor: Factor, present: list[int], name: str) -> int:
+    """Return a level's code, and refuse one that is not among the codes `present`."""
+    code = factor.position(level, name)
+    if code not in present:
         raise SvyCausalError(
             f"No row left has {name} = {factor.labels[code]}, so that group is empty. The levels "
             f"left are {listing(factor.labels[k] for k in present)}. Check the subset and the "
@@ -133,6 +144,7 @@ def _present(level: Hashable, factor: Factor, present: list[int], name: str) -> 
 
 
 def checked_pair(compare: object, formula: Formula) -> Pair | None:
+    """Return compare= as a pair of levels or None, for a method that compares only two groups."""
     if compare is None:
         return None
     if formula.group is None:

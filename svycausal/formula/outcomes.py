@@ -26,6 +26,7 @@ class Outcome:
 
     @property
     def coding(self) -> str:
+        """The sentence that says which level counts as 1, or "" if nothing was recoded."""
         if not self.levels:
             return ""
         return f"{self.name} counts {self.levels[1]} as 1 and {self.levels[0]} as 0"
@@ -36,41 +37,55 @@ class Outcome:
 
     @property
     def magnitude(self) -> float:
+        """The largest absolute value."""
         return max(map(abs, self.range))
 
     @property
     def is_constant(self) -> bool:
-        return self.range[1] - self.range[0] <= ROUNDING * self.magnitude
+        """Whether the values differ by no more than rounding error."""
+        low, high = self.range
+        return high - low <= ROUNDING * self.magnitude
 
 
 def may_be_a_log(variable: Variable, value: Value) -> bool:
-    """Whether an outcome could be a natural log, unlike a 0/1 column, a factor or a log10."""
+    """Return whether an outcome could be a natural log, unlike 0/1, a factor or a log10."""
     function = variable.node.function if isinstance(variable.node, Call) else ""
     if not isinstance(value, np.ndarray) or function.endswith(("log2", "log10", "sqrt")):
         return False
-    return not all(np.isin(part[~np.isnan(part)], (0, 1, 2)).all() for part in (value[:99], value))
+    # The first rows usually settle it, and save a pass over them all.
+    return not (_holds_only_codes(value[:99]) and _holds_only_codes(value))
+
+
+def _holds_only_codes(values: Array) -> bool:
+    """Return whether every known value is 0, 1 or 2."""
+    return bool(np.isin(values[~np.isnan(values)], (0, 1, 2)).all())
 
 
 def read_outcome(name: str, value: Value, binary: bool | None = None) -> Outcome:
-    """Numbers, or 0/1 for two levels. `binary` demands the latter, or leaves numbers be."""
+    """Read an outcome as numbers, or as 0/1 if it has two levels.
+
+    `binary=True` demands two levels, and `binary=False` leaves numbers as they are. By default,
+    the only numbers that are recoded are those of a column of 1s and 2s.
+    """
     if isinstance(value, Basis):
         raise SvyCausalError(f"The outcome {name} has several columns. List outcomes with +.")
     if isinstance(value, np.ndarray):
         low, high = value.min(), value.max()
         if low >= 0 and high <= 1 and ((value == 0) | (value == 1)).all():
-            return Outcome(name, value, True)
-        one_two = low == 1 and high == 2 and (value == value.round()).all()
-        if binary is False or (binary is None and not one_two):
-            return Outcome(name, value, False)
+            return Outcome(name, value, binary=True)
+        is_coded_1_2 = low == 1 and high == 2 and (value == value.round()).all()
+        if binary is False or (binary is None and not is_coded_1_2):
+            return Outcome(name, value, binary=False)
     factor = as_factor(value)
     if len(factor.levels) == 2 and not (binary is False and factor.mostly_numbers()):
-        return Outcome(name, factor.per_row([0, 1]), True, tuple(factor.labels))
+        return Outcome(name, factor.per_row([0, 1]), binary=True, levels=tuple(factor.labels))
     if not binary and factor.mostly_numbers():
         if not any(isinstance(level, str) for level in factor.levels):
-            return Outcome(name, as_numbers(value, name), False)
+            return Outcome(name, as_numbers(value, name), binary=False)
         raise SvyCausalError(not_numeric(factor, name))
+    requirement = "have two levels" if binary else "be numeric or have two levels"
     raise SvyCausalError(
-        f"The outcome {name} must {'' if binary else 'be numeric or '}have two levels, but has "
+        f"The outcome {name} must {requirement}, but has "
         f"{len(factor.levels):,}: {listing(factor.labels)}. Write it as a condition, and remove "
         "any codes for no answer with design.subset(...). For each level's share, svy_prop takes "
         f"factor({name})."

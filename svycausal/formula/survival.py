@@ -4,13 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
 from svycausal.errors import Notice, SvyCausalError, counted, listing, number_between, warning
 from svycausal.formula.syntax import Call, Name, Node, Token, Variable, text_of, tokenise
-from svycausal.formula.values import Basis, Factor, Value, as_factor, as_numbers, conditions_for
+from svycausal.formula.values import (
+    Basis,
+    Evaluated,
+    Factor,
+    Numeric,
+    Value,
+    as_factor,
+    as_numbers,
+    conditions_for,
+)
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.times import DistinctTimes, tie_times
 
@@ -22,7 +31,10 @@ TAKEN_BY = "svy_km, svy_cox, svy_ipw, svy_subclass and svy_match"
 
 @dataclass(frozen=True, eq=False)
 class Survival(Basis):
-    """The columns are entry, exit, and the event as it was coded. `censored` is 0, or 1 of 1/2."""
+    """An evaluated `Surv()`, whose columns are entry, exit, and the event as it was coded.
+
+    `censored` is the code for no event: 0 if the event is coded 0/1, and 1 if it is coded 1/2.
+    """
 
     distinct: DistinctTimes
     censored: int = 0
@@ -31,7 +43,11 @@ class Survival(Basis):
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
-    """Each row is at risk after its `entry`, up to and including its `exit`."""
+    """A checked survival outcome.
+
+    Each row is at risk after its `entry`, up to and including its `exit`. `event` marks the rows
+    that exit with the event, and `coding` says in words how a 1/2 event was read.
+    """
 
     name: str
     entry: Array
@@ -42,10 +58,12 @@ class FollowUp:
     distinct: DistinctTimes
 
     def until(self, time: float) -> FollowUp:
+        """Return the same follow-up, with the events after `time` counted as censored."""
         return replace(self, event=self.event & (self.exit <= time))
 
 
 def is_survival(variable: Variable) -> bool:
+    """Return whether the variable is a call of Surv()."""
     return (
         isinstance(variable.node, Call)
         and variable.node.function.removeprefix("survival::") == "Surv"
@@ -53,12 +71,12 @@ def is_survival(variable: Variable) -> bool:
 
 
 def survival_arguments(call: Call) -> list[Node]:
-    """Entry, if there is one, exit and event, by position or by R's names."""
+    """Return the entry, if there is one, the exit and the event, by position or by R's names."""
     return _in_order(list(call.args), dict(call.keywords))
 
 
 def argument_texts(outcome: str) -> list[str]:
-    """This gives the same arguments as the user typed them, for advice that can be pasted."""
+    """Return the arguments of a Surv() as the user typed them, for advice that can be pasted."""
     pieces: list[list[Token]] = [[]]
     depth = 0
     for token in tokenise(outcome):
@@ -70,49 +88,63 @@ def argument_texts(outcome: str) -> list[str]:
             pieces[-1].append(token)
         if token.is_operator("(", "["):
             depth += 1
-    rest, named = [], {}
+    positional = []
+    named = {}
     for piece in filter(None, pieces):
         if len(piece) > 2 and piece[1].is_operator("="):
             named[piece[0].text] = text_of(outcome, piece[2:])
         else:
-            rest.append(text_of(outcome, piece))
-    return _in_order(rest, named)
+            positional.append(text_of(outcome, piece))
+    return _in_order(positional, named)
 
 
-def _in_order(rest: list[T], named: dict[str, T]) -> list[T]:
-    names = ["time", "time2", "event"] if len(named) + len(rest) == 3 else ["time", "event"]
-    if len(named) + len(rest) != len(names) or set(named) - set(names):
+def _in_order(positional: list[T], named: dict[str, T]) -> list[T]:
+    """Put Surv()'s arguments in R's order. The positional ones fill the places not named."""
+    count = len(named) + len(positional)
+    names = ["time", "time2", "event"] if count == 3 else ["time", "event"]
+    if count != len(names) or set(named) - set(names):
         raise SvyCausalError("write Surv(time, event), or Surv(entry, exit, event) for late entry.")
-    return [named[name] if name in named else rest.pop(0) for name in names]
+    return [named[name] if name in named else positional.pop(0) for name in names]
 
 
-def survival(times: list[Array], event: Any, name: str, everywhere: Callable[[], Any]) -> Survival:
-    """`everywhere` gives the event in all of the data, which shows what a subset's 1s mean."""
+def survival(
+    times: list[Numeric],
+    event: Evaluated,
+    event_name: str,
+    event_in_all_rows: Callable[[], Evaluated],
+) -> Survival:
+    """Make a `Survival` from its times, which are [exit] or [entry, exit], and its event.
+
+    Where a subset holds only 1s, `event_in_all_rows` shows whether the coding is 0/1 or 1/2.
+    """
     if isinstance(event, Factor) and any(isinstance(level, str) for level in event.levels):
         raise SvyCausalError(
             f"the event has the levels {listing(event.labels)}. Say which is the event with a "
-            f"condition, as in {conditions_for(name, event)}."
+            f"condition, as in {conditions_for(event_name, event)}."
         )
     codes = as_numbers(event, "The event")
-    if not all(isinstance(each, np.ndarray) for each in (*times, codes)):
+    if not isinstance(codes, np.ndarray) or not all(isinstance(time, np.ndarray) for time in times):
         raise SvyCausalError("its times and its event must be columns.")
-    seen = codes if ((codes == 0) | (codes == 2)).any() else as_numbers(everywhere(), "The event")
-    tied, distinct = tie_times(np.concatenate(times))
-    *entry, exit = tied.reshape(len(times), -1)
-    columns = np.column_stack(
-        [entry[0] if entry else np.full(len(exit), FROM_THE_START), exit, codes]
-    )
-    censored = int((seen == 2).any() and not (seen == 0).any())
-    return Survival(columns, distinct, censored, bool(entry))
+    shows_coding = ((codes == 0) | (codes == 2)).any()
+    seen_codes = codes if shows_coding else as_numbers(event_in_all_rows(), "The event")
+    tied, distinct = tie_times(np.concatenate(cast(list[Array], times)))
+    tied = tied.reshape(len(times), -1)
+    has_late_entry = len(times) == 2
+    exit = tied[-1]
+    entry = tied[0] if has_late_entry else np.full(len(exit), FROM_THE_START)
+    is_coded_1_2 = np.any(seen_codes == 2) and not np.any(seen_codes == 0)
+    censored = 1 if is_coded_1_2 else 0
+    return Survival(np.column_stack([entry, exit, codes]), distinct, censored, has_late_entry)
 
 
 def without_empty_spells(value: Survival, weighted: Array | bool) -> tuple[Survival, list[Notice]]:
-    """A row that exits as it enters becomes missing. The notice counts the `weighted` ones."""
+    """Make missing each row that exits as it enters. The notice counts the `weighted` ones."""
     entry, exit, _ = value.columns.T
     if not value.has_late_entry or not (is_empty := entry == exit).any():
         return value, []
-    columns, notices = value.columns.copy(), []
-    columns[is_empty, 1] = np.nan
+    columns = value.columns.copy()
+    columns[is_empty, 1] = np.nan  # the exit
+    notices = []
     if count := np.count_nonzero(is_empty & weighted):
         cause = (
             "{rows} left follow-up on entering it. They are never at risk, and count as missing."
@@ -123,12 +155,16 @@ def without_empty_spells(value: Survival, weighted: Array | bool) -> tuple[Survi
 
 
 def lacks_only_event(value: Survival) -> Array:
+    """Return a mask of the rows whose times are known and whose event is missing."""
     entry, exit, codes = value.columns.T
     return np.isnan(codes) & ~np.isnan(entry + exit)
 
 
 def missing_events(outcome: str, value: Survival, columns: list[str], count: int) -> Notice:
-    """The rows that have a time but no event are often the survivors, so dropping them is dire."""
+    """Return the warning that `count` rows have a time but no event.
+
+    Those rows are often the survivors, so dropping them is dire.
+    """
     *times, event = argument_texts(outcome)
     mended = f"Surv({', '.join(times)}, ifelse(is.na({event}), {value.censored}, {event}))"
     return warning(
@@ -142,6 +178,7 @@ def missing_events(outcome: str, value: Survival, columns: list[str], count: int
 
 
 def read_follow_up(name: str, value: Value) -> FollowUp:
+    """Read a `Surv()` outcome, and refuse impossible times and unknown codes of the event."""
     if not isinstance(value, Survival):
         raise SvyCausalError(f"The outcome must be like Surv(time, event), and {name} is not.")
     entry, exit, codes = np.ascontiguousarray(value.columns.T)
@@ -168,14 +205,21 @@ def read_follow_up(name: str, value: Value) -> FollowUp:
 
 
 def checked_times(option: str, given: object) -> tuple[float, ...]:
-    """Distinct times, in order, from one or several."""
-    listed = list(np.ravel(np.asarray(given, dtype=object))) or [given]
-    return tuple(
-        sorted({0.0 if x == 0 and option == "times" else number_between(option, x) for x in listed})
-    )
+    """Return the distinct times, in order, from one or several. Only times= may hold 0."""
+    listed = list(np.ravel(np.asarray(given, dtype=object)))
+    if not listed:
+        listed = [given]  # to be refused below, as it is no number
+    times = set()
+    for time in listed:
+        if time == 0 and option == "times":
+            times.add(0.0)
+        else:
+            times.add(number_between(option, time))
+    return tuple(sorted(times))
 
 
 def time_label(variable: Variable) -> str:
+    """Return the name of a `Surv()` outcome's exit column, or "Time" for an expression."""
     assert isinstance(variable.node, Call)
     exit = survival_arguments(variable.node)[-2]
     return exit.name if isinstance(exit, Name) else "Time"

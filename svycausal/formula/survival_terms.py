@@ -10,6 +10,7 @@ from svycausal.formula.syntax import Call, Chain, Name, Node, Variable
 
 
 def is_strata(variable: Variable) -> bool:
+    """Return whether the variable is a call of strata()."""
     node = variable.node
     return isinstance(node, Call) and node.function.rpartition("::")[2] == "strata"
 
@@ -17,13 +18,18 @@ def is_strata(variable: Variable) -> bool:
 def outcome_as_predictor(
     outcome: Variable, variables: Iterable[Variable], columns: Container[str]
 ) -> list[Notice]:
-    """This warns of any of the `variables` that is made from the outcome's exit time or event."""
+    """Warn of any of the `variables` that is made from the outcome's exit time or event."""
     if not is_survival(outcome):
         return []
-    late = [name for name in _known_only_at_exit(outcome) if name in columns]
-    guilty = [v for v in variables if v != outcome and set(v.columns) & set(late)]
-    if not guilty:
+    exit_columns = [name for name in _known_only_at_exit(outcome) if name in columns]
+    predictors = [
+        variable
+        for variable in variables
+        if variable != outcome and set(variable.columns) & set(exit_columns)
+    ]
+    if not predictors:
         return []
+    used_columns = {name for predictor in predictors for name in predictor.columns}
     return [
         warning(
             "The outcome {outcome} is made from {columns}, which is known only when follow-up "
@@ -31,38 +37,44 @@ def outcome_as_predictor(
             "estimates.",
             "Use only what is known at entry.",
             outcome=outcome.label,
-            columns=[name for name in late if any(name in v.columns for v in guilty)],
-            variables=[v.label for v in guilty],
+            columns=[name for name in exit_columns if name in used_columns],
+            variables=[predictor.label for predictor in predictors],
         )
     ]
 
 
 def _known_only_at_exit(outcome: Variable) -> list[str]:
-    """These are the exit's and the event's columns, less those that mark where follow-up starts.
+    """Return the exit's and the event's columns, less those that mark where follow-up starts.
 
     So age is left out of both Surv(age, age + years, died) and Surv(last_age - age, died).
     """
     assert isinstance(outcome.node, Call)
     *entry, exit, event = survival_arguments(outcome.node)
-    ends = list(_added_columns(exit))
-    starts = set(_columns(exit)) - set(ends)
-    starts |= {name for node in entry for name in _columns(node)}
+    end_columns = list(_added_columns(exit))
+    start_columns = set(_columns(exit)) - set(end_columns)
+    for node in entry:
+        start_columns.update(_columns(node))
     if isinstance(exit, Name):
-        starts.discard(exit.name)
-    return [name for name in dict.fromkeys([*ends, *_columns(event)]) if name not in starts]
+        start_columns.discard(exit.name)
+    candidates = dict.fromkeys([*end_columns, *_columns(event)])
+    return [name for name in candidates if name not in start_columns]
 
 
 def _columns(node: Node) -> list[str]:
+    """Return the names of the columns that an expression uses."""
     return Variable(node, "").columns
 
 
 def _added_columns(node: Node) -> Iterator[str]:
-    """This yields a time's columns, but for those that are subtracted or only choose a branch."""
+    """Yield a time's columns, except those that are subtracted or only choose a branch."""
     if isinstance(node, Name):
         yield node.name
     elif isinstance(node, Chain):
-        for operand in (node.first, *(each for symbol, each in node.links if symbol != "-")):
-            yield from _added_columns(operand)
+        yield from _added_columns(node.first)
+        for symbol, operand in node.links:
+            if symbol != "-":
+                yield from _added_columns(operand)
     elif isinstance(node, Call):
-        for argument in node.args[1:] if node.function == "ifelse" else node.args:
+        arguments = node.args[1:] if node.function == "ifelse" else node.args
+        for argument in arguments:
             yield from _added_columns(argument)

@@ -8,7 +8,7 @@ import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
@@ -19,24 +19,38 @@ from svycausal.numerics.arrays import Array, renumber
 _NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?\s*[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
 _NEGATIVE = re.compile(r"(?i)no|un|false|alive|living|surviv|censor|assumed alive|report|observ")
 LONGEST_EXACT = 2**53  # beyond it, doubles merge whole numbers
+LARGEST = 1e60  # so that fourth powers, as in the variance of a variance, do not overflow
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+class _CodeLookup(NamedTuple):
+    """The code of each level of a factor, keyed by its value and by its label."""
+
+    by_value: dict[Hashable, int]
+    by_label: dict[str, int]
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """Codes into `levels`. It is `declared` if the user made it one, rather than held text."""
+    """A categorical column, held as `codes` into its `levels`.
+
+    It is `declared` if the user made it a factor, rather than held text. `contrast` names its
+    coding in a model, where that is not the treatment coding.
+    """
 
     codes: Array
     levels: tuple[Any, ...]
     declared: bool = True
     ordered: bool = False
-    contrast: Any = None
+    contrast: str | None = None
 
     @property
     def labels(self) -> list[str]:
         return [level_label(level) for level in self.levels]
 
-    def per_row(self, by_level: Sequence[Any] | Array, missing: Any = np.nan) -> Array:
+    def per_row(self, by_level: Sequence[object] | Array, missing: float = np.nan) -> Array:
+        """Give each row its level's entry of `by_level`, or `missing`, which sets the dtype."""
+        # The code -1 picks the appended entry.
         return np.append(np.asarray(by_level, dtype=type(missing)), missing)[self.codes]
 
     @property
@@ -44,54 +58,60 @@ class Factor:
         return bool(self.levels) and isinstance(self.levels[0], datetime.date)
 
     @cached_property
-    def _positions(self) -> tuple[dict[Any, int], dict[str, int]]:
-        by_value, by_label = (
-            {key: k for k, key in reversed(list(enumerate(keys)))}
-            for keys in (self.levels, self.labels)
-        )
-        return by_value, by_label
+    def _lookup(self) -> _CodeLookup:
+        """The levels' codes. Where two levels share a value or a label, the first has it."""
+        lookup = _CodeLookup({}, {})
+        for code, (level, label) in enumerate(zip(self.levels, self.labels)):
+            lookup.by_value.setdefault(level, code)
+            lookup.by_label.setdefault(label, code)
+        return lookup
 
-    def find(self, level: Any) -> int | None:
-        """The position of a level, given as its value or its label."""
-        by_value, by_label = self._positions
+    def find(self, level: object) -> int | None:
+        """Return the code of a level, given as its value or its label, or None if it is absent."""
+        by_value, by_label = self._lookup
         if isinstance(level, Hashable) and level in by_value:
             return by_value[level]
-        found = by_label.get(level_label(level))
-        if found is None and isinstance(level, bool | np.bool_):
+        code = by_label.get(level_label(level))
+        if code is None and isinstance(level, bool | np.bool_):
             return by_label.get(str(int(level)))
-        return found
+        return code
 
-    def position(self, level: Any, owner: str) -> int:
-        found = self.find(level)
-        if found is None:
+    def position(self, level: object, owner: str) -> int:
+        """Return the code of a level, or refuse one that is absent, calling the factor `owner`."""
+        code = self.find(level)
+        if code is None:
             raise SvyCausalError(
                 f"{owner} has no level {level_label(level)!r}. {self.suggestion(level)}"
             )
-        return found
+        return code
 
-    def suggestion(self, level: Any) -> str:
+    def suggestion(self, level: object) -> str:
+        """Return a hint at the levels that a mistyped one may have meant."""
         return suggestion(level_label(level), map(level_label, self.levels[:1000]))
 
     def used(self) -> Array:
-        """The codes that some row has."""
+        """Return the codes that some row has."""
         return np.flatnonzero(np.bincount(self.codes + 1)[1:])
 
-    def with_levels(self, levels: Sequence[Any]) -> Factor:
+    def with_levels(self, levels: Sequence[object]) -> Factor:
         """Recode to these levels; rows at any other become missing."""
-        new = np.full(len(self.levels), -1)
-        for position, level in enumerate(levels):
-            if (old := self.find(level)) is not None:
-                new[old] = position
-        return replace(self, codes=self.per_row(new, -1), levels=tuple(levels))
+        new_codes = np.full(len(self.levels), -1)
+        for new_code, level in enumerate(levels):
+            if (old_code := self.find(level)) is not None:
+                new_codes[old_code] = new_code
+        return replace(self, codes=self.per_row(new_codes, -1), levels=tuple(levels))
 
     def compact(self) -> Factor:
         """Drop the levels that no row has. No row may be missing."""
         codes, used = renumber(self.codes, len(self.levels))
-        return replace(self, codes=codes, levels=tuple(self.levels[k] for k in used))
+        return replace(self, codes=codes, levels=tuple(self.levels[code] for code in used))
 
     def mostly_numbers(self) -> bool:
-        some = self.labels[:: max(len(self.levels) // 200, 1)]
-        return sum(bool(_NUMBER_LIKE.fullmatch(label)) for label in some) > len(some) / 2
+        """Return whether most labels look like numbers, judging by a few hundred at most."""
+        step = max(len(self.levels) // 200, 1)
+        sampled = self.labels[::step]
+        number_like = [label for label in sampled if _NUMBER_LIKE.fullmatch(label)]
+        return len(number_like) > len(sampled) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,10 +121,22 @@ class Basis:
     columns: Array
 
 
-Value: TypeAlias = Array | Factor | Basis
+class Contrast(NamedTuple):
+    """A factor's coding as patsy's C() takes it, such as Sum or Treatment('b')."""
+
+    kind: str
+    reference: Scalar | None = None
 
 
-def level_label(level: Any) -> str:
+Value: TypeAlias = Array | Factor | Basis  # what a variable holds for each row
+Scalar: TypeAlias = float | str  # a number, TRUE or FALSE, or quoted text
+Numeric: TypeAlias = Array | float  # a numeric column, or one number for all the rows
+# What an expression, or any part of one, can evaluate to. None is R's NULL.
+Evaluated: TypeAlias = Value | Scalar | list[Scalar] | Contrast | None
+
+
+def level_label(level: object) -> str:
+    """Return a level as it is printed: 1.0 as 1, and a date at midnight without its time."""
     if isinstance(level, float | np.floating):
         return f"{level:.15g}"
     if isinstance(level, pd.Timestamp):
@@ -113,29 +145,31 @@ def level_label(level: Any) -> str:
 
 
 def take(value: Value, rows: Array | slice) -> Value:
+    """Return the value on some of its rows."""
     if isinstance(value, Factor):
         return replace(value, codes=value.codes[rows])
-    return replace(value, columns=value.columns[rows]) if isinstance(value, Basis) else value[rows]
+    if isinstance(value, Basis):
+        return replace(value, columns=value.columns[rows])
+    return value[rows]
 
 
 def is_missing(value: Value) -> Array:
+    """Return a mask of the rows that are missing, in any column of a basis."""
     if isinstance(value, Factor):
         return value.codes < 0
     return np.isnan(value.columns.sum(axis=1) if isinstance(value, Basis) else value)
 
 
-LARGEST = 1e60  # so that fourth powers, as in the variance of a variance, do not overflow
-
-
 def checked_finite(label: str, value: Value) -> Value:
+    """Return the value, after refusing numbers that are infinite or too large to compute with."""
     if isinstance(value, Factor):
         return value
     numbers = value.columns if isinstance(value, Basis) else value[:, None]
     if not ((numbers > LARGEST).any() or (numbers < -LARGEST).any()):
         return value
-    if infinite := np.isinf(numbers).any(axis=1).sum():
+    if infinite_rows := np.isinf(numbers).any(axis=1).sum():
         raise SvyCausalError(
-            f"{label} is infinite in {counted(infinite, 'row')}, as after the log of zero or "
+            f"{label} is infinite in {counted(infinite_rows, 'row')}, as after the log of zero or "
             "a division by zero. Remove those rows with design.subset(...), or recode them."
         )
     raise SvyCausalError(
@@ -144,7 +178,8 @@ def checked_finite(label: str, value: Value) -> Value:
     )
 
 
-def as_factor(value: Any) -> Factor:
+def as_factor(value: object) -> Factor:
+    """Return a column as a factor. The levels of a numeric one are its sorted values."""
     if isinstance(value, Factor):
         return value
     if not isinstance(value, np.ndarray):
@@ -154,7 +189,8 @@ def as_factor(value: Any) -> Factor:
 
 
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
-    key: Any = name
+    """Return the one column with this name, even if its key is not text, as 2020 for '2020'."""
+    key: Hashable = name
     if name not in frame.columns:
         key = next((column for column in frame.columns if str(column) == name), None)
         if key is None:
@@ -169,17 +205,9 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
 
 
 def read_column(column: pd.Series) -> Array | Factor:
-    """The column's values, which may share its memory and must not be written to."""
+    """Return the column's values, which may share its memory and must not be written to."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        categories = column.cat.categories
-        if categories.dtype.kind == "f":
-            categories = _doubles(categories.to_series())
-        levels = tuple(categories.tolist())
-        texts = sum(isinstance(level, str) for level in levels)
-        # read_stata makes such a mixture when only the missing codes have labels
-        partly_labelled = 0 < texts < len(levels)
-        codes = column.cat.codes.to_numpy().astype(np.intp)
-        return Factor(codes, levels, not partly_labelled, bool(column.cat.ordered))
+        return _read_categorical(column)
     if column.dtype.kind == "m":
         raise SvyCausalError(
             f"{column.name} holds durations. Derive a number from it first, such as the days."
@@ -189,33 +217,50 @@ def read_column(column: pd.Series) -> Array | Factor:
         values = _doubles(column)
         if column.dtype.kind in "fb" or not _merges_values(column, values):
             return values
-    codes, found = pd.factorize(column)
-    return sorted_levels(Factor(codes, tuple(found.tolist()), declared=False))
+    codes, levels = pd.factorize(column)
+    return sorted_levels(Factor(codes, tuple(levels.tolist()), declared=False))
+
+
+def _read_categorical(column: pd.Series) -> Factor:
+    """Return a pandas categorical as a factor with the same levels, in the same order."""
+    categories = column.cat.categories
+    if categories.dtype.kind == "f":
+        categories = _doubles(categories.to_series())
+    levels = tuple(categories.tolist())
+    is_text = [isinstance(level, str) for level in levels]
+    # read_stata makes such a mixture when only the missing codes have labels
+    partly_labelled = any(is_text) and not all(is_text)
+    codes = column.cat.codes.to_numpy().astype(np.intp)
+    return Factor(codes, levels, declared=not partly_labelled, ordered=bool(column.cat.ordered))
 
 
 def _merges_values(column: pd.Series, doubles: Array) -> bool:
-    """Whether these are identifiers too long to stay distinct as doubles."""
+    """Return whether the column holds identifiers too long to stay distinct as doubles."""
     largest = max(np.fmax.reduce(doubles, initial=0), -np.fmin.reduce(doubles, initial=0))
     return bool(largest >= LONGEST_EXACT) and column.nunique() > pd.Series(doubles).nunique()
 
 
 def sorted_levels(factor: Factor) -> Factor:
-    """Numbers in order, then text in alphabetical order. Blank text becomes missing."""
+    """Sort the levels: numbers in order, then text alphabetically. Blank text becomes missing."""
     levels = factor.levels
-    present = [k for k, level in enumerate(levels) if level_label(level).strip()]
-    present.sort(key=lambda k: _sort_key(levels[k]))
-    new = np.full(len(levels) + 1, -1)
-    new[present] = np.arange(len(present))
-    return replace(factor, codes=new[factor.codes], levels=tuple(levels[k] for k in present))
+    kept = [code for code, level in enumerate(levels) if level_label(level).strip()]
+    kept.sort(key=lambda code: _sort_key(levels[code]))
+    new_codes = np.full(len(levels) + 1, -1)  # the spare last entry keeps -1 missing
+    new_codes[kept] = np.arange(len(kept))
+    return replace(
+        factor, codes=new_codes[factor.codes], levels=tuple(levels[code] for code in kept)
+    )
 
 
-def _sort_key(level: Any) -> tuple[Any, str, str]:
+def _sort_key(level: object) -> tuple[numbers.Real | float, str, str]:
+    """Order numbers before text, and text by its letters, with lower case first in a tie."""
     if isinstance(level, numbers.Real):
         return level, "", ""
     return np.inf, str(level).casefold(), str(level).swapcase()
 
 
 def _doubles(column: pd.Series) -> Array:
+    """Return a numeric column as doubles, with NaN where it is missing."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
         values = column.to_numpy(dtype=float)
         if column.dtype.kind != "f":
@@ -223,26 +268,34 @@ def _doubles(column: pd.Series) -> Array:
     else:
         values = column.to_numpy(dtype=float, na_value=np.nan)
     if column.dtype.kind == "f" and column.dtype.itemsize == 4:
-        return _as_typed(values)
+        return _intended_decimals(values)
     # pandas.read_sas gives 16**-65 where the file has a zero
     false_zero = (values < 5.4e-79) & (values > 5.39e-79)
     return np.where(false_zero, 0.0, values) if false_zero.any() else values
 
 
-def _as_typed(singles: Array) -> Array:
-    """The decimals that single-precision values stand for, so that Stata's 1.85 is 1.85."""
-    stored, typed = singles.astype(np.float32), singles
+def _intended_decimals(singles: Array) -> Array:
+    """Return the decimals that single-precision values stand for, so Stata's 1.85 is 1.85.
+
+    A value is rounded to 6 significant digits, or else 7, if that gives the same single.
+    """
+    stored = singles.astype(np.float32)
+    decimals = singles
     with np.errstate(all="ignore"):
         magnitude = np.floor(np.log10(np.abs(stored))).astype(np.intp)
         for digits in (7, 6):
             scale = (10.0 ** np.arange(23)).take(digits - 1 - magnitude, mode="clip")
             rounded = np.rint(singles * scale) / scale
-            typed = np.where(rounded.astype(np.float32) == stored, rounded, typed)
-    return typed
+            decimals = np.where(rounded.astype(np.float32) == stored, rounded, decimals)
+    return decimals
 
 
-def as_numbers(value: Any, label: str) -> Any:
-    """Doubles for arithmetic; a factor qualifies only if its levels are numbers."""
+@overload
+def as_numbers(value: Value, label: str) -> Array: ...
+@overload
+def as_numbers(value: Evaluated, label: str) -> Numeric: ...
+def as_numbers(value: Evaluated, label: str) -> Evaluated:
+    """Return doubles for arithmetic. A factor qualifies only if its levels are numbers."""
     if isinstance(value, Factor):
         if all(isinstance(level, numbers.Real) for level in value.levels):
             return value.per_row(value.levels)
@@ -253,6 +306,7 @@ def as_numbers(value: Any, label: str) -> Any:
 
 
 def not_numeric(factor: Factor, label: str) -> str:
+    """Return the message that says why a factor cannot be used as numbers."""
     if factor.holds_dates:
         return (
             f"{label} holds dates, which can only be compared or used in factor(). Derive a "
@@ -261,9 +315,9 @@ def not_numeric(factor: Factor, label: str) -> str:
     if not factor.mostly_numbers():
         return f"{label} must be numeric, but holds the categories {listing(factor.labels, 5)}."
     words = [repr(text) for text in factor.labels if not _NUMBER_LIKE.fullmatch(text)]
-    among = f", among them {listing(words, 5)}" if words else f", such as {factor.labels[0]!r}"
+    examples = f"among them {listing(words, 5)}" if words else f"such as {factor.labels[0]!r}"
     return (
-        f"{label} holds numbers as text or as labels{among}. Convert the column with "
+        f"{label} holds numbers as text or as labels, {examples}. Convert the column with "
         "pandas.to_numeric, or wrap it in factor() if its values are categories."
     )
 
@@ -273,11 +327,11 @@ def conditions_for(column: str, factor: Factor) -> str:
     if all(isinstance(level, numbers.Real) for level in factor.levels):
         shown = [label for label in factor.labels if label != "0"]
     else:
+        # A level such as "no" or "alive" is seldom the one meant, so it comes last.
         labels = sorted(factor.labels, key=lambda label: bool(_NEGATIVE.match(label)))
         shown = [repr(label) for label in labels]
     conditions = [f"{column} == {label}" for label in shown]
     if "0" in factor.labels and len(shown) > 1:
         conditions.insert(0, f"{column} != 0")
-    return " or ".join(f'"{each}"' for each in conditions[:4]) + (
-        " and so on" if conditions[4:] else ""
-    )
+    offered = " or ".join(f'"{condition}"' for condition in conditions[:4])
+    return f"{offered} and so on" if len(conditions) > 4 else offered
