@@ -16,25 +16,46 @@ WaldMethod = Literal["F", "adjusted", "chisq"]
 
 NO_GAP = 1e-9  # of the largest standard error
 REDUNDANT = 1e-12  # an eigenvalue of the correlation, against the largest
-UNMEASURED_GAP = 1e-4
+UNMEASURED_GAP = 1e-4  # in a direction without variance, against the largest standardised gap
 
 
 def t_quantile(level: float, df: Array | float) -> Array:
-    """The half-width of a central interval, in standard errors. NaN without degrees of freedom."""
-    share = (1 + number_between("level", level, 0, 1)) / 2
-    finite = special.stdtrit(np.where(np.greater(df, 0), df, np.nan), share)
-    return np.where(np.isinf(df), special.ndtri(share), finite)
+    """Return the half-width of a central interval, in standard errors.
+
+    It is NaN without degrees of freedom, and the normal's where they are infinite.
+    """
+    probability = (1 + number_between("level", level, 0, 1)) / 2
+    student = special.stdtrit(np.where(np.greater(df, 0), df, np.nan), probability)
+    return np.where(np.isinf(df), special.ndtri(probability), student)
 
 
 def t_pvalue(statistic: Array, df: Array | float) -> Array:
-    below = -np.abs(statistic)
-    finite = special.stdtr(np.where(np.greater(df, 0), df, np.nan), below)
-    return 2 * np.where(np.isinf(df), special.ndtr(below), finite)
+    """Return the two-sided p-value of a t statistic. It is NaN without degrees of freedom."""
+    negative = -np.abs(statistic)
+    student = special.stdtr(np.where(np.greater(df, 0), df, np.nan), negative)
+    return 2 * np.where(np.isinf(df), special.ndtr(negative), student)
 
 
 @dataclass(frozen=True)
 class WaldTest:
-    """A joint test. `statistic` is F on `df1` and `df2`, or chi-squared if `df2` is None."""
+    """A joint test of several restrictions.
+
+    Attributes
+    ----------
+    hypothesis : str
+        The null hypothesis, in words.
+    statistic : float
+        F on `df1` and `df2` degrees of freedom, or chi-squared on `df1` if `df2` is None. It is
+        NaN if the design cannot measure all the restrictions at once.
+    df1 : float
+        The numerator degrees of freedom: the number of restrictions, not counting those that
+        repeat others. In Rao and Scott's test it need not be a whole number.
+    df2 : float or None
+        The denominator degrees of freedom, or None for a chi-squared test.
+    pvalue : float
+        The probability under the hypothesis of a statistic at least this large. It is NaN where
+        `statistic` is.
+    """
 
     hypothesis: str
     statistic: float
@@ -47,13 +68,15 @@ class WaldTest:
 
 
 def verdict(test: WaldTest) -> str:
+    """Return the test's result in one line, such as "F(2, 14) = 3.120, p = 0.0758"."""
     if math.isnan(test.pvalue):
         return f"not testable: the design cannot measure {test.df1} restrictions at once"
-    name = f"Chi-squared({test.df1})"
-    if test.df2 is not None:
-        name = f"F({round(test.df1, 2):g}, {round(test.df2, 1):g})"
-    p = "p < 0.0001" if test.pvalue < 1e-4 else f"p = {test.pvalue:.4f}"
-    return f"{name} = {test.statistic:.3f}, {p}"
+    if test.df2 is None:
+        distribution = f"Chi-squared({test.df1})"
+    else:
+        distribution = f"F({round(test.df1, 2):g}, {round(test.df2, 1):g})"
+    pvalue = "p < 0.0001" if test.pvalue < 1e-4 else f"p = {test.pvalue:.4f}"
+    return f"{distribution} = {test.statistic:.3f}, {pvalue}"
 
 
 def wald(
@@ -61,27 +84,30 @@ def wald(
 ) -> WaldTest:
     """Test that `values` are all zero. Restrictions that repeat others are not counted.
 
-    "adjusted" is Korn and Graubard's F, (d - q + 1) W / (d q) on q and d - q + 1.
+    With q restrictions and d = `df`, "chisq" is W = values' covariance^-1 values on q, and "F" is
+    W / q on q and d. "adjusted" is Korn and Graubard's F, (d - q + 1) W / (d q) on q and d - q + 1.
     """
     method = choose("method", method, get_args(WaldMethod))
     se = np.sqrt(np.maximum(np.diag(covariance), 0))
-    usable = se > 0
-    settled = np.abs(values[~usable]) <= NO_GAP * se.max(initial=0)
-    if not usable.any() or not settled.all() or np.isnan(covariance).any():
+    varies = se > 0
+    constants_are_zero = (np.abs(values[~varies]) <= NO_GAP * se.max(initial=0)).all()
+    if not varies.any() or not constants_are_zero or np.isnan(covariance).any():
         return WaldTest(hypothesis, math.nan, len(values), df, math.nan)
-    correlation = covariance[np.ix_(usable, usable)] / np.outer(se[usable], se[usable])
-    variances, axes = np.linalg.eigh(correlation)
-    along = axes.T @ (values[usable] / se[usable])
-    real = variances > REDUNDANT * variances[-1]
-    if np.abs(along[~real]).max(initial=0) > UNMEASURED_GAP * max(np.abs(along).max(), 1):
+    correlation = covariance[np.ix_(varies, varies)] / np.outer(se[varies], se[varies])
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    components = eigenvectors.T @ (values[varies] / se[varies])
+    measured = eigenvalues > REDUNDANT * eigenvalues[-1]
+    largest_unmeasured = np.abs(components[~measured]).max(initial=0)
+    if largest_unmeasured > UNMEASURED_GAP * max(np.abs(components).max(), 1):
         # The estimate varies in more directions than the design can measure.
-        return WaldTest(hypothesis, math.nan, int(usable.sum()), df, math.nan)
-    count, statistic = int(real.sum()), float(along[real] ** 2 @ (1 / variances[real]))
+        return WaldTest(hypothesis, math.nan, int(varies.sum()), df, math.nan)
+    rank = int(measured.sum())
+    statistic = float(components[measured] ** 2 @ (1 / eigenvalues[measured]))
     if method == "chisq" or math.isinf(df):
-        return WaldTest(hypothesis, statistic, count, None, float(special.chdtrc(count, statistic)))
-    denominator_df = df - count + 1 if method == "adjusted" else df
+        return WaldTest(hypothesis, statistic, rank, None, float(special.chdtrc(rank, statistic)))
+    denominator_df = df - rank + 1 if method == "adjusted" else df
     if denominator_df <= 0:
-        return WaldTest(hypothesis, math.nan, count, denominator_df, math.nan)
-    statistic *= denominator_df / df / count
-    pvalue = float(special.fdtrc(count, denominator_df, statistic))
-    return WaldTest(hypothesis, statistic, count, denominator_df, pvalue)
+        return WaldTest(hypothesis, math.nan, rank, denominator_df, math.nan)
+    statistic *= denominator_df / df / rank
+    pvalue = float(special.fdtrc(rank, denominator_df, statistic))
+    return WaldTest(hypothesis, statistic, rank, denominator_df, pvalue)
