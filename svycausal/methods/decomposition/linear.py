@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,15 @@ from svycausal.numerics.statistics import DistributionalStatistic
 
 ARBITRARY = 1e-7  # how far a part moves with coefficients that fit equally well
 _WITHOUT_INTERCEPT = ("explained", "endowments", "interaction", "reweighting_error")
+_POOLED_REFERENCES = ("pooled", "omega", "all")
+
+
+class RegressionResponses(NamedTuple):
+    """What each of a decomposition's regressions has on its left-hand side."""
+
+    first: Response
+    second: Response
+    reference: Response  # for a pooled or reweighted regression
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,12 +52,12 @@ class Algebra:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Responses:
-    """The outcome under one set of weights. `values` has every group's, if RIFs are needed."""
+    """The outcome under one set of weights."""
 
     options: Algebra
     y: Array
     weights: Array
-    values: dict[Values, Array]  # with the mask of its rows
+    group_masks: dict[Values, Array]  # every group's values and its rows, if RIFs are needed
     counterfactual: Counterfactual | None
     reweighted: FittedWeights | None
 
@@ -59,58 +69,69 @@ class Responses:
         options: Algebra,
         counterfactual: Counterfactual | None,
     ) -> Responses:
-        groups, values = sample.groups, {}
-        masks = dict(zip(groups.labels, groups.masks))
-        for code, level in enumerate(groups.factor.labels if options.statistics else ()):
-            masks.setdefault(f"{groups.name} = {level}", groups.factor.codes == code)
-        for label, mask in masks.items() if options.statistics else ():
-            values[Values.of(label, outcome.values, mask)] = mask
+        """Take the outcome under the full sample's weights. The compared groups come first."""
+        group_masks = {}
+        if options.statistics:
+            groups = sample.groups
+            masks = dict(zip(groups.labels, groups.masks))
+            for code, level in enumerate(groups.factor.labels):
+                masks.setdefault(f"{groups.name} = {level}", groups.factor.codes == code)
+            for label, mask in masks.items():
+                group_masks[Values.of(label, outcome.values, mask)] = mask
         return cls(
             options=options,
             y=outcome.values,
             weights=sample.weights,
-            values=values,
+            group_masks=group_masks,
             counterfactual=counterfactual,
             reweighted=counterfactual.weights() if counterfactual else None,
         )
 
     def refit(self, weights: Weights) -> Responses:
+        """Return the same outcome under a replicate's weights, with any reweighting redone."""
         reweighted = self.counterfactual.weights(weights) if self.counterfactual else None
         return replace(self, weights=weights.survey, reweighted=reweighted)
 
     @cached_property
     def groups(self) -> list[WeightedDistribution]:
+        """The outcome's distribution in each group. It is empty unless RIFs are needed."""
         return [
-            WeightedDistribution(own, self.weights * mask, self.options.bandwidth)
-            for own, mask in self.values.items()
+            WeightedDistribution(values, self.weights * mask, self.options.bandwidth)
+            for values, mask in self.group_masks.items()
         ]
 
     @property
     def distributions(self) -> list[WeightedDistribution]:
-        """The groups', and last any reweighted one."""
+        """The groups' distributions, and last any reweighted one."""
         if not self.groups or self.counterfactual is None or self.reweighted is None:
             return self.groups
         source = self.groups[self.counterfactual.group]
         return [*self.groups, replace(source, weights=self.reweighted.values)]
 
-    def responses(self, statistic: DistributionalStatistic | None) -> list[Response]:
-        """For the two groups' regressions, and for a pooled or reweighted one."""
+    def responses(self, statistic: DistributionalStatistic | None) -> RegressionResponses:
+        """Return the statistic's RIFs for each regression, or the outcome if there is none."""
         if statistic is None:
-            return [Response(self.y)] * 3
+            outcome = Response(self.y)
+            return RegressionResponses(outcome, outcome, outcome)
         first, second, *others = (group.response(statistic) for group in self.groups)
         if self.counterfactual is None or self.reweighted is None:
-            return [first, second, sum(others, first + second)]
-        return [first, second, self.distributions[-1].response(statistic)]
+            # A group's RIFs are zero outside it, so the sum gives each row its group's RIF.
+            return RegressionResponses(first, second, sum(others, first + second))
+        return RegressionResponses(first, second, self.distributions[-1].response(statistic))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Decomposition:
-    """`fits` are the two groups', and any pooled or reweighted one. A row sums some `columns`."""
+    """The decomposition of the gap in the mean, or in one other statistic.
+
+    `fits` are the two groups' regressions, and any pooled or reweighted one. `columns` gives,
+    for each reported row, the mask of the model's columns over which it sums a part.
+    """
 
     covariates: Covariates
     regressed: Responses
     statistic: DistributionalStatistic | None
-    responses: list[Response]
+    responses: RegressionResponses
     fits: list[Fit]
     columns: dict[Component, Array]
 
@@ -118,22 +139,22 @@ class Decomposition:
     def solve(
         cls, covariates: Covariates, regressed: Responses, statistic: DistributionalStatistic | None
     ) -> Decomposition:
-        sample, options, responses = (
-            covariates.sample,
-            regressed.options,
-            regressed.responses(statistic),
-        )
+        """Fit the regressions, and choose the rows to report."""
+        sample = covariates.sample
+        options = regressed.options
+        responses = regressed.responses(statistic)
         fit = partial(fit_glm, covariates.model.matrix, allowed=covariates.allowed)
-        each = zip(responses, sample.groups.masks, covariates.grams)
-        fits = [fit(y.values, sample.weights * mask, gram=gram) for y, mask, gram in each]
+        fits = [
+            fit(response.values, sample.weights * mask, gram=gram)
+            for response, mask, gram in zip(responses, sample.groups.masks, covariates.grams)
+        ]
         if regressed.reweighted is not None:
-            fits.append(fit(responses[2].values, regressed.reweighted.values))
-        elif not options.threefold and options.reference in ("pooled", "omega", "all"):
+            fits.append(fit(responses.reference.values, regressed.reweighted.values))
+        elif not options.threefold and options.reference in _POOLED_REFERENCES:
             matrix, _, allowed = covariates.reference_rows(str(options.reference))
             gram = covariates.pooled_gram(str(options.reference))
-            fits.append(
-                fit_glm(matrix, responses[2].values, sample.weights, allowed=allowed, gram=gram)
-            )
+            y = responses.reference.values
+            fits.append(fit_glm(matrix, y, sample.weights, allowed=allowed, gram=gram))
         solved = cls(
             covariates=covariates,
             regressed=regressed,
@@ -150,11 +171,15 @@ class Decomposition:
 
     @property
     def is_smooth(self) -> bool:
-        """A quantile is not smooth in the weights, so replicates take its influence."""
+        """Whether replicates refit it.
+
+        A quantile is not smooth in the weights, so replicates take its influence.
+        """
         return self.statistic is None or self.statistic.rif is not None
 
     @property
     def notices(self) -> list[Notice]:
+        """A warning for each group whose regression cannot estimate every coefficient."""
         return [
             warning(
                 "Where {label}, {terms} lacks a level or is constant. Any parts that cannot be "
@@ -167,58 +192,68 @@ class Decomposition:
         ]
 
     def _means(self) -> list[Estimate]:
-        """Of the columns in each group, and in any reweighted one."""
-        covariates, reweighted = self.covariates, self.regressed.reweighted
+        """Return the columns' means in each group, and in any reweighted one."""
+        covariates = self.covariates
         if self.options.paper:
-            return [Estimate.fixed(each.value) for each in covariates.means]
-        means = (
-            covariates.group_means(self.regressed.weights)
-            if self.fits[0].is_refit
-            else covariates.means
-        )
-        return (
-            means
-            if reweighted is None
-            else [*means, mean(reweighted.values, covariates.model.levels.matrix)]
-        )
+            return [Estimate.fixed(group_mean.value) for group_mean in covariates.means]
+        if self.fits[0].is_refit:
+            means = covariates.group_means(self.regressed.weights)
+        else:
+            means = covariates.means
+        reweighted = self.regressed.reweighted
+        if reweighted is None:
+            return means
+        return [*means, mean(reweighted.values, covariates.model.levels.matrix)]
 
     def estimate(self) -> Estimate:
-        covariates, reweighted, means = self.covariates, self.regressed.reweighted, self._means()
+        """Return the reported rows, each of which is one part summed over some columns."""
+        covariates = self.covariates
+        means = self._means()
         weights = covariates.sample.weights if self.options.paper else self.regressed.weights
-        coefficients = [y.coefficients(fit) for y, fit in zip(self.responses, self.fits)]
+        coefficients = [
+            response.coefficients(fit) for response, fit in zip(self.responses, self.fits)
+        ]
         parts = self._parts(means, weights, coefficients)
-        sums = np.zeros((len(parts), len(covariates.model.coding), len(self.columns)))
-        for k, (component, columns) in enumerate(self.columns.items()):
-            sums[list(parts).index(component.part), :, k] = columns
-        estimate = stack(list(parts.values())) @ np.vstack(list(sums))
+        # parts x columns x reported rows: 1 where the row includes that column of that part
+        included = np.zeros((len(parts), len(covariates.model.coding), len(self.columns)))
+        for row, (component, columns) in enumerate(self.columns.items()):
+            included[list(parts).index(component.part), :, row] = columns
+        estimate = stack(list(parts.values())) @ np.vstack(list(included))
+        reweighted = self.regressed.reweighted
         if reweighted is None or self.fits[0].is_refit:
             return estimate
-        return reweighted.add_weight_influence(estimate, [means[2], coefficients[2]])
+        # The reweighted group's means and coefficients come last, and rest on estimated weights.
+        return reweighted.add_weight_influence(estimate, [means[-1], coefficients[-1]])
 
     def refit(self, regressed: Responses) -> Estimate:
+        """Return the reported rows under a replicate's weights, or zeros if they are not smooth."""
         if not self.is_smooth:
             return Estimate.fixed(np.zeros(len(self.columns)))
-        responses, third = regressed.responses(self.statistic), regressed.reweighted
-        weights = [
-            regressed.weights,
-            regressed.weights,
-            regressed.weights if third is None else third.values,
-        ]
+        responses = regressed.responses(self.statistic)
+        reweighted = regressed.reweighted
+        reference_weights = regressed.weights if reweighted is None else reweighted.values
+        weights_by_fit = [regressed.weights, regressed.weights, reference_weights]
         fits = [
-            replace(fit, y=y.values).refit(w) for fit, y, w in zip(self.fits, responses, weights)
+            replace(fit, y=response.values).refit(weights)
+            for fit, response, weights in zip(self.fits, responses, weights_by_fit)
         ]
         return replace(self, regressed=regressed, responses=responses, fits=fits).estimate()
 
     def _parts(
         self, means: list[Estimate], weights: Array, coefficients: list[Estimate]
     ) -> dict[str, Estimate]:
-        """Each part, column by column, with a column for every level of a factor."""
-        model, options = self.covariates.model, self.options
+        """Return each part, column by column, with a column for every level of a factor.
+
+        x1, x2 and b1, b2 are the two groups' means and coefficients. xc and bc are those of the
+        reweighted (counterfactual) group, and b is the reference coefficients.
+        """
+        model = self.covariates.model
+        options = self.options
         x1, x2, *reweighted = means
-        b1, b2, *pooled = (b[: len(model.names)] @ model.coding.T for b in coefficients)
+        b1, b2, *third_fit = (b[: len(model.names)] @ model.coding.T for b in coefficients)
         parts = {"gap": x1 * b1 - x2 * b2}
         if reweighted and options.reference == "second":
-            (xc,), (bc,) = reweighted, pooled
+            xc, bc = reweighted[0], third_fit[0]
             parts |= {
                 "explained": (xc - x2) * b2,
                 "specification_error": xc * (bc - b2),
@@ -226,7 +261,7 @@ class Decomposition:
                 "reweighting_error": (x1 - xc) * bc,
             }
         elif reweighted:
-            (xc,), (bc,) = reweighted, pooled
+            xc, bc = reweighted[0], third_fit[0]
             parts |= {
                 "explained": (x1 - xc) * b1,
                 "specification_error": xc * (b1 - bc),
@@ -247,14 +282,16 @@ class Decomposition:
             }
         else:
             share = self._share_of_first(weights)
-            b = pooled[0] if pooled else b1 * share + b2 * (1 - share)
-            above, below = x1 * (b1 - b), x2 * (b - b2)
-            parts |= {"explained": (x1 - x2) * b, "unexplained": above + below}
+            b = third_fit[0] if third_fit else b1 * share + b2 * (1 - share)
+            advantage = x1 * (b1 - b)
+            disadvantage = x2 * (b - b2)
+            parts |= {"explained": (x1 - x2) * b, "unexplained": advantage + disadvantage}
             if options.split:
-                parts |= {"unexplained_first": above, "unexplained_second": below}
+                parts |= {"unexplained_first": advantage, "unexplained_second": disadvantage}
         return parts | dict(zip(MEANS, (x1 * b1, x2 * b2)))
 
     def _share_of_first(self, weights: Array) -> Estimate | Array | float:
+        """Return s in the reference coefficients b = s b1 + (1 - s) b2."""
         reference = self.options.reference
         if not isinstance(reference, str):
             return reference
@@ -264,46 +301,52 @@ class Decomposition:
         return share.value if self.options.paper else share
 
     def _layout(self, statistic: str) -> dict[Component, Array]:
-        """The rows to report. Those that the data cannot tell apart are reported as one."""
-        model, moves = self.covariates.model, self._arbitrary_moves()
-        labels = (
-            model.levels.names
-            if self.options.by_level
-            else [self.covariates.blocks.get(t, t) for t in model.levels.terms]
-        )
-        shown = [
-            label
-            for label, coded in zip(labels, model.coding)
-            if coded.any() or not self.options.by_level
-        ]
-        details = {
-            label: np.array(labels) == label for label in dict.fromkeys([*shown[1:], INTERCEPT])
-        }
+        """Return the rows to report, each with its mask of columns: the totals, then the detail.
+
+        Rows that the data cannot tell apart are reported as one. Such a total is refused.
+        """
+        coding = self.covariates.model.coding
+        moves = self._arbitrary_moves()
+        details = self._detail_columns()
         layout = {
-            Component(part, "", statistic): np.ones(len(labels), dtype=bool) for part in moves
+            Component(part, "", statistic): np.ones(len(coding), dtype=bool) for part in moves
         }
         for part, move in moves.items():
             if abs(move.sum()) > ARBITRARY:
-                self.covariates.refuse_unidentified(
-                    (np.abs(move) > ARBITRARY) @ (model.coding != 0)
-                )
+                self.covariates.refuse_unidentified((np.abs(move) > ARBITRARY) @ (coding != 0))
             if part == "gap" or part in MEANS:
                 continue
-            own = {
-                k: v for k, v in details.items() if k != INTERCEPT or part not in _WITHOUT_INTERCEPT
-            }
-            if tangled := [
-                label for label, columns in own.items() if abs(move @ columns) > ARBITRARY
-            ]:
-                own[" + ".join(tangled)] = np.any([own.pop(label) for label in tangled], axis=0)
-            layout |= {Component(part, label, statistic): columns for label, columns in own.items()}
+            rows = dict(details)
+            if part in _WITHOUT_INTERCEPT:
+                del rows[INTERCEPT]
+            tangled = [label for label, columns in rows.items() if abs(move @ columns) > ARBITRARY]
+            if tangled:
+                merged = np.any([rows.pop(label) for label in tangled], axis=0)
+                rows[" + ".join(tangled)] = merged
+            for label, columns in rows.items():
+                layout[Component(part, label, statistic)] = columns
         return layout
 
+    def _detail_columns(self) -> dict[str, Array]:
+        """Return the mask of columns for each block or level of the detail, the intercept last."""
+        model = self.covariates.model
+        if self.options.by_level:
+            labels = list(model.levels.names)
+            shown = [label for label, coded in zip(labels, model.coding) if coded.any()]
+        else:
+            labels = [self.covariates.blocks.get(term, term) for term in model.levels.terms]
+            shown = labels
+        intercept_last = dict.fromkeys([*shown[1:], INTERCEPT])
+        return {label: np.array(labels) == label for label in intercept_last}
+
     def _arbitrary_moves(self) -> dict[str, Array]:
-        """How the parts change along a direction in which the coefficients fit equally well."""
-        rng, moves = np.random.default_rng(0), []
+        """Return how the parts change along a direction in which coefficients fit equally well."""
+        rng = np.random.default_rng(0)
+        directions = []
         for fit in self.fits:
-            sizes = np.abs(fit.rank.null.T * fit.rank.lengths).max(axis=1, initial=0)
-            moves.append(Estimate.fixed(fit.rank.null @ (rng.uniform(1, 2, len(sizes)) / sizes)))
-        parts = self._parts(self._means(), self.covariates.sample.weights, moves)
+            null_space = fit.rank.null
+            sizes = np.abs(null_space.T * fit.rank.lengths).max(axis=1, initial=0)
+            mixture = rng.uniform(1, 2, len(sizes)) / sizes
+            directions.append(Estimate.fixed(null_space @ mixture))
+        parts = self._parts(self._means(), self.covariates.sample.weights, directions)
         return {part: estimate.value for part, estimate in parts.items()}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NoReturn
+from typing import Literal, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -24,9 +24,18 @@ from svycausal.numerics.solve import factorise
 Reference = Literal["pooled", "omega", "first", "second", "all"]
 
 
+class ReferenceRegression(NamedTuple):
+    """The data of the regression that gives the reference coefficients."""
+
+    matrix: ModelMatrix
+    rows: Array  # mask of the rows that it is fitted to
+    allowed: Array  # mask of the columns that it may use
+
+
 def decomposition_inputs(
     formula: str, design: SurveyDesign, compare: Pair | None, reference: object
 ) -> Inputs:
+    """Parse ``outcome ~ group | covariates``. Only reference='all' keeps the other groups' rows."""
     parsed = parse_comparison(formula, survey_of(design).free_columns, needs_outcome=True)
     if not parsed.covariates.terms:
         raise SvyCausalError(f"{formula!r} has no covariates. Write outcome ~ group | x1 + x2.")
@@ -37,20 +46,22 @@ def decomposition_inputs(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Covariates:
-    """`blocks` maps each term to its block. `allowed` leaves out columns aliased in all rows."""
+    """The covariates' model, which every outcome and statistic shares.
+
+    `blocks` maps each term to its block. `allowed` leaves out columns aliased in all rows.
+    """
 
     sample: Sample
     model: Model
     blocks: Mapping[str, str]
     allowed: Array
-    grams: tuple[Array, Array]  # of the two groups
+    grams: tuple[Array, Array]  # X'WX in each of the two groups
 
     @classmethod
     def of(cls, sample: Sample, blocks: Mapping[str, str], *, centred: bool = False) -> Covariates:
-        model, groups = (
-            sample.covariate_model(sample.formula.covariates, centred=centred),
-            sample.groups,
-        )
+        """Build the model matrix, and find which of its columns are aliased."""
+        model = sample.covariate_model(sample.formula.covariates, centred=centred)
+        groups = sample.groups
         first, second = (model.matrix.gram(sample.weights * mask) for mask in groups.masks)
         gram = first + second if len(groups.factor.levels) == 2 else None
         allowed = factorise(model.matrix, sample.weights, gram=gram).kept
@@ -60,6 +71,7 @@ class Covariates:
 
     @property
     def notices(self) -> list[Notice]:
+        """Notices of the aliased columns."""
         return aliasing(self.allowed, self.model, "the model")
 
     @property
@@ -68,46 +80,51 @@ class Covariates:
 
     @cached_property
     def means(self) -> list[Estimate]:
+        """The `group_means` under the full sample's weights."""
         return self.group_means(self.sample.weights)
 
     def group_means(self, weights: Array) -> list[Estimate]:
-        """Of every level's column. The intercept's total is the group's size."""
-        totals = (
-            total(weights * mask, self.model.levels.matrix) for mask in self.sample.groups.masks
-        )
-        return [each / each[0] for each in totals]
+        """Return each group's means of the columns, with a column for every level of a factor."""
+        means = []
+        for mask in self.sample.groups.masks:
+            totals = total(weights * mask, self.model.levels.matrix)
+            group_size = totals[0]  # the intercept's total
+            means.append(totals / group_size)
+        return means
 
     def pooled_gram(self, reference: str) -> Array | None:
-        """X'WX of `reference_rows`, where the two groups' own give it."""
+        """Return X'WX of `reference_rows` if the two groups' X'WX give it, and otherwise None."""
         first, second = self.grams
-        if reference != "pooled":
-            return first + second if reference == "omega" else None
-        return np.block([[first + second, second[:, :1]], [second[:1], second[:1, :1]]])
+        if reference == "omega":
+            return first + second
+        if reference == "pooled":
+            # The second group's dummy is the intercept's column within that group.
+            return np.block([[first + second, second[:, :1]], [second[:1], second[:1, :1]]])
+        return None
 
-    def reference_rows(
-        self, reference: str, towards_second: float = 0
-    ) -> tuple[ModelMatrix, Array, Array]:
-        """The reference regression's matrix, its rows, and its allowed columns.
+    def reference_rows(self, reference: str, towards_second: float = 0) -> ReferenceRegression:
+        """Return the reference regression's matrix, its rows, and its allowed columns.
 
         Any dummies for the group come last. They leave the intercept as the first group's, or
         move it by a share `towards_second`.
         """
-        groups, matrix = self.sample.groups, self.model.matrix
+        groups = self.sample.groups
+        matrix = self.model.matrix
         everyone = np.ones(len(matrix), dtype=bool)
         if reference not in ("pooled", "all"):
-            return (
-                matrix,
-                {"first": groups.first, "second": groups.second}.get(reference, everyone),
-                self.allowed,
-            )
-        codes, dummies = groups.factor.codes, np.eye(len(groups.factor.levels))
-        first, second = (codes[mask.argmax()] for mask in groups.masks)
-        dummies[:, second] -= towards_second
-        dummies = np.delete(dummies, first, axis=1)
+            rows = {"first": groups.first, "second": groups.second}.get(reference, everyone)
+            return ReferenceRegression(matrix, rows, self.allowed)
+        codes = groups.factor.codes
+        first_code, second_code = (codes[mask.argmax()] for mask in groups.masks)
+        dummies = np.eye(len(groups.factor.levels))
+        dummies[:, second_code] -= towards_second
+        dummies = np.delete(dummies, first_code, axis=1)
         allowed = np.r_[self.allowed, np.ones(dummies.shape[1], dtype=bool)]
-        return matrix.beside(ModelMatrix.lookup(codes, dummies)), everyone, allowed
+        with_dummies = matrix.beside(ModelMatrix.lookup(codes, dummies))
+        return ReferenceRegression(with_dummies, everyone, allowed)
 
     def refuse_unidentified(self, involved: Array) -> NoReturn:
+        """Raise an error that names the terms of the `involved` columns."""
         raise SvyCausalError(
             f"{listing(self.model.terms_of(involved))} cannot be estimated where the decomposition "
             f"needs it: a level occurs in one group of {self.sample.groups.name} only, or the "
@@ -116,6 +133,7 @@ class Covariates:
 
 
 def describe_reference(reference: str | float, groups: Groups) -> str:
+    """Say in words whose coefficients are the reference."""
     if not isinstance(reference, str):
         whose = f"the coefficients where {groups.labels[0]}"
         return f"{reference:g} of {whose}, and the rest of the other group's"

@@ -25,7 +25,7 @@ from svycausal.numerics.statistics import (
 )
 
 # From a regression's matrix and weights to the influence on X'W RIF that comes through the RIF
-Through = Callable[[ModelMatrix, Array], Influence]
+RifInfluence = Callable[[ModelMatrix, Array], Influence]
 
 LOPSIDED = 0.2  # an estimate's skewness, beyond which Cochran doubts a symmetric interval
 SKEWED, HEAVY_TAILED = 0.75, 6.0  # an outcome's skewness and kurtosis
@@ -37,14 +37,17 @@ class Response:
     """What is regressed: the outcome, or RIFs, which are themselves estimated."""
 
     values: Array
-    stages: tuple[Through, ...] = ()
+    stages: tuple[RifInfluence, ...] = ()
 
     def __add__(self, other: Response) -> Response:
         return Response(self.values + other.values, self.stages + other.stages)
 
     def coefficients(self, fit: Fit) -> Estimate:
+        """Return the fit's coefficients, with the influence that comes from estimating the RIFs."""
         estimate = fit.estimate()
-        for stage in () if fit.is_refit else self.stages:
+        if fit.is_refit:
+            return estimate
+        for stage in self.stages:
             estimate = estimate.plus_influence(
                 stage(fit.matrix, fit.weights) @ fit.hessian.inverse()
             )
@@ -61,18 +64,19 @@ class Values:
 
     @classmethod
     def of(cls, label: str, y: Array, members: Array) -> Values:
-        own, distinct = pd.factorize(y[members], sort=True)
+        member_codes, distinct = pd.factorize(y[members], sort=True)
         codes = np.full(len(y), len(distinct))
-        codes[members] = own
+        codes[members] = member_codes
         return cls(label, distinct, codes)
 
     def per_row(self, by_value: Array) -> Array:
+        """Give each row the entry for its value, and the rows of other groups zero."""
         return np.append(by_value, 0)[self.codes]
 
 
 @dataclass(frozen=True, eq=False)
 class WeightedDistribution:
-    """Those values under some weights, which are zero in other groups."""
+    """One group's values under some weights, which are zero in other groups."""
 
     values: Values
     weights: Array
@@ -80,6 +84,7 @@ class WeightedDistribution:
 
     @cached_property
     def shares(self) -> Array:
+        """Each distinct value's share of the weight."""
         sums = np.bincount(self.values.codes, self.weights, len(self.values.distinct) + 1)[:-1]
         return sums / sums.sum()
 
@@ -89,10 +94,12 @@ class WeightedDistribution:
 
     @cached_property
     def size(self) -> float:
+        """The effective sample size."""
         return effective_size(self.weights)
 
     @cached_property
     def width(self) -> float:
+        """The kernel's bandwidth: the one given, or else Silverman's."""
         if len(self.values.distinct) < 3:
             raise SvyCausalError(
                 f"The outcome has fewer than three values where {self.values.label}, so it has no "
@@ -101,113 +108,145 @@ class WeightedDistribution:
         return self.bandwidth or silverman(self.distribution, self.size)
 
     def response(self, statistic: DistributionalStatistic) -> Response:
+        """Return each row's RIF for the statistic. Rows of other groups get zero."""
         if statistic.rif is None:
-            first, *second = statistic.shares
-            return sum((self._quantile(share, -1) for share in second), self._quantile(first, 1))
-        y, label = self.values.distinct, self.values.label
+            upper, *subtracted = statistic.shares
+            response = self._quantile_rif(upper, sign=1)
+            for lower in subtracted:
+                response = response + self._quantile_rif(lower, sign=-1)
+            return response
+        y = self.values.distinct
+        label = self.values.label
         if statistic.name == "gini" and not self.shares @ y > 0:
             raise SvyCausalError(
                 f"The outcome's mean is not positive where {label}, so it has no Gini. Use 'sd'."
             )
         if statistic.name == "sd" and len(y) < 2:
             raise SvyCausalError(f"The outcome is constant where {label}. Check the subset.")
-        stages = (
-            (partial(self._through_distribution, statistic.rif),) if statistic.is_spread else ()
-        )
-        return Response(self.values.per_row(statistic.rif(y, self.shares)), stages)
+        rifs = self.values.per_row(statistic.rif(y, self.shares))
+        if not statistic.is_spread:
+            return Response(rifs)
+        return Response(rifs, (partial(self._through_distribution, statistic.rif),))
 
     def _through_distribution(self, rif: Rif, matrix: ModelMatrix, weights: Array) -> Influence:
-        y, codes = self.values.distinct, self.values.codes
-        directions = matrix.totals(weights, codes, len(y) + 1)[:-1]
-        table = np.zeros((len(y) + 1, matrix.width))
-        for k, direction in enumerate(directions.T):
-            table[:-1, k] = rif_slopes(rif, y, self.shares, direction)
-        return Influence.of(self.weights / self.weights.sum(), ModelMatrix.lookup(codes, table))
+        """Return the influence on X'W RIF that comes from estimating the values' shares."""
+        y = self.values.distinct
+        codes = self.values.codes
+        totals_by_value = matrix.totals(weights, codes, len(y) + 1)[:-1]
+        slopes = np.zeros((len(y) + 1, matrix.width))
+        for column, totals in enumerate(totals_by_value.T):
+            slopes[:-1, column] = rif_slopes(rif, y, self.shares, totals)
+        return Influence.of(self.weights / self.weights.sum(), ModelMatrix.lookup(codes, slopes))
 
-    def _quantile(self, share: float, sign: int) -> Response:
-        """q + (F(q) - 1[y <= q]) / f(q), with a Gaussian kernel for the density f."""
-        y, per_row, width = self.values.distinct, self.values.per_row, self.width
+    def _quantile_rif(self, share: float, sign: int) -> Response:
+        """Return `sign` times a quantile's RIF, q + (F(q) - 1[y <= q]) / f(q).
+
+        The density f is estimated with a Gaussian kernel.
+        """
+        y = self.values.distinct
+        per_row = self.values.per_row
+        width = self.width
         quantile = float(self.distribution.quantile(share))
         if quantile == y[-1]:
             raise SvyCausalError(
                 f"Where {self.values.label}, the {share:g} quantile is the largest value, "
                 f"{quantile:g}, as at a top code. Choose a lower quantile."
             )
-        kernel, is_below = gaussian_kernel(y - quantile, width), (y <= quantile) * 1.0
-        height = float(self.shares @ kernel)
-        centred = (self.shares @ is_below - is_below) / height
+        kernel = gaussian_kernel(y - quantile, width)
+        is_below = (y <= quantile) * 1.0
+        density = float(self.shares @ kernel)
+        centred_rif = (self.shares @ is_below - is_below) / density
 
-        def through(matrix: ModelMatrix, weights: Array) -> Influence:
-            located = mean(self.weights, per_row(centred)).influence
-            slope = np.array([self.shares @ (kernel * (y - quantile)) / width**2])
-            density = mean(self.weights, per_row(kernel)).influence + located @ slope
-            moves = (
-                matrix.tdot(sign * weights * per_row(x))
-                for x in (1 - kernel / height, -centred / height)
-            )
-            return located @ next(moves) + density @ next(moves)
+        def through_quantile_and_density(matrix: ModelMatrix, weights: Array) -> Influence:
+            """Return the influence on X'W RIF that comes from estimating q and f(q)."""
+            on_quantile = mean(self.weights, per_row(centred_rif)).influence
+            density_slope = np.array([self.shares @ (kernel * (y - quantile)) / width**2])
+            on_density = mean(self.weights, per_row(kernel)).influence + on_quantile @ density_slope
+            # The derivatives of X'W RIF in q and in f(q)
+            per_quantile = matrix.tdot(sign * weights * per_row(1 - kernel / density))
+            per_density = matrix.tdot(sign * weights * per_row(-centred_rif / density))
+            return on_quantile @ per_quantile + on_density @ per_density
 
-        return Response(per_row(sign * (quantile + centred)), (through,))
+        return Response(per_row(sign * (quantile + centred_rif)), (through_quantile_and_density,))
 
     def rests_on_extremes(self, rif: Rif) -> bool:
-        """Whether the outcome has a long tail, whose few rows skew this statistic's error."""
+        """Tell whether the outcome has a long tail, whose few rows skew this statistic's error."""
         y, shares = self.values.distinct, self.shares
         centred = y - shares @ y
-        if not (variance := shares @ centred**2) > 0:
+        variance = shares @ centred**2
+        if not variance > 0:
             return False
-        scores = centred / np.sqrt(variance)
-        if abs(shares @ scores**3) < SKEWED and shares @ scores**4 < HEAVY_TAILED:
+        z_scores = centred / np.sqrt(variance)
+        if abs(shares @ z_scores**3) < SKEWED and shares @ z_scores**4 < HEAVY_TAILED:
             return False
-        by_value = rif(y, shares)
-        influence = self.weights * self.values.per_row(by_value - shares @ by_value)
+        rif_by_value = rif(y, shares)
+        influence = self.weights * self.values.per_row(rif_by_value - shares @ rif_by_value)
         influence /= np.linalg.norm(influence) or 1
-        return bool(abs(influence**2 @ influence) > LOPSIDED)
+        estimate_skewness = influence**2 @ influence
+        return bool(abs(estimate_skewness) > LOPSIDED)
 
     def heaping(self, share: float) -> float:
-        """The share at a quantile, if it is so large that the quantile sticks to it."""
-        at = np.searchsorted(self.values.distinct, self.distribution.quantile(share))
+        """Return the share at a quantile if it is so large that the quantile sticks, or else 0."""
+        code = np.searchsorted(self.values.distinct, self.distribution.quantile(share))
         noise = np.sqrt(share * (1 - share) / self.size)
-        is_heap = (
-            self.shares[at] > max(2 * noise, 0.01) and np.count_nonzero(self.values.codes == at) > 1
+        is_large = self.shares[code] > max(2 * noise, 0.01)
+        if is_large and np.count_nonzero(self.values.codes == code) > 1:
+            return float(self.shares[code])
+        return 0.0
+
+    def looks_top_coded(self) -> bool:
+        """Tell whether an outcome with many values has a heap of rows at its largest."""
+        count = len(self.values.distinct)
+        return bool(
+            self.shares[-1] > TOP_CODED
+            and count > 20
+            and np.count_nonzero(self.values.codes == count - 1) > 4
         )
-        return float(self.shares[at]) if is_heap else 0.0
 
 
 def distribution_notices(
     groups: Sequence[WeightedDistribution], statistics: Iterable[DistributionalStatistic]
 ) -> list[Notice]:
-    heaps, spreads, notices = {}, [], []
+    """Warn of heaps at the quantiles, and of values that distort the measures of spread."""
+    largest_heaps = {}
+    spreads = []
     for statistic in statistics:
-        heaps[statistic.name] = max(
-            (g.heaping(p) for g in groups for p in statistic.shares), default=0
-        )
-        spreads += [statistic.name] * statistic.is_spread
-    if heaped := [f"{name} ({share:.0%})" for name, share in heaps.items() if share]:
+        heaps = [group.heaping(share) for group in groups for share in statistic.shares]
+        largest_heaps[statistic.name] = max(heaps, default=0)
+        if statistic.is_spread:
+            spreads.append(statistic.name)
+    notices = []
+    if heaped := [f"{name} ({share:.0%})" for name, share in largest_heaps.items() if share]:
         cause = (
             "Much of a group has exactly the value of {heaped}. The method assumes a continuous "
             "outcome, so those standard errors are rough."
         )
         notices.append(warning(cause, heaped=heaped))
-    for group in groups if spreads else ():
-        y, top = group.values.distinct, group.shares[-1]
-        if (
-            top > TOP_CODED
-            and len(y) > 20
-            and np.count_nonzero(group.values.codes == len(y) - 1) > 4
-        ):
-            cause = (
-                "Where {label}, {top:.1%} have the largest value, {value:g}. If that is a top "
-                "code, it biases {names}."
-            )
-            notices.append(
-                warning(cause, label=group.values.label, top=top, value=y[-1], names=spreads)
-            )
-        if "gini" in spreads and y[0] < 0:
-            cause = (
-                "Where {label}, {share:.1%} have negative values. The Gini counts them, and so "
-                "can exceed 1."
-            )
-            notices.append(note(cause, label=group.values.label, share=group.shares[y < 0].sum()))
+    if spreads:
+        for group in groups:
+            notices += _spread_notices(group, spreads)
+    return notices
+
+
+def _spread_notices(group: WeightedDistribution, spreads: list[str]) -> list[Notice]:
+    """Warn of a top code, which biases the `spreads`, and note negative values in a Gini."""
+    y = group.values.distinct
+    label = group.values.label
+    notices = []
+    if group.looks_top_coded():
+        cause = (
+            "Where {label}, {top:.1%} have the largest value, {value:g}. If that is a top "
+            "code, it biases {names}."
+        )
+        notices.append(
+            warning(cause, label=label, top=group.shares[-1], value=y[-1], names=spreads)
+        )
+    if "gini" in spreads and y[0] < 0:
+        cause = (
+            "Where {label}, {share:.1%} have negative values. The Gini counts them, and so "
+            "can exceed 1."
+        )
+        notices.append(note(cause, label=label, share=group.shares[y < 0].sum()))
     return notices
 
 
@@ -215,13 +254,12 @@ def long_tails(
     distributions: Sequence[WeightedDistribution], statistics: Iterable[DistributionalStatistic]
 ) -> list[Notice]:
     """Warn of each measure of spread that rests on a few extreme values in some distribution."""
-    names = [
-        statistic.name
-        for statistic in statistics
-        if statistic.is_spread
-        and statistic.rif is not None
-        and any(each.rests_on_extremes(statistic.rif) for each in distributions)
-    ]
+    names = []
+    for statistic in statistics:
+        if not statistic.is_spread or statistic.rif is None:
+            continue
+        if any(distribution.rests_on_extremes(statistic.rif) for distribution in distributions):
+            names.append(statistic.name)
     cause = (
         "The outcome has a long tail, so a few extreme values decide its {names}. Samples often "
         "lack them, and those intervals then miss far more often than they should."

@@ -23,7 +23,7 @@ MOST_BINS = 100
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """The contributions are the sum of the two groups' means of `parts` (rows x blocks).
+    """The contributions, as the sum of the two groups' means of `parts` (rows x blocks).
 
     That holds for nearby weights too, so the parts give each row's influence. `reranking` is
     what the change of partners adds to the gradient in the coefficients.
@@ -35,58 +35,74 @@ class Linearised:
 
 
 def linearise(switching: Switching, groups: tuple[Ranked, Ranked], plan: Plan) -> Linearised:
+    """Pair the groups exactly, and split each pair's contributions between its two rows."""
     pairs, classes = exact_pairs(*groups)
-    sizes = [effective_size(group.weights) for group in groups]
-    larger, root = int(sizes[1] > sizes[0]), np.sqrt(min(sizes))
-    ranks = _Ranks(switching, pairs, plan, int(np.clip(root, 1, MOST_BINS)))
+    first_size, second_size = (effective_size(group.weights) for group in groups)
+    larger = 1 if second_size > first_size else 0
+    smaller = 1 - larger
+    root_size = np.sqrt(min(first_size, second_size))
+    ranks = _RankSums(switching, pairs, plan, bins=int(np.clip(root_size, 1, MOST_BINS)))
     switched = switching.run(pairs, plan, ranks.observe)
+
     # With few distinct rows, sampling error moves a cut by less than the width of a class.
-    discrete = len(pairs.masses) <= 2 * root
-    along = ranks.steps(classes, larger) if discrete else ranks.integral(larger)
-    own = (-1 if larger else 1) * switching.family.mean(switching.intercept + ranks.totals[larger])
-    _share_out(own, along, pairs.masses)
-    tables, places = (
-        [np.zeros((1, along.shape[1]))],
-        np.zeros(len(switching.by_block), dtype=np.intp),
-    )
+    is_discrete = len(pairs.masses) <= 2 * root_size
+    larger_parts = ranks.steps(classes, larger) if is_discrete else ranks.integral(larger)
+    # Over all blocks, a pair contributes its first row's prediction less its second row's.
+    sign = 1 if larger == 0 else -1
+    larger_totals = sign * switching.family.mean(switching.intercept + ranks.indices[larger])
+    _share_out(larger_totals, larger_parts, pairs.masses)
     # What is not linear in a pair goes to the smaller group's row, which has many partners.
-    ranks.by_pair -= along
-    for side, by_pair in ((larger, along), (1 - larger, ranks.by_pair)):
-        count = len(groups[side].masses)
-        covered = np.bincount(classes[side], pairs.masses, count)
-        places[groups[side].rows] = sum(map(len, tables)) + groups[side].classes
-        tables.append(
-            group_sums(classes[side], count, pairs.masses / covered[classes[side]], by_pair)
-        )
-    parts = np.vstack(tables).take(places, axis=0)
-    reranking = (
-        np.zeros_like(switched.gradient) if discrete else ranks.reranking(0) + ranks.reranking(1)
-    )
+    smaller_parts = ranks.contributions
+    smaller_parts -= larger_parts  # in place, as these arrays are large
+
+    # A row takes the mean part of its class's pairs. Rows of neither group take the zeros.
+    class_means = [np.zeros((1, larger_parts.shape[1]))]
+    class_of_row = np.zeros(len(switching.by_block), dtype=np.intp)
+    for side, pair_parts in ((larger, larger_parts), (smaller, smaller_parts)):
+        earlier_classes = sum(map(len, class_means))
+        class_of_row[groups[side].rows] = earlier_classes + groups[side].classes
+        class_count = len(groups[side].masses)
+        class_means.append(_class_means(classes[side], class_count, pairs.masses, pair_parts))
+    parts = np.vstack(class_means).take(class_of_row, axis=0)
+
+    if is_discrete:
+        reranking = np.zeros_like(switched.gradient)
+    else:
+        reranking = ranks.reranking(0) + ranks.reranking(1)
     return Linearised(switched, parts, reranking)
+
+
+def _class_means(classes: Array, count: int, masses: Array, parts: Array) -> Array:
+    """Return the mean of the pairs' `parts` in each class, weighted by their `masses`."""
+    class_masses = np.bincount(classes, masses, count)
+    return group_sums(classes, count, masses / class_masses[classes], parts)
 
 
 def _share_out(totals: Array | float, parts: Array, weights: Array) -> None:
     """Make each pair's parts add up to its total. In place, as these arrays are large."""
-    remainders, shares = totals - np.einsum("ij->i", parts), variance_shares(parts, weights)
+    remainders = totals - np.einsum("ij->i", parts)
+    shares = variance_shares(parts, weights)
     for rows in row_blocks(*parts.shape):
         parts[rows] += np.outer(remainders[rows], shares)
 
 
 def variance_shares(parts: Array, weights: Array) -> Array:
-    """Each block's share of the parts' variance, by which a small remainder is divided."""
+    """Return each block's share of the parts' variance, by which a small remainder is divided."""
     centre = weights @ parts / weights.sum()
     variances = np.zeros(len(centre))
     for rows in row_blocks(*parts.shape):
         variances += weights[rows] @ (parts[rows] - centre) ** 2
-    return (
-        variances / variances.sum()
-        if variances.sum() > 0
-        else np.full(len(variances), 1 / len(variances))
-    )
+    if variances.sum() > 0:
+        return variances / variances.sum()
+    return np.full(len(variances), 1 / len(variances))
 
 
-class _Ranks:
-    """Sums along the ranks, gathered while the pairs are evaluated. Side 0 is the first group."""
+class _RankSums:
+    """Sums along the ranks, gathered while the pairs are evaluated.
+
+    Side 0 is the first group, and side 1 the second. A row's index is its x'b, without the
+    intercept.
+    """
 
     def __init__(self, switching: Switching, pairs: Pairs, plan: Plan, bins: int) -> None:
         self.switching = switching
@@ -94,63 +110,93 @@ class _Ranks:
         self.plan = plan
         masses = pairs.masses
         middles = (np.cumsum(masses) - masses / 2) * bins
-        self.bins = renumber(middles.astype(np.intp).clip(max=bins - 1), bins)[0]
-        self.sizes = np.bincount(self.bins, masses)[:, None]
-        ends = np.cumsum(np.bincount(self.bins))
-        self.runs = [slice(start, end) for start, end in zip(np.r_[0, ends], ends)]
+        self.bin_of_pair = renumber(middles.astype(np.intp).clip(max=bins - 1), bins)[0]
+        self.bin_masses = np.bincount(self.bin_of_pair, masses)[:, None]
+        ends = np.cumsum(np.bincount(self.bin_of_pair))
+        self.bin_slices = [slice(start, end) for start, end in zip(np.r_[0, ends], ends)]
+
+        # Each of these has an entry for each side.
         self.by_block = [switching.by_block.take(rows, axis=0) for rows in pairs.rows]
-        self.totals = [np.einsum("ij->i", own) for own in self.by_block]
-        self.uses = 1 - plan.subsets, plan.subsets
-        self.to_gains = [(plan.weights * self._partner_drift(side)).T.copy() for side in (0, 1)]
-        self.slopes = np.zeros((len(self.sizes), len(plan.subsets)))
-        self.by_pair = np.empty((len(masses), len(plan.weights)))
-        self.partner_gains = [np.empty_like(self.by_pair) for _ in self.to_gains]
+        self.indices = [np.einsum("ij->i", by_block) for by_block in self.by_block]
+        self.supplies_block = (1 - plan.subsets, plan.subsets)  # subsets x blocks, 0 or 1
+        self.gain_per_slope = [
+            (plan.weights * self._partner_drift(side)).T.copy() for side in (0, 1)
+        ]
+
+        # `observe` fills these. The gains are d in (F3), for each side.
+        self.slope_sums = np.zeros((len(self.bin_masses), len(plan.subsets)))  # bins x subsets
+        self.contributions = np.empty((len(masses), len(plan.weights)))  # pairs x blocks
+        self.partner_gains = [np.empty_like(self.contributions) for _ in (0, 1)]
 
     def _partner_drift(self, side: int) -> Array:
-        """Per unit of a row's own index, how far its partner moves each subset's index."""
-        apart = self.totals[side] - self.pairs.masses @ self.totals[side]
-        weighted = self.pairs.masses * apart
-        return (
-            self.uses[1 - side] @ (weighted @ self.by_block[1 - side]) / (weighted @ apart + 1e-24)
-        )
+        """Return how far a row's partner moves each subset's index, per unit of the row's index.
 
-    def observe(self, part: slice, predicted: Array, slope: Array) -> None:
-        np.matmul(predicted, self.plan.weights.T, out=self.by_pair[part])
-        self.slopes += group_sums(self.bins[part], len(self.sizes), self.pairs.masses[part], slope)
-        for gain, to_gain in zip(self.partner_gains, self.to_gains):
-            np.matmul(slope, to_gain, out=gain[part])
+        That is the slope of the regression of the partner's blocks on the row's index.
+        """
+        partner = 1 - side
+        centred = self.indices[side] - self.pairs.masses @ self.indices[side]
+        weighted = self.pairs.masses * centred
+        covariances = weighted @ self.by_block[partner]
+        variance = weighted @ centred
+        return self.supplies_block[partner] @ covariances / (variance + 1e-24)
+
+    def observe(self, run: slice, predicted: Array, slope: Array) -> None:
+        """Record one run of pairs, from its predictions and slopes (pairs x subsets)."""
+        np.matmul(predicted, self.plan.weights.T, out=self.contributions[run])
+        self.slope_sums += group_sums(
+            self.bin_of_pair[run], len(self.bin_masses), self.pairs.masses[run], slope
+        )
+        for gains, gain_per_slope in zip(self.partner_gains, self.gain_per_slope):
+            np.matmul(slope, gain_per_slope, out=gains[run])
 
     def steps(self, classes: tuple[Array, Array], side: int) -> Array:
-        """One side's part of each pair, exactly: the changes that come with its own class's."""
-        own, other = (np.diff(classes[k], prepend=0) != 0 for k in (side, 1 - side))
-        changes = np.diff(self.by_pair, axis=0, prepend=self.by_pair[:1])
-        return np.cumsum(changes * (own / (1 + other))[:, None], axis=0)
+        """Return one side's part of each pair exactly: the steps where its class changes, summed.
+
+        Where both sides change class at once, each takes half of the step.
+        """
+        side_changes = np.diff(classes[side], prepend=0) != 0
+        partner_changes = np.diff(classes[1 - side], prepend=0) != 0
+        share_of_step = side_changes / np.where(partner_changes, 2, 1)
+        steps = np.diff(self.contributions, axis=0, prepend=self.contributions[:1])
+        return np.cumsum(steps * share_of_step[:, None], axis=0)
 
     def integral(self, side: int) -> Array:
-        """One side's part of each pair, smoothly: its gradient, integrated along the ranks."""
-        own, slopes = self.by_block[side], self.slopes / self.sizes
-        gradients = np.array([(self.plan.weights * slope) @ self.uses[side] for slope in slopes])
-        centres = group_sums(self.bins, len(self.sizes), self.pairs.masses, own) / self.sizes
-        jumps = np.einsum(
-            "jkl,jl->jk", np.diff(gradients, axis=0), (centres[1:] + centres[:-1]) / 2
+        """Return one side's part of each pair smoothly: its gradient, integrated along the ranks.
+
+        That is g in (F2). The gradient G is constant in a bin, so there g = G x - offset, where
+        x is the row's x'b by block. The offsets make g continuous midway between the bins' means.
+        """
+        by_block = self.by_block[side]
+        mean_slopes = self.slope_sums / self.bin_masses
+        gradients = np.array(
+            [(self.plan.weights * slope) @ self.supplies_block[side] for slope in mean_slopes]
         )
-        levels = np.vstack([np.zeros(own.shape[1]), np.cumsum(jumps, axis=0)])
-        along = np.empty_like(own)
-        for run, gradient, level in zip(self.runs, gradients, levels):
-            along[run] = own[run] @ gradient.T.copy() - level
-        return along
+        bin_sums = group_sums(self.bin_of_pair, len(self.bin_masses), self.pairs.masses, by_block)
+        bin_means = bin_sums / self.bin_masses
+        boundaries = (bin_means[1:] + bin_means[:-1]) / 2
+        jumps = np.einsum("jkl,jl->jk", np.diff(gradients, axis=0), boundaries)
+        offsets = np.vstack([np.zeros(by_block.shape[1]), np.cumsum(jumps, axis=0)])
+        parts = np.empty_like(by_block)
+        for in_bin, gradient, offset in zip(self.bin_slices, gradients, offsets):
+            parts[in_bin] = by_block[in_bin] @ gradient.T.copy() - offset
+        return parts
 
     def reranking(self, side: int) -> Array:
-        """The covariance, given the rank, of a row's columns with its gain from a new partner."""
-        masses, gains, matrix = self.pairs.masses, self.partner_gains[side], self.switching.matrix
-        for run in self.runs:  # take out each bin's straight line in the rank's index
-            shares, index = masses[run] / masses[run].sum(), self.totals[side][run]
-            apart = index - shares @ index
-            variance = shares @ apart**2
-            line = np.array(
-                [np.ones(len(apart)), apart * (variance**-0.5 if variance > FLAT else 0)]
-            )
-            gains[run] -= line.T @ ((line * shares) @ gains[run])
+        """Return one side's term E[Cov(x, d | rank)] in (F3): blocks x columns.
+
+        x is a row's columns, and d its gain from a new partner. This overwrites the side's gains.
+        """
+        masses = self.pairs.masses
+        gains = self.partner_gains[side]
+        matrix = self.switching.matrix
+        for in_bin in self.bin_slices:  # take out each bin's straight line in the rank's index
+            shares = masses[in_bin] / masses[in_bin].sum()
+            index = self.indices[side][in_bin]
+            centred = index - shares @ index
+            variance = shares @ centred**2
+            scale = variance**-0.5 if variance > FLAT else 0
+            orthonormal = np.array([np.ones(len(centred)), centred * scale])
+            gains[in_bin] -= orthonormal.T @ ((orthonormal * shares) @ gains[in_bin])
         _share_out(0.0, gains, masses)
-        by_row = group_sums(self.pairs.rows[side], len(matrix), masses, gains)
-        return ModelMatrix.of(by_row).cross(matrix, np.ones(len(matrix)))
+        gains_by_row = group_sums(self.pairs.rows[side], len(matrix), masses, gains)
+        return ModelMatrix.of(gains_by_row).cross(matrix, np.ones(len(matrix)))

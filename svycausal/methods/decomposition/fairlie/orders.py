@@ -15,8 +15,9 @@ SAMPLED_PAIRS = 100
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Contributions are weights @ v, with v the mean prediction once a subset has switched.
+    """The subsets of blocks to switch, and how to combine them into contributions.
 
+    Contributions are weights @ v, with v the mean prediction once a subset has switched.
     For sampled orders, `samples` has such weights for each order and its reverse.
     """
 
@@ -25,42 +26,57 @@ class Plan:
     samples: Array | None = None
 
     def error(self, values: Array) -> float:
-        """The largest standard error of a contribution that comes from sampling the orders."""
+        """Return the largest standard error that sampling the orders gives a contribution."""
         if self.samples is None:
             return 0.0
-        return float(
-            (self.samples @ values).std(axis=0, ddof=1).max() / math.sqrt(len(self.samples))
-        )
+        contributions = self.samples @ values  # sampled pairs of orders x blocks
+        return float(contributions.std(axis=0, ddof=1).max() / math.sqrt(len(self.samples)))
 
 
 def one_order(order: Array) -> Plan:
-    turns, steps = np.argsort(order), np.eye(len(order) + 1)
+    """Return the plan in which each block contributes v before its turn, less v after it."""
+    turns = np.argsort(order)
     switched = turns < np.arange(len(order) + 1)[:, None]
-    return Plan(switched.astype(float), steps[turns] - steps[turns + 1])
+    identity = np.eye(len(order) + 1)
+    return Plan(switched.astype(float), identity[turns] - identity[turns + 1])
 
 
 def plan_for(order: str, blocks: int) -> Plan:
-    if order in ("given", "reverse"):
-        return one_order(np.arange(blocks)[:: 1 if order == "given" else -1])
-    return _all_orders(blocks) if blocks <= MOST_EXACT_BLOCKS else _sampled_orders(blocks)
+    """Return the plan for the option `order`, with this number of blocks."""
+    if order == "given":
+        return one_order(np.arange(blocks))
+    if order == "reverse":
+        return one_order(np.arange(blocks)[::-1])
+    if blocks <= MOST_EXACT_BLOCKS:
+        return _all_orders(blocks)
+    return _sampled_orders(blocks)
 
 
 def _all_orders(blocks: int) -> Plan:
+    """Return the plan that averages over every order, which gives Shapley values.
+
+    Of K blocks, block k contributes the sum over the sets S without k of
+    (v(S) - v(S and k)) / (K choose(K - 1, |S|)).
+    """
     subsets = (np.arange(2**blocks)[:, None] >> np.arange(blocks)) & 1
     # The share of orders in which a block follows exactly a given set of this size
     share = np.array([1 / (blocks * math.comb(blocks - 1, size)) for size in range(blocks)] + [0])
     sizes = subsets.sum(axis=1)[:, None]
-    return Plan(subsets.astype(float), np.where(subsets == 1, -share[sizes - 1], share[sizes]).T)
+    weights = np.where(subsets == 1, -share[sizes - 1], share[sizes])
+    return Plan(subsets.astype(float), weights.T)
 
 
 def _sampled_orders(blocks: int) -> Plan:
+    """Return the plan that averages over a fixed sample of orders, each with its reverse."""
     rng = np.random.default_rng(0)
-    drawn = [rng.permutation(blocks) for _ in range(SAMPLED_PAIRS)]
-    plans = [one_order(order[::step]) for order in drawn for step in (1, -1)]
-    subsets, position = np.unique(
-        np.vstack([p.subsets for p in plans]), axis=0, return_inverse=True
-    )
+    plans = []
+    for _ in range(SAMPLED_PAIRS):
+        order = rng.permutation(blocks)
+        plans += [one_order(order), one_order(order[::-1])]
+    with_repeats = np.vstack([plan.subsets for plan in plans])
+    subsets, positions = np.unique(with_repeats, axis=0, return_inverse=True)
+    positions = positions.reshape(len(plans), -1)  # of each plan's subsets among the distinct ones
     samples = np.zeros((SAMPLED_PAIRS, blocks, len(subsets)))
-    for k, (plan, at) in enumerate(zip(plans, position.reshape(len(plans), -1))):
-        samples[k // 2][:, at] += plan.weights / 2
+    for k, plan in enumerate(plans):
+        samples[k // 2][:, positions[k]] += plan.weights / 2
     return Plan(subsets, samples.mean(axis=0), samples)
