@@ -24,68 +24,95 @@ PAIRS = (
 
 Fits = Mapping[str, Inference]
 
+_TEST_KINDS: dict[str, Kind] = {
+    "F": "statistic",
+    "Chi-squared": "statistic",
+    "df1": "count",
+    "df2": "count",
+    "p": "p",
+}
 
-def difference(fits: Fits, one: str, other: str) -> Inference:
-    """One fit less another. The samples overlap, so this needs the joint covariance."""
-    pair = [
-        fits.get(FULL_WITH_DONORS, fits[name]) if name == "full" else fits[name]
-        for name in (one, other)
-    ]
-    shared = set(pair[0].labels) & set(pair[1].labels)
-    pair = [fit.where(lambda row: row.label in shared) for fit in pair]
-    rows = [row._replace(variance="measured") for row in pair[0].rows]
+
+def difference(fits: Fits, first: str, second: str) -> Inference:
+    """Return the first fit less the second, in the coefficients that both have.
+
+    The samples overlap, so this needs the joint covariance.
+    """
+    first_fit = _for_comparison(fits, first)
+    second_fit = _for_comparison(fits, second)
+    shared = set(first_fit.labels) & set(second_fit.labels)
+    first_fit = first_fit.where(lambda row: row.label in shared)
+    second_fit = second_fit.where(lambda row: row.label in shared)
+    rows = [row._replace(variance="measured") for row in first_fit.rows]
     identity = np.eye(len(rows))
-    return join(pair, pair[0].design_df).combined(rows, np.hstack([identity, -identity]))
+    joint = join([first_fit, second_fit], first_fit.design_df)
+    return joint.combined(rows, np.hstack([identity, -identity]))
 
 
-def equal_slopes(fits: Fits, one: str, other: str) -> WaldTest:
-    gaps = difference(fits, one, other)
-    tested = ~np.isnan(gaps.se) & [label != INTERCEPT or len(gaps) == 1 for label in gaps.labels]
-    return gaps.test(f"the slopes of {one} and {other} are equal", np.eye(len(gaps))[tested])
+def _for_comparison(fits: Fits, name: str) -> Inference:
+    """Return the named fit. For the full fit, prefer the version that counts its donors' reuse."""
+    if name == "full" and FULL_WITH_DONORS in fits:
+        return fits[FULL_WITH_DONORS]
+    return fits[name]
+
+
+def equal_slopes(fits: Fits, first: str, second: str) -> WaldTest:
+    """Test that two fits have the same slopes, or the same intercept if that is all they have."""
+    gaps = difference(fits, first, second)
+    is_compared = [label != INTERCEPT or len(gaps) == 1 for label in gaps.labels]
+    tested = ~np.isnan(gaps.se) & is_compared
+    return gaps.test(f"the slopes of {first} and {second} are equal", np.eye(len(gaps))[tested])
 
 
 def ratio_tables(fits: Fits) -> tuple[Table, Table]:
-    """The ratios, starred where equality is rejected, and the joint tests."""
-    pairs = {f"{a} / {b}": (a, b) for a, b in PAIRS if a in fits and b in fits}
+    """Return the table of the coefficients' ratios, and that of the joint tests."""
+    pairs = [(first, second) for first, second in PAIRS if first in fits and second in fits]
+    return _ratio_table(fits, pairs), _joint_test_table(fits, pairs)
+
+
+def _ratio_table(fits: Fits, pairs: list[tuple[str, str]]) -> Table:
+    """Tabulate each pair of fits' ratios of slopes, starred where equality is rejected."""
     estimates = pd.DataFrame({name: fit.tidy()["estimate"] for name, fit in fits.items()})
     estimates = estimates.reindex(fits["full"].labels).drop(INTERCEPT)
-    ratios = pd.DataFrame({key: estimates[a] / estimates[b] for key, (a, b) in pairs.items()})
-    p = pd.DataFrame({key: difference(fits, *pair).tidy()["p"] for key, pair in pairs.items()})
-    p = p.reindex(ratios.index)
-    rows = tuple(
-        (name, tuple(Cell(r, "statistic", p=q) for r, q in zip(own, tests)))
-        for name, own, tests in zip(ratios.index, ratios.to_numpy(), p.to_numpy())
-    )
-    tests = {" = ".join(pair): equal_slopes(fits, *pair) for pair in pairs.values()}
-    joint = pd.DataFrame(
-        [(t.statistic, t.df1, t.df2, t.pvalue) for t in tests.values()],
-        list(tests),
-        ["F", "df1", "df2", "p"],
+    ratio_columns = {}
+    pvalue_columns = {}
+    for first, second in pairs:
+        heading = f"{first} / {second}"
+        ratio_columns[heading] = estimates[first] / estimates[second]
+        pvalue_columns[heading] = difference(fits, first, second).tidy()["p"]
+    ratios = pd.DataFrame(ratio_columns)
+    pvalues = pd.DataFrame(pvalue_columns).reindex(ratios.index)
+    rows = []
+    for name, row_ratios, row_pvalues in zip(ratios.index, ratios.to_numpy(), pvalues.to_numpy()):
+        cells = tuple(Cell(ratio, "statistic", p=p) for ratio, p in zip(row_ratios, row_pvalues))
+        rows.append((name, cells))
+    title = "Ratios of coefficients, starred where they differ"
+    frame = pd.concat({"ratio": ratios, "p": pvalues}, axis=1)
+    return Table(title, tuple(ratio_columns), tuple(rows), frame)
+
+
+def _joint_test_table(fits: Fits, pairs: list[tuple[str, str]]) -> Table:
+    """Tabulate, for each pair of fits, the test that all their slopes are equal."""
+    tests = {f"{first} = {second}": equal_slopes(fits, first, second) for first, second in pairs}
+    frame = pd.DataFrame(
+        [(test.statistic, test.df1, test.df2, test.pvalue) for test in tests.values()],
+        index=list(tests),
+        columns=["F", "df1", "df2", "p"],
         dtype=float,
     )
-    kinds: dict[str, Kind] = {
-        "F": "statistic",
-        "Chi-squared": "statistic",
-        "df1": "count",
-        "df2": "count",
-        "p": "p",
-    }
     if np.isinf(fits["full"].overall_df):
-        joint = joint.drop(columns="df2").rename(columns={"F": "Chi-squared"})
-    title = "Ratios of coefficients, starred where they differ"
-    return (
-        Table(title, tuple(pairs), rows, pd.concat({"ratio": ratios, "p": p}, axis=1)),
-        Table.of("Joint tests that all slopes are equal", joint, kinds),
-    )
+        frame = frame.drop(columns="df2").rename(columns={"F": "Chi-squared"})
+    return Table.of("Joint tests that all slopes are equal", frame, _TEST_KINDS)
 
 
 def dispersion(fits: Fits, model: Model, factors: list[str]) -> pd.DataFrame:
-    """The mean absolute deviation of each factor's coefficients, its base counted as zero."""
-    methods, found = [name for name in METHODS if name in fits], {}
+    """Return the mean absolute deviation of each factor's coefficients, its base counted as 0."""
+    methods = [name for name in METHODS if name in fits]
     estimates = pd.DataFrame({name: fits[name].tidy()["estimate"] for name in methods})
+    deviations = {}
     for term in factors:
         columns = np.array(model.terms) == term
         coding = model.coding[np.array(model.levels.terms) == term][:, columns]
-        levels = coding @ estimates.reindex(model.named(columns)).to_numpy()
-        found[term] = np.abs(levels - levels.mean(axis=0)).mean(axis=0)
-    return pd.DataFrame.from_dict(found, orient="index", columns=methods)
+        by_level = coding @ estimates.reindex(model.named(columns)).to_numpy()
+        deviations[term] = np.abs(by_level - by_level.mean(axis=0)).mean(axis=0)
+    return pd.DataFrame.from_dict(deviations, orient="index", columns=methods)

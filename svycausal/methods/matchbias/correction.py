@@ -23,6 +23,8 @@ NEAR_SINGULAR = 1e-3  # the share of a coefficient that survives the imputation
 
 
 class SingularCorrection(SvyCausalError):
+    """The correction has no solution. `involved` marks the columns that are to blame."""
+
     def __init__(self, involved: Array) -> None:
         super().__init__("The correction is singular.")
         self.involved = involved
@@ -30,45 +32,58 @@ class SingularCorrection(SvyCausalError):
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """`full` is the uncorrected fit, whose weights sum to one. `respondent_gram` uses them too."""
+    """The regression corrected for match bias.
+
+    `full` is the uncorrected fit, whose weights sum to one. `respondent_gram` uses them too.
+    `cell_levels` has the cells at each level of detail at which some imputed row finds donors.
+    """
 
     full: Fit
     imputed: Array
-    pools: list[DonorCells]
+    cell_levels: list[DonorCells]
     respondent_gram: Array
-    own_donors: bool
+    donors_in_sample: bool
 
     @cached_property
-    def demands(self) -> list[ModelMatrix]:
+    def recipient_totals(self) -> list[ModelMatrix]:
         """For each row, the weighted regressors of the imputed rows that draw on its cell."""
         matrix, weights = self.full.matrix, self.full.weights
-        return [
-            ModelMatrix.lookup(p.codes, matrix.totals(weights * p.recipients, p.codes, p.count))
-            for p in self.pools
-        ]
+        totals = []
+        for cells in self.cell_levels:
+            by_cell = matrix.totals(weights * cells.recipients, cells.codes, cells.count)
+            totals.append(ModelMatrix.lookup(cells.codes, by_cell))
+        return totals
 
     @cached_property
     def cell_means(self) -> list[Array]:
-        return [self.full.matrix.totals(p.shares, p.codes, p.count) for p in self.pools]
+        """The unweighted means of the respondents' regressors: cells x columns, at each level."""
+        matrix = self.full.matrix
+        return [matrix.totals(cells.shares, cells.codes, cells.count) for cells in self.cell_levels]
 
     @cached_property
     def inverse(self) -> Array:
-        through_donors = (
-            demand.blocks[0].table.T @ means for demand, means in zip(self.demands, self.cell_means)
+        """The inverse of Z'W Z~."""
+        imputed_moments = sum(
+            totals.blocks[0].table.T @ means
+            for totals, means in zip(self.recipient_totals, self.cell_means)
         )
-        return self._invert(self.respondent_gram + sum(through_donors))
+        return self._invert(self.respondent_gram + imputed_moments)
 
     def _invert(self, moments: Array) -> Array:
-        """In units where Z'WZ is the identity, the singular values are attenuation factors."""
+        """Invert Z'W Z~, or raise `SingularCorrection` if almost nothing of a coefficient survives.
+
+        In units where Z'WZ is the identity, the singular values are attenuation factors.
+        """
         root = self.full.hessian.inverse_root
-        left, factors, right = np.linalg.svd(root.T @ moments @ root)
-        if factors[-1] < NEAR_SINGULAR:
+        left, attenuation, right = np.linalg.svd(root.T @ moments @ root)
+        if attenuation[-1] < NEAR_SINGULAR:
             movement = np.abs(root @ right[-1]) * self.full.hessian.lengths
             raise SingularCorrection(movement > 0.2 * movement.max())
-        return root @ (right.T / factors) @ left.T @ root.T
+        return root @ (right.T / attenuation) @ left.T @ root.T
 
     @cached_property
     def coef(self) -> Array:
+        """The corrected coefficients b, which solve Z'W (y - Z~ b) = 0."""
         coef = self.full.coef
         for _ in range(2):  # the second step removes rounding error
             residuals = self.full.y - self._expected(self.full.matrix.dot(coef))
@@ -76,24 +91,24 @@ class Correction:
         return coef
 
     def _expected(self, values: Array) -> Array:
-        """A respondent's own value, and for an imputed row the mean of its possible donors'."""
-        return values * ~self.imputed + sum(p.recipients * p.mean(values) for p in self.pools)
+        """Keep a respondent's value, and give an imputed row the mean of its possible donors'."""
+        donor_means = sum(cells.recipients * cells.mean(values) for cells in self.cell_levels)
+        return values * ~self.imputed + donor_means
 
-    def credit(self, values: Array) -> Influence:
-        """Each respondent's `values`, times its expected use as a donor."""
-        parts = (
-            Influence.of(p.shares * values, d, unweighted=True)
-            for p, d in zip(self.pools, self.demands)
-        )
-        return sum(parts, Influence(self.full.matrix.width))
+    def donor_influence(self, values: Array) -> Influence:
+        """Return each respondent's `values`, times its expected use as a donor."""
+        influence = Influence(self.full.matrix.width)
+        for cells, totals in zip(self.cell_levels, self.recipient_totals):
+            influence += Influence.of(cells.shares * values, totals, unweighted=True)
+        return influence
 
-    def deviations(self, values: Array) -> Influence:
-        """The same for the values' deviations from their cell's mean."""
-        parts = (
-            Influence.of(p.shares * (values - p.mean(values)), d, unweighted=True)
-            for p, d in zip(self.pools, self.demands)
-        )
-        return sum(parts, Influence(self.full.matrix.width))
+    def centred_donor_influence(self, values: Array) -> Influence:
+        """Return the `donor_influence` of the values' deviations from their cell's mean."""
+        influence = Influence(self.full.matrix.width)
+        for cells, totals in zip(self.cell_levels, self.recipient_totals):
+            scores = cells.shares * (values - cells.mean(values))
+            influence += Influence.of(scores, totals, unweighted=True)
+        return influence
 
     @cached_property
     def scores(self) -> Influence:
@@ -103,33 +118,40 @@ class Correction:
         of its cell's residuals belongs to the respondents. With external ones it owns both, and
         the respondents answer for the error in the cell's mean regressors.
         """
-        y, fitted = self.full.y, self.full.matrix.dot(self.coef)
-        expected = self._expected(np.where(self.imputed, 0, y) if self.own_donors else fitted)
+        y = self.full.y
+        fitted = self.full.matrix.dot(self.coef)
+        if self.donors_in_sample:
+            expected = self._expected(np.where(self.imputed, 0, y))
+            through_cells = self.donor_influence(y - fitted)
+        else:
+            expected = self._expected(fitted)
+            through_cells = self.centred_donor_influence(-fitted)
         residuals = y - np.where(self.imputed, expected, fitted)
-        through_cells = self.credit(y - fitted) if self.own_donors else self.deviations(-fitted)
         return Influence.of(self.full.weights * residuals, self.full.matrix) + through_cells
 
     def estimate(self) -> Estimate:
+        """Return the corrected coefficients, with their influence."""
         return Estimate(self.coef, self.scores @ self.inverse.T)
 
     def from_uncorrected(self, full: Estimate) -> Estimate:
-        """The paper's A b, with A held fixed."""
+        """Return the paper's A b for the uncorrected b, with A = (Z'W Z~)^-1 Z'WZ held fixed."""
         moved = (full - self.full.coef) @ (self.inverse @ self.gram).T
         return moved + self.coef
 
     @cached_property
     def gram(self) -> Array:
+        """The matrix Z'WZ."""
         return self.full.matrix.gram(self.full.weights)
 
     def refit(self, weights: Weights, factors: Array) -> Array:
         """Solve the equations again, for a replicate that multiplies the weights by `factors`."""
-        matrix, new = self.full.matrix, self.full.weights * factors
-        through_donors = (
-            matrix.totals(new * p.recipients, p.codes, p.count).T @ m
-            for p, m in zip(self.pools, self.cell_means)
+        matrix = self.full.matrix
+        new_weights = self.full.weights * factors
+        imputed_moments = sum(
+            matrix.totals(new_weights * cells.recipients, cells.codes, cells.count).T @ means
+            for cells, means in zip(self.cell_levels, self.cell_means)
         )
-        inverse = self._invert(matrix.gram(new * ~self.imputed) + sum(through_donors))
-        own, donors = (self.scores.only(unweighted=flag) for flag in (False, True))
-        return self.coef + inverse @ (
-            own.weighted_sum(factors) + donors.weighted_sum(weights.equal)
-        )
+        inverse = self._invert(matrix.gram(new_weights * ~self.imputed) + imputed_moments)
+        row_scores = self.scores.only(unweighted=False).weighted_sum(factors)
+        donor_scores = self.scores.only(unweighted=True).weighted_sum(weights.equal)
+        return self.coef + inverse @ (row_scores + donor_scores)

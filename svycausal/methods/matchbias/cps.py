@@ -35,7 +35,7 @@ def cps_cells(
     hours_vary: str | None = None,
     full_time: str | None = None,
 ) -> pd.DataFrame:
-    """The seven match variables of the CPS outgoing rotation groups, from your own columns.
+    """Make the seven match variables of the CPS outgoing rotation groups, from your own columns.
 
     Returns categorical columns named ``cell_sex`` and so on, with the data's index. Use them
     with ``design.assign(**cells)`` and ``cells=list(cells)``. They allow 11,232 cells until
@@ -58,53 +58,53 @@ def cps_cells(
         From 1994: conditions for hours that vary, and for whether such work is usually full time.
     """
     frame = as_frame(data)
-    year = (
-        PERIODS[choose("period", period, list(PERIODS))]
-        if isinstance(period, str)
-        else whole_number("period", period, 1979)
-    )
+    if isinstance(period, str):
+        year = PERIODS[choose("period", period, list(PERIODS))]
+    else:
+        year = whole_number("period", period, 1979)
     evaluate = Evaluator(frame)
 
     def holds(condition: str) -> Array:
+        """Return 1 where the condition holds, 0 where it does not, and NaN where it is missing."""
         return evaluate.condition(parse_expression(condition, frame.columns))
 
-    def banded(name: str, bands: dict[str, int], exempt: Any = False) -> Array:
+    def banded(name: str, bands: dict[str, int], exempt: Array | bool = False) -> Array:
+        """Return each row's band, or NaN. Only `exempt` rows may lie below the first band."""
         values = as_numbers(evaluate(parse_expression(name, frame.columns)), name)
         starts = list(bands.values())
-        if low := int(((values < starts[0]) & ~np.asarray(exempt)).sum()):
+        too_low = int(((values < starts[0]) & ~np.asarray(exempt)).sum())
+        if too_low:
             raise SvyCausalError(
-                f"{name} is below {starts[0]} in {counted(low, 'row')}. Keep earners only, and "
-                "mark "
-                "a code for varying hours with hours_vary=."
+                f"{name} is below {starts[0]} in {counted(too_low, 'row')}. Keep earners only, and "
+                "mark a code for varying hours with hours_vary=."
             )
         return np.where(np.isnan(values), np.nan, np.searchsorted(starts, values, side="right") - 1)
 
     if (hours_vary is None) != (full_time is None) or (hours_vary is not None and year < 1994):
         raise SvyCausalError("hours_vary= and full_time= go together, and only from 1994.")
     varies = np.zeros(len(frame), dtype=bool) if hours_vary is None else holds(hours_vary) == 1
-    worked = banded(hours, HOURS, varies)
+    hours_codes = banded(hours, HOURS, varies)
     if full_time is not None:
-        worked = np.where(varies, len(HOURS) + holds(full_time), worked)
-    groups = as_factor(evaluate(parse_expression(occupation, frame.columns)))
-    most = 10 if year >= 2003 else 13
-    if len(groups.levels) > most:
+        hours_codes = np.where(varies, len(HOURS) + holds(full_time), hours_codes)
+    hours_labels = (*HOURS, *VARYING) if year >= 1994 else tuple(HOURS)
+    occupations = as_factor(evaluate(parse_expression(occupation, frame.columns)))
+    major_groups = 10 if year >= 2003 else 13
+    if len(occupations.levels) > major_groups:
         raise SvyCausalError(
-            f"{occupation} has {len(groups.levels)} values, but the hot deck of that period has "
-            f"{most} major groups. Recode it to those."
+            f"{occupation} has {len(occupations.levels)} values, but the hot deck of that period "
+            f"has {major_groups} major groups. Recode it to those."
         )
-    columns = {
+    codes_and_labels = {
         "sex": (holds(female), ("male", "female")),
         "age": (banded(age, AGES), tuple(AGES)),
         "race": (holds(black), ("nonblack", "black")),
         "education": (np.where(holds(bachelor) == 1, 2, holds(high_school)), EDUCATION),
-        "occupation": (groups.codes, groups.labels),
-        "hours": (worked, (*HOURS, *(VARYING if year >= 1994 else ()))),
+        "occupation": (occupations.codes, occupations.labels),
+        "hours": (hours_codes, hours_labels),
         "extra_pay": (holds(extra_pay), ("no", "yes")),
     }
-    cells = {
-        f"cell_{name}": pd.Categorical.from_codes(
-            np.nan_to_num(codes, nan=-1).astype(int), list(labels)
-        )
-        for name, (codes, labels) in columns.items()
-    }
+    cells = {}
+    for name, (codes, labels) in codes_and_labels.items():
+        whole_codes = np.nan_to_num(codes, nan=-1).astype(int)
+        cells[f"cell_{name}"] = pd.Categorical.from_codes(whole_codes, list(labels))
     return pd.DataFrame(cells, frame.index)
