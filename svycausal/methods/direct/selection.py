@@ -30,7 +30,7 @@ NO_CHANCE = 1e-6
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Selection:
-    """The selection model was fitted to the `population`: the sample's rows, or the subclasses.
+    """The selection model, fitted to the `population`: the sample's rows, or the subclasses.
 
     `counts` and `probabilities` are for those. `table` holds the subclasses, where they were given.
     """
@@ -42,28 +42,33 @@ class Selection:
     counts: Array
     probabilities: Array
     subclasses: int
-    empty: int
+    empty: int  # how many subclasses have no selected row
     notices: Sequence[Notice]
     table: pd.DataFrame | None = None
     unit: float = 1.0  # the weight that counts as one person
 
     @property
     def population(self) -> pd.DataFrame:
+        """The rows that the selection model was fitted to."""
         return self.sample.survey.data.take(self.sample.rows) if self.table is None else self.table
 
     @property
     def known_size(self) -> float | None:
+        """The population's size on the scale of the weights, if counts were given."""
         return None if self.table is None else float(self.counts.sum() * self.unit)
 
 
 def from_sample(sample: Sample, score_model: BinaryModel) -> Selection:
+    """Fit the selection model to a sample that holds selected and unselected rows."""
     sample, notices = _unselect_the_incomplete(sample)
-    model, selected = sample.covariate_model(sample.formula.covariates), sample.groups.first
+    model = sample.covariate_model(sample.formula.covariates)
+    selected = sample.groups.first
     score = score_model.fit(sample, model)
     _refuse_empty_levels(score.fit, model)
     if score.separating:
         cause = "Every row was selected at some level of {terms}, so those rows keep their weights."
         notices.append(warning(cause, terms=list(score.separating)))
+    # An irrational mixture of the columns gives each pattern of covariates its own number.
     width = model.matrix.width
     mixture = np.sqrt(np.arange(width) + np.pi) / score.fit.rank.lengths[:width]
     patterns = model.matrix.dot(mixture, rowwise=True)
@@ -83,10 +88,14 @@ def from_sample(sample: Sample, score_model: BinaryModel) -> Selection:
 
 
 def _unselect_the_incomplete(sample: Sample) -> tuple[Sample, list[Notice]]:
-    """A selected row that lacks an outcome is still part of the population."""
+    """Count a selected row that lacks an outcome as unselected: it is still in the population."""
     groups = sample.groups
-    gaps = {y.label: is_missing(sample.values[y]) & groups.first for y in sample.formula.outcomes}
-    lacking, names = np.any(list(gaps.values()), axis=0), [y for y in gaps if gaps[y].any()]
+    missing_by_outcome = {
+        outcome.label: is_missing(sample.values[outcome]) & groups.first
+        for outcome in sample.formula.outcomes
+    }
+    lacking = np.any(list(missing_by_outcome.values()), axis=0)
+    names = [name for name, missing in missing_by_outcome.items() if missing.any()]
     if lacking[groups.first].all():
         raise SvyCausalError(
             f"No row with {groups.labels[0]} has all of {listing(names)}. Check compare=, or drop "
@@ -108,20 +117,24 @@ def from_counts(
     counts: Array,
     family: Family,
 ) -> Selection:
-    """Every row of the sample was selected, and the table counts the population by subclass."""
+    """Fit the selection model to a table that counts the population by subclass.
+
+    Every row of the sample was selected.
+    """
     cells = locate_cells(sample.survey.data, sample.rows, keys, table)
-    sampled, unit = np.bincount(cells, minlength=len(table)), sample.weights.mean()
-    if over := int((sampled > counts).sum()):
+    sampled = np.bincount(cells, minlength=len(table))
+    unit = sample.weights.mean()
+    if overfull := int((sampled > counts).sum()):
         raise SvyCausalError(
-            f"In {counted(over, 'subclass', 'subclasses')} the selected rows outnumber the "
+            f"In {counted(overfull, 'subclass', 'subclasses')} the selected rows outnumber the "
             "population. Give counts of people, not shares."
         )
     shares = np.bincount(cells, sample.weights / unit, len(table)) / counts
-    if over := int((shares > 1 + 1e-9).sum()):
+    if overfull := int((shares > 1 + 1e-9).sum()):
         raise SvyCausalError(
-            f"In {counted(over, 'subclass', 'subclasses')} the selected rows' weights, scaled to "
-            "average one, total more than the population, so no chance of selection fits. Use "
-            "design.unweighted(), or design.poststratify(...) to keep the weights."
+            f"In {counted(overfull, 'subclass', 'subclasses')} the selected rows' weights, "
+            "scaled to average one, total more than the population, so no chance of selection "
+            "fits. Use design.unweighted(), or design.poststratify(...) to keep the weights."
         )
     covariates_only = Inputs(formula=replace(formula, outcomes=(), group=None))
     subclasses = build_sample(survey_of(SurveyDesign(table)), covariates_only)
@@ -158,10 +171,12 @@ def from_counts(
 
 
 def _refuse_empty_levels(fit: Fit, model: Model) -> None:
+    """Refuse a fit that drives some subclass's chance of selection to zero."""
     if not fit.divergence.any():
         return
-    hopeless = fit.family.mean(fit.linear_predictor) < NO_CHANCE
-    if (hopeless & (fit.matrix.dot(fit.divergence) < -0.01)).any():
+    has_no_chance = fit.family.mean(fit.linear_predictor) < NO_CHANCE
+    is_still_falling = fit.matrix.dot(fit.divergence) < -0.01
+    if (has_no_chance & is_still_falling).any():
         raise SvyCausalError(
             f"Nobody was selected at some level of {listing(model.terms_of(fit.separated))}, and "
             "the model is saturated there, so that subclass would need infinite weight. Drop the "
@@ -173,18 +188,23 @@ def _refuse_empty_levels(fit: Fit, model: Model) -> None:
 class CountedScore(BinaryScore):
     """A score fitted to subclass counts, seen from the selected rows. Only they vary."""
 
-    cells: Array
-    people: Array  # that each row counts as
-    unit: float
-    counts: Array
+    cells: Array  # each row's subclass
+    people: Array  # how many people each row counts as
+    unit: float  # the weight that counts as one person
+    counts: Array  # each subclass's population
 
     def through_coefficients(self, slopes: Sequence[Array]) -> Influence:
+        """Return the influence that estimates get through the selection model's coefficients.
+
+        `slopes` holds each estimate's derivative in every row's linear predictor.
+        """
         matrix = self.fit.matrix.take(self.cells)
         scores = (self._log_slope(0) - self._log_slope(1)) * self.people / self.counts.sum()
         gradient = np.column_stack([matrix.tdot(column) for column in slopes])
         return Influence.of(scores, matrix) @ self.fit.observed.solve(gradient)
 
     def refit(self, weights: Weights) -> BinaryScore:
+        """Fit the model again, to the shares selected under a replicate's weights."""
         shares = np.bincount(self.cells, weights.survey / self.unit, len(self.counts)) / self.counts
         fit = fit_glm(self.fit.matrix, shares, self.counts, self.fit.family, start=self.fit)
         return self.with_fit(fit, fit.linear_predictor[self.cells])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,7 @@ _STEP_FUNCTIONS = (
 
 
 def is_call(node: Node, functions: Collection[str]) -> bool:
-    """The node may name one of the functions with or without its package."""
+    """Tell whether the node calls one of the functions, named with or without its package."""
     return isinstance(node, Call) and (
         node.function.removeprefix("np.").rpartition("::")[2] in functions
     )
@@ -43,7 +44,7 @@ def is_call(node: Node, functions: Collection[str]) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """This is a variable as a function of the column `name`, whose values are `x`.
+    """A variable as a function of the column `name`, whose values are `x`.
 
     Each row of `frame` keeps its other columns, and `states` keep the fitted knots and centres.
     """
@@ -55,53 +56,67 @@ class Curve:
     states: dict[Node, State]
 
     def at(self, rows: Array, x: Array) -> Array:
-        """The result has a row for each of `rows`, and a column for each of the variable's."""
+        """Evaluate the variable in `rows` with the column set to `x`: rows x its columns."""
         used = [name for name in self.variable.columns if name in self.frame]
         frame = self.frame[used].take(rows)
         frame[self.name] = x
         value = Evaluator(frame, states=self.states, notices=[])(self.variable)
         if isinstance(value, Basis):
             return value.columns
-        return (value.codes if isinstance(value, Factor) else value)[:, None]
+        if isinstance(value, Factor):
+            return value.codes[:, None]
+        return value[:, None]
 
     def derivative(self) -> Array:
-        """Each row's step shrinks until its central difference settles, or else it gets NaN.
+        """Return each row's derivative, or NaN where it has none.
 
-        No one step would do: log(x) needs one below x, and x + 1 one above its rounding error.
-        A row exactly at a kink gets the mean of the two slopes.
+        Each row's step shrinks until its central difference settles. No one step would do:
+        log(x) needs one below x, and x + 1 one above its rounding error. A row exactly at a kink
+        gets the mean of the two slopes.
         """
-        x, rows = self.x, np.flatnonzero(~np.isnan(self.x))
+        x = self.x
+        rows = np.flatnonzero(~np.isnan(x))
         if isinstance(self.variable.node, Name):
             return np.ones((len(x), 1))
         spread = _spread(x)
         step = FIRST_STEP * (np.abs(x - np.nanmedian(x)) + spread)
         step = np.maximum(step, 16 * np.spacing(np.abs(x)))
-        least = LEAST_STEP * np.where(x == 0, spread, np.abs(x))
+        least_step = LEAST_STEP * np.where(x == 0, spread, np.abs(x))
         first = self._differences(rows, step[rows])
-        best, errors = np.zeros((len(x), first.slope.shape[1])), np.zeros(len(x))
         # A slope of zero, as of x^3 at 0, has settled once its gap is small beside the first one.
         floor = np.zeros(len(x))
         floor[rows] = 1e-3 * np.nan_to_num(first.gap, posinf=0)
-        best[rows], errors[rows] = first.slope, first.error(floor[rows])
+        best_slopes = np.zeros((len(x), first.slope.shape[1]))
+        best_slopes[rows] = first.slope
+        best_errors = np.zeros(len(x))
+        best_errors[rows] = first.error(floor[rows])
         was_flat = np.zeros(len(x), dtype=bool)
         was_flat[rows] = first.has_flat_side
-        while len(rows := rows[(errors[rows] > AGREED) & (step[rows] > SHRINKAGE * least[rows])]):
+        while True:
+            is_unsettled = best_errors[rows] > AGREED
+            can_shrink = step[rows] > SHRINKAGE * least_step[rows]
+            rows = rows[is_unsettled & can_shrink]
+            if not len(rows):
+                break
             step[rows] /= SHRINKAGE
-            found = self._differences(rows, step[rows])
-            error = found.error(floor[rows])
+            finer = self._differences(rows, step[rows])
+            errors = finer.error(floor[rows])
             # A curve that only now looks flat has lost the step to rounding.
-            is_lost = ~was_flat[rows] & ~found.slope.any(axis=1) & (errors[rows] < DISAGREED)
-            better = (error < errors[rows]) & ~is_lost
-            best[rows[better]], errors[rows[better]] = found.slope[better], error[better]
+            is_lost = ~was_flat[rows] & ~finer.slope.any(axis=1) & (best_errors[rows] < DISAGREED)
+            is_better = (errors < best_errors[rows]) & ~is_lost
+            best_slopes[rows[is_better]] = finer.slope[is_better]
+            best_errors[rows[is_better]] = errors[is_better]
             rows = rows[~is_lost]
-        return np.where(errors[:, None] < DISAGREED, best, np.nan)
+        return np.where(best_errors[:, None] < DISAGREED, best_slopes, np.nan)
 
     def _differences(self, rows: Array, step: Array) -> _Differences:
+        """Take the rows' central differences at `step`, and at a narrower step."""
         points = [self.x[rows] + share * step for share in (-1, -NARROWER, NARROWER, 1)]
-        lowest, low, high, highest = (self.at(rows, each) for each in points)
+        x_lowest, x_low, x_high, x_highest = points
+        lowest, low, high, highest = (self.at(rows, x) for x in points)
         with np.errstate(all="ignore"):
-            wide = (highest - lowest) / (points[3] - points[0])[:, None]
-            narrow = (high - low) / (points[2] - points[1])[:, None]
+            wide = (highest - lowest) / (x_highest - x_lowest)[:, None]
+            narrow = (high - low) / (x_high - x_low)[:, None]
             rounding = 8 * EPSILON * np.abs(high) / step[:, None]
             return _Differences(
                 slope=narrow + (narrow - wide) / 2,  # Richardson's extrapolation
@@ -110,55 +125,77 @@ class Curve:
             )
 
     def jumps(self) -> bool:
-        """The variable jumps if it differs across a point where one of its step functions does.
+        """Tell whether the variable differs across a point where one of its step functions does.
 
         So I(x * (x > 40)) jumps, and I((x - 40) * (x > 40)) does not.
         """
-        steps = [
-            Variable(node, self.variable.label) for node in _step_functions(self.variable.node)
-        ]
-        steps = [each for each in steps if self.name in each.columns]
-        if not steps:
+        step_curves = []
+        for node in _step_functions(self.variable.node):
+            step_variable = Variable(node, self.variable.label)
+            if self.name in step_variable.columns:
+                step_curves.append(replace(self, variable=step_variable))
+        if not step_curves:
             return False
         known = np.flatnonzero(~np.isnan(self.x))
-        values = self.at(known, self.x[known])
+        x = self.x[known]
+        values = self.at(known, x)
         tolerance = JUMP * np.array([_spread(column) for column in values.T])
-        for variable in steps:
-            step_function = replace(self, variable=variable)
-            kinds = (self.x[known], values[:, 0], step_function.at(known, self.x[known])[:, 0])
-            rows = known[np.unique(np.concatenate([_rows_across(each) for each in kinds]))]
+        for step_curve in step_curves:
+            # Search rows that span the column, the variable and the step function.
+            spanned = (x, values[:, 0], step_curve.at(known, x)[:, 0])
+            positions = np.concatenate([_rows_across(series) for series in spanned])
+            rows = known[np.unique(positions)]
             for end in (np.nanmin(self.x), np.nanmax(self.x)):
-                switching, *sides = step_function._switches(rows, end)
-                if not len(switching):
+                steps = step_curve._locate_steps(rows, end)
+                if not len(steps.rows):
                     continue
-                before, after = (self.at(switching, side) for side in sides)
+                before = self.at(steps.rows, steps.x_before)
+                after = self.at(steps.rows, steps.x_after)
                 with np.errstate(invalid="ignore"):
                     if (np.abs(after - before) > tolerance + 1e3 * EPSILON * np.abs(before)).any():
                         return True
         return False
 
-    def _switches(self, rows: Array, end: float) -> tuple[Array, Array, Array]:
-        """Some rows change value on the way to `end`. Bisection finds both sides of the step."""
-        near, far = self.x[rows], np.full(len(rows), end)
-        start = self.at(rows, near)[:, 0]
-        changes = self.at(rows, far)[:, 0] != start
-        rows, near, far, start = (each[changes] for each in (rows, near, far, start))
-        for _ in range(BISECTIONS if len(rows) else 0):
+    def _locate_steps(self, rows: Array, end: float) -> _Steps:
+        """Find the rows whose value changes on the way to `end`, and bisect to a step of each."""
+        near = self.x[rows]
+        far = np.full(len(rows), end)
+        start_value = self.at(rows, near)[:, 0]
+        changes = self.at(rows, far)[:, 0] != start_value
+        rows = rows[changes]
+        near, far = near[changes], far[changes]
+        start_value = start_value[changes]
+        if not len(rows):
+            return _Steps(rows, near, far)
+        for _ in range(BISECTIONS):
             middle = (near + far) / 2
-            is_same = self.at(rows, middle)[:, 0] == start
-            near, far = np.where(is_same, middle, near), np.where(is_same, far, middle)
-        return rows, near, far
+            is_same = self.at(rows, middle)[:, 0] == start_value
+            near = np.where(is_same, middle, near)
+            far = np.where(is_same, far, middle)
+        return _Steps(rows, near, far)
+
+
+class _Steps(NamedTuple):
+    """The rows in which a step function steps, and the column's values on both sides of it."""
+
+    rows: Array
+    x_before: Array
+    x_after: Array
 
 
 @dataclass(frozen=True, eq=False)
 class _Differences:
-    """`gap` is how far the central differences at a step and at a narrower one lie apart."""
+    """The rows' slopes, from central differences at a step and at a narrower one.
+
+    `gap` is how far those two differences lie apart.
+    """
 
     slope: Array
     gap: Array
     has_flat_side: Array
 
     def error(self, floor: Array) -> Array:
+        """Return the gap as a share of |slope| + `floor`, or infinity where that is undefined."""
         with np.errstate(all="ignore"):
             relative = np.where(
                 self.gap == 0, 0, self.gap / (np.abs(self.slope).max(axis=1) + floor)
@@ -167,30 +204,35 @@ class _Differences:
 
 
 def _step_functions(root: Node) -> Iterator[Node]:
-    """These are the piecewise constant expressions at whose steps the root could jump."""
+    """Yield the piecewise constant expressions at whose steps the root could jump."""
     for node in walk(root):
         if isinstance(node, Chain):
             for k, (symbol, operand) in enumerate(node.links):
                 # A remainder jumps where the quotient does.
                 if symbol in (*_STEP_OPERATORS, "%%"):
-                    link = "%/%" if symbol == "%%" else symbol, operand
-                    yield Chain(node.first, (*node.links[:k], link))
+                    step_symbol = "%/%" if symbol == "%%" else symbol
+                    yield Chain(node.first, (*node.links[:k], (step_symbol, operand)))
         elif isinstance(node, Call):
             if is_call(node, _STEP_FUNCTIONS):
                 yield node
             elif is_call(node, ("mod", "remainder", "fmod")):
                 yield Call("np.floor_divide", node.args)
             elif is_call(node, ("ifelse", "where")):
-                yield Call("!", (dict(node.keywords).get("test") or node.args[0],))
+                condition = dict(node.keywords).get("test") or node.args[0]
+                yield Call("!", (condition,))
 
 
 def _rows_across(values: Array) -> Array:
-    """The positions have distinct values, evenly spread from the least to the greatest."""
-    first = np.unique(values, return_index=True)[1]
-    return first[np.linspace(0, len(first) - 1, min(len(first), ROWS_TO_SEARCH)).astype(int)]
+    """Return positions with distinct values, evenly spread from the least to the greatest."""
+    _, positions = np.unique(values, return_index=True)
+    count = min(len(positions), ROWS_TO_SEARCH)
+    return positions[np.linspace(0, len(positions) - 1, count).astype(int)]
 
 
 def _spread(values: Array) -> float:
-    """This is the median distance from the median, which neither a heap nor a long tail upsets."""
+    """Return the median of the nonzero distances from the median.
+
+    Neither a heap nor a long tail upsets it.
+    """
     distances = np.abs(values - np.nanmedian(values))
     return float(np.median(distances[distances > 0])) if (distances > 0).any() else 0.0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,130 +23,158 @@ from svycausal.numerics.glm import Fit
 from svycausal.numerics.matrix import ModelMatrix
 
 
+class _Effects(NamedTuple):
+    """One column's marginal effects, with the rows that label them."""
+
+    rows: list[Row]
+    averages: Averages
+
+
 def marginal_effects(version: Counterfactuals, names: Names | None) -> Fitted:
-    """Each level is compared with the base, and a number gets the mean derivative."""
-    terms = version.sample.formula.covariates.terms
-    modelled = {name for term in terms for variable in term for name in variable.columns}
-    columns = [name for name in version.frame if name in modelled]
-    parts = []
-    for name in columns if names is None else version.columns_named(names):
-        if not version.is_categorical(name):
-            parts.append(([Row(name, term=name)], _mean_derivative(version, name)))
-        elif len(levels := version.values_of(name)) > 1:
-            parts.append(_against_the_base(version, name, levels))
-    if not parts:
+    """Compare each level of a factor with its base, and give a number its mean derivative."""
+    if names is None:
+        terms = version.sample.formula.covariates.terms
+        modelled = {name for term in terms for variable in term for name in variable.columns}
+        columns = [name for name in version.frame if name in modelled]
+    else:
+        columns = version.columns_named(names)
+    effects = []
+    for name in columns:
+        if version.is_categorical(name):
+            levels = version.values_of(name)
+            if len(levels) > 1:
+                effects.append(_against_the_base(version, name, levels))
+        else:
+            effects.append(_Effects([Row(name, term=name)], _mean_derivative(version, name)))
+    if not effects:
         raise SvyCausalError(
             "The model has no covariate that varies, so it has no marginal effect."
         )
-    return version.fitted(parts)
+    return version.fitted(effects)
 
 
-def _against_the_base(
-    version: Counterfactuals, name: str, levels: list[Hashable]
-) -> tuple[list[Row], Averages]:
+def _against_the_base(version: Counterfactuals, name: str, levels: list[Hashable]) -> _Effects:
+    """Return the mean prediction with everyone at each later level, less that at the first."""
     is_dummy = not isinstance(version.column(name), Factor) and levels == [0, 1]
-    rows = [Row(name if is_dummy else setting_name({name: x}), term=name) for x in levels[1:]]
+    if is_dummy:
+        rows = [Row(name, term=name)]
+    else:
+        rows = [Row(setting_name({name: level}), term=name) for level in levels[1:]]
     means = version.means([{name: version.constant(name, level)} for level in levels])
     identity = np.eye(len(levels))
-    return rows, means.combined(identity[1:] - identity[0])
+    return _Effects(rows, means.combined(identity[1:] - identity[0]))
+
+
+class _ProductRuleTerm(NamedTuple):
+    """What one variable adds to the derivative of the model matrix."""
+
+    matrix: ModelMatrix  # the model matrix, with the variable's derivative in its place
+    mask: Array  # of the columns whose terms hold the variable
 
 
 @dataclass(frozen=True, eq=False)
 class ModelDerivative:
-    """This is the derivative in one column of the model matrix and of the offset.
+    """The derivative of the model matrix and of the offset in one column of the data.
 
-    By the product rule, each variable that uses the column adds a part: the model matrix with the
-    variable's derivative in its place, and the mask of the columns whose terms hold it.
+    By the product rule, each variable that uses the column adds a term.
     """
 
-    parts: list[tuple[ModelMatrix, Array]]
+    summands: list[_ProductRuleTerm]
     offset: Array
 
     @classmethod
     def of(cls, version: Counterfactuals, name: str) -> ModelDerivative:
-        sample, terms = version.sample, version.sample.formula.covariates
-        parts, offset = [], np.zeros(len(sample))
+        """Differentiate the model in the column `name`."""
+        sample = version.sample
+        terms = sample.formula.covariates
+        summands = []
+        offset = np.zeros(len(sample))
         for variable, derivative in _derivatives(version, name).items():
             if variable in terms.offsets:
                 offset += as_numbers(derivative, variable.label)
             if labels := [term_label(term) for term in terms.terms if variable in term]:
                 model = build_model(terms, {**sample.values, variable: derivative}, len(sample))
-                parts.append((model.matrix, np.isin(model.terms, labels)))
-        return cls(parts, offset)
+                summands.append(_ProductRuleTerm(model.matrix, np.isin(model.terms, labels)))
+        return cls(summands, offset)
 
     def dot(self, coef: Array) -> Array:
-        """The result is the derivative of each row's linear predictor."""
-        return sum((matrix.dot(coef * mask) for matrix, mask in self.parts), self.offset)
+        """Return the derivative of each row's linear predictor."""
+        return sum((matrix.dot(coef * mask) for matrix, mask in self.summands), self.offset)
 
     def tdot(self, weights: Array) -> Array | float:
-        return sum(matrix.tdot(weights) * mask for matrix, mask in self.parts)
+        """Return the weighted total of the derivative of each of the model's columns."""
+        return sum(matrix.tdot(weights) * mask for matrix, mask in self.summands)
 
 
 def _mean_derivative(version: Counterfactuals, name: str) -> Averages:
-    """The effect is the mean of mu'(eta) d eta / dx, for the linear predictor eta."""
-    sample, family = version.sample, version.fit.family
-    model, derivative = sample.model(sample.formula.covariates), ModelDerivative.of(version, name)
+    """Return the mean of mu'(eta) d eta / dx, for the linear predictor eta and the column x."""
+    sample = version.sample
+    family = version.fit.family
+    model = sample.model(sample.formula.covariates)
+    derivative = ModelDerivative.of(version, name)
 
     def estimate(fit: Fit, weights: Array) -> Estimate:
-        shares, index, rise = (
-            weights / weights.sum(),
-            fit.linear_predictor,
-            derivative.dot(fit.coef),
-        )
-        slopes = family.slope(index)
-        gradient = fit.matrix.tdot(shares * family.second_derivative(index) * rise)
-        gradient += derivative.tdot(shares * slopes)
-        return mean(weights, slopes * rise).plus_influence(fit.estimate().influence @ gradient)
+        shares = weights / weights.sum()
+        eta = fit.linear_predictor
+        deta_dx = derivative.dot(fit.coef)
+        dmu_deta = family.slope(eta)
+        # The gradient in the coefficients is the mean of mu''(eta) X d eta / dx + mu'(eta) dX / dx.
+        gradient = fit.matrix.tdot(shares * family.second_derivative(eta) * deta_dx)
+        gradient += derivative.tdot(shares * dmu_deta)
+        return mean(weights, dmu_deta * deta_dx).plus_influence(fit.estimate().influence @ gradient)
 
-    fit, column = version.fit, version.column(name)
+    fit = version.fit
+    column = version.column(name)
     assert isinstance(column, np.ndarray)
-    spread = np.nanstd(column)
-    per_sd = np.zeros(len(fit.coef)) + derivative.tdot(fit.weights) * spread
-    version.refuse_aliased(model, per_sd, [name])
-    affected = fit.weights * (derivative.dot(fit.coef) != 0)
-    is_unmeasured = affected @ version.doubtful_rows(model) > affected.sum() / 2
+    sd = np.nanstd(column)
+    change_per_sd = np.zeros(len(fit.coef)) + derivative.tdot(fit.weights) * sd
+    version.refuse_aliased(model, change_per_sd, [name])
+    affected_weights = fit.weights * (derivative.dot(fit.coef) != 0)
+    is_unmeasured = affected_weights @ version.doubtful_rows(model) > affected_weights.sum() / 2
     return Averages(
         estimate(fit, sample.weights),
         estimate,
         np.array([is_unmeasured]),
-        np.abs(fit.y).max() / spread,
+        np.abs(fit.y).max() / sd,
     )
 
 
 def _derivatives(version: Counterfactuals, name: str) -> dict[Variable, Value]:
-    """Each variable that uses the column gets its derivative, unless it has none."""
-    sample, column = version.sample, version.column(name)
+    """Return the derivative of each variable that uses the column. Refuse one that has none."""
+    sample = version.sample
+    column = version.column(name)
     assert isinstance(column, np.ndarray)
     curves = {
         variable: Curve(variable, version.frame, name, column, sample.states)
         for variable in sample.formula.covariates.variables
         if name in variable.columns
     }
-    steps = [
+    stepped = [
         variable.label
         for variable, curve in curves.items()
         if variable.is_condition or isinstance(sample.values[variable], Factor) or curve.jumps()
     ]
-    if steps:
+    if stepped:
         raise SvyCausalError(
-            f"{name} enters the model in steps, through {listing(steps)}, so it has no "
-            f"derivative. {_use_margins(name, column)}"
+            f"{name} enters the model in steps, through {listing(stepped)}, so it has no "
+            f"derivative. {_margins_advice(name, column)}"
         )
-    found: dict[Variable, Value] = {}
+    derivatives: dict[Variable, Value] = {}
     for variable, curve in curves.items():
         slopes = curve.derivative()
-        found[variable] = (
-            Basis(slopes) if isinstance(sample.values[variable], Basis) else slopes[:, 0]
-        )
-        if (undefined := is_missing(found[variable])).any():
+        is_basis = isinstance(sample.values[variable], Basis)
+        derivatives[variable] = Basis(slopes) if is_basis else slopes[:, 0]
+        undefined = is_missing(derivatives[variable])
+        if undefined.any():
             raise SvyCausalError(
                 f"{variable.label} has no derivative at {name} = "
-                f"{level_label(column[undefined][0])}. {_use_margins(name, column)}"
+                f"{level_label(column[undefined][0])}. {_margins_advice(name, column)}"
             )
-    return found
+    return derivatives
 
 
-def _use_margins(name: str, column: Array) -> str:
+def _margins_advice(name: str, column: Array) -> str:
+    """Suggest a call of margins() at a low, a middle and a high value of the column."""
     distinct = np.unique(column[~np.isnan(column)])
     points = np.unique(np.quantile(distinct, [0.1, 0.5, 0.9], method="nearest"))
     written = name if name.replace(".", "_").isidentifier() else f"`{name}`"

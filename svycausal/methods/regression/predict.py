@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,22 @@ from svycausal.numerics.glm import Fit
 ESTIMABLE = 1e-7
 
 
+class LinearPredictor(NamedTuple):
+    """Each row's x'b plus its offset, and the standard error of that."""
+
+    values: Array
+    se: Array
+
+
+class MeanPrediction(NamedTuple):
+    """Each row's predicted mean, and its interval."""
+
+    means: Array
+    limits: Array  # the lower limits, then the upper: 2 x rows
+
+
 def offset_of(terms: Terms, values: dict[Variable, Value]) -> Array | float:
+    """Return the sum of the formula's offsets, or 0 if it has none."""
     return sum((as_numbers(values[variable], variable.label) for variable in terms.offsets), 0.0)
 
 
@@ -43,52 +59,66 @@ class NewRows:
 
     @classmethod
     def of(cls, sample: Sample, frame: pd.DataFrame) -> NewRows:
-        terms, evaluate = (
-            sample.formula.covariates,
-            Evaluator(frame, states=sample.states, notices=[]),
-        )
+        """Evaluate the covariates in `frame`, with the sample's levels, knots and centres."""
+        terms = sample.formula.covariates
+        evaluate = Evaluator(frame, states=sample.states, notices=[])
         values = {variable: evaluate(variable) for variable in terms.variables}
         complete = np.ones(len(frame), dtype=bool)
         for variable, value in values.items():
             complete &= ~is_missing(value)
-            if isinstance(known := sample.values[variable], Factor):
+            known = sample.values[variable]
+            if isinstance(known, Factor):
                 values[variable] = _recoded(variable.label, as_factor(value), known)
             elif isinstance(value, Factor):
                 values[variable] = as_numbers(value, variable.label)
         rows = np.flatnonzero(complete)
-        values = {v: checked_finite(v.label, take(value, rows)) for v, value in values.items()}
+        values = {
+            variable: checked_finite(variable.label, take(value, rows))
+            for variable, value in values.items()
+        }
         return cls(rows, build_model(terms, values, len(rows)), offset_of(terms, values))
 
-    def linear_predictor(self, fit: Fit, covariance: Array, lone: Array) -> tuple[Array, Array]:
-        """With its standard error. `lone` marks the levels whose variance is unknown."""
-        matrix, null = self.model.matrix, fit.rank.null
-        values, se = matrix.dot(fit.coef) + self.offset, np.empty(len(matrix))
-        for part in row_blocks(len(matrix), matrix.width):
-            block = matrix.take(part).toarray()
-            se[part] = np.sqrt(np.abs(((block @ covariance) * block).sum(axis=1)))
-            beyond = np.abs(block @ null) > ESTIMABLE * (np.abs(block) @ np.abs(null))
-            values[part][beyond.any(axis=1)] = np.nan
-        unknown = np.isnan(values) | fit.separation.rows(matrix)
-        unknown |= self.model.levels.matrix.dot(lone * 1.0) != 0
-        return values, np.where(unknown, np.nan, se)
+    def linear_predictor(self, fit: Fit, covariance: Array, lone: Array) -> LinearPredictor:
+        """Return each row's linear predictor, with its standard error sqrt(x'Vx).
+
+        A row that depends on aliased coefficients gets NaN. `lone` marks the levels whose variance
+        is unknown.
+        """
+        matrix = self.model.matrix
+        null_space = fit.rank.null
+        values = matrix.dot(fit.coef) + self.offset
+        se = np.empty(len(matrix))
+        for rows in row_blocks(len(matrix), matrix.width):
+            x = matrix.take(rows).toarray()
+            se[rows] = np.sqrt(np.abs(((x @ covariance) * x).sum(axis=1)))
+            is_aliased = np.abs(x @ null_space) > ESTIMABLE * (np.abs(x) @ np.abs(null_space))
+            values[rows][is_aliased.any(axis=1)] = np.nan
+        has_no_se = np.isnan(values) | fit.separation.rows(matrix)
+        has_no_se |= self.model.levels.matrix.dot(lone * 1.0) != 0
+        return LinearPredictor(values, np.where(has_no_se, np.nan, se))
 
 
 def _recoded(label: str, new: Factor, known: Factor) -> Factor:
+    """Code the new values by the `known` factor's levels, and refuse any other level."""
     codes = new.with_levels(known.levels).codes
-    if len(unseen := np.unique(new.codes[(codes < 0) & (new.codes >= 0)])):
+    unseen = np.unique(new.codes[(codes < 0) & (new.codes >= 0)])
+    if len(unseen):
         raise SvyCausalError(
             f"{label} has levels that the model never saw: "
-            f"{listing(new.labels[k] for k in unseen)}. It knows {listing(known.labels)}."
+            f"{listing(new.labels[code] for code in unseen)}. It knows {listing(known.labels)}."
         )
     return replace(known, codes=codes)
 
 
-def on_response_scale(
-    family: Family, linear_predictor: Array, limits: Array
-) -> tuple[Array, Array]:
-    """An interval that passes a pole, as of the inverse link at 0, has no bound there."""
+def on_response_scale(family: Family, linear_predictor: Array, limits: Array) -> MeanPrediction:
+    """Apply the inverse link to the linear predictor, and to its interval's `limits`.
+
+    An interval that passes a pole, as of the inverse link at 0, has no bound there.
+    """
     with np.errstate(all="ignore"):
-        means, ends = family.mean(linear_predictor), family.mean(limits)
-    lower, upper = np.where(family.slope(linear_predictor) < 0, ends[::-1], ends)
-    bounded = np.array([lower <= means, upper >= means]) | np.isnan(limits[0])
-    return means, np.where(bounded, [lower, upper], [[-np.inf], [np.inf]])
+        means = family.mean(linear_predictor)
+        ends = family.mean(limits)
+    is_decreasing = family.slope(linear_predictor) < 0
+    lower, upper = np.where(is_decreasing, ends[::-1], ends)
+    is_bounded = np.array([lower <= means, upper >= means]) | np.isnan(limits[0])
+    return MeanPrediction(means, np.where(is_bounded, [lower, upper], [[-np.inf], [np.inf]]))
