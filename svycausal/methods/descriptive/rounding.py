@@ -19,6 +19,7 @@ TIED = 2e-15  # a few units in the last place
 
 
 def is_constant(values: Array) -> bool:
+    """Tell whether the values differ by no more than rounding."""
     return bool(np.ptp(values) <= CONSTANT * np.abs(values).max())
 
 
@@ -38,8 +39,8 @@ def with_ties_restored(values: Array) -> Array:
     is_new = gaps > TIED * np.abs(ordered[1:])
     if not gaps[~is_new].any():
         return values
-    starts = ordered[np.r_[True, is_new]]
-    merged = starts[np.searchsorted(starts, values, side="right") - 1]
+    distinct = ordered[np.r_[True, is_new]]
+    merged = distinct[np.searchsorted(distinct, values, side="right") - 1]
     # A long chain of close values is no tie.
     return np.where(values - merged <= 4 * TIED * np.abs(values), merged, values)
 
@@ -53,8 +54,9 @@ def zero_if_cancelled(variable: Variable, value: Value, evaluate: Evaluator) -> 
         return value
     if any(symbol not in ("+", "-") for symbol, _ in node.links):
         return value
+    operands = [node.first, *(operand for _, operand in node.links)]
     sizes = np.zeros(len(value))
-    for operand in (node.first, *(operand for _, operand in node.links)):
+    for operand in operands:
         term = replace(variable, node=operand)
         try:
             sizes += np.abs(as_numbers(evaluate(term), term.label))
@@ -69,6 +71,7 @@ def without_cancellation(sample: Sample) -> Sample:
     """Return the sample with `zero_if_cancelled` applied to each outcome."""
     evaluate = Evaluator(sample.survey.data, sample.rows, dict(sample.states), notices=[])
     outcomes = {
-        y: zero_if_cancelled(y, sample.values[y], evaluate) for y in sample.formula.outcomes
+        outcome: zero_if_cancelled(outcome, sample.values[outcome], evaluate)
+        for outcome in sample.formula.outcomes
     }
     return replace(sample, values={**sample.values, **outcomes})

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -19,6 +19,10 @@ from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.syntax import Call, Name, Variable
 from svycausal.formula.values import Basis, Factor
 from svycausal.methods.descriptive.rounding import zero_if_cancelled
+from svycausal.numerics.arrays import Array
+
+# The expressions' values in one version of the data, by the name of the column that stores them
+_Columns: TypeAlias = "dict[str, Array | pd.Categorical]"
 
 
 @dataclass(frozen=True)
@@ -49,51 +53,59 @@ def with_expressions(
     if not expressions:
         return dict(panels)
     notices: list[Notice] = []
-    columns = [_evaluated(source, expressions, notices) for source in sources]
-    notices += _unequal_breaks(expressions, columns)
-    for notice in {notice.text(): notice for notice in notices}.values():
+    columns_by_version = [_evaluated(source, expressions, notices) for source in sources]
+    notices += _unequal_breaks(expressions, columns_by_version)
+    distinct_notices = {notice.text(): notice for notice in notices}
+    for notice in distinct_notices.values():
         notice.emit()
-    return {
-        stage: design_of(
-            *(
-                with_columns(survey, source.domain_rows, values)
-                for survey, source, values in zip(versions_of(design), sources, columns)
-            )
-        )
-        for stage, design in panels.items()
-    }
+    extended = {}
+    for stage, design in panels.items():
+        versions = [
+            with_columns(survey, source.domain_rows, columns)
+            for survey, source, columns in zip(versions_of(design), sources, columns_by_version)
+        ]
+        extended[stage] = design_of(*versions)
+    return extended
 
 
 def _column_name(variable: Variable) -> str:
+    """Return the name of the column that stores this expression's values."""
     return f"value of {variable.node!r}"
 
 
-def _unequal_breaks(expressions: Sequence[Variable], columns: list[dict[str, Any]]) -> list[Notice]:
-    """Levels are paired across imputations by their labels, which `cut` makes from its breaks."""
+def _unequal_breaks(
+    expressions: Sequence[Variable], columns_by_version: list[_Columns]
+) -> list[Notice]:
+    """Warn of each `cut` whose breaks differ between imputations.
+
+    Levels are paired across imputations by their labels, which `cut` makes from its breaks.
+    """
     unequal = []
     for variable in expressions:
         if isinstance(variable.node, Call) and variable.node.function == "cut":
-            versions = [each[_column_name(variable)] for each in columns]
-            if len({tuple(getattr(values, "categories", ())) for values in versions}) > 1:
+            versions = [columns[_column_name(variable)] for columns in columns_by_version]
+            labellings = {tuple(getattr(values, "categories", ())) for values in versions}
+            if len(labellings) > 1:
                 unequal.append(variable.label)
     cause = "The breaks of {names} differ between imputations, so the intervals shown overlap."
     advice = "Give the breaks as numbers, or name the intervals with labels=c('low', ...) in cut()."
     return [warning(cause, advice, names=unequal)] if unequal else []
 
 
-def _evaluated(
-    survey: Survey, expressions: Sequence[Variable], notices: list[Notice]
-) -> dict[str, Any]:
+def _evaluated(survey: Survey, expressions: Sequence[Variable], notices: list[Notice]) -> _Columns:
+    """Evaluate the expressions in the survey's domain, and add what they warn of to `notices`."""
     weighted = survey.weights[survey.domain_rows] > 0
     evaluate = Evaluator(survey.data, survey.domain, weighted=weighted, notices=notices)
-    columns: dict[str, Any] = {}
+    columns: _Columns = {}
     for variable in expressions:
         value = zero_if_cancelled(variable, evaluate(variable), evaluate)
         if isinstance(value, Basis):
             raise SvyCausalError(f"{variable.label} makes several columns. List variables with +.")
-        columns[_column_name(variable)] = (
-            pd.Categorical.from_codes(value.codes, list(value.levels), value.ordered)
-            if isinstance(value, Factor)
-            else value
-        )
+        name = _column_name(variable)
+        if isinstance(value, Factor):
+            columns[name] = pd.Categorical.from_codes(
+                value.codes, list(value.levels), value.ordered
+            )
+        else:
+            columns[name] = value
     return columns

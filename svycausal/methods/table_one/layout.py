@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -37,13 +38,46 @@ class Panel:
     statistics: dict[Variable, pd.DataFrame]
 
     def numbers(self, variable: Variable, group: str, level: str) -> dict[str, float]:
-        """With the count of those who lack the variable. An absent level has no observations."""
+        """Return a group's statistics at one level, with the count of those who lack the variable.
+
+        An absent level has no observations.
+        """
         frame = self.statistics[variable]
+        group_size = self.sizes.loc[group, "n"]
         if group not in frame.index.unique("group"):
-            return {"n": 0, "missing": self.sizes.loc[group, "n"]}
-        own = frame.loc[group]
-        found = own.loc[level].dropna() if level in own.index else {"n": 0, "percent": 0}
-        return {**found, "missing": round(self.sizes.loc[group, "n"] - own["n"].sum(), 6)}
+            return {"n": 0, "missing": group_size}
+        by_level = frame.loc[group]
+        if level in by_level.index:
+            statistics = by_level.loc[level].dropna()
+        else:
+            statistics = {"n": 0, "percent": 0}
+        return {**statistics, "missing": round(group_size - by_level["n"].sum(), 6)}
+
+
+class _GroupColumn(NamedTuple):
+    """A column that describes one group in one panel."""
+
+    label: Label
+    panel: Panel
+    group: str
+
+
+class _ExtraColumn(NamedTuple):
+    """A column with one value for each variable, such as a P value or an SMD."""
+
+    label: Label
+    kind: Kind
+    values: dict[Variable, float]
+
+
+_Column = _GroupColumn | _ExtraColumn
+
+
+class _Row(NamedTuple):
+    """A printed row of the table."""
+
+    label: Label
+    cells: tuple[Cell, ...]
 
 
 def lay_out(
@@ -53,60 +87,123 @@ def lay_out(
     extras: Extras,
     shows_missing: bool,
 ) -> Table:
-    columns: list[tuple[Label, Panel, str | None]] = []
-    for k, panel in enumerate(panels):
+    """Build Table 1: the groups' sizes, then a row for each variable or each level of a factor."""
+    columns = _columns(panels, group, extras)
+    rows = [_size_row(columns)]
+    numbers_by_row: dict[str, list[dict[str, float]]] = {}
+    for variable, summary in summaries.items():
+        name = variable.label
+        heading = Label(name, gloss=_GLOSSES[summary])
+        statistics = panels[0].statistics[variable]
+        sd = statistics["sd"].iloc[0]
+        if summary == "factor":
+            rows.append(_Row(heading, _factor_heading_cells(columns, variable)))
+            for level in statistics.index.unique("level"):
+                numbers = _row_numbers(columns, variable, level)
+                rows.append(_Row(Label(name, level=level), _cells(columns, numbers, summary, sd)))
+                numbers_by_row[f"{name}[{level}]"] = numbers
+        else:
+            level = "1" if summary == "binary" else ""
+            numbers = _row_numbers(columns, variable, level)
+            rows.append(_Row(heading, _cells(columns, numbers, summary, sd)))
+            numbers_by_row[name] = numbers
+        # Every level of a factor carries the same counts of missing values.
+        missing = [in_column.get("missing") for in_column in numbers]
+        if shows_missing and any(missing):
+            cells = tuple(BLANK if count is None else Cell(count, "count") for count in missing)
+            rows.append(_Row(Label(name, level="Missing"), cells))
+    headers = tuple(
+        _HEADINGS[column.label.text] if isinstance(column, _ExtraColumn) else column.label
+        for column in columns
+    )
+    return Table("", headers, tuple(rows), _frame(columns, numbers_by_row))
+
+
+def _columns(panels: Sequence[Panel], group: Variable | None, extras: Extras) -> list[_Column]:
+    """Return the table's columns: each panel's groups, then the extras that follow that panel."""
+    columns: list[_Column] = []
+    for position, panel in enumerate(panels):
+        suffix = f", {panel.stage}" if panel.stage else ""
         for level in panel.groups:
             name = f"{group.label} = {level}" if group and level else OVERALL
-            columns.append((Label(name, suffix=panel.stage and f", {panel.stage}"), panel, level))
-        columns += [(Label(name), panel, None) for name, extra in extras.items() if extra[0] == k]
-    sizes = [
-        BLANK if j is None else Cell(tuple(p.sizes.loc[j]), "count_percent") for _, p, j in columns
-    ]
-    rows: list[tuple[str | Label, tuple[Cell, ...]]] = [
-        (Label("Observations", gloss=", n (%)"), tuple(sizes))
-    ]
-    numbers: dict[str, dict[tuple[str, str], float]] = {}
-    for variable, summary in summaries.items():
-        name, first = variable.label, panels[0].statistics[variable]
-        levels = {"binary": ["1"], "factor": list(first.index.unique("level"))}.get(summary, [""])
-        further = [
-            Cell(extras[h.text][2][variable], extras[h.text][1]) if j is None else BLANK
-            for h, _, j in columns
-        ]
-        heading = Label(name, gloss=_GLOSSES[summary])
-        if summary == "factor":
-            rows.append((heading, tuple(further)))
-        sd = first["sd"].iloc[0]
-        for level in levels:
-            found = [None if j is None else p.numbers(variable, j, level) for _, p, j in columns]
-            cells = [
-                (BLANK if summary == "factor" else cell) if own is None else _cell(summary, own, sd)
-                for own, cell in zip(found, further)
-            ]
-            rows.append(
-                (Label(name, level=level) if summary == "factor" else heading, tuple(cells))
-            )
-            numbers[f"{name}[{level}]" if summary == "factor" else name] = {
-                (h.text + h.suffix, key): value
-                for (h, _, _), own, cell in zip(columns, found, further)
-                for key, value in ({"": cell.value} if own is None else own).items()
-            }
-        if shows_missing and any(own and own["missing"] for own in found):
-            gaps = (BLANK if own is None else Cell(own["missing"], "count") for own in found)
-            rows.append((Label(name, level="Missing"), tuple(gaps)))
-    frame = pd.DataFrame(list(numbers.values()), list(numbers), dtype=float)
-    order = [
-        (h.text + h.suffix, key) for h, _, _ in columns for key in ("", *STATISTICS, "missing")
-    ]
+            columns.append(_GroupColumn(Label(name, suffix=suffix), panel, level))
+        for name, (follows, kind, values) in extras.items():
+            if follows == position:
+                columns.append(_ExtraColumn(Label(name), kind, values))
+    return columns
+
+
+def _size_row(columns: Sequence[_Column]) -> _Row:
+    """Return the first row, with each group's count and percentage."""
+    cells = []
+    for column in columns:
+        if isinstance(column, _GroupColumn):
+            cells.append(Cell(tuple(column.panel.sizes.loc[column.group]), "count_percent"))
+        else:
+            cells.append(BLANK)
+    return _Row(Label("Observations", gloss=", n (%)"), tuple(cells))
+
+
+def _factor_heading_cells(columns: Sequence[_Column], variable: Variable) -> tuple[Cell, ...]:
+    """Return the cells of the row above a factor's levels, which shows only the extras."""
+    return tuple(
+        Cell(column.values[variable], column.kind) if isinstance(column, _ExtraColumn) else BLANK
+        for column in columns
+    )
+
+
+def _row_numbers(
+    columns: Sequence[_Column], variable: Variable, level: str
+) -> list[dict[str, float]]:
+    """Return each column's statistics for one row, by name. An extra's value has the name ""."""
+    numbers = []
+    for column in columns:
+        if isinstance(column, _GroupColumn):
+            numbers.append(column.panel.numbers(variable, column.group, level))
+        else:
+            numbers.append({"": column.values[variable]})
+    return numbers
+
+
+def _cells(
+    columns: Sequence[_Column], numbers: list[dict[str, float]], summary: Summary, sd: float
+) -> tuple[Cell, ...]:
+    """Turn one row's numbers into cells. A factor's extras are in its heading, not in this row."""
+    cells = []
+    for column, statistics in zip(columns, numbers):
+        if isinstance(column, _GroupColumn):
+            cells.append(_group_cell(summary, statistics, sd))
+        elif summary == "factor":
+            cells.append(BLANK)
+        else:
+            cells.append(Cell(statistics[""], column.kind))
+    return tuple(cells)
+
+
+def _frame(
+    columns: Sequence[_Column], numbers_by_row: Mapping[str, list[dict[str, float]]]
+) -> pd.DataFrame:
+    """Return the table's numbers, with a column for each heading and statistic."""
+    headings = [column.label.text + column.label.suffix for column in columns]
+    records = []
+    for numbers in numbers_by_row.values():
+        record = {}
+        for heading, statistics in zip(headings, numbers):
+            for name, value in statistics.items():
+                record[heading, name] = value
+        records.append(record)
+    frame = pd.DataFrame(records, list(numbers_by_row), dtype=float)
+    order = [(heading, name) for heading in headings for name in ("", *STATISTICS, "missing")]
     frame = frame[[key for key in order if key in frame]]
     frame.columns = pd.MultiIndex.from_tuples(frame.columns)
-    headers = tuple(_HEADINGS[h.text] if j is None else h for h, _, j in columns)
-    return Table("", headers, tuple(rows), frame.rename_axis("variable"))
+    return frame.rename_axis("variable")
 
 
-def _cell(summary: Summary, own: Mapping[str, float], sd: float) -> Cell:
+def _group_cell(summary: Summary, statistics: Mapping[str, float], sd: float) -> Cell:
+    """Return one group's cell. The variable's `sd` decides how many digits it shows."""
+
     def values(*names: str) -> tuple[float, ...]:
-        return tuple(own.get(name, math.nan) for name in names)
+        return tuple(statistics.get(name, math.nan) for name in names)
 
     if summary == "mean":
         return Cell(values("mean", "sd"), "mean_sd", sd)
