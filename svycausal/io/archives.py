@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bz2
 import gzip
+import io
 import lzma
 import re
 import zipfile
@@ -11,114 +12,155 @@ import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
-from typing import Any, BinaryIO
+from typing import IO, NamedTuple
 
 from svycausal.errors import SvyCausalError, listing, suggestion
 from svycausal.io.request import Request
 
-DEEPEST = 4
-CHUNK = 2**24
+MOST_LAYERS = 4  # the file itself, and the archives around it
+CHUNK_BYTES = 2**24
 COMPRESSED = re.compile(r"\.(gz|bz2|xz)$", re.IGNORECASE)
-_OPENERS: dict[bytes, Callable[[Any], Any]] = {
-    rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open,
-}  # fmt: skip
-_TABLES = re.compile(
+
+_Decompressor = Callable[[IO[bytes]], io.BufferedIOBase]
+_DECOMPRESSORS: dict[bytes, _Decompressor] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_UNPACKING_ERRORS = (
+    OSError,
+    EOFError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+)
+_TABLE_SUFFIX = re.compile(
     r"\.(dta|xpt|xport|sas7bdat|z?sav|por|parquet|pq|xls[xmb]?|ods|rds|rda|rdata|csv|tsv|tab|txt|dat|zip)$"
 )
-_ABOUT = re.compile(r"read_?me|licen[sc]e|citation")
+_TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".tab", ".dat")
+_DOCUMENTATION = re.compile(r"read_?me|licen[sc]e|citation")
 
 
-def opening(file: Path, size: int = 512) -> bytes:
+class _Member(NamedTuple):
+    """A file in a zip archive, and what is left of `member=` for an archive or data set in it."""
+
+    name: str
+    inner: str | None = None
+
+
+def first_bytes(file: Path, size: int = 512) -> bytes:
     with file.open("rb") as stream:
         return stream.read(size)
 
 
-def unpacked(file: Path, request: Request) -> tuple[Path, Request]:
-    """The file inside any archives. The request gets its name, and loses a used `member`."""
-    for _ in range(DEEPEST):
-        start, target = (
-            opening(file),
-            request.folder / f"unpacked{len(list(request.folder.iterdir()))}",
-        )
-        opener = next((each for mark, each in _OPENERS.items() if re.match(mark, start)), None)
+def unpack(file: Path, request: Request) -> tuple[Path, Request]:
+    """Return the file inside any archives, and a request with its name and no used `member`."""
+    for _ in range(MOST_LAYERS):
+        start = first_bytes(file)
+        target = request.folder / f"unpacked{len(list(request.folder.iterdir()))}"
+        decompress = _decompressor(start)
         try:
-            if opener is not None:
-                with file.open("rb") as packed, opener(packed) as source:
-                    _copy(source, target, request, packed, file.stat().st_size)
+            if decompress is not None:
+                with file.open("rb") as packed, decompress(packed) as source:
+                    _copy_within_limit(source, target, request, packed, file.stat().st_size)
                 request = replace(request, name=COMPRESSED.sub("", request.name))
             elif start.startswith(b"PK\x03\x04"):
                 with zipfile.ZipFile(file) as archive:
-                    if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):  # a workbook
-                        request.check_size(sum(each.file_size for each in archive.infolist()))
+                    if _is_workbook(archive):
+                        request.check_size(sum(entry.file_size for entry in archive.infolist()))
                         return file, request
-                    name, member = _choose(archive, request)
-                    request.check_size(archive.getinfo(name).file_size)
-                    with archive.open(name) as source:
-                        _copy(source, target, request)
-                request = replace(request, name=PurePosixPath(name).name, member=member)
+                    member = _choose_member(archive, request)
+                    request.check_size(archive.getinfo(member.name).file_size)
+                    with archive.open(member.name) as entry:
+                        _copy_within_limit(entry, target, request)
+                name = PurePosixPath(member.name).name
+                request = replace(request, name=name, member=member.inner)
             else:
                 request.check_size(file.stat().st_size)
                 return file, request
-        except (
-            OSError,
-            EOFError,
-            RuntimeError,
-            zipfile.BadZipFile,
-            zlib.error,
-            lzma.LZMAError,
-        ) as error:
+        except _UNPACKING_ERRORS as error:
             raise SvyCausalError(
                 f"{request.name} cannot be unpacked ({error}). Unpack it yourself, or download it "
                 "again."
             ) from error
         file = target
     raise SvyCausalError(
-        f"{request.name} is packed more than {DEEPEST - 1} times over. Unpack it yourself."
+        f"{request.name} is packed more than {MOST_LAYERS - 1} times over. Unpack it yourself."
     )
 
 
-def _copy(
-    source: Any, target: Path, request: Request, packed: BinaryIO | None = None, size: int = 0
+def _decompressor(start: bytes) -> _Decompressor | None:
+    """Return the function that opens a file with these first bytes, if it is compressed."""
+    for signature, decompress in _DECOMPRESSORS.items():
+        if re.match(signature, start):
+            return decompress
+    return None
+
+
+def _is_workbook(archive: zipfile.ZipFile) -> bool:
+    """Return whether the archive is really an Excel or OpenDocument file."""
+    names = archive.namelist()
+    return "[Content_Types].xml" in names or "mimetype" in names
+
+
+def _copy_within_limit(
+    source: IO[bytes] | io.BufferedIOBase,
+    target: Path,
+    request: Request,
+    packed: IO[bytes] | None = None,
+    packed_size: int = 0,
 ) -> None:
+    """Copy `source` to `target`, and refuse it once it passes the request's limit on size.
+
+    `packed` is the compressed stream that `source` reads, whose position shows the progress.
+    """
     with target.open("wb") as stream:
-        while chunk := source.read(CHUNK):
+        while chunk := source.read(CHUNK_BYTES):
             stream.write(chunk)
             # At the rate so far, halved to be sure, so that a vast file is refused at once
-            projected = stream.tell() * size / packed.tell() / 2 if packed else 0
-            request.check_size(max(stream.tell(), projected))
+            projected_size = stream.tell() * packed_size / packed.tell() / 2 if packed else 0
+            request.check_size(max(stream.tell(), projected_size))
 
 
-def _choose(archive: zipfile.ZipFile, request: Request) -> tuple[str, str | None]:
-    """A member's name, and what is left of `member=` for an archive or data set inside it."""
+def _choose_member(archive: zipfile.ZipFile, request: Request) -> _Member:
+    """Return the file that `member=` names, or else the only one that looks like data."""
     paths = (PurePosixPath(name) for name in archive.namelist() if not name.endswith("/"))
     files = [
         str(path)
         for path in paths
         if not path.name.startswith(".") and "__MACOSX" not in path.parts
     ]
-    if (member := request.member) is not None:
-        for outer, inner in ((member, None), member.rpartition("/")[::2]):
-            if (
-                len(found := [each for each in files if outer in (each, PurePosixPath(each).name)])
-                == 1
-            ):
-                return found[0], inner
+    if request.member is not None:
+        return _named_member(files, request.member, request.name)
+    candidates = _likely_tables(files) or files
+    if len(candidates) != 1:
         raise SvyCausalError(
-            f"{request.name} has no single file {member!r}. {suggestion(member, files)}"
+            f"{request.name} holds {listing(candidates) or 'no file'}. Choose one with member=."
         )
-    tables = [each for each in files if _TABLES.search(COMPRESSED.sub("", each.lower()))]
-    tables = [
-        each for each in tables if not _ABOUT.search(PurePosixPath(each).name.lower())
-    ] or tables
-    # A .txt beside a binary table is documentation. Beside other text, it may be the data.
-    binary = [
-        each
-        for each in tables
-        if not each.lower().endswith((".txt", ".csv", ".tsv", ".tab", ".dat"))
+    return _Member(candidates[0])
+
+
+def _named_member(files: list[str], member: str, archive_name: str) -> _Member:
+    """Find `member` by its path or its bare name, whole or else as "file/what is inside"."""
+    outer, _, inner = member.rpartition("/")
+    for wanted in (_Member(member), _Member(outer, inner)):
+        matches = [file for file in files if wanted.name in (file, PurePosixPath(file).name)]
+        if len(matches) == 1:
+            return _Member(matches[0], wanted.inner)
+    raise SvyCausalError(
+        f"{archive_name} has no single file {member!r}. {suggestion(member, files)}"
+    )
+
+
+def _likely_tables(files: list[str]) -> list[str]:
+    """Return the files whose names suggest data rather than documentation."""
+    tables = [file for file in files if _TABLE_SUFFIX.search(COMPRESSED.sub("", file.lower()))]
+    without_documentation = [
+        file for file in tables if not _DOCUMENTATION.search(PurePosixPath(file).name.lower())
     ]
-    likely = [each for each in tables if not (binary and each.lower().endswith(".txt"))] or files
-    if len(likely) != 1:
-        raise SvyCausalError(
-            f"{request.name} holds {listing(likely) or 'no file'}. Choose one with member=."
-        )
-    return likely[0], None
+    tables = without_documentation or tables
+    # A .txt beside a binary table is documentation. Beside other text, it may be the data.
+    if any(not file.lower().endswith(_TEXT_SUFFIXES) for file in tables):
+        return [file for file in tables if not file.lower().endswith(".txt")]
+    return tables

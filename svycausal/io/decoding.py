@@ -1,4 +1,4 @@
-"""From a text file in any encoding to one in UTF-8."""
+"""Converting a text file from any encoding to UTF-8."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from svycausal.errors import SvyCausalError, warn
-from svycausal.io.archives import opening
+from svycausal.io.archives import first_bytes
 from svycausal.io.request import Request
 
-CHUNK = 2**18
-_MARKS = (
+CHUNK_SIZE = 2**18
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -29,72 +29,89 @@ _NOT_WESTERN = re.compile(
 )
 
 
-class Utf8(NamedTuple):
+class Utf8File(NamedTuple):
+    """A file that is known to be UTF-8 text, with its count of line feeds."""
+
     path: Path
     line_feeds: int
     is_ascii: bool
 
 
-def as_utf8(file: Path, request: Request) -> Utf8:
-    encoding = request.encoding or _declared(opening(file, 2000))
-    if encoding in (None, "utf-8") and (found := _if_utf8(file)):
-        return found
-    target, example, name = request.folder / "utf8", "", request.name
+def as_utf8(file: Path, request: Request) -> Utf8File:
+    """Return the file itself if it is UTF-8, or else a copy that is.
+
+    Where no encoding is given or evident, cp1252 is assumed, provided the text looks Western.
+    """
+    encoding = request.encoding or _evident_encoding(first_bytes(file, 2000))
+    if encoding in (None, "utf-8") and (original := _scan_utf8(file)):
+        return original
+    target = request.folder / "utf8"
+    name = request.name
+    guessed_word = ""  # the first whose spelling depends on the assumed encoding
     try:
         with (
             file.open(encoding=encoding or "cp1252", newline="") as source,
             target.open("w", encoding="utf-8", newline="") as copy,
         ):
-            while text := source.read(CHUNK):
+            while text := source.read(CHUNK_SIZE):
                 if encoding is None and not text.isascii():
                     if _NOT_WESTERN.search(text):
                         raise UnicodeError
-                    example = example or re.findall(r"\w*[^\x00-\x7f]+\w*", text)[0]
-                copy.write(text if "\x00" not in text else text.rstrip("\x00"))
+                    if not guessed_word:
+                        guessed_word = re.findall(r"\w*[^\x00-\x7f]+\w*", text)[0]
+                copy.write(text.rstrip("\x00"))
     except UnicodeError:
         raise SvyCausalError(
             f"{name} is not valid {encoding or 'UTF-8'}, and its encoding cannot be told. Pass "
             "encoding=, such as 'cp1252' (Western), 'cp1250' (Central European), 'cp1251' "
             "(Cyrillic) or 'mac_roman'."
         ) from None
-    if not (found := _if_utf8(target)):
+    converted = _scan_utf8(target)
+    if converted is None:
         raise SvyCausalError(
             f"{name} is not text, or not in this encoding. Check its suffix, or pass encoding=."
         )
-    if example:
+    if guessed_word:
         warn(
-            f"{name} is not UTF-8, and was read as cp1252, giving {example!r}. Pass encoding= if "
-            "that is wrong."
+            f"{name} is not UTF-8, and was read as cp1252, giving {guessed_word!r}. Pass encoding= "
+            "if that is wrong."
         )
-    return found
+    return converted
 
 
 def _chunks(file: Path) -> Iterator[bytes]:
     with file.open("rb") as stream:
-        while chunk := stream.read(CHUNK):
+        while chunk := stream.read(CHUNK_SIZE):
             yield chunk
 
 
-def _if_utf8(file: Path) -> Utf8 | None:
-    decoder, line_feeds, is_ascii = codecs.getincrementaldecoder("utf-8")(), 0, True
+def _scan_utf8(file: Path) -> Utf8File | None:
+    """Count a file's line feeds, or return None if it has a zero byte or is not valid UTF-8."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    line_feeds = 0
+    is_ascii = True
     try:
         for chunk in _chunks(file):
             if b"\x00" in chunk:
                 return None
-            if not (is_ascii := is_ascii and chunk.isascii()):
+            is_ascii = is_ascii and chunk.isascii()
+            if not is_ascii:
                 decoder.decode(chunk)
-            line_feeds += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == 10))
+            line_feeds += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
         return None
-    return Utf8(file, line_feeds, is_ascii)
+    return Utf8File(file, line_feeds, is_ascii)
 
 
-def _declared(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
+def _evident_encoding(start: bytes) -> str | None:
+    """Return the UTF-16 or UTF-32 encoding that a file's first bytes show, if any."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if start.startswith(mark):
             return encoding
-    even, odd = raw[::2], raw[1::2]  # UTF-16 pads plain letters with a zero byte
+    even, odd = start[::2], start[1::2]  # UTF-16 pads plain letters with a zero byte
     if odd.count(0) > len(odd) / 2:
         return "utf-16-le"
-    return "utf-16-be" if even.count(0) > len(even) / 2 else None
+    if even.count(0) > len(even) / 2:
+        return "utf-16-be"
+    return None

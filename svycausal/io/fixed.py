@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -14,14 +14,14 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from svycausal.errors import SvyCausalError, warn
-from svycausal.io.decoding import as_utf8
+from svycausal.io.decoding import Utf8File, as_utf8
 from svycausal.io.labels import Contents
-from svycausal.io.numbers import Texts, typed
+from svycausal.io.numbers import Texts, parse_columns
 from svycausal.io.request import Request
 
 
 class Field(NamedTuple):
-    """The first and last positions, counted from 1, and any implied decimals."""
+    """A column's first and last positions, counted from 1, and any implied decimals."""
 
     first: int
     last: int
@@ -30,8 +30,8 @@ class Field(NamedTuple):
     record_types: tuple[str, ...] = ()  # in a hierarchical file, those that have it
 
 
-MORTALITY = re.compile(r"(NHANES|NHIS)_\w+_MORT_(2015|2019)_PUBLIC", re.IGNORECASE)
-_DEATH = {
+MORTALITY_FILE = re.compile(r"(NHANES|NHIS)_\w+_MORT_(2015|2019)_PUBLIC", re.IGNORECASE)
+_DEATH_FIELDS = {
     "eligstat": Field(15, 15, label="Eligibility for mortality follow-up"),
     "mortstat": Field(16, 16, label="Died during follow-up"),
     "ucod_leading": Field(17, 19, label="Underlying cause of death"),
@@ -41,13 +41,13 @@ _DEATH = {
 _MORTALITY_LAYOUTS = {
     "NHANES": {
         "SEQN": Field(1, 6, label="Respondent sequence number"),
-        **_DEATH,
+        **_DEATH_FIELDS,
         "permth_int": Field(43, 45, label="Months of follow-up from the interview"),
         "permth_exm": Field(46, 48, label="Months of follow-up from the examination"),
     },
     "NHIS": {
         "publicid": Field(1, 14, label="Public-use identifier"),
-        **_DEATH,
+        **_DEATH_FIELDS,
         "dodqtr": Field(22, 22, label="Quarter of death"),
         "dodyear": Field(23, 26, label="Year of death"),
         "wgt_new": Field(27, 34, label="Person weight, adjusted for ineligibility"),
@@ -56,32 +56,36 @@ _MORTALITY_LAYOUTS = {
 }
 
 
+_LAYOUT_ADVICE = (
+    "layout= must give each column's first and last position, counted from 1, and any "
+    "implied decimals, as in {'id': (1, 6), 'sex': 7, 'weight': (8, 15, 2)}."
+)
+
+
 def checked_layout(layout: object) -> dict[str, Field]:
+    """Turn the user's `layout=` into fields. A lone position is a field of one character."""
+    if not isinstance(layout, Mapping) or not layout:
+        raise SvyCausalError(_LAYOUT_ADVICE)
     fields = {}
-    for key, place in layout.items() if isinstance(layout, Mapping) and layout else [("", None)]:
-        given = np.atleast_1d(np.asarray([place] * 2 if np.isscalar(place) else place))
-        if (
-            given.dtype.kind != "i"
-            or given.shape not in ((2,), (3,))
-            or not 1 <= given[0] <= given[1]
-            or given.min() < 0
-        ):
-            raise SvyCausalError(
-                "layout= must give each column's first and last position, counted from 1, and any "
-                "implied decimals, as in {'id': (1, 6), 'sex': 7, 'weight': (8, 15, 2)}."
-            )
-        fields[str(key)] = Field(*given.tolist())
+    for name, place in layout.items():
+        numbers = np.atleast_1d(np.asarray([place, place] if np.isscalar(place) else place))
+        if numbers.dtype.kind != "i" or numbers.shape not in ((2,), (3,)):
+            raise SvyCausalError(_LAYOUT_ADVICE)
+        field = Field(*numbers.tolist())
+        if not 1 <= field.first <= field.last or field.decimals < 0:
+            raise SvyCausalError(_LAYOUT_ADVICE)
+        fields[str(name)] = field
     return fields
 
 
 def read_mortality(file: Path, survey: str, request: Request) -> Contents:
+    """Read a linked mortality file of NHANES or NHIS, if its status codes fit NCHS's layout."""
     layout = _MORTALITY_LAYOUTS[survey.upper()]
-    check = read_fixed(
-        file, layout, replace(request, columns=["eligstat", "mortstat"], text=(), na={})
-    ).frame
+    status_request = replace(request, columns=["eligstat", "mortstat"], text=(), na={})
+    status = read_fixed(file, layout, status_request).frame
     if (
-        not check["eligstat"].isin([1, 2, 3]).all()
-        or not check["mortstat"].dropna().isin([0, 1]).all()
+        not status["eligstat"].isin([1, 2, 3]).all()
+        or not status["mortstat"].dropna().isin([0, 1]).all()
     ):
         raise SvyCausalError(
             f"{request.name} does not have NCHS's fixed-width layout. Download it again, or pass "
@@ -91,56 +95,68 @@ def read_mortality(file: Path, survey: str, request: Request) -> Contents:
         f"{request.name} was read, by its name, with NCHS's fixed-width layout for "
         f"{survey.upper()}."
     )
-    text = (*request.text, *["publicid"] * ("publicid" in layout))
-    return read_fixed(file, layout, replace(request, text=text))
+    if "publicid" in layout:
+        request = replace(request, text=(*request.text, "publicid"))
+    return read_fixed(file, layout, request)
 
 
 def read_fixed(
-    file: Path, layout: Mapping[str, Field], request: Request, record_type: str = ""
+    file: Path, layout: Mapping[str, Field], request: Request, record_type_column: str = ""
 ) -> Contents:
-    """`record_type` names the column that tells a hierarchical file's records apart."""
-    source, wanted = as_utf8(file, request), request.chosen(list(layout))
+    """Cut each line into the layout's fields, and parse them.
+
+    `record_type_column` tells a hierarchical file's records apart. A field is missing in the
+    records that do not have it.
+    """
+    source = as_utf8(file, request)
+    wanted = request.columns_to_read(list(layout))
     request.check_memory(source.line_feeds * len(wanted))
-    chunks: dict[str, list[Texts]] = {key: [] for key in wanted}
-    lines = pa.csv.open_csv(
+    cut = pc.binary_slice if source.is_ascii else pc.utf8_slice_codeunits
+
+    def cells_of(lines: Texts, field: Field) -> Texts:
+        return pc.ascii_trim(cut(lines, field.first - 1, field.last).cast(pa.string()), " ")
+
+    chunks: dict[str, list[Texts]] = {name: [] for name in wanted}
+    longest_line = 0
+    for lines in _batches_of_lines(source):
+        longest_line = max(longest_line, pc.max(pc.binary_length(lines)).as_py() or 0)
+        line_types = cells_of(lines, layout[record_type_column]) if record_type_column else None
+        for name in wanted:
+            field = layout[name]
+            cells = cells_of(lines, field)
+            is_present = pc.not_equal(cells, "")
+            if line_types is not None and field.record_types:
+                is_present = pc.and_(is_present, pc.is_in(line_types, pa.array(field.record_types)))
+            chunks[name].append(pc.if_else(is_present, cells, None))
+    for name, field in layout.items():
+        if field.first > longest_line and not field.record_types:
+            raise SvyCausalError(
+                f"The lines of {request.name} end at position {longest_line}, before {name} "
+                "starts. Check that the layout belongs to this file."
+            )
+    columns = {name: pa.chunked_array(chunks.pop(name), pa.string()) for name in wanted}
+    # Decimals are implied only in the cells that have no point of their own.
+    has_point = {
+        name: pc.match_substring(column, ".").fill_null(False).to_numpy()
+        for name, column in columns.items()
+        if layout[name].decimals
+    }
+    frame = parse_columns(columns, replace(request, decimal=request.decimal or "."), "")
+    for name, is_written_out in has_point.items():
+        if frame[name].dtype.kind in "if":
+            frame[name] = frame[name] / np.where(is_written_out, 1, 10.0 ** layout[name].decimals)
+    return Contents(frame, {name: field.label for name, field in layout.items()})
+
+
+def _batches_of_lines(source: Utf8File) -> Iterator[Texts]:
+    """Yield the file's lines in batches, without DOS's end-of-file mark. ASCII stays as bytes."""
+    line_type = pa.binary() if source.is_ascii else pa.string()
+    batches = pa.csv.open_csv(
         source.path,
         pa.csv.ReadOptions(column_names=["line"], block_size=2**23),
-        pa.csv.ParseOptions(delimiter="\x1f", quote_char=False),
-        pa.csv.ConvertOptions(
-            column_types={"line": pa.binary() if source.is_ascii else pa.string()}
-        ),
+        pa.csv.ParseOptions(delimiter="\x1f", quote_char=False),  # so that a line is one cell
+        pa.csv.ConvertOptions(column_types={"line": line_type}),
     )
-    cut, longest = pc.binary_slice if source.is_ascii else pc.utf8_slice_codeunits, 0
-
-    def cells(batch: Texts, field: Field) -> Texts:
-        return pc.ascii_trim(cut(batch, field.first - 1, field.last).cast(pa.string()), " ")
-
-    for batch in (
-        each[0].filter(pc.not_equal(each[0], pa.scalar("\x1a", each[0].type))) for each in lines
-    ):
-        longest = max(longest, pc.max(pc.binary_length(batch)).as_py() or 0)
-        kinds = cells(batch, layout[record_type]) if record_type else None
-        for key in wanted:
-            own = cells(batch, layout[key])
-            is_there = pc.not_equal(own, "")
-            if kinds is not None and (types := layout[key].record_types):
-                is_there = pc.and_(is_there, pc.is_in(kinds, pa.array(types)))
-            chunks[key].append(pc.if_else(is_there, own, None))
-    if beyond := [
-        key for key, field in layout.items() if field.first > longest and not field.record_types
-    ]:
-        raise SvyCausalError(
-            f"The lines of {request.name} end at position {longest}, before {beyond[0]} starts. "
-            "Check that the layout belongs to this file."
-        )
-    columns = {key: pa.chunked_array(chunks.pop(key), pa.string()) for key in wanted}
-    has_point = {
-        key: pc.match_substring(own, ".").fill_null(False).to_numpy()
-        for key, own in columns.items()
-        if layout[key].decimals
-    }
-    frame = typed(columns, replace(request, decimal=request.decimal or "."), "")
-    for key, is_written_out in has_point.items():
-        if frame[key].dtype.kind in "if":
-            frame[key] = frame[key] / np.where(is_written_out, 1, 10.0 ** layout[key].decimals)
-    return Contents(frame, {key: field.label for key, field in layout.items()})
+    for batch in batches:
+        lines = batch["line"]
+        yield lines.filter(pc.not_equal(lines, pa.scalar("\x1a", line_type)))

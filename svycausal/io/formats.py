@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from svycausal.errors import SvyCausalError, listing
-from svycausal.io.archives import opening, unpacked
+from svycausal.io.archives import first_bytes, unpack
 from svycausal.io.excel import read_excel
-from svycausal.io.fixed import MORTALITY, checked_layout, read_fixed, read_mortality
-from svycausal.io.ipums import extract_of, read_ipums
+from svycausal.io.fixed import MORTALITY_FILE, checked_layout, read_fixed, read_mortality
+from svycausal.io.ipums import find_extract, read_ipums
 from svycausal.io.labels import Contents
 from svycausal.io.request import Request
 from svycausal.io.rfiles import read_r
@@ -35,7 +35,7 @@ _SUFFIXES = {
     ".zsav": "sav", ".por": "por", ".parquet": "parquet", ".pq": "parquet", ".rds": "R",
     ".rda": "R", ".rdata": "R",
 }  # fmt: skip
-_UNSUPPORTED = (
+_UNSUPPORTED_SUFFIXES = (
     ".json",
     ".pdf",
     ".html",
@@ -47,7 +47,8 @@ _UNSUPPORTED = (
     ".zst",
     ".sas7bcat",
 )
-_OPTIONS = {  # that each kind of file can honour
+# The options that each kind of file can honour
+_OPTIONS = {
     "text": ("encoding", "sep", "decimal", "header"),
     "excel": ("decimal", "header", "sheet"),
     "fixed-width": ("encoding", "decimal", "layout"),
@@ -61,24 +62,32 @@ _OPTIONS = {  # that each kind of file can honour
 
 
 def read_contents(file: Path, request: Request, layout: Mapping[str, object] | None) -> Contents:
-    kind, extract = "IPUMS", extract_of(file) if layout is None else None
-    if extract is None:
-        file, request = unpacked(file, request)
-        kind = _kind(file, request.name)
-    mortality = MORTALITY.match(request.name) if request.name.lower().endswith(".dat") else None
-    kind = "fixed-width" if kind == "text" and (layout is not None or mortality) else kind
-    _refuse_unused(kind, request, layout)
+    """Unpack a file, find its kind, and read it with that kind's reader."""
+    extract = find_extract(file) if layout is None else None
+    if extract is not None:
+        kind = "IPUMS"
+    else:
+        file, request = unpack(file, request)
+        kind = _detect_kind(file, request.name)
+    mortality_survey = _mortality_survey(request.name)
+    if kind == "text" and (layout is not None or mortality_survey):
+        kind = "fixed-width"
+    _refuse_unused_options(kind, request, layout)
     try:
         if extract is not None:
-            return read_ipums(*extract, request)
+            return read_ipums(extract.codebook, extract.data, request)
         if layout is not None:
             return read_fixed(file, checked_layout(layout), request)
-        if kind == "fixed-width" and mortality:
-            return read_mortality(file, mortality[1], request)
-        if kind in ("text", "excel"):
-            return Contents((read_text if kind == "text" else read_excel)(file, request))
-        if kind in ("parquet", "R"):
-            return (read_r if kind == "R" else _read_parquet)(file, request)
+        if kind == "fixed-width" and mortality_survey:
+            return read_mortality(file, mortality_survey, request)
+        if kind == "text":
+            return Contents(read_text(file, request))
+        if kind == "excel":
+            return Contents(read_excel(file, request))
+        if kind == "parquet":
+            return _read_parquet(file, request)
+        if kind == "R":
+            return read_r(file, request)
         return read_statistical(file, kind, request)
     except (SvyCausalError, MemoryError, Warning):
         raise
@@ -89,9 +98,21 @@ def read_contents(file: Path, request: Request, layout: Mapping[str, object] | N
         ) from error
 
 
-def _kind(file: Path, name: str) -> str:
-    """The contents decide, and failing that the suffix. Some agencies name delimited text .xls."""
-    start, suffix = opening(file), Path(name).suffix.lower()
+def _mortality_survey(name: str) -> str | None:
+    """Return the survey, NHANES or NHIS, if this is the name of a linked mortality file."""
+    match = MORTALITY_FILE.match(name)
+    if match and name.lower().endswith(".dat"):
+        return match[1]
+    return None
+
+
+def _detect_kind(file: Path, name: str) -> str:
+    """Return the kind of file that its first bytes show, or failing that its suffix.
+
+    The bytes come first because some agencies name delimited text .xls.
+    """
+    start = first_bytes(file)
+    suffix = Path(name).suffix.lower()
     if not start:
         raise SvyCausalError(f"{name} is empty. Download or save it again.")
     if start.lstrip().lower().startswith((b"<!doctype html", b"<html")):
@@ -101,22 +122,27 @@ def _kind(file: Path, name: str) -> str:
     for signature, kind in _SIGNATURES.items():
         if re.match(signature, start):
             return kind
-    if suffix in _UNSUPPORTED:
-        advice = (
-            "Pass it as catalog=, with the data."
-            if suffix == ".sas7bcat"
-            else "Save it as .csv, .dta or .parquet."
-        )
+    if suffix in _UNSUPPORTED_SUFFIXES:
+        if suffix == ".sas7bcat":
+            advice = "Pass it as catalog=, with the data."
+        else:
+            advice = "Save it as .csv, .dta or .parquet."
         raise SvyCausalError(f"read_survey does not read {suffix} files such as {name}. {advice}")
     return _SUFFIXES.get(suffix, "text")
 
 
-def _refuse_unused(kind: str, request: Request, layout: object) -> None:
+def _refuse_unused_options(kind: str, request: Request, layout: object) -> None:
+    """Raise if the user gave an option that this kind of file cannot honour."""
     given = {**vars(request), "layout": layout}
     if kind in ("parquet", "excel") and request.encoding == "utf-8":  # which is how they hold text
         del given["encoding"]
-    options = dict.fromkeys(option for own in _OPTIONS.values() for option in own)
-    if unused := [f"{x}=" for x in options if given.get(x) is not None and x not in _OPTIONS[kind]]:
+    all_options = dict.fromkeys(option for options in _OPTIONS.values() for option in options)
+    unused = [
+        f"{option}="
+        for option in all_options
+        if given.get(option) is not None and option not in _OPTIONS[kind]
+    ]
+    if unused:
         raise SvyCausalError(
             f"{request.name} is read as {kind}, for which {listing(unused)} has no meaning. Leave "
             "it out."
@@ -124,22 +150,22 @@ def _refuse_unused(kind: str, request: Request, layout: object) -> None:
 
 
 def _read_parquet(file: Path, request: Request) -> Contents:
+    """Read a Parquet file, with any labels that pandas saved from a frame's `attrs`."""
     with pa.parquet.ParquetFile(file) as source:
-        schema, rows = source.schema_arrow, source.metadata.num_rows
-    request.check_memory(rows * len(request.chosen(schema.names)))
+        schema = source.schema_arrow
+        row_count = source.metadata.num_rows
+    request.check_memory(row_count * len(request.columns_to_read(schema.names)))
     frame = pd.read_parquet(file, columns=request.columns)
     for field in schema:
         if pa.types.is_date(field.type) and field.name in frame:
             frame[field.name] = frame[field.name].astype("datetime64[us]")
-    stored, frame.attrs = frame.attrs, {}
-    labels, codes = stored.pop("labels", {}), stored.pop("value_labels", {})
-    frame.attrs = stored
-    # JSON turned the codes into text.
-    codes = {
-        key: {float(code): text for code, text in own.items()}
-        if frame[key].dtype.kind in "iuf"
-        else own
-        for key, own in codes.items()
-        if key in frame
-    }
-    return Contents(frame, labels, codes, is_coded=True)
+    labels = frame.attrs.pop("labels", {})
+    saved_value_labels = frame.attrs.pop("value_labels", {})
+    value_labels = {}
+    for name, code_labels in saved_value_labels.items():
+        if name not in frame:
+            continue
+        if frame[name].dtype.kind in "iuf":  # JSON turned the codes into text
+            code_labels = {float(code): label for code, label in code_labels.items()}
+        value_labels[name] = code_labels
+    return Contents(frame, labels, value_labels, has_final_types=True)

@@ -1,4 +1,4 @@
-"""From columns of text to numbers. A column's values never depend on another column."""
+"""Parsing columns of text as numbers. A column's values never depend on another column."""
 
 from __future__ import annotations
 
@@ -17,212 +17,266 @@ from svycausal.errors import SvyCausalError, listing, warn
 from svycausal.formula.values import LONGEST_EXACT, level_label
 from svycausal.io.request import Request
 
-Texts = Any  # an Arrow array of strings
+ArrowArray = Any  # Arrow has no types
+Texts = ArrowArray  # of strings
 
 MISSING = ("", "NA", ".")
 _PADDING = " \t\u00a0\u200b\ufeff"
 # Elsewhere these could be real categories, so they mean missing only among numbers.
-_NO_NUMBER = (
+_MISSING_AMONG_NUMBERS = (
     r"(?i)^(n/?a|n\.a\.|nan|null|<na>|#n/a|#\w+(/0)?[!?]|\.\.+|\.[a-z]|none|[-\x{2013}\x{2014}]+)$"
 )
-_OR_ZERO = r"(?i)^(none|[-\x{2013}\x{2014}]+)$"
-_TICKED = r"^[1-9]\d?(,[1-9]\d?)?$|^\d+$"  # as "1,2" lists the answers that were ticked
+_MISSING_OR_ZERO = r"(?i)^(none|[-\x{2013}\x{2014}]+)$"
+_TICKED_ANSWERS = r"^[1-9]\d?(,[1-9]\d?)?$|^\d+$"  # as "1,2" lists the answers that were ticked
 
 
-def _number_pattern(point: str, group: str) -> str:
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{group} '" + "\u2019\u00a0\u202f" + r"]\d{3})+)"
-    return (
-        "^[-+\u2212]?[$€£]?" + rf"\s?-?({whole}([{point}]\d*)?|[{point}]\d+)([eE][-+]?\d+)?(\s?€)?$"
-    )
+def _number_pattern(decimal_mark: str, thousands_mark: str) -> str:
+    """Return the pattern of a number as people write it, with any sign, currency or exponent."""
+    separator = f"[{thousands_mark} '\u2019\u00a0\u202f]"
+    whole = rf"(\d+|[1-9]\d{{0,2}}({separator}\d{{3}})+)"
+    digits = rf"({whole}([{decimal_mark}]\d*)?|[{decimal_mark}]\d+)"
+    sign_and_currency = "[-+\u2212]?[$€£]?"
+    return rf"^{sign_and_currency}\s?-?{digits}([eE][-+]?\d+)?(\s?€)?$"
 
 
+# The pattern of a number under each decimal mark
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
 @lru_cache(4096)  # a survey's cells repeat
 def is_number(text: str) -> bool:
+    """Return whether the text is a number under either decimal mark."""
     return any(re.match(pattern, text, re.ASCII) for pattern in _NUMBER.values())
 
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """A column's values under the decimal mark `shown`, which it shows for certain or `needs`.
+    """A column's values, and what they say of the file's decimal mark.
 
-    The doubt is a separator that could mark "thousands", or a comma that could make a "list".
+    The column may prove a mark, or its values may rest on an assumed one. The doubt is then a
+    separator that could mark "thousands", or a comma that could make a "list".
     """
 
-    values: Any
-    shown: str = ""
-    needs: str = ""
+    values: np.ndarray | pd.Series
+    proven_mark: str = ""
+    assumed_mark: str = ""
     doubt: Literal["", "thousands", "list"] = ""
-    text: Texts = None
-    remark: str = ""
+    text: Texts = None  # kept if the numbers are in doubt, or if the column is one of codes
+    remark: str = ""  # a warning, which follows the column's name
 
 
-def typed(table: dict[str, Texts], request: Request, sep: str) -> pd.DataFrame:
-    """Other columns can confirm a doubtful reading, or have it refused, but never alter it."""
+def parse_columns(table: dict[str, Texts], request: Request, sep: str) -> pd.DataFrame:
+    """Parse each column as numbers where it can be, and empty `table` to free its memory.
+
+    Other columns can confirm a doubtful reading, or have it refused, but never alter it.
+    """
+    names = list(table)
+
+    def read(name: str) -> Reading:
+        return _read_column(name, table.pop(name), request, sep)
+
     with ThreadPoolExecutor(pa.cpu_count()) as pool:
-        each = pool.map(lambda key: _read(key, table.pop(key), request, sep), names := list(table))
-        readings = dict(zip(names, each))
-    shown, columns = {each.shown for each in readings.values()} - {""}, {}
-    for key, reading in readings.items():
-        usual = {"list": "," if sep == ";" else "", "thousands": "" if sep == ";" else "."}
-        is_usual = reading.needs == usual.get(reading.doubt) and (
-            reading.doubt == "list" or "." in _example(reading)
-        )
-        columns[key], remark = reading.values, reading.remark
-        if (
-            reading.doubt
-            and shown != {reading.needs}
-            and not (is_usual and (not shown or reading.needs in shown))
-        ):
+        readings = dict(zip(names, pool.map(read, names)))
+    proven_marks = {reading.proven_mark for reading in readings.values() if reading.proven_mark}
+    columns = {}
+    for name, reading in readings.items():
+        columns[name] = reading.values
+        remark = reading.remark
+        if reading.doubt and not _is_confirmed(reading, proven_marks, sep):
+            example = _doubtful_cell(reading)
             if reading.doubt == "thousands":
                 raise SvyCausalError(
-                    f"In {request.name}, {_example(reading)!r} in the column {key} may have a "
+                    f"In {request.name}, {example!r} in the column {name} may have a "
                     "decimal mark or a thousands separator. Pass decimal='.' or decimal=','."
                 )
-            columns[key] = _series(reading.text)
+            columns[name] = _text_series(reading.text)
             remark = (
-                f"stays text, as {_example(reading)!r} may list several answers. For numbers, pass "
+                f"stays text, as {example!r} may list several answers. For numbers, pass "
                 "decimal=','"
             )
         if remark:
-            warn(f"In {request.name}, the column {key} {remark}.")
+            warn(f"In {request.name}, the column {name} {remark}.")
     return pd.DataFrame(columns, copy=False)
 
 
-def _series(text: Texts) -> pd.Series:
+def _is_confirmed(reading: Reading, proven_marks: set[str], sep: str) -> bool:
+    """Return whether a doubtful reading's decimal mark can be trusted.
+
+    It can if other columns prove that mark alone, or if it is the usual mark with this delimiter
+    and they do not prove only the other.
+    """
+    if proven_marks == {reading.assumed_mark}:
+        return True
+    if proven_marks and reading.assumed_mark not in proven_marks:
+        return False
+    if reading.doubt == "list":
+        return sep == ";" and reading.assumed_mark == ","
+    return sep != ";" and reading.assumed_mark == "." and "." in _doubtful_cell(reading)
+
+
+def _text_series(text: Texts) -> pd.Series:
+    """Return the text as a Series, with NaN rather than None for a missing value."""
     series = text.to_pandas()
-    return series.where(series.notna(), np.nan) if series.dtype == object else series  # not None
+    return series.where(series.notna(), np.nan) if series.dtype == object else series
 
 
-def _example(reading: Reading) -> str:
+def _doubtful_cell(reading: Reading) -> str:
+    """Return the column's first cell that has a point or a comma."""
     return _matching(reading.text, "[.,]")[0].as_py()
 
 
-def _read(key: str, text: Texts, request: Request, sep: str) -> Reading:
-    spelt = [level_label(each) for each in request.missing(key)]
-    if key not in request.text and request.decimal != ",":
-        reading = _plain(_blanked(text, spelt) if spelt else text, is_stated=bool(request.decimal))
+def _read_column(name: str, text: Texts, request: Request, sep: str) -> Reading:
+    """Read one column: quickly if its numbers are plain, and otherwise after tidying its cells."""
+    missing = [level_label(value) for value in request.missing_values(name)]
+    if name not in request.text and request.decimal != ",":
+        reading = _read_plain_numbers(
+            _with_nulls(text, missing) if missing else text, is_mark_known=bool(request.decimal)
+        )
         if reading is not None:
             return reading
-    text = _blanked(pc.utf8_trim(text, _PADDING), [*MISSING, *spelt])
-    if key in request.text:
-        return Reading(_series(text))
+    text = _with_nulls(pc.utf8_trim(text, _PADDING), [*MISSING, *missing])
+    if name in request.text:
+        return Reading(_text_series(text))
+    return _read_formatted_numbers(text, request.decimal, sep)
+
+
+def _read_formatted_numbers(text: Texts, stated_mark: str | None, sep: str) -> Reading:
+    """Read numbers that have separators, currencies or words for missing; or else read words."""
     distinct = pc.unique(text).drop_null()
-    candidates = distinct.filter(pc.invert(pc.match_substring_regex(distinct, _NO_NUMBER)))
-    marks = [mark for mark in request.decimal or ".," if _all_match(candidates, _NUMBER[mark])]
-    if not marks or (len(distinct) and not len(candidates)):
-        return _words(text, distinct, candidates)
+    candidates = _not_matching(distinct, _MISSING_AMONG_NUMBERS)
+    possible_marks = [stated_mark] if stated_mark else [".", ","]
+    fitting_marks = [mark for mark in possible_marks if _all_match(candidates, _NUMBER[mark])]
+    if not fitting_marks or (len(distinct) and not len(candidates)):
+        return _read_words(text, distinct, candidates)
+    both_fit = len(fitting_marks) == 2
     # Where both marks fit, a separator is taken for the decimal mark, but for a comma in a CSV.
-    mark = (
-        ","
-        if marks[-1] == ","
-        and (len(marks) == 1 or (sep != "," and len(_matching(candidates, ","))))
-        else "."
-    )
-    digits = pc.replace_substring_regex(
-        pc.replace_substring(candidates, "\u2212", "-"), f"[^-0-9eE{mark}]", ""
-    )
-    at = pc.index_in(text, candidates)
-    reading = _plain(pc.replace_substring(digits, ",", ".").take(at), is_stated=True)
-    if reading is None or reading.text is not None:
-        return Reading(_series(text), remark=reading.remark if reading else "")
+    if not both_fit:
+        mark = fitting_marks[0]
+    elif sep != "," and len(_matching(candidates, ",")):
+        mark = ","
+    else:
+        mark = "."
+    plain = pc.replace_substring(candidates, "\u2212", "-")
+    plain = pc.replace_substring_regex(plain, f"[^-0-9eE{mark}]", "")
+    plain = pc.replace_substring(plain, ",", ".")
+    reading = _read_plain_numbers(plain.take(pc.index_in(text, candidates)), is_mark_known=True)
+    if reading is None:
+        return Reading(_text_series(text))
+    if reading.text is not None:  # a column of codes
+        return Reading(_text_series(text), remark=reading.remark)
     remark = ""
-    if unsure := _matching(distinct, _OR_ZERO).to_pylist():
+    if maybe_zero := _matching(distinct, _MISSING_OR_ZERO).to_pylist():
         remark = (
-            f"has {listing(map(repr, unsure))}, which was read as missing. If it means zero, pass "
-            "text= and recode it"
+            f"has {listing(map(repr, maybe_zero))}, which was read as missing. If it means zero, "
+            "pass text= and recode it"
         )
-    if request.decimal or not len(_matching(candidates, "[.,]")):
-        return Reading(reading.values, remark=remark)
-    if len(marks) == 2 or (mark == "," and _all_match(candidates, _TICKED)):
-        doubt: Literal["thousands", "list"] = "thousands" if len(marks) == 2 else "list"
-        return Reading(reading.values, needs=mark, doubt=doubt, text=text, remark=remark)
-    return Reading(reading.values, shown=mark, remark=remark)
+    values = reading.values
+    if stated_mark or not len(_matching(candidates, "[.,]")):
+        return Reading(values, remark=remark)
+    if both_fit:
+        return Reading(values, assumed_mark=mark, doubt="thousands", text=text, remark=remark)
+    if mark == "," and _all_match(candidates, _TICKED_ANSWERS):
+        return Reading(values, assumed_mark=mark, doubt="list", text=text, remark=remark)
+    return Reading(values, proven_mark=mark, remark=remark)
 
 
-def _plain(text: Texts, *, is_stated: bool) -> Reading | None:
-    """Numbers as a program writes them, which Arrow parses; or None."""
-    for kind in (pa.int64(), pa.float64()):
+def _read_plain_numbers(text: Texts, *, is_mark_known: bool) -> Reading | None:
+    """Read numbers as a program writes them, which Arrow parses. Return None for any others."""
+    numbers = _cast_to_numbers(text)
+    if numbers is None:
+        return None
+    is_integer = pa.types.is_integer(numbers.type)
+    if is_integer and len(_matching(text[:100], "^0[xX]")):  # Arrow would read hexadecimal
+        return None
+    low, high = (extreme.as_py() or 0 for extreme in pc.min_max(numbers).values())
+    needs_doubles = not is_integer or numbers.null_count > 0
+    if needs_doubles and max(-low, high) >= LONGEST_EXACT and _all_match(text, r"^\d+$"):
+        return Reading(_text_series(text), text=text)  # identifiers that doubles would merge
+    if pair := _codes_that_would_merge(text, numbers):
+        remark = f"stays text, since {pair[0]!r} and {pair[1]!r} would be one number"
+        return Reading(_text_series(text), text=text, remark=remark)
+    # Copied into NumPy's memory, since Arrow's cannot be written to
+    values = np.concatenate([chunk.to_numpy(zero_copy_only=False) for chunk in numbers.chunks])
+    if is_integer or is_mark_known:
+        return Reading(values)
+    fits_decimal_comma = _all_match(text[:100], _NUMBER[","]) and _all_match(text, _NUMBER[","])
+    if fits_decimal_comma:
+        if len(_matching(text, r"\.")):
+            return Reading(values, assumed_mark=".", doubt="thousands", text=text)
+        return Reading(values)
+    return Reading(values, proven_mark=".") if np.isfinite(values).any() else None
+
+
+def _cast_to_numbers(text: Texts) -> ArrowArray | None:
+    """Return the text as integers, or else as doubles, or None if Arrow can parse it as neither."""
+    for number_type in (pa.int64(), pa.float64()):
         try:
-            text[:100].cast(kind)  # fails quickly
-            numbers = text.cast(kind)
-            break
+            text[:100].cast(number_type)  # fails quickly
+            return text.cast(number_type)
         except pa.ArrowInvalid:
             continue
+    return None
+
+
+def _codes_that_would_merge(text: Texts, numbers: ArrowArray) -> list[str]:
+    """Return two spellings of one number, such as 01 and 1 or 1.1 and 1.10, in a column of codes.
+
+    The list is empty if there are none, or if the column does not look like codes.
+    """
+    is_integer = pa.types.is_integer(numbers.type)
+    code_pattern = r"^\d+$" if is_integer else r"^\d{1,15}\.\d{1,3}$"
+    if not _all_match(text[:100], code_pattern):
+        return []
+    if is_integer:
+        is_padded = pc.and_(pc.starts_with(text, "0"), pc.greater(pc.binary_length(text), 1))
     else:
-        return None
-    low, high = (end.as_py() or 0 for end in pc.min_max(numbers).values())
-    if pa.types.is_integer(kind) and len(_matching(text[:100], "^0[xX]")):
-        return None
-    is_inexact = max(-low, high) >= LONGEST_EXACT and (
-        numbers.null_count or pa.types.is_floating(kind)
-    )
-    if is_inexact and _all_match(text, r"^\d+$"):
-        return Reading(_series(text), text=text)  # identifiers that doubles would merge
-    if pair := _merged_codes(text, numbers):
-        remark = f"stays text, since {pair[0]!r} and {pair[1]!r} would be one number"
-        return Reading(_series(text), text=text, remark=remark)
-    # Copied into NumPy's memory, since Arrow's cannot be written to
-    values = np.concatenate([each.to_numpy(zero_copy_only=False) for each in numbers.chunks])
-    if pa.types.is_integer(kind) or is_stated:
-        return Reading(values)
-    if _all_match(text[:100], _NUMBER[","]) and _all_match(text, _NUMBER[","]):
-        has_point = len(_matching(text, r"\."))
-        return (
-            Reading(values, needs=".", doubt="thousands", text=text)
-            if has_point
-            else Reading(values)
-        )
-    return Reading(values, shown=".") if np.isfinite(values).any() else None
-
-
-def _merged_codes(text: Texts, numbers: Texts) -> list[str]:
-    """Two spellings of one number, such as 01 and 1 or 1.1 and 1.10, in a column of codes."""
-    is_whole = pa.types.is_integer(numbers.type)
-    if not _all_match(text[:100], code := r"^\d+$" if is_whole else r"^\d{1,15}\.\d{1,3}$"):
+        is_padded = pc.ends_with(text, "0")
+    padded_numbers = pc.unique(numbers.filter(is_padded))
+    if not len(padded_numbers):
         return []
-    is_padded = (
-        pc.and_(pc.starts_with(text, "0"), pc.greater(pc.binary_length(text), 1))
-        if is_whole
-        else pc.ends_with(text, "0")
-    )
-    padded = pc.unique(numbers.filter(is_padded))
-    alike = pc.unique(text.filter(pc.is_in(numbers, padded))) if len(padded) else padded
-    if len(alike) == len(padded) or not _all_match(text, code):
+    spellings = pc.unique(text.filter(pc.is_in(numbers, padded_numbers)))
+    if len(spellings) == len(padded_numbers) or not _all_match(text, code_pattern):
         return []
-    spellings = alike.to_pandas()
-    same = spellings.groupby(alike.cast(numbers.type).to_numpy()).filter(lambda own: len(own) > 1)
-    return sorted(same, key=float)[:2]
+    by_number = spellings.to_pandas().groupby(spellings.cast(numbers.type).to_numpy())
+    clashing = by_number.filter(lambda group: len(group) > 1)
+    return sorted(clashing, key=float)[:2]
 
 
-def _words(text: Texts, distinct: Texts, candidates: Texts) -> Reading:
+def _read_words(text: Texts, distinct: Texts, candidates: Texts) -> Reading:
+    """Read a column as Booleans or as text, with a remark if it is mostly numbers.
+
+    `candidates` are the `distinct` cells, less those that would mean missing among numbers.
+    """
     if _all_match(distinct, "(?i)^(true|false)$"):
-        truth = pc.equal(pc.utf8_lower(text), "true").to_pandas()
-        return Reading(truth.where(truth.notna(), np.nan))
-    words = candidates.filter(
-        pc.invert(pc.match_substring_regex(candidates, "|".join(_NUMBER.values())))
-    )
-    remark = ""
-    if len(distinct) - len(words) > max(len(words), 2):
+        booleans = pc.equal(pc.utf8_lower(text), "true").to_pandas()
+        return Reading(booleans.where(booleans.notna(), np.nan))
+    words = _not_matching(candidates, "|".join(_NUMBER.values()))
+    is_mostly_numbers = len(distinct) - len(words) > max(len(words), 2)
+    if not is_mostly_numbers:
+        return Reading(_text_series(text))
+    if len(words):
         cause = f"{listing(map(repr, words[:50].to_pylist()), 3)}; list missing values in na="
-        remark = (
-            "stays text because of "
-            f"{cause if len(words) else 'both decimal marks; correct the file'}"
-        )
-    return Reading(_series(text), remark=remark)
+    else:
+        cause = "both decimal marks; correct the file"
+    return Reading(_text_series(text), remark=f"stays text because of {cause}")
 
 
-def _blanked(text: Texts, missing: list[str]) -> Texts:
-    return pc.if_else(
-        pc.is_in(text, pa.array(missing, text.type)), pa.scalar(None, text.type), text
-    )
+def _with_nulls(text: Texts, missing: list[str]) -> Texts:
+    """Return the text with a null for each cell that is in `missing`."""
+    is_missing = pc.is_in(text, pa.array(missing, text.type))
+    return pc.if_else(is_missing, pa.scalar(None, text.type), text)
 
 
 def _matching(text: Texts, pattern: str) -> Texts:
+    """Return the cells in which the pattern occurs."""
     return text.filter(pc.match_substring_regex(text, pattern))
 
 
+def _not_matching(text: Texts, pattern: str) -> Texts:
+    """Return the cells in which the pattern does not occur."""
+    return text.filter(pc.invert(pc.match_substring_regex(text, pattern)))
+
+
 def _all_match(text: Texts, pattern: str) -> bool:
+    """Return whether the pattern occurs in every cell that is not null."""
     return pc.all(pc.match_substring_regex(text, pattern), min_count=0).as_py()

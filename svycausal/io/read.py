@@ -1,4 +1,4 @@
-"""`read_survey`."""
+"""`read_survey`, and the checks of its arguments."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from svycausal.errors import (
     suggestion,
     whole_number,
 )
-from svycausal.io.labels import finished
+from svycausal.io.labels import finish_frame
 from svycausal.io.request import GIGABYTE, Request
 
 Missing = str | float | Sequence[str | float]
@@ -86,40 +86,50 @@ def read_survey(
     """
     from svycausal.io.formats import read_contents  # here, since Arrow is slow to import
 
-    file, makes_categories = _existing(path), flag("value_labels", value_labels)
+    file = _existing_file(path)
+    makes_categories = flag("value_labels", value_labels)
     if sep is not None and (not isinstance(sep, str) or len(sep) != 1):
         raise SvyCausalError(f"sep={sep!r} must be one character, such as ';' or ' '.")
-    if columns is not None and not _listed(columns):
+    if columns is not None and not _as_tuple(columns):
         raise SvyCausalError("columns= names no column. Leave it out to read them all.")
     with tempfile.TemporaryDirectory() as folder:
         request = Request(
             name=file.name,
             folder=Path(folder),
             limit=number_between("max_gb", max_gb) * GIGABYTE,
-            columns=None if columns is None else list(dict.fromkeys(_listed(columns))),
-            na={k: _listed(v) for k, v in na.items()}
-            if isinstance(na, Mapping)
-            else {None: _listed(na)},
-            text=_listed(text),
-            encoding=None if encoding is None else _codec(encoding),
+            columns=None if columns is None else list(dict.fromkeys(_as_tuple(columns))),
+            na=_missing_by_column(na),
+            text=_as_tuple(text),
+            encoding=None if encoding is None else _codec_name(encoding),
             sep=sep,
             decimal=None if decimal is None else choose("decimal", decimal, (".", ",")),
             header=None if header is None else whole_number("header", header),
             sheet=sheet,
             member=member,
-            catalog=None if catalog is None else _existing(catalog),
+            catalog=None if catalog is None else _existing_file(catalog),
         )
         try:
-            return finished(read_contents(file, request, layout), request, makes_categories)
+            return finish_frame(read_contents(file, request, layout), request, makes_categories)
         except MemoryError:
             raise request.too_large() from None
 
 
-def _listed(given: Any) -> tuple[Any, ...]:
-    return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+def _as_tuple(given: Any) -> tuple[Any, ...]:
+    """Return the user's values as a tuple, in which a lone string or number is one value."""
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return tuple(given)
+    return (given,)
 
 
-def _codec(encoding: str) -> str:
+def _missing_by_column(na: Missing | Mapping[str, Missing]) -> dict[str | None, tuple[object, ...]]:
+    """Return `na=` by column, with the values that apply to every column under None."""
+    if isinstance(na, Mapping):
+        return {column: _as_tuple(values) for column, values in na.items()}
+    return {None: _as_tuple(na)}
+
+
+def _codec_name(encoding: str) -> str:
+    """Return Python's standard name for an encoding, with "utf-8-sig" as plain "utf-8"."""
     try:
         return codecs.lookup(encoding).name.removesuffix("-sig")
     except (LookupError, TypeError):
@@ -128,18 +138,18 @@ def _codec(encoding: str) -> str:
         ) from None
 
 
-def _existing(path: object) -> Path:
+def _existing_file(path: object) -> Path:
+    """Return the file at `path`, or raise with the nearest name in its folder."""
     if not isinstance(path, str | os.PathLike):
         raise SvyCausalError(f"read_survey takes a file's path, not a {type(path).__name__}.")
     file = Path(path).expanduser()
-    if not file.is_file():
-        neighbours = (
-            [x.name for x in file.parent.iterdir() if x.is_file()] if file.parent.is_dir() else []
-        )
-        hint = (
-            suggestion(file.name, neighbours)
-            if neighbours
-            else "Download the file first, or check the folder."
-        )
-        raise SvyCausalError(f"There is no file {str(path)!r}. {hint}")
-    return file
+    if file.is_file():
+        return file
+    neighbours = []
+    if file.parent.is_dir():
+        neighbours = [entry.name for entry in file.parent.iterdir() if entry.is_file()]
+    if neighbours:
+        hint = suggestion(file.name, neighbours)
+    else:
+        hint = "Download the file first, or check the folder."
+    raise SvyCausalError(f"There is no file {str(path)!r}. {hint}")

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,17 +22,17 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from svycausal.errors import SvyCausalError
-from svycausal.io.decoding import Utf8, as_utf8
-from svycausal.io.numbers import MISSING, Texts, typed
+from svycausal.io.decoding import Utf8File, as_utf8
+from svycausal.io.numbers import MISSING, Texts, parse_columns
 from svycausal.io.request import Request
 from svycausal.io.rows import (
     ROWS_OF_NOTES,
     ROWS_TO_INSPECT,
-    RULED,
+    RULE_CHARACTERS,
     Cells,
-    body_end,
     column_names,
-    filled,
+    count_data_rows,
+    count_filled,
     find_header,
     is_data,
     report_left_out,
@@ -40,232 +40,313 @@ from svycausal.io.rows import (
 
 DELIMITERS = "\t;|,"  # a comma is the likeliest to occur inside values, so it loses a tie
 _QUOTED = re.compile(r'(?<![^\t;|,\n])"[^"]*(?:""[^"]*)*"(?![^\t;|,\n])')
-LAST_BYTES = 2**18
-BATCH = 10_000
+TAIL_BYTES = 2**18  # within which any notes below the table are sought
+ROWS_PER_BATCH = 10_000
+
+_Quoting = Literal[0, 3]  # csv.QUOTE_MINIMAL or csv.QUOTE_NONE
+_Record = tuple[list[str], int]  # a row's cells and a line number; plain, as there is one a row
+
+
+class _Tail(NamedTuple):
+    """A file's last lines, with the offsets in bytes at which its data starts and the file ends."""
+
+    lines: list[bytes]
+    data_start: int
+    file_size: int
 
 
 def read_text(file: Path, request: Request) -> pd.DataFrame:
+    """Read delimited text, finding its encoding, delimiter and header unless they are given."""
     source = as_utf8(file, request)
-    with _long_cells():
-        table = _Table.of(source, request)
-        cells = (source.line_feeds - table.start) * len(table.wanted)
-        request.check_memory(cells, file.stat().st_size * len(table.wanted) / len(table.names))
-        columns = table.by_arrow() or table.by_record()
-    if not len(next(iter(columns.values()))):
+    with _allow_long_cells():
+        table = _TextTable.detect(source, request)
+        cell_count = (source.line_feeds - table.header_line) * len(table.wanted)
+        text_bytes = file.stat().st_size * len(table.wanted) / len(table.names)
+        request.check_memory(cell_count, text_bytes)
+        columns = table.read_with_arrow() or table.read_with_csv()
+    row_count = len(next(iter(columns.values())))
+    if row_count == 0:
         raise SvyCausalError(f"{request.name} has column names but no rows.")
-    return typed(columns, request, table.sep)
+    return parse_columns(columns, request, table.sep)
 
 
 @contextlib.contextmanager
-def _long_cells() -> Iterator[None]:
-    usual = csv.field_size_limit(2**31 - 1)
+def _allow_long_cells() -> Iterator[None]:
+    """Lift the csv module's limit on the length of a cell for a while."""
+    usual_limit = csv.field_size_limit(2**31 - 1)
     try:
         yield
     finally:
-        csv.field_size_limit(usual)
+        csv.field_size_limit(usual_limit)
 
 
 def _lines(file: Path, sep: str | None = None) -> Iterator[str]:
+    """Yield the lines without DOS's end-of-file mark, and trimmed if the delimiter is a space."""
     with file.open(encoding="utf-8-sig") as stream:
         for line in stream:
-            yield line.strip(" \n\x1a") + "\n" if sep == " " else line.rstrip("\x1a")
+            if sep == " ":
+                yield line.strip(" \n\x1a") + "\n"
+            else:
+                yield line.rstrip("\x1a")
 
 
-def _records(lines: Iterable[str], sep: str, **options: Any) -> Iterator[tuple[list[str], int]]:
-    """Each record's cells, and the number of its last line."""
-    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True, **options)
+def _records(
+    lines: Iterable[str], sep: str, quoting: _Quoting = csv.QUOTE_MINIMAL, strict: bool = False
+) -> Iterator[_Record]:
+    """Yield each record's cells, and the number of its last line."""
+    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True, quoting=quoting, strict=strict)
     return ((row, reader.line_num) for row in reader)
 
 
-def _delimiter(lines: Sequence[str], name: str) -> str:
-    """The one that cuts the most lines into the same number of cells."""
-    some, steadiness = [line.rstrip("\n") for line in lines if line.strip()], {}
-    bare = _QUOTED.sub("x", "\n".join(some)).split("\n")  # what is quoted has no say
+def _count_widths(lines: Iterable[str], sep: str) -> Counter[int]:
+    """Count the records that have each number of cells."""
+    return Counter(len(row) for row, _ in _records(lines, sep))
+
+
+def _guess_delimiter(lines: Sequence[str], file_name: str) -> str:
+    """Return the delimiter that cuts the most lines into the same number of cells.
+
+    Failing all, it is a space if that cuts every line alike, and otherwise a comma.
+    """
+    lines = [line.rstrip("\n") for line in lines if line.strip()]
+    unquoted = _QUOTED.sub("x", "\n".join(lines)).split("\n")  # what is quoted has no say
+    agreeing_lines = {}
     for sep in DELIMITERS:
-        widths = Counter(len(row) for row, _ in _records((f"{line}\n" for line in bare), sep))
+        widths = _count_widths((f"{line}\n" for line in unquoted), sep)
         width, count = widths.most_common(1)[0] if widths else (1, 0)
-        steadiness[sep] = count if width > 1 else 0
-    if any(steadiness.values()):
-        return max(steadiness, key=steadiness.__getitem__)
-    widths = Counter(len(row) for row, _ in _records([line.strip() for line in some], " "))
-    is_even = len(some) > 1 and len(set(map(len, some))) == 1 and len(some[0]) > 11
-    has_names = bool(some) and all(
-        re.match(r"\W?[^\W\d]\w{0,40}", word) for word in some[0].split()
-    )
-    if len(widths) == 1 and 1 not in widths and has_names:
-        return " "
-    is_aligned = sum(bool(re.search(r"\S  +\S", line)) for line in some) > len(some) / 2
-    if is_aligned or (is_even and re.search(r"\d{4}", some[0])):
+        agreeing_lines[sep] = count if width > 1 else 0
+    if any(agreeing_lines.values()):
+        return max(DELIMITERS, key=lambda sep: agreeing_lines[sep])
+    widths = _count_widths([line.strip() for line in lines], " ")
+    spaces_cut_alike = len(widths) == 1 and 1 not in widths
+    if spaces_cut_alike and all(re.match(r"\W?[^\W\d]\w{0,40}", word) for word in lines[0].split()):
+        return " "  # the first line holds names
+    if _looks_fixed_width(lines):
         raise SvyCausalError(
-            f"{name} looks like a fixed-width file. Pass its layout=, or for an IPUMS extract put "
-            "the .xml codebook beside it. If it has a delimiter, pass sep=."
+            f"{file_name} looks like a fixed-width file. Pass its layout=, or for an IPUMS extract "
+            "put the .xml codebook beside it. If it has a delimiter, pass sep=."
         )
-    return " " if len(widths) == 1 and 1 not in widths else ","
+    return " " if spaces_cut_alike else ","
+
+
+def _looks_fixed_width(lines: Sequence[str]) -> bool:
+    """Return whether most lines are padded with spaces, or all are equally long with digits."""
+    padded_lines = [line for line in lines if re.search(r"\S  +\S", line)]
+    if len(padded_lines) > len(lines) / 2:
+        return True
+    are_equally_long = len(lines) > 1 and len(set(map(len, lines))) == 1
+    return are_equally_long and len(lines[0]) > 11 and bool(re.search(r"\d{4}", lines[0]))
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Table:
-    """The data follows line `start`. `wanted` has the positions of the columns to read."""
+class _TextTable:
+    """How a table is laid out in a text file, and two ways to read its cells."""
 
-    source: Utf8
-    name: str
+    source: Utf8File
+    file_name: str
     sep: str
     header: Cells
     names: list[str]
-    wanted: dict[str, int]
-    start: int
-    is_padded: bool  # after its delimiters
-    quoting: int = csv.QUOTE_MINIMAL
+    wanted: dict[str, int]  # the position of each column to read
+    header_line: int  # the header's last, counted from 1, which the data follows
+    is_padded: bool  # with spaces after its delimiters
+    quoting: _Quoting = csv.QUOTE_MINIMAL
 
     @classmethod
-    def of(cls, source: Utf8, request: Request) -> _Table:
-        skipped, sep, name = (request.header or 1) - 1, request.sep, request.name
+    def detect(cls, source: Utf8File, request: Request) -> _TextTable:
+        """Find the delimiter and the header from the first lines, unless the request gives them."""
+        skipped = (request.header or 1) - 1
+        sep = request.sep
         lines = list(islice(_lines(source.path), skipped + ROWS_TO_INSPECT))
         if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0])):
-            sep, skipped = sep or declared[1], max(skipped, 1)
-        sep = sep or _delimiter(lines[skipped:], name)
+            sep = sep or declared[1]
+            skipped = max(skipped, 1)
+        sep = sep or _guess_delimiter(lines[skipped:], request.name)
         records = _records(islice(_lines(source.path, sep), skipped, None), sep)
-        first = list(islice((each for each in records if filled(each[0])), ROWS_TO_INSPECT))
-        if not first:
-            raise SvyCausalError(f"{name} has no data.")
-        header, start = first[0 if request.header else find_header([row for row, _ in first], name)]
-        names = column_names(header, name)
+        filled_records = ((row, line) for row, line in records if count_filled(row))
+        first_records = list(islice(filled_records, ROWS_TO_INSPECT))
+        if not first_records:
+            raise SvyCausalError(f"{request.name} has no data.")
+        if request.header:
+            header_index = 0
+        else:
+            header_index = find_header([row for row, _ in first_records], request.name)
+        header, header_line = first_records[header_index]
+        names = column_names(header, request.name)
         return cls(
             source=source,
-            name=name,
+            file_name=request.name,
             sep=sep,
             header=header,
             names=names,
-            start=skipped + start,
-            wanted={key: names.index(key) for key in request.chosen(names)},
+            header_line=skipped + header_line,
+            wanted={name: names.index(name) for name in request.columns_to_read(names)},
             is_padded=sep == " " or any(f'{sep} "' in line for line in lines),
         )
 
     @property
-    def needed(self) -> int:
-        return max(k + 1 for k, cell in enumerate(self.header) if cell.strip())
+    def named_width(self) -> int:
+        """The count of columns up to the last that has a name, which every row must reach."""
+        return max(position + 1 for position, cell in enumerate(self.header) if cell.strip())
 
-    def by_arrow(self) -> dict[str, Texts] | None:
-        if self.is_padded or self.source.line_feeds < self.start or not self.sep.isascii():
+    def read_with_arrow(self) -> dict[str, Texts] | None:
+        """Read the wanted columns quickly, or return None unless every line is one full row."""
+        if self.is_padded or self.source.line_feeds < self.header_line or not self.sep.isascii():
             return None
-        with self.source.path.open("rb") as stream:
-            if any(b"\r" in stream.readline()[:-2] for _ in range(self.start)):
-                return None
-            begin, size = stream.tell(), self.source.path.stat().st_size
-            stream.seek(max(begin, size - LAST_BYTES))
-            last = stream.readlines()[int(size - LAST_BYTES > begin) :][-ROWS_OF_NOTES:]
-        if not last or any(b"\r" in line[:-2] or b"\x1a" in line for line in last):
+        tail = self._read_tail()
+        if tail is None:
             return None
-        tail = [self._cells(line) for line in last]
-        end = body_end(tail, self.needed)
-        if any(line.count(b'"') % 2 for line in last[end:]):  # the end of a cell, and no note
+        tail_rows = [self._split_line(line) for line in tail.lines]
+        data_in_tail = count_data_rows(tail_rows, self.named_width)
+        notes = tail.lines[data_in_tail:]
+        if any(line.count(b'"') % 2 for line in notes):  # the end of a cell, and no note
             return None
-        count = (
-            self.source.line_feeds + (not last[-1].endswith(b"\n")) - self.start - len(last) + end
-        )
-        first = self.names[0]
+        row_count = self.source.line_feeds - self.header_line - len(notes)
+        if not tail.lines[-1].endswith(b"\n"):
+            row_count += 1
         try:
-            with pa.memory_map(str(self.source.path)) as mapped:
-                table = pa.csv.read_csv(
-                    pa.BufferReader(mapped.read_buffer()[begin : size - sum(map(len, last[end:]))]),
-                    pa.csv.ReadOptions(column_names=self.names, block_size=2**22),
-                    pa.csv.ParseOptions(delimiter=self.sep, ignore_empty_lines=False),
-                    pa.csv.ConvertOptions(
-                        column_types=dict.fromkeys(self.names, pa.string()),
-                        include_columns=list(dict.fromkeys([first, *self.wanted])),
-                        null_values=MISSING,
-                        strings_can_be_null=True,
-                        check_utf8=False,
-                    ),
-                )
+            table = self._parse_bytes(tail.data_start, tail.file_size - sum(map(len, notes)))
         except pa.ArrowInvalid:
             return None
-        if len(table) != count:  # a cell spans lines, perhaps through a stray quote
+        if len(table) != row_count:  # a cell spans lines, perhaps through a stray quote
             return None
-        report_left_out(tail[end:], self.name)
-        if others := self._not_data(table):
-            table = table.filter(~np.isin(np.arange(count), others))
-        return {key: table[key] for key in self.wanted}
+        report_left_out(tail_rows[data_in_tail:], self.file_name)
+        if not_data := self._rows_without_data(table):
+            table = table.filter(~np.isin(np.arange(row_count), not_data))
+        return {name: table[name] for name in self.wanted}
 
-    def _cells(self, line: bytes) -> list[str]:
-        return next(_records([line.decode().rstrip("\r\n")], self.sep))[0]
+    def _read_tail(self) -> _Tail | None:
+        """Return the last lines below the header, or None if there are none or they end oddly.
 
-    def _not_data(self, table: pa.Table) -> list[int]:
-        """The cells in hand narrow down the lines that could be blank or repeat the header."""
-        rows = np.arange(len(table))
-        for key in table.column_names:
-            cells = pc.ascii_trim(
-                table[key] if len(rows) == len(table) else table[key].take(rows), RULED
-            )
-            suspect = pc.or_(
-                pc.equal(cells, ""),
-                pc.equal(cells, self.header[self.names.index(key)].strip(RULED)),
-            )
-            if not len(rows := rows[suspect.fill_null(True).to_numpy()]):
-                return []
-        suspects = set(rows.tolist())
+        A lone carriage return, here or in the header, or an end-of-file mark would upset the count.
+        """
         with self.source.path.open("rb") as stream:
-            lines = enumerate(islice(stream, self.start, self.start + rows[-1] + 1))
+            if any(b"\r" in stream.readline()[:-2] for _ in range(self.header_line)):
+                return None
+            data_start = stream.tell()
+            file_size = self.source.path.stat().st_size
+            tail_start = max(data_start, file_size - TAIL_BYTES)
+            stream.seek(tail_start)
+            lines = stream.readlines()
+        if tail_start > data_start:  # the first may be only the end of a line
+            lines = lines[1:]
+        lines = lines[-ROWS_OF_NOTES:]
+        if not lines or any(b"\r" in line[:-2] or b"\x1a" in line for line in lines):
+            return None
+        return _Tail(lines, data_start, file_size)
+
+    def _parse_bytes(self, start: int, stop: int) -> pa.Table:
+        """Have Arrow read the first column and the wanted ones as text, between two offsets."""
+        with pa.memory_map(str(self.source.path)) as mapped:
+            return pa.csv.read_csv(
+                pa.BufferReader(mapped.read_buffer()[start:stop]),
+                pa.csv.ReadOptions(column_names=self.names, block_size=2**22),
+                pa.csv.ParseOptions(delimiter=self.sep, ignore_empty_lines=False),
+                pa.csv.ConvertOptions(
+                    column_types=dict.fromkeys(self.names, pa.string()),
+                    include_columns=list(dict.fromkeys([self.names[0], *self.wanted])),
+                    null_values=MISSING,
+                    strings_can_be_null=True,
+                    check_utf8=False,
+                ),
+            )
+
+    def _split_line(self, line: bytes) -> list[str]:
+        cells, _ = next(_records([line.decode().rstrip("\r\n")], self.sep))
+        return cells
+
+    def _rows_without_data(self, table: pa.Table) -> list[int]:
+        """Return the rows that are blank, ruled or the header again.
+
+        The columns in hand narrow down the suspects, whose whole lines are then read.
+        """
+        suspects = np.arange(len(table))
+        for name in table.column_names:
+            cells = table[name] if len(suspects) == len(table) else table[name].take(suspects)
+            cells = pc.ascii_trim(cells, RULE_CHARACTERS)
+            heading = self.header[self.names.index(name)].strip(RULE_CHARACTERS)
+            is_suspect = pc.or_(pc.equal(cells, ""), pc.equal(cells, heading))
+            suspects = suspects[is_suspect.fill_null(True).to_numpy()]
+            if len(suspects) == 0:
+                return []
+        suspect_set = set(suspects.tolist())
+        with self.source.path.open("rb") as stream:
+            lines = islice(stream, self.header_line, self.header_line + suspects[-1] + 1)
             return [
-                k
-                for k, line in lines
-                if k in suspects and not is_data(self._cells(line), self.header)
+                row
+                for row, line in enumerate(lines)
+                if row in suspect_set and not is_data(self._split_line(line), self.header)
             ]
 
-    def by_record(self) -> dict[str, Texts]:
-        chunks: dict[str, list[Texts]] = {key: [] for key in self.wanted}
-        rows, width = self._data_rows(), len(self.names)
+    def read_with_csv(self) -> dict[str, Texts]:
+        """Read the wanted columns record by record, which is slower but takes any file."""
+        chunks: dict[str, list[Texts]] = {name: [] for name in self.wanted}
+        rows = self._data_rows()
+        width = len(self.names)
         try:
-            while batch := [row + [""] * (width - len(row)) for row in islice(rows, BATCH)]:
-                for key, k in self.wanted.items():
-                    chunks[key].append(pa.array([row[k] for row in batch], pa.string()))
+            while batch := [
+                row + [""] * (width - len(row)) for row in islice(rows, ROWS_PER_BATCH)
+            ]:
+                for name, position in self.wanted.items():
+                    chunks[name].append(pa.array([row[position] for row in batch], pa.string()))
         except _StrayQuote:
             if self.sep != "\t":
                 raise
-            return replace(self, quoting=csv.QUOTE_NONE).by_record()  # as tabs are often written
-        return {key: pa.chunked_array(own, pa.string()) for key, own in chunks.items()}
+            # Text with tabs is often written without quoting.
+            return replace(self, quoting=csv.QUOTE_NONE).read_with_csv()
+        return {name: pa.chunked_array(arrays, pa.string()) for name, arrays in chunks.items()}
 
     def _data_rows(self) -> Iterator[list[str]]:
-        """The last few wait, as they may be notes."""
-        waiting: deque[tuple[list[str], int]] = deque()
-        width, needed, previous, lines = len(self.header), self.needed, 0, []
+        """Yield the rows of data. The last few wait until the end, as they may be notes."""
+        width = len(self.header)
+        named_width = self.named_width
 
-        def remembered() -> Iterator[str]:
-            for line in islice(_lines(self.source.path, self.sep), self.start, None):
-                lines.append(line)
+        def check_width(row: list[str], line: int) -> None:
+            if len(row) < named_width or count_filled(row[width:]):
+                raise SvyCausalError(
+                    f"Line {line} of {self.file_name} has {len(row)} cells, but the header has "
+                    f"{width}. Look there for a stray {self.sep!r} or quote, or pass sep= or "
+                    "header= if those were guessed wrongly."
+                )
+
+        waiting: deque[_Record] = deque()
+        for record in self._records_below_header():
+            waiting.append(record)
+            if len(waiting) > ROWS_OF_NOTES:
+                row, line = waiting.popleft()
+                if is_data(row, self.header):
+                    check_width(row, line)
+                    yield row
+        tail_rows = [row for row, _ in waiting]
+        data_in_tail = count_data_rows(tail_rows, named_width)
+        for row, line in islice(waiting, data_in_tail):
+            if is_data(row, self.header):
+                check_width(row, line)
+                yield row
+        report_left_out(tail_rows[data_in_tail:], self.file_name)
+
+    def _records_below_header(self) -> Iterator[_Record]:
+        """Yield each record's cells and the number of its first line, and refuse a stray quote."""
+        record_lines: list[str] = []
+
+        def remember_lines() -> Iterator[str]:
+            for line in islice(_lines(self.source.path, self.sep), self.header_line, None):
+                record_lines.append(line)
                 yield line
 
-        def checked(row: list[str], line: int) -> list[list[str]]:
-            if not is_data(row, self.header):
-                return []
-            if len(row) < needed or filled(row[width:]):
-                raise SvyCausalError(
-                    f"Line {line} of {self.name} has {len(row)} cells, but the header has {width}. "
-                    f"Look there for a stray {self.sep!r} or quote, or pass sep= or header= if "
-                    "those were "
-                    "guessed wrongly."
-                )
-            return [row]
-
-        for row, end in _records(remembered(), self.sep, quoting=self.quoting):
-            if len(lines) > 1:
+        first_line = self.header_line + 1
+        for row, lines_read in _records(remember_lines(), self.sep, self.quoting):
+            if len(record_lines) > 1:
                 try:
-                    list(_records(lines, self.sep, strict=True))
+                    list(_records(record_lines, self.sep, strict=True))
                 except csv.Error:
-                    line = self.start + previous + 1
                     raise _StrayQuote(
-                        f"Line {line} of {self.name} opens a quote that is not properly closed. "
-                        "Correct it."
+                        f"Line {first_line} of {self.file_name} opens a quote that is not properly "
+                        "closed. Correct it."
                     ) from None
-            lines.clear()
-            waiting.append((row, self.start + previous + 1))
-            previous = end
-            if len(waiting) > ROWS_OF_NOTES:
-                yield from checked(*waiting.popleft())
-        tail = [row for row, _ in waiting]
-        end = body_end(tail, needed)
-        yield from (row for each in islice(waiting, end) for row in checked(*each))
-        report_left_out(tail[end:], self.name)
+            record_lines.clear()
+            yield row, first_line
+            first_line = self.header_line + lines_read + 1
 
 
 class _StrayQuote(SvyCausalError):
