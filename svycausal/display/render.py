@@ -4,6 +4,7 @@ import html
 import re
 import textwrap
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 from svycausal.display.table import Grid, Text
@@ -11,174 +12,245 @@ from svycausal.display.table import Grid, Text
 WIDTH = 88
 _NARROWEST_LABEL = 18
 _WIDEST_TEXT = 30
+_COLUMN_GAP = "  "
 _LATEX_WIDTH = 70  # characters across a page of the article class
-_CAPTION = "text-align:left;caption-side:top"
-_RULES = "border-top:1px solid;border-bottom:1px solid"
+_CAPTION_CSS = "text-align:left;caption-side:top"
+_HEADING_CSS = "border-top:1px solid;border-bottom:1px solid"
 
 
 class Page(NamedTuple):
+    """A report whose every word and number is already text."""
+
     title: str
     facts: Sequence[tuple[str, str]]
     grids: Sequence[Grid]
     notes: Sequence[str]
 
 
+class _TextColumn(NamedTuple):
+    """A column of a plain-text table. Its heading and each cell are lines, all `width` long."""
+
+    heading: list[str]
+    cells: list[list[str]]
+    width: int
+
+
 def one_line(text: str) -> str:
+    """Replace each run of white space or control characters by one space, and trim the ends."""
     return " ".join(re.sub(r"[\x00-\x1f\x7f\ufffe\uffff]", " ", text).split())
 
 
 def _wrap(text: str, width: int, indent: str = "") -> list[str]:
-    return textwrap.wrap(
-        one_line(text), width, subsequent_indent=indent, break_on_hyphens=False
-    ) or [""]
+    """Wrap text into at least one line, with `indent` before all but the first."""
+    lines = textwrap.wrap(one_line(text), width, subsequent_indent=indent, break_on_hyphens=False)
+    return lines or [""]
+
+
+def _starred_columns(grid: Grid) -> list[bool]:
+    """Return whether each column has any stars."""
+    return [any(text.stars for text in column) for column in grid.columns]
 
 
 def to_text(page: Page) -> str:
+    """Write a page as plain text, wrapped to `WIDTH`."""
     margin = max((len(key) for key, _ in page.facts), default=0) + 2
-    facts = [
-        (f"{key}:" if k == 0 else "").ljust(margin) + line
-        for key, text in page.facts
-        for k, line in enumerate(_wrap(text, WIDTH - margin))
-    ]
+    facts = []
+    for key, text in page.facts:
+        first_line, *further_lines = _wrap(text, WIDTH - margin)
+        facts.append(f"{key}:".ljust(margin) + first_line)
+        facts += [" " * margin + line for line in further_lines]
     notes = [line for note in page.notes for line in _wrap(note, WIDTH, "  ")]
     blocks = [_wrap(page.title, WIDTH), facts, *map(_text_table, page.grids), notes]
     return "\n\n".join("\n".join(block) for block in blocks if any(block))
 
 
 def _text_table(grid: Grid) -> list[str]:
-    """Columns that do not fit continue in a further panel, as in R."""
-    labels = [("", grid.headers[0]), *(("  " * row[0].indented, row[0].body) for row in grid.rows)]
-    longest = max(len(indent + label) for indent, label in labels)
+    """Return a table's lines. Columns that do not fit continue in a further panel, as in R."""
+    labels = [Text(grid.headers[0]), *(row[0] for row in grid.rows)]
+    longest_label = max(len(_text_indent(label) + label.body) for label in labels)
     for heading_width in (_WIDEST_TEXT, 14, 10, 6):  # wrap the headings only as far as need be
         columns = [_text_column(grid, k, heading_width) for k in range(1, len(grid.headers))]
-        widths = [len(column[0][0]) for column in columns]
-        room = WIDTH - sum(widths) - 2 * len(widths)
-        if longest <= room:
+        room_for_labels = WIDTH - sum(len(_COLUMN_GAP) + column.width for column in columns)
+        if longest_label <= room_for_labels:
             break
-    label_width = max(min(longest, room if room >= _NARROWEST_LABEL else _WIDEST_TEXT), 3)
-    first = [
-        [
-            (indent + line).ljust(label_width)
-            for line in _wrap_label(label, label_width - len(indent))
-        ]
-        for indent, label in labels
-    ]
+    if room_for_labels < _NARROWEST_LABEL:  # too little, so the table goes into panels
+        room_for_labels = _WIDEST_TEXT
+    label_column = _label_column(labels, max(min(longest_label, room_for_labels), 3))
     lines = _wrap(grid.title, WIDTH) if grid.title else []
     while columns:
-        count = 1
-        while (
-            count < len(columns) and label_width + sum(widths[: count + 1]) + 2 * count + 2 <= WIDTH
-        ):
-            count += 1
-        sizes = [label_width, *widths[:count]]
-        for number, cells in enumerate(zip(first, *columns[:count])):
-            height = max(map(len, cells))
-            if number - 1 in (0, grid.rule_before):
-                lines.append("-" * (sum(sizes) + 2 * count))
-            # A wrapped heading ends on its last line; a wrapped row starts on its first.
-            padded = [
-                [""] * (height - len(c)) + c if number == 0 else c + [""] * height for c in cells
-            ]
-            for k in range(height):
-                lines.append("  ".join(c[k].ljust(size) for c, size in zip(padded, sizes)).rstrip())
-        columns, widths = columns[count:], widths[count:]
-        lines += [""] * bool(columns)
+        panel = [label_column, columns.pop(0)]
+        while columns and _panel_width([*panel, columns[0]]) <= WIDTH:
+            panel.append(columns.pop(0))
+        lines += _text_panel(panel, grid.rule_before)
+        if columns:
+            lines.append("")
     return lines
 
 
+def _panel_width(panel: Sequence[_TextColumn]) -> int:
+    return sum(column.width for column in panel) + len(_COLUMN_GAP) * (len(panel) - 1)
+
+
+def _text_panel(panel: Sequence[_TextColumn], rule_before: int | None) -> list[str]:
+    """Return the lines of columns side by side, with a rule below the headings and any footer's."""
+
+    def side_by_side(cells: Sequence[list[str]]) -> list[str]:
+        return [
+            _COLUMN_GAP.join(text.ljust(column.width) for text, column in zip(line, panel)).rstrip()
+            for line in zip_longest(*cells, fillvalue="")
+        ]
+
+    # A wrapped heading ends on its last line; a wrapped row starts on its first.
+    height = max(len(column.heading) for column in panel)
+    headings = [[""] * (height - len(column.heading)) + column.heading for column in panel]
+    lines = side_by_side(headings)
+    for row_index, cells in enumerate(zip(*(column.cells for column in panel))):
+        if row_index in (0, rule_before):
+            lines.append("-" * _panel_width(panel))
+        lines += side_by_side(cells)
+    return lines
+
+
+def _text_indent(label: Text) -> str:
+    return "  " if label.indented else ""
+
+
+def _label_column(labels: Sequence[Text], width: int) -> _TextColumn:
+    """Wrap the row labels, the first of which is their heading, to this width."""
+    wrapped = []
+    for label in labels:
+        indent = _text_indent(label)
+        lines = _wrap_label(label.body, width - len(indent))
+        wrapped.append([(indent + line).ljust(width) for line in lines])
+    heading, *cells = wrapped
+    return _TextColumn(heading, cells, width)
+
+
 def _wrap_label(label: str, width: int) -> list[str]:
-    """Break after a colon where that is enough."""
+    """Wrap a label, breaking after a colon where that is enough."""
     label = one_line(label)
-    cut = label.rfind(":", 0, width) + 1
-    if len(label) <= width or not cut or width < _NARROWEST_LABEL // 2:
+    colon = label.rfind(":", 0, width)
+    if len(label) <= width or colon < 0 or width < _NARROWEST_LABEL // 2:
         return _wrap(label, width, " ")
-    return [label[:cut], *(" " + line.lstrip() for line in _wrap_label(label[cut:], width - 1))]
+    further_lines = _wrap_label(label[colon + 1 :], width - 1)
+    return [label[: colon + 1], *(" " + line.lstrip() for line in further_lines)]
 
 
-def _text_column(grid: Grid, k: int, heading_width: int) -> list[list[str]]:
-    """The heading and cells of one column, each as lines of equal width."""
-    stars = max(len(row[k].stars) for row in grid.rows)
-    hanging = any(row[k].body.endswith(")") and row[k].numeric for row in grid.rows)
+def _text_column(grid: Grid, k: int, heading_width: int) -> _TextColumn:
+    """Wrap and align the heading and the cells of column `k`."""
+    texts = [row[k] for row in grid.rows]
+    # Stars and closing brackets hang in a margin, so that the digits line up.
+    margin = max(len(text.stars) for text in texts)
+    if any(text.numeric and text.body.endswith(")") for text in texts):
+        margin = max(margin, 1)
     cells = []
-    for row in grid.rows:
-        body, marks, numeric, *_ = row[k]
-        tail = marks.ljust(max(stars, hanging) - (numeric and body.endswith(")")))
-        cells.append([body + tail] if numeric else _wrap(body, _WIDEST_TEXT))
+    for text in texts:
+        if not text.numeric:
+            cells.append(_wrap(text.body, _WIDEST_TEXT))
+        elif text.body.endswith(")"):
+            cells.append([text.body + text.stars.ljust(margin - 1)])
+        else:
+            cells.append([text.body + text.stars.ljust(margin)])
     width = max(len(line) for cell in cells for line in cell)
     longest_word = max(map(len, grid.headers[k].split()), default=0)
     heading = _wrap(grid.headers[k], min(max(width, longest_word, heading_width), _WIDEST_TEXT))
     width = max(width, *map(len, heading))
-    align = str.rjust if grid.right[k] else str.ljust
-    return [[align(line, width) for line in cell] for cell in (heading, *cells)]
+    align = str.rjust if grid.right_aligned[k] else str.ljust
+    return _TextColumn(
+        heading=[align(line, width) for line in heading],
+        cells=[[align(line, width) for line in cell] for cell in cells],
+        width=width,
+    )
 
 
-def _markdown(text: str) -> str:
+def _escape_markdown(text: str) -> str:
+    """Escape whatever Markdown would take for markup, or for the start of a list."""
     escaped = re.sub(r"([\\`*_\[\]|~$^#!@{}])", r"\\\1", html.escape(one_line(text), quote=False))
     return re.sub(r"^(\d*)([-+=]|(?<=\d)[.)](?= ))", r"\1\\\2", escaped)
 
 
+def _markdown_cell(text: Text) -> str:
+    indent = "&emsp;" if text.indented else ""
+    body = html.escape(text.body) if text.numeric else _escape_markdown(text.body)
+    return indent + body + _escape_markdown(text.stars)
+
+
 def to_markdown(page: Page) -> str:
+    """Write a page as Markdown, with pipe tables."""
     from tabulate import tabulate
 
-    blocks = [f"**{_markdown(page.title)}**" if page.title else ""]
-    blocks.append("\n".join(f"- {_markdown(key)}: {_markdown(text)}" for key, text in page.facts))
+    blocks = []
+    if page.title:
+        blocks.append(f"**{_escape_markdown(page.title)}**")
+    facts = [f"- {_escape_markdown(key)}: {_escape_markdown(text)}" for key, text in page.facts]
+    blocks.append("\n".join(facts))
     for grid in page.grids:
-        rows = [
-            [
-                "&emsp;" * c.indented
-                + (html.escape(c.body) if c.numeric else _markdown(c.body))
-                + _markdown(c.stars)
-                for c in row
-            ]
-            for row in grid.rows
-        ]
-        align = ["right" if right else "left" for right in grid.right]
-        headers = [_markdown(header) for header in grid.headers]
-        blocks.append(_markdown(grid.title))
+        rows = [[_markdown_cell(text) for text in row] for row in grid.rows]
+        align = ["right" if is_right else "left" for is_right in grid.right_aligned]
+        headers = [_escape_markdown(header) for header in grid.headers]
+        blocks.append(_escape_markdown(grid.title))
         blocks.append(tabulate(rows, headers, "pipe", colalign=align, disable_numparse=True))
-    return "\n\n".join(filter(None, [*blocks, *map(_markdown, page.notes)])) + "\n"
+    blocks += map(_escape_markdown, page.notes)
+    return "\n\n".join(filter(None, blocks)) + "\n"
 
 
 def to_html(page: Page) -> str:
-    def cell(tag: str, content: str, right: bool, extra: str = "") -> str:
-        side = "right;white-space:nowrap" if right and tag == "td" else "right" if right else "left"
-        return f'<{tag} style="text-align:{side};padding:0.15em 0.6em;{extra}">{content}</{tag}>'
-
-    def content(text: Text, starred: bool) -> str:
-        stars = (
-            f'<span style="display:inline-block;width:1.4em;text-align:left">{text.stars}</span>'
-        )
-        return "&emsp;" * text.indented + html.escape(text.body) + (stars if starred else "")
-
+    """Write a page as a fragment of HTML that carries its own styles."""
     # The classes keep MathJax from reading a label's dollar signs as mathematics.
-    parts = ['<div class="svycausal tex2jax_ignore mathjax_ignore">']
+    lines = ['<div class="svycausal tex2jax_ignore mathjax_ignore">']
     if page.title:
-        parts.append(f"<p><strong>{html.escape(page.title)}</strong></p>")
+        lines.append(f"<p><strong>{html.escape(page.title)}</strong></p>")
     if page.facts:
         facts = (f"<em>{html.escape(key)}:</em> {html.escape(text)}" for key, text in page.facts)
-        parts.append(f"<p>{'<br>'.join(facts)}</p>")
+        lines.append(f"<p>{'<br>'.join(facts)}</p>")
     for grid in page.grids:
-        parts.append(
-            '<table style="border-collapse:collapse;border-bottom:1px solid;margin:1em 0">'
-        )
-        if grid.title:
-            parts.append(f'<caption style="{_CAPTION}">{html.escape(grid.title)}</caption>')
-        heads = "".join(cell("th", html.escape(h), r) for h, r in zip(grid.headers, grid.right))
-        parts.append(f'<thead><tr style="{_RULES}">{heads}</tr></thead><tbody>')
-        starred = [any(text.stars for text in column) for column in zip(*grid.rows)]
-        for number, row in enumerate(grid.rows):
-            rule = "border-top:1px solid" if number == grid.rule_before else ""
-            cells = (
-                cell("td", content(t, s), r, rule) for t, s, r in zip(row, starred, grid.right)
-            )
-            parts.append(f"<tr>{''.join(cells)}</tr>")
-        parts.append("</tbody></table>")
+        lines += _html_table(grid)
     if page.notes:
-        parts.append(f'<p style="font-size:90%">{"<br>".join(map(html.escape, page.notes))}</p>')
-    return "\n".join([*parts, "</div>\n"])
+        lines.append(f'<p style="font-size:90%">{"<br>".join(map(html.escape, page.notes))}</p>')
+    return "\n".join([*lines, "</div>\n"])
 
 
-_LATEX = {
+def _html_table(grid: Grid) -> list[str]:
+    """Return the lines of one table in HTML."""
+    lines = ['<table style="border-collapse:collapse;border-bottom:1px solid;margin:1em 0">']
+    if grid.title:
+        lines.append(f'<caption style="{_CAPTION_CSS}">{html.escape(grid.title)}</caption>')
+    headings = "".join(
+        _html_cell("th", html.escape(heading), is_right)
+        for heading, is_right in zip(grid.headers, grid.right_aligned)
+    )
+    lines.append(f'<thead><tr style="{_HEADING_CSS}">{headings}</tr></thead><tbody>')
+    starred = _starred_columns(grid)
+    for row_index, row in enumerate(grid.rows):
+        rule_css = "border-top:1px solid" if row_index == grid.rule_before else ""
+        cells = "".join(
+            _html_cell("td", _html_content(text, is_starred), is_right, rule_css)
+            for text, is_starred, is_right in zip(row, starred, grid.right_aligned)
+        )
+        lines.append(f"<tr>{cells}</tr>")
+    lines.append("</tbody></table>")
+    return lines
+
+
+def _html_cell(tag: str, content: str, is_right: bool, further_css: str = "") -> str:
+    """Return a th or td element. Numbers, which are aligned to the right, never wrap."""
+    css = "text-align:right;" if is_right else "text-align:left;"
+    if is_right and tag == "td":
+        css += "white-space:nowrap;"
+    return f'<{tag} style="{css}padding:0.15em 0.6em;{further_css}">{content}</{tag}>'
+
+
+def _html_content(text: Text, is_starred_column: bool) -> str:
+    """Return a cell's text. In a starred column each has a box for stars, so digits line up."""
+    indent = "&emsp;" if text.indented else ""
+    content = indent + html.escape(text.body)
+    if is_starred_column:
+        css = "display:inline-block;width:1.4em;text-align:left"
+        content += f'<span style="{css}">{text.stars}</span>'
+    return content
+
+
+_LATEX_ESCAPES = {
     **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
@@ -187,63 +259,83 @@ _LATEX = {
 }  # fmt: skip
 
 
-def _latex(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(c, c) for c in one_line(text)))
+def _escape_latex(text: str) -> str:
+    """Escape LaTeX's special characters, and keep hyphens from joining into a dash."""
+    escaped = "".join(_LATEX_ESCAPES.get(character, character) for character in one_line(text))
+    return re.sub("-(?=-)", "-{}", escaped)
 
 
 def _latex_cell(text: Text) -> str:
-    body = _latex(text.body)
+    """Return a cell with true minus signs, and with stars that take up no width."""
+    cell = _escape_latex(text.body)
     if text.numeric:
-        body = re.sub(r"(?<!e)-", "$-$", body)
-    return (
-        r"\quad " * text.indented + body + (rf"\rlap{{$^{{{text.stars}}}$}}" if text.stars else "")
-    )
+        cell = re.sub(r"(?<!e)-", "$-$", cell)
+    if text.indented:
+        cell = r"\quad " + cell
+    if text.stars:
+        cell += rf"\rlap{{$^{{{text.stars}}}$}}"
+    return cell
 
 
-def _is_wide(grid: Grid) -> bool:
-    columns = zip(grid.headers, zip(*grid.rows))
-    return (
-        sum(max(len(h), *(len(text.body) for text in column)) + 2 for h, column in columns)
-        > _LATEX_WIDTH
-    )
+def _longest_bodies(grid: Grid) -> list[int]:
+    """Return the length of the longest cell in each column."""
+    return [max(len(text.body) for text in column) for column in grid.columns]
+
+
+def _is_too_wide_for_latex(grid: Grid) -> bool:
+    widths = [
+        max(len(heading), longest) + 2
+        for heading, longest in zip(grid.headers, _longest_bodies(grid))
+    ]
+    return sum(widths) > _LATEX_WIDTH
 
 
 def _latex_headings(grid: Grid) -> list[str]:
-    """Stack the words of the headings in a table that would otherwise leave the page."""
-    widths = [max(len(text.body) for text in column) for column in zip(*grid.rows)]
+    """Return the headings, with their words stacked if the table would otherwise leave the page."""
+    is_too_wide = _is_too_wide_for_latex(grid)
     headings = []
-    for heading, width in zip(grid.headers, widths):
-        lines = (
-            textwrap.wrap(heading, max(width, 8), break_long_words=False) if _is_wide(grid) else []
-        )
-        stacked = r"\\".join(map(_latex, lines))
-        headings.append(rf"\shortstack[r]{{{stacked}}}" if len(lines) > 1 else _latex(heading))
+    for heading, width in zip(grid.headers, _longest_bodies(grid)):
+        lines = textwrap.wrap(heading, max(width, 8), break_long_words=False)
+        if is_too_wide and len(lines) > 1:
+            stacked = r"\\".join(map(_escape_latex, lines))
+            headings.append(rf"\shortstack[r]{{{stacked}}}")
+        else:
+            headings.append(_escape_latex(heading))
     return headings
 
 
+def _latex_table(grid: Grid) -> str:
+    """Return one table as a tabular, in small type if it is wide."""
+    column_spec = ""
+    for is_right, is_starred in zip(grid.right_aligned, _starred_columns(grid)):
+        column_spec += "r" if is_right else "l"
+        if is_starred:
+            column_spec += r"@{\hspace{1.8em}}"
+    lines = []
+    if grid.title:
+        lines.append(rf"\medskip\noindent {_escape_latex(grid.title)}\par\nopagebreak")
+    compact = r"\footnotesize\setlength{\tabcolsep}{3pt}" if _is_too_wide_for_latex(grid) else ""
+    lines += [rf"\smallskip\noindent{{{compact}\begin{{tabular}}{{{column_spec}}}", r"\toprule"]
+    lines += [" & ".join(_latex_headings(grid)) + r" \\", r"\midrule"]
+    for row_index, row in enumerate(grid.rows):
+        if row_index == grid.rule_before:
+            lines.append(r"\midrule")
+        line = " & ".join(map(_latex_cell, row)) + r" \\"
+        if row[0].body.startswith("("):  # which could be read as an argument of the rule above
+            line = "{}" + line
+        lines.append(line)
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}}\par\smallskip"])
+
+
 def to_latex(page: Page) -> str:
-    """Needs the booktabs package, and no float, so it can go inside the user's own."""
-    blocks = [rf"\noindent\textbf{{{_latex(page.title)}}}\par" if page.title else ""]
-    blocks.append(
-        "\n".join(rf"\noindent\textit{{{_latex(k)}:}} {_latex(t)}\par" for k, t in page.facts)
+    """Write a page as LaTeX that needs booktabs. It has no float, so can go inside the user's."""
+    title = rf"\noindent\textbf{{{_escape_latex(page.title)}}}\par" if page.title else ""
+    facts = "\n".join(
+        rf"\noindent\textit{{{_escape_latex(key)}:}} {_escape_latex(text)}\par"
+        for key, text in page.facts
     )
-    for grid in page.grids:
-        starred = [any(text.stars for text in column) for column in zip(*grid.rows)]
-        columns = "".join(
-            ("r" if right else "l") + (r"@{\hspace{1.8em}}" if stars else "")
-            for right, stars in zip(grid.right, starred)
-        )
-        lines = [rf"\medskip\noindent {_latex(grid.title)}\par\nopagebreak"] if grid.title else []
-        compact = r"\footnotesize\setlength{\tabcolsep}{3pt}" if _is_wide(grid) else ""
-        lines += [rf"\smallskip\noindent{{{compact}\begin{{tabular}}{{{columns}}}", r"\toprule"]
-        lines += [" & ".join(_latex_headings(grid)) + r" \\", r"\midrule"]
-        for number, row in enumerate(grid.rows):
-            lines += [r"\midrule"] * (number == grid.rule_before)
-            lines.append(
-                "{}" * row[0].body.startswith("(") + " & ".join(map(_latex_cell, row)) + r" \\"
-            )
-        blocks.append("\n".join([*lines, r"\bottomrule", r"\end{tabular}}\par\smallskip"]))
-    blocks.append(
-        "\n".join(rf"\noindent{{\footnotesize {_latex(note)}\par}}" for note in page.notes)
+    notes = "\n".join(
+        rf"\noindent{{\footnotesize {_escape_latex(note)}\par}}" for note in page.notes
     )
+    blocks = [title, facts, *map(_latex_table, page.grids), notes]
     return "\n\n".join(filter(None, blocks)) + "\n"

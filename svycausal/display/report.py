@@ -28,23 +28,25 @@ Stars = Sequence[float] | bool | None
 
 
 class Printable:
-    """Prints as text, shows as HTML in a notebook, and exports in a journal's wording.
+    """An object that prints as text, shows as HTML in a notebook, and exports for a journal.
 
-    The exports take the options of `summary`.
+    The exports use a journal's wording, and take the options of `summary`.
     """
 
     def _report(self) -> Report:
+        """Return the tables, facts and notes from which every format is written."""
         raise NotImplementedError
 
     @property
     def _codebook(self) -> Codebook:
+        """The labels that came with the data."""
         return self._report()._style.naming.codebook
 
     @checks_keywords
     def summary(
         self, *, digits: int | None = None, labels: Labels = None, stars: Stars = None
     ) -> Report:
-        """The printed tables, with these options kept for every format.
+        """Return the printed tables, with these options kept for every format.
 
         Parameters
         ----------
@@ -61,12 +63,13 @@ class Printable:
         if digits is not None:
             style = replace(style, digits=min(whole_number("digits", digits, 0), 17))
         if stars is not None:
-            style = replace(style, stars=_stars(stars))
+            style = replace(style, stars=_star_levels(stars))
         return replace(report, _style=style)
 
-    def _exported(
+    def _journal_page(
         self, digits: int | None, labels: Labels, stars: Stars, title: str | None = None
     ) -> render.Page:
+        """Return the page that the exports write, in a journal's wording."""
         report = self.summary(digits=digits, labels=labels, stars=stars)
         style = replace(report._style, naming=replace(report._style.naming, journal=True))
         if style.stars == R_STARS:  # whose dot would pass for a full stop
@@ -77,22 +80,22 @@ class Printable:
     def to_markdown(
         self, *, digits: int | None = None, labels: Labels = None, stars: Stars = None
     ) -> str:
-        """Markdown, as text. The options are those of `summary`."""
-        return render.to_markdown(self._exported(digits, labels, stars))
+        """Return Markdown, as text. The options are those of `summary`."""
+        return render.to_markdown(self._journal_page(digits, labels, stars))
 
     @checks_keywords
     def to_html(
         self, *, digits: int | None = None, labels: Labels = None, stars: Stars = None
     ) -> str:
-        """HTML, as text. The options are those of `summary`."""
-        return render.to_html(self._exported(digits, labels, stars))
+        """Return HTML, as text. The options are those of `summary`."""
+        return render.to_html(self._journal_page(digits, labels, stars))
 
     @checks_keywords
     def to_latex(
         self, *, digits: int | None = None, labels: Labels = None, stars: Stars = None
     ) -> str:
-        """LaTeX that needs booktabs, as text. The options are those of `summary`."""
-        return render.to_latex(self._exported(digits, labels, stars))
+        """Return LaTeX that needs booktabs, as text. The options are those of `summary`."""
+        return render.to_latex(self._journal_page(digits, labels, stars))
 
     @checks_keywords
     def to_docx(
@@ -118,10 +121,8 @@ class Printable:
         digits, labels, stars
             The options of `summary`.
         """
-        file, page = (
-            office.checked_path(path, ".docx"),
-            self._exported(digits, labels, stars, title),
-        )
+        file = office.checked_path(path, ".docx")
+        page = self._journal_page(digits, labels, stars, title)
         office.write_word(page, file, flag("append", append))
 
     @checks_keywords
@@ -148,20 +149,21 @@ class Printable:
         digits, labels, stars
             The options of `summary`.
         """
-        file, page = (
-            office.checked_path(path, ".xlsx"),
-            self._exported(digits, labels, stars, title),
-        )
+        file = office.checked_path(path, ".xlsx")
+        page = self._journal_page(digits, labels, stars, title)
         office.write_excel(page, file, flag("append", append))
 
     def to_frame(self) -> pd.DataFrame:
-        """The main table's numbers, unrounded."""
+        """Return the main table's numbers, unrounded."""
         report = self._report()
-        frame, naming = report._tables[0].frame.copy(), report._style.naming
-        return frame.rename(index=lambda label: naming(str(label))) if naming.given else frame
+        frame = report._tables[0].frame.copy()
+        naming = report._style.naming
+        if not naming.given:
+            return frame
+        return frame.rename(index=lambda label: naming.word_label(str(label)))
 
     def _labelled(self, ax: Axes, labels: Labels) -> Axes:
-        """The last step of every plot. With labels, it is worded as the exports are."""
+        """Word a plot, as the last step of drawing it. With labels, word it as the exports are."""
         naming = Naming(self._codebook).with_labels(labels)
         return plots.finish(ax, replace(naming, journal=bool(labels)))
 
@@ -186,41 +188,52 @@ class Report(Printable):
         return self
 
     def _page(self) -> render.Page:
-        style, naming = self._style, self._style.naming
-        starred = style.stars and any(table.has_stars for table in self._tables)
-        notes = [f"Significance: {style.legend}"] if starred else []
-        notes += dict.fromkeys(naming.sentence(_worded(n, naming.journal)) for n in self._notes)
+        """Word and format everything, ready to be written in any format."""
+        style = self._style
+        naming = style.naming
+        notes = []
+        if style.stars and any(table.has_stars for table in self._tables):
+            notes.append(f"Significance: {style.legend}")
+        worded = [naming.word_sentence(_note_text(note, naming.journal)) for note in self._notes]
+        notes += dict.fromkeys(worded)  # each once
         words = JOURNAL_WORDS if naming.journal else {}
-        facts = [(words.get(key, key), naming.sentence(text)) for key, text in self._facts]
+        facts = [(words.get(key, key), naming.word_sentence(text)) for key, text in self._facts]
         grids = [format_table(table, style) for table in self._tables if table.rows]
         return render.Page(self._title, facts, grids, notes)
 
 
 def styled(codebook: Codebook) -> Style:
+    """Return the default style, which takes its labels from this codebook."""
     return Style(naming=Naming(codebook))
 
 
-def _worded(note: str | Notice, for_journal: bool) -> str:
-    """A journal's reader has no use for advice on what to call."""
+def _note_text(note: str | Notice, for_journal: bool) -> str:
+    """Return a note as it is printed. A journal's reader has no use for advice on what to call."""
     if isinstance(note, str):
         return note
-    return ("" if note.level == "note" else "Warning: ") + note.text(advice=not for_journal)
+    text = note.text(advice=not for_journal)
+    return text if note.level == "note" else f"Warning: {text}"
 
 
 def reports_by_subgroup(parts: Mapping[str, Report]) -> Report:
-    """The same report for several subgroups, one below another."""
-    tables = [
-        replace(table, title=": ".join(filter(None, [label, table.title])))
-        for label, part in parts.items()
-        for table in part._tables
-    ]
-    frames = {label: part._tables[0].frame for label, part in parts.items()}
+    """Join the same report for several subgroups, one below another.
+
+    The first table's frame, which `to_frame` gives, holds the numbers of every subgroup.
+    """
+    tables = []
+    for subgroup, report in parts.items():
+        for table in report._tables:
+            title = ": ".join(filter(None, [subgroup, table.title]))
+            tables.append(replace(table, title=title))
+    frames = {subgroup: report._tables[0].frame for subgroup, report in parts.items()}
     tables[0] = replace(tables[0], frame=pd.concat(frames, names=["subgroup"]))
-    notes = dict.fromkeys(note for part in parts.values() for note in part._notes)
-    return replace(next(iter(parts.values())), _tables=tuple(tables), _notes=tuple(notes))
+    notes = dict.fromkeys(note for report in parts.values() for note in report._notes)
+    first_report = next(iter(parts.values()))
+    return replace(first_report, _tables=tuple(tables), _notes=tuple(notes))
 
 
-def _stars(stars: object) -> tuple[tuple[float, str], ...]:
+def _star_levels(stars: object) -> tuple[tuple[float, str], ...]:
+    """Turn the user's `stars=` into levels and their marks. The strictest has the most stars."""
     if isinstance(stars, bool):
         return R_STARS if stars else ()
     if not isinstance(stars, list | tuple):

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from statistics import median_low
 from typing import Any, Literal, NamedTuple
 
 import pandas as pd
@@ -35,15 +36,25 @@ JOURNAL_WORDS = {
     "Std. Error": "SE", "t value": "t", "Pr(>|t|)": "P value", "Equal: p": "P for equality",
     "Rows": "Observations", "df": "Degrees of freedom",
 }  # fmt: skip
-_NUMBERS = ("number", "bracketed", "lower", "upper")
-_WIDEST_SHARED = 11
-_FIXED = {"count": "{:,.0f}", "statistic": "{:.2f}", "ratio": "{:.3f}", "percent": "{:.1f}%"}
+_KINDS_SHARING_DECIMALS = ("number", "bracketed", "lower", "upper")
+_WIDEST_SHARED = 11  # characters in the longest number of a table that shares its decimals
+_MOST_DECIMALS = 7  # beyond which a number is in scientific notation
+_LARGEST_IN_FULL = 1e15  # from which it is too
+_FIXED_FORMATS = {
+    "count": "{:,.0f}",
+    "statistic": "{:.2f}",
+    "ratio": "{:.3f}",
+    "percent": "{:.1f}%",
+}
 
 
 class Cell(NamedTuple):
-    """A number shows the digits that its standard error `se` supports. `p` earns it stars."""
+    """A value in a table, and the `kind` of text that it becomes.
 
-    value: Any
+    A number shows the digits that its standard error `se` supports. `p` earns it stars.
+    """
+
+    value: Any  # by its kind: a number, a tuple of numbers, or any of the user's values
     kind: Kind = "number"
     se: float = math.nan
     p: float = math.nan
@@ -51,46 +62,59 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """Labelled rows of cells, with the `frame` that holds their numbers unrounded."""
+
     title: str
     headers: tuple[str | Label, ...]
     rows: tuple[tuple[str | Label, tuple[Cell, ...]], ...]
     frame: pd.DataFrame
-    corner: str = ""
-    rule_before: int | None = None
+    corner: str = ""  # the heading of the row labels
+    rule_before: int | None = None  # the first row of a footer, which is ruled off
 
     @classmethod
     def of(
         cls, title: str, frame: pd.DataFrame, kinds: Mapping[str, Kind] | Kind = "number"
     ) -> Table:
-        """A frame as it stands. `kinds` gives all columns' kind, or those that are no number."""
-        each = [kinds if isinstance(kinds, str) else kinds.get(name, "number") for name in frame]
+        """Make a table of a frame as it stands.
+
+        `kinds` gives the kind of all the columns, or of those that are no plain number.
+        """
+        column_kinds = [
+            kinds if isinstance(kinds, str) else kinds.get(name, "number") for name in frame
+        ]
         rows = tuple(
-            (str(label), tuple(map(Cell, values, each)))
+            (str(label), tuple(map(Cell, values, column_kinds)))
             for label, values in zip(frame.index, frame.itertuples(index=False))
         )
         return cls(title, tuple(map(str, frame.columns)), rows, frame, str(frame.index.name or ""))
 
     def without(self, header: str) -> Table:
-        shown = [k for k, own in enumerate(self.headers) if own != header]
-        rows = tuple((label, tuple(cells[k] for k in shown)) for label, cells in self.rows)
-        return replace(self, headers=tuple(self.headers[k] for k in shown), rows=rows)
+        """Return the table less the columns that have this header."""
+        kept = [k for k, heading in enumerate(self.headers) if heading != header]
+        rows = tuple((label, tuple(cells[k] for k in kept)) for label, cells in self.rows)
+        return replace(self, headers=tuple(self.headers[k] for k in kept), rows=rows)
 
     @property
     def has_stars(self) -> bool:
+        """Whether any cell has a p-value by which it could earn stars."""
         return any(not math.isnan(cell.p) for _, cells in self.rows for cell in cells)
 
 
 @dataclass(frozen=True)
 class Style:
+    """The user's choice of decimals, wording and stars."""
+
     digits: int | None = None
     naming: Naming = field(default_factory=Naming)
-    stars: tuple[tuple[float, str], ...] = R_STARS
+    stars: tuple[tuple[float, str], ...] = R_STARS  # each level and its mark, the strictest first
 
-    def star(self, p: float) -> str:
+    def stars_for(self, p: float) -> str:
+        """Return the mark of the strictest level that `p` is below, or "" if there is none."""
         return next((mark for level, mark in self.stars if p < level), "")
 
     @property
     def legend(self) -> str:
+        """The key to the stars."""
         return ", ".join(f"{mark} p < {level:g}" for level, mark in self.stars)
 
 
@@ -110,107 +134,152 @@ class Grid(NamedTuple):
     title: str
     headers: list[str]
     rows: list[list[Text]]
-    right: list[bool]
+    right_aligned: list[bool]
     rule_before: int | None
+
+    @property
+    def columns(self) -> list[tuple[Text, ...]]:
+        return list(zip(*self.rows))
 
 
 def format_table(table: Table, style: Style) -> Grid:
-    shared = style.digits if style.digits is not None else _shared_decimals(table)
-    columns = list(zip(*(cells for _, cells in table.rows)))
-    shown = [k for k, cells in enumerate(columns) if style.stars or cells[0].kind != "stars"]
-    name, words = style.naming, JOURNAL_WORDS if style.naming.journal else {}
-    labels = [
-        Text(
-            words.get(str(label), name(label))
-            if k >= (table.rule_before or math.inf)
-            else name(label),
-            indented=isinstance(label, Label) and label.level is not None,
-        )
-        for k, (label, _) in enumerate(table.rows)
-    ]
-    headers, texts, right = [name(table.corner)], [labels], [False]
-    for k in shown:
-        own, kind = [_format(cell, shared, style) for cell in columns[k]], columns[k][0].kind
-        if name.journal and kind == "upper":
-            limits = (f"{low.body} to {high.body}" for low, high in zip(texts[-1], own))
-            headers[-1], texts[-1] = "95% CI", [Text(each, numeric=True) for each in limits]
-        elif name.journal and kind == "stars":
-            texts[-1] = [text._replace(stars=mark.stars) for text, mark in zip(texts[-1], own)]
+    """Turn a table's cells into text.
+
+    For a journal, the two limits join in one column, and the stars join the column before them.
+    """
+    naming = style.naming
+    decimals = style.digits if style.digits is not None else _shared_decimals(table)
+    headers = [naming.word_label(table.corner)]
+    columns = [_row_labels(table, naming)]
+    right_aligned = [False]
+    for k, cells in enumerate(zip(*(cells for _, cells in table.rows))):
+        kind = cells[0].kind
+        if kind == "stars" and not style.stars:
+            continue
+        texts = [_format_cell(cell, decimals, style) for cell in cells]
+        if naming.journal and kind == "upper":
+            headers[-1] = "95% CI"
+            columns[-1] = [
+                Text(f"{lower.body} to {upper.body}", numeric=True)
+                for lower, upper in zip(columns[-1], texts)
+            ]
+        elif naming.journal and kind == "stars":
+            columns[-1] = [
+                text._replace(stars=mark.stars) for text, mark in zip(columns[-1], texts)
+            ]
         else:
-            heading = table.headers[k]
-            is_word = isinstance(heading, str) and heading in words and heading != "df"
-            headers.append(words[str(heading)] if is_word else name(heading))
-            texts.append(own)
-            right.append(any(cell.kind not in ("text", "stars") for cell in columns[k]))
-    rows = [list(row) for row in zip(*texts)]
-    return Grid(name.sentence(table.title), headers, rows, right, table.rule_before)
+            headers.append(_word_heading(table.headers[k], naming))
+            columns.append(texts)
+            right_aligned.append(any(cell.kind not in ("text", "stars") for cell in cells))
+    rows = [list(row) for row in zip(*columns)]
+    return Grid(naming.word_sentence(table.title), headers, rows, right_aligned, table.rule_before)
 
 
-def _decimals(cell: Cell) -> int:
-    """Three digits of the standard error, or else four of the number."""
+def _row_labels(table: Table, naming: Naming) -> list[Text]:
+    """Word the row labels, and indent levels. Only a footer takes a journal's standard words."""
+    footer_start = table.rule_before or len(table.rows)
+    texts = []
+    for k, (label, _) in enumerate(table.rows):
+        body = naming.word_label(label)
+        if naming.journal and k >= footer_start:
+            body = JOURNAL_WORDS.get(str(label), body)
+        is_level = isinstance(label, Label) and label.level is not None
+        texts.append(Text(body, indented=is_level))
+    return texts
+
+
+def _word_heading(heading: str | Label, naming: Naming) -> str:
+    """Word a column's heading. A journal has its own words for the standard ones, except "df"."""
+    if naming.journal and isinstance(heading, str) and heading in JOURNAL_WORDS and heading != "df":
+        return JOURNAL_WORDS[heading]
+    return naming.word_label(heading)
+
+
+def _decimals_to_show(value: float, digits: int) -> int:
+    """Return the decimals that show so many significant digits, which may be a negative count."""
+    return digits - 1 - math.floor(math.log10(abs(value)))
+
+
+def _wanted_decimals(cell: Cell) -> int:
+    """Return the decimals that show three digits of the standard error, or four of the number."""
     if math.isfinite(cell.se) and cell.se > 1e-10 * abs(cell.value):
-        return 2 - math.floor(math.log10(cell.se))
-    return 3 - math.floor(math.log10(abs(cell.value))) if cell.value else 0
+        return _decimals_to_show(cell.se, 3)
+    return _decimals_to_show(cell.value, 4) if cell.value else 0
 
 
 def _shared_decimals(table: Table) -> int | None:
-    """One count of decimals for the table, if its numbers are alike enough in size."""
-    cells = [c for _, row in table.rows for c in row if c.kind in _NUMBERS]
+    """Return one count of decimals for the table, if its numbers are alike enough in size."""
+    cells = [cell for _, row in table.rows for cell in row if cell.kind in _KINDS_SHARING_DECIMALS]
     cells = [cell for cell in cells if math.isfinite(cell.value)]
     if not cells:
         return None
-    wanted = sorted(_decimals(cell) for cell in cells)
-    with_se = sorted(_decimals(cell) for cell in cells if cell.se > 0)
     # One small value should not lengthen all the rest, but every standard error keeps two digits.
-    typical = (with_se or wanted)[(len(with_se or wanted) - 1) // 2]
-    decimals = max(typical, with_se[-1] - 1 if with_se else 0, 0)
+    if wanted := [_wanted_decimals(cell) for cell in cells if cell.se > 0]:
+        decimals = max(median_low(wanted), max(wanted) - 1, 0)
+    else:
+        decimals = max(median_low(map(_wanted_decimals, cells)), 0)
     largest = max(abs(cell.value) for cell in cells)
     fits = len(f"{largest:,.{decimals}f}") <= _WIDEST_SHARED or decimals == 0
-    return decimals if fits and decimals <= 7 and largest < 1e15 else None
+    if fits and decimals <= _MOST_DECIMALS and largest < _LARGEST_IN_FULL:
+        return decimals
+    return None
 
 
-def _format(cell: Cell, decimals: int | None, style: Style) -> Text:
-    value, kind = cell.value, cell.kind
+def _format_cell(cell: Cell, decimals: int | None, style: Style) -> Text:
+    """Turn a cell into text by its kind. Without `decimals`, each number chooses its own."""
+    value = cell.value
+    kind = cell.kind
     if kind == "text":
         return Text(str(value))
     if kind == "stars":
-        return Text("", style.star(cell.p), True)
+        return Text("", style.stars_for(cell.p), numeric=True)
     if kind == "interval":
-        low, high = (_format(Cell(end, se=cell.se), decimals, style).body for end in value)
-        return Text(f"({low} to {high})", "", True)
+        low, high = (_format_cell(Cell(end, se=cell.se), decimals, style).body for end in value)
+        return Text(f"({low} to {high})", numeric=True)
     if kind in ("mean_sd", "quartiles", "count_percent"):
-        return Text(_summary(cell, style.digits), "", True)
+        return Text(_format_summary(cell, style.digits), numeric=True)
     if math.isnan(value):
         body = "NA"
     elif kind == "p":
         body = "<0.0001" if value < 1e-4 else f"{value:.4f}"
-    elif kind in _FIXED:
-        body = _FIXED[kind].format(value) if abs(value) < 1e15 else f"{value:.3g}"
+    elif kind not in _FIXED_FORMATS:
+        body = _format_number(value, decimals, cell.se)
+    elif abs(value) < _LARGEST_IN_FULL:
+        body = _FIXED_FORMATS[kind].format(value)
     else:
-        body = number(value, decimals, cell)
-    if re.fullmatch(r"-0\.?0*%?", body):
+        body = f"{value:.3g}"
+    if re.fullmatch(r"-0\.?0*%?", body):  # what rounds to zero has no sign
         body = body[1:]
-    return Text(
-        f"({body})" if kind == "bracketed" else body, style.star(cell.p), True, float(value)
-    )
+    if kind == "bracketed":
+        body = f"({body})"
+    return Text(body, style.stars_for(cell.p), numeric=True, value=float(value))
 
 
-def _summary(cell: Cell, digits: int | None) -> str:
-    """A cell of Table 1. Its `se` is the variable's SD, of which three digits are shown."""
+def _format_summary(cell: Cell, digits: int | None) -> str:
+    """Format a cell of Table 1. Its `se` is the variable's SD, of which three digits are shown."""
     if cell.kind == "count_percent":
         count, percent = cell.value
-        return f"{count:,.0f} ({number(percent, 1 if digits is None else digits)})"
+        return f"{count:,.0f} ({_format_number(percent, 1 if digits is None else digits)})"
     if digits is None and cell.se > 0:
-        digits = max(2 - math.floor(math.log10(cell.se)), 0)
-    first, *rest = (number(value, None if (digits or 0) > 7 else digits) for value in cell.value)
-    return f"{first} ({rest[0]})" if cell.kind == "mean_sd" else f"{first} [{rest[0]}, {rest[1]}]"
+        digits = max(_decimals_to_show(cell.se, 3), 0)
+    if digits is not None and digits > _MOST_DECIMALS:
+        digits = None
+    numbers = [_format_number(value, digits) for value in cell.value]
+    if cell.kind == "mean_sd":
+        mean, sd = numbers
+        return f"{mean} ({sd})"
+    median, lower, upper = numbers
+    return f"{median} [{lower}, {upper}]"
 
 
-def number(value: float, decimals: int | None = None, cell: Cell | None = None) -> str:
-    if not math.isfinite(value):
-        return "NA" if math.isnan(value) else f"{value}".replace("inf", "Inf")
+def _format_number(value: float, decimals: int | None, se: float = math.nan) -> str:
+    """Format a number with these decimals, or else with those that it and its `se` call for."""
+    if math.isnan(value):
+        return "NA"
+    if math.isinf(value):
+        return "Inf" if value > 0 else "-Inf"
     if decimals is None:
-        decimals = max(_decimals(cell or Cell(value)), 0)
-        if decimals > 7 or abs(value) >= 1e15:
+        decimals = max(_wanted_decimals(Cell(value, se=se)), 0)
+        if decimals > _MOST_DECIMALS or abs(value) >= _LARGEST_IN_FULL:
             return f"{value:.3e}"
     return f"{value:,.{decimals}f}"
