@@ -4,6 +4,7 @@ from svycausal import SurveyDesign, datasets, svy_ipw
 
 
 def main() -> None:
+    """Print the weighted difference in high cholesterol between women and men in NHANES."""
     design = SurveyDesign(
         datasets.nhanes(), weights="WTMEC2YR", strata="SDMVSTRA", clusters="SDMVPSU"
     )

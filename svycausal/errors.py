@@ -42,7 +42,8 @@ def warn(message: str) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, SvyCausalWarning, stacklevel=level)
 
 
@@ -68,24 +69,35 @@ class Notice:
     where: str = ""  # the subgroups or imputations that it applies to
 
     def text(self, *, advice: bool = True) -> str:
-        shown = {k: listing(v, 6) if isinstance(v, list) else v for k, v in self.values.items()}
-        parts = [self.cause.format(**shown), self.advice if advice else ""]
-        return (f"{self.where}: " if self.where else "") + " ".join(filter(None, parts))
+        """Return the message: where it applies, its cause and, if asked for, the advice."""
+        shown = {
+            name: listing(value, 6) if isinstance(value, list) else value
+            for name, value in self.values.items()
+        }
+        sentences = [self.cause.format(**shown)]
+        if advice:
+            sentences.append(self.advice)
+        message = " ".join(filter(None, sentences))
+        return f"{self.where}: {message}" if self.where else message
 
     def emit(self) -> None:
+        """Raise this as a Python warning, if its level is "warning"."""
         if self.level == "warning":
             warn(self.text())
 
 
-def warning(cause: str, advice: str = "", **values: Any) -> Notice:
+def warning(cause: str, advice: str = "", **values: object) -> Notice:
+    """Return a notice that is raised as a warning, and printed with the result."""
     return Notice("warning", cause, advice, values)
 
 
-def caution(cause: str, advice: str = "", **values: Any) -> Notice:
+def caution(cause: str, advice: str = "", **values: object) -> Notice:
+    """Return a notice that is printed with the result as a warning, but not raised."""
     return Notice("caution", cause, advice, values)
 
 
-def note(cause: str, advice: str = "", **values: Any) -> Notice:
+def note(cause: str, advice: str = "", **values: object) -> Notice:
+    """Return a notice that is only printed with the result."""
     return Notice("note", cause, advice, values)
 
 
@@ -97,11 +109,14 @@ def listing(items: Iterable[object], most: int = 10) -> str:
 
 
 def counted(count: float | np.number, noun: str, plural: str | None = None) -> str:
-    return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"
+    """Return a count with its noun, as in "1 row" or "2,000 rows"."""
+    if count != 1:
+        noun = plural or noun + "s"
+    return f"{count:,.0f} {noun}"
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """A sentence with the nearest known name, or with the known names if none is near."""
+    """Return a sentence with the nearest known name, or with the known names if none is near."""
     by_lower = {str(item).lower(): item for item in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
     if close:
@@ -110,18 +125,19 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 
 def spelling_hint(name: object, known: Iterable[object], shortest: int = 5) -> str:
-    """The choice that `name` is a slip of the keyboard for, as a sentence, or nothing.
+    """Return a sentence with the choice that `name` is a slip of the keyboard for, or nothing.
 
     Only a slip counts, since a merely similar word is another model: log is not logit, clogit
-    is not logit, and Stata's ATET is not the ATE.
+    is not logit, and Stata's ATET is not the ATE. A name of fewer than `shortest` letters gets no
+    hint.
     """
     typed = str(name).lower()
     for choice in known:
         word = str(choice).lower()
-        swapped = sorted(typed) == sorted(word)
-        alike = len(typed) >= 5 and abs(len(typed) - len(word)) <= 2
+        has_same_letters = sorted(typed) == sorted(word)
+        has_like_length = len(typed) >= 5 and abs(len(typed) - len(word)) <= 2
         similarity = difflib.SequenceMatcher(None, typed[:100], word).ratio()
-        is_slip = (swapped and similarity > 0.6) or (alike and similarity >= 0.8)
+        is_slip = (has_same_letters and similarity > 0.6) or (has_like_length and similarity >= 0.8)
         if len(typed) >= shortest and typed[0] == word[0] and is_slip:
             return f" Did you mean {choice!r}?"
     return ""
@@ -129,11 +145,12 @@ def spelling_hint(name: object, known: Iterable[object], shortest: int = 5) -> s
 
 def choose(option: str, value: object, choices: Sequence[T]) -> T:
     """Return the choice that `value` names, in any letter case."""
-    if isinstance(value, str | numbers.Real) or getattr(value, "ndim", None) == 0:
+    is_scalar = isinstance(value, str | numbers.Real) or getattr(value, "ndim", None) == 0
+    if is_scalar:
         for choice in choices:
-            if value == choice or (
-                isinstance(choice, str) and str(value).lower() == choice.lower()
-            ):
+            if value == choice:
+                return choice
+            if isinstance(choice, str) and str(value).lower() == choice.lower():
                 return choice
     hint = spelling_hint(value, choices)
     raise SvyCausalError(
@@ -142,10 +159,12 @@ def choose(option: str, value: object, choices: Sequence[T]) -> T:
 
 
 def flag(option: str, value: object) -> bool:
+    """Return `value` as a Boolean, if it equals True or False."""
     return choose(option, value, (True, False))
 
 
 def whole_number(option: str, value: object, least: int = 1) -> int:
+    """Return `value` if it is an integer, and no less than `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise SvyCausalError(f"{option}={value!r} must be a whole number, at least {least}.")
     return int(value)
@@ -164,25 +183,30 @@ def number_between(option: str, value: object, low: float = 0, high: float = flo
 
 
 def checks_keywords(function: Callable[P, T]) -> Callable[P, T]:
-    """Answer a misspelt keyword with the nearest real one."""
+    """Make a function answer a misspelt keyword with the nearest real one.
+
+    Given too many arguments by position, it lists its options.
+    """
     parameters = inspect.signature(function).parameters
     known = [name for name in parameters if name not in ("self", "cls")]
-    named = [name for name, each in parameters.items() if each.kind is each.KEYWORD_ONLY]
-    owner = function.__qualname__.removesuffix(".__init__").removeprefix("Printable.")
+    positional = [
+        parameter for parameter in parameters.values() if parameter.kind != parameter.KEYWORD_ONLY
+    ]
+    shown_name = function.__qualname__.removesuffix(".__init__").removeprefix("Printable.")
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
-        if len(args) > len(parameters) - len(named):
-            gives_text = owner.startswith("to_") and "path" not in known
-            advice = " It returns text, for you to write to a file." * gives_text
+        if len(args) > len(positional):
+            returns_text = shown_name.startswith("to_") and "path" not in known
+            advice = " It returns text, for you to write to a file." if returns_text else ""
             raise UnknownArgumentError(
-                f"{owner}() takes fewer arguments by position. Its options are "
+                f"{shown_name}() takes fewer arguments by position. Its options are "
                 f"{listing(known, 20)}.{advice}"
             )
         for name in kwargs:
             if name not in known:
                 raise UnknownArgumentError(
-                    f"{owner}() has no argument {name!r}. {suggestion(name, known)}"
+                    f"{shown_name}() has no argument {name!r}. {suggestion(name, known)}"
                 )
         return function(*args, **kwargs)
 
@@ -190,6 +214,7 @@ def checks_keywords(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def import_extra(module: str, extra: str, package: str = "") -> ModuleType:
+    """Import an optional module, or raise with the name of the `package` to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

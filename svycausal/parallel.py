@@ -1,5 +1,6 @@
 """Repeated work: spread over joblib's workers, with a progress bar when it lasts."""
 
+import math
 import sys
 from collections.abc import Callable, Iterable
 from typing import TypeVar
@@ -14,7 +15,7 @@ BATCHES_PER_WORKER = 4
 
 def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
     """Show a bar on a terminal or in a notebook once the loop has run for a while."""
-    if not (_in_notebook() or (sys.stderr is not None and sys.stderr.isatty())):
+    if not (_in_notebook() or _on_terminal()):
         return items
     from tqdm import tqdm  # the text bar, since the notebook one needs ipywidgets
 
@@ -22,28 +23,35 @@ def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterab
 
 
 def repeat(task: Callable[[int], T], count: int, label: str, n_jobs: int | None) -> list[T]:
-    """`[task(0), ..., task(count - 1)]`. A task depends on its number alone, not on its worker."""
+    """Return `[task(0), ..., task(count - 1)]`, computed by `n_jobs` workers.
+
+    A task depends on its number alone, not on its worker. `label` names the progress bar.
+    """
     workers = worker_count(n_jobs)
     if workers == 1:
         return [task(number) for number in progress(range(count), label)]
     from joblib import Parallel, delayed
 
     # Few large batches, because each one carries the data to its worker.
-    size = -(-count // (workers * BATCHES_PER_WORKER))
-    batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
+    batch_size = math.ceil(count / (workers * BATCHES_PER_WORKER))
+    batches = [
+        range(start, min(start + batch_size, count)) for start in range(0, count, batch_size)
+    ]
     try:
         pool = Parallel(workers, return_as="generator")
     except ValueError:  # the multiprocessing backend, which cannot send closures either
         pool = Parallel(workers, backend="loky", return_as="generator")
-    finished = pool(delayed(_run)(task, batch) for batch in batches)
-    return list(progress((value for batch in finished for value in batch), label, count))
+    finished_batches = pool(delayed(_run_batch)(task, batch) for batch in batches)
+    values = (value for batch in finished_batches for value in batch)
+    return list(progress(values, label, count))
 
 
-def _run(task: Callable[[int], T], numbers: range) -> list[T]:
+def _run_batch(task: Callable[[int], T], numbers: range) -> list[T]:
     return [task(number) for number in numbers]
 
 
 def worker_count(n_jobs: int | None) -> int:
+    """Return the count of workers that `n_jobs` means. None defers to joblib's configuration."""
     if n_jobs is None and "joblib" not in sys.modules:
         return 1  # nobody can have configured a backend
     if n_jobs is not None and (not hasattr(n_jobs, "__index__") or n_jobs == 0):
@@ -53,6 +61,11 @@ def worker_count(n_jobs: int | None) -> int:
     return effective_n_jobs(n_jobs)
 
 
+def _on_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
 def _in_notebook() -> bool:
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel")
+    if "IPython" not in sys.modules:
+        return False
+    return hasattr(sys.modules["IPython"].get_ipython(), "kernel")

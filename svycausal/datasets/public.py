@@ -8,7 +8,7 @@ from svycausal.errors import choose
 
 
 def path(name: str) -> Path:
-    """Where a bundled survey's file is, to try `read_survey` on it.
+    """Return the path of a bundled survey's file, to try `read_survey` on it.
 
     Parameters
     ----------
@@ -21,11 +21,12 @@ def path(name: str) -> Path:
 
 
 def _load(name: str) -> pd.DataFrame:
+    """Read a bundled file. A school's code, cds, stays text to keep its leading zeros."""
     return pd.read_csv(path(name), dtype={"cds": str})
 
 
 def nhanes() -> pd.DataFrame:
-    """High cholesterol in NHANES 2009-2010: 8,591 people in 15 strata and 31 PSUs.
+    """Load data on high cholesterol in NHANES 2009-2010: 8,591 people in 15 strata and 31 PSUs.
 
     The design is in SDMVSTRA, SDMVPSU and WTMEC2YR. HI_CHOL is 1 for total cholesterol over
     240 mg/dl; race is 1 Hispanic, 2 non-Hispanic white, 3 non-Hispanic black, 4 other; RIAGENDR is
@@ -39,7 +40,7 @@ def nhanes() -> pd.DataFrame:
 
 
 def nhanes2(replicates: bool = False) -> pd.DataFrame:
-    """An extract of NHANES II (1976-1980): 10,337 adults in 31 strata of 2 PSUs.
+    """Load an extract of NHANES II (1976-1980): 10,337 adults in 31 strata of 2 PSUs.
 
     The design is in stratid, psuid and finalwgt. race is 1 white, 2 black, 3 other; region is 1 to
     4; diabetes, highbp and highlead are 0/1; zinc is in micrograms per decilitre of serum. With
@@ -55,7 +56,7 @@ def nhanes2(replicates: bool = False) -> pd.DataFrame:
 
 
 def api(sample: str = "strat") -> pd.DataFrame:
-    """Samples of California schools, with their Academic Performance Index for 1999 and 2000.
+    """Load a sample of California schools, with their Academic Performance Index in 1999 and 2000.
 
     "srs" is a simple random sample, and "strat" is stratified by stype. "clus1" samples
     districts (dnum), and "clus2" samples districts and then schools (snum). pw is the weight;
@@ -65,14 +66,12 @@ def api(sample: str = "strat") -> pd.DataFrame:
     Services, as Thomas Lumley's R package survey 4.1-1 ships them. Terms: published state school
     statistics; the package that the samples come from is under the GPL, version 2 or later.
     """
-    return _load(
-        "api"
-        + choose("sample", str(sample).removeprefix("api"), ("strat", "srs", "clus1", "clus2"))
-    )
+    sample = choose("sample", str(sample).removeprefix("api"), ("strat", "srs", "clus1", "clus2"))
+    return _load(f"api{sample}")
 
 
 def card() -> pd.DataFrame:
-    """Wages of 3,010 men in 1976, from the National Longitudinal Survey of Young Men.
+    """Load the wages of 3,010 men in 1976, from the National Longitudinal Survey of Young Men.
 
     weight is the sampling weight; the strata and PSUs are not in the file. wage is in cents an
     hour and lwage is its log; educ and exper are in years; black, south and smsa are 0/1.

@@ -8,10 +8,11 @@ from svycausal.errors import whole_number
 
 OCCUPATIONS = ("analyst", "programmer", "engineer", "scientist")
 DEGREES = ("bachelor", "master", "doctorate")
+SECTORS = ("services", "retail", "industry", "public")
 
 
 def simulated_it_salaries(n: int = 6000, *, gap: float = 3500.0, seed: int = 0) -> pd.DataFrame:
-    """A SIMULATED survey of IT workers, in which men earn `gap` dollars more than like women.
+    """Make a SIMULATED survey of IT workers, in which men earn `gap` dollars more than like women.
 
     Men also have more experience, hours and supervisory work, so the raw gap is wider. Women
     and holders of doctorates are oversampled. The design is in stratum, psu and weight.
@@ -23,17 +24,18 @@ def simulated_it_salaries(n: int = 6000, *, gap: float = 3500.0, seed: int = 0) 
     (100, 10)
     """
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    size = 8 * whole_number("n", n)
+    size = 8 * whole_number("n", n)  # of the population, from which n are drawn
     psu = rng.integers(120, size=size)
     occupation = rng.choice(4, size, p=[0.3, 0.2, 0.35, 0.15])
     degree = rng.choice(3, size, p=[0.68, 0.27, 0.05])
     experience = np.minimum(rng.gamma(3, 4, size), 40).round()
     hours = (rng.normal(44, 5, size) + rng.normal(0, 1, 120)[psu]).clip(35, 70).round()
     supervisor = rng.random(size) < expit(-2 + 0.08 * experience)
-    maleness = (
-        0.3 + 0.05 * experience + 0.06 * (hours - 44) + 0.3 * supervisor + 0.4 * (occupation == 2)
+    is_engineer = occupation == OCCUPATIONS.index("engineer")
+    log_odds_male = (
+        0.3 + 0.05 * experience + 0.06 * (hours - 44) + 0.3 * supervisor + 0.4 * is_engineer
     )
-    male = rng.random(size) < expit(maleness)
+    male = rng.random(size) < expit(log_odds_male)
     salary = (
         np.array([42_000, 41_000, 50_000, 43_000])[occupation]
         + np.array([0, 8_000, 15_000])[degree]
@@ -45,8 +47,11 @@ def simulated_it_salaries(n: int = 6000, *, gap: float = 3500.0, seed: int = 0) 
         + rng.normal(0, 2_000, 120)[psu]
         + rng.normal(0, 9_000, size)
     )
-    rate = np.where(male, 1.0, 1.6) * np.array([1, 1.3, 3])[degree] * (1 + 0.25 * (psu // 6 % 3))
-    drawn = np.flatnonzero(rng.random(size) < rate / rate.max())[:n]
+    stratum = psu // 6
+    sampling_rate = (
+        np.where(male, 1.0, 1.6) * np.array([1, 1.3, 3])[degree] * (1 + 0.25 * (stratum % 3))
+    )
+    drawn = np.flatnonzero(rng.random(size) < sampling_rate / sampling_rate.max())[:n]
     population = pd.DataFrame(
         {
             "salary": salary.round(-2),
@@ -56,9 +61,9 @@ def simulated_it_salaries(n: int = 6000, *, gap: float = 3500.0, seed: int = 0) 
             "experience": experience,
             "hours": hours,
             "supervisor": supervisor.astype(int),
-            "stratum": psu // 6 + 1,
+            "stratum": stratum + 1,
             "psu": psu % 6 + 1,
-            "weight": (250 / rate).round(2),
+            "weight": (250 / sampling_rate).round(2),
         }
     )
     sample = population.take(drawn).reset_index(drop=True)
@@ -67,7 +72,7 @@ def simulated_it_salaries(n: int = 6000, *, gap: float = 3500.0, seed: int = 0) 
 
 
 def simulated_cps(n: int = 20_000, *, seed: int = 0) -> pd.DataFrame:
-    """SIMULATED earnings like the CPS's, with 29% of `lnwage` copied from a donor.
+    """Make SIMULATED earnings like the CPS's, with 29% of `lnwage` copied from a donor.
 
     The donor is a random respondent with the same female, age6 and educ3; `imputed` marks the
     rows, and `true_lnwage` is what they earn. True log wages rise 0.2 with union, 0.09 for each
@@ -79,33 +84,38 @@ def simulated_cps(n: int = 20_000, *, seed: int = 0) -> pd.DataFrame:
     >>> datasets.simulated_cps(500).shape
     (500, 13)
     """
-    rng, n = np.random.default_rng(whole_number("seed", seed, 0)), whole_number("n", n)
-    age, female = rng.integers(18, 70, n), rng.integers(2, size=n)
-    educ = (rng.normal(13.5, 2.7, n)).round().clip(8, 20).astype(int)
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    n = whole_number("n", n)
+    age = rng.integers(18, 70, n)
+    female = rng.integers(2, size=n)
+    educ = rng.normal(13.5, 2.7, n).round().clip(8, 20).astype(int)
     sector = rng.choice(4, n, p=[0.45, 0.2, 0.2, 0.15])
-    union = rng.random(n) < expit(
-        -2.3 + 0.015 * (age - 40) + 1.5 * (sector == 3) + 0.6 * (sector == 2)
-    )
+    is_public = sector == SECTORS.index("public")
+    is_industry = sector == SECTORS.index("industry")
+    union = rng.random(n) < expit(-2.3 + 0.015 * (age - 40) + 1.5 * is_public + 0.6 * is_industry)
     foreign = rng.random(n) < expit(-1.8 - 0.1 * (educ - 13))
-    wage = (
+    log_wage = (
         0.4
         + 0.09 * educ
         + 0.05 * age
         - 0.0005 * age**2
-        + 0.2 * (union * 1 - female)
+        + 0.2 * (union.astype(int) - female)
         - 0.12 * foreign
     )
-    wage += np.array([0, -0.15, 0.12, 0.05])[sector] + rng.normal(0, 0.42, n)
+    log_wage += np.array([0, -0.15, 0.12, 0.05])[sector] + rng.normal(0, 0.42, n)
     age6 = np.digitize(age, [18, 25, 35, 55, 65]) + 1
     educ3 = np.digitize(educ, [12, 16]) + 1
-    silent = rng.random(n) < expit(-0.95 + 0.04 * (educ - 13) + 0.01 * (age - 43) + 0.2 * foreign)
+    log_odds_nonresponse = -0.95 + 0.04 * (educ - 13) + 0.01 * (age - 43) + 0.2 * foreign
+    is_nonrespondent = rng.random(n) < expit(log_odds_nonresponse)
+    # A hot deck: each nonrespondent takes the wage of a respondent in the same cell, if it has one.
     cell = female + 2 * age6 + 14 * educ3
-    reported = wage.copy()
+    reported = log_wage.copy()
     imputed = np.zeros(n, dtype=int)
-    for code in np.intersect1d(cell[silent], cell[~silent]):
-        takers = silent & (cell == code)
-        reported[takers] = rng.choice(wage[~silent & (cell == code)], takers.sum())
-        imputed[takers] = 1
+    for code in np.intersect1d(cell[is_nonrespondent], cell[~is_nonrespondent]):
+        recipients = is_nonrespondent & (cell == code)
+        donors = ~is_nonrespondent & (cell == code)
+        reported[recipients] = rng.choice(log_wage[donors], recipients.sum())
+        imputed[recipients] = 1
     sample = pd.DataFrame(
         {
             "lnwage": reported.round(4),
@@ -115,14 +125,12 @@ def simulated_cps(n: int = 20_000, *, seed: int = 0) -> pd.DataFrame:
             "female": female,
             "age": age,
             "educ": educ,
-            "sector": pd.Categorical.from_codes(
-                sector, ["services", "retail", "industry", "public"]
-            ),
+            "sector": pd.Categorical.from_codes(sector, SECTORS),
             "age6": age6,
             "educ3": educ3,
             "month": np.sort(rng.integers(1, 25, n)),
             "weight": rng.gamma(6, 400, n).round(1),
-            "true_lnwage": wage.round(4),
+            "true_lnwage": log_wage.round(4),
         }
     )
     sample.attrs["simulated"] = True
@@ -130,7 +138,7 @@ def simulated_cps(n: int = 20_000, *, seed: int = 0) -> pd.DataFrame:
 
 
 def simulated_mortality(n: int = 6000, *, seed: int = 0) -> pd.DataFrame:
-    """A SIMULATED health survey linked to deaths, in which smoking doubles the hazard.
+    """Make a SIMULATED health survey linked to deaths, in which smoking doubles the hazard.
 
     Smokers are younger and poorer, so the raw curves understate that. Follow-up lasts 132 to 204
     `months`, and the old are oversampled. The design is in stratum, psu and weight. `risk0` and
@@ -142,23 +150,31 @@ def simulated_mortality(n: int = 6000, *, seed: int = 0) -> pd.DataFrame:
     >>> datasets.simulated_mortality(100).shape
     (100, 11)
     """
-    rng, n = np.random.default_rng(whole_number("seed", seed, 0)), whole_number("n", n)
-    psu, is_old = rng.integers(60, size=n), rng.random(n) < 0.5
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    n = whole_number("n", n)
+    psu = rng.integers(60, size=n)
+    is_old = rng.random(n) < 0.5
     age = np.where(is_old, rng.integers(60, 80, n), rng.integers(40, 60, n))
     female = rng.integers(2, size=n)
     income = (rng.normal(3, 1.2, n) + rng.normal(0, 0.4, 60)[psu]).clip(0, 5).round(2)
     smoker = rng.random(n) < expit(-1.1 - 0.045 * (age - 55) - 0.4 * (income - 3) - 0.3 * female)
-    frailty = (
+    log_relative_hazard = (
         0.085 * (age - 55) - 0.15 * (income - 3) - 0.35 * female + rng.normal(0, 0.15, 60)[psu]
     )
     # Gompertz's law: the hazard grows by 8.5% a year, in follow-up as with age.
-    growth, start = 0.085 / 12, 0.0005 * np.exp(frailty)
-    death = np.log1p(growth * rng.exponential(size=n) / (start * 2.0**smoker)) / growth
-    end, hazard = rng.integers(132, 205, n), start * np.expm1(120 * growth) / growth
+    # With h(t) = h(0) exp(growth t), the cumulative hazard is h(0) (exp(growth t) - 1) / growth,
+    # and death comes when that reaches a standard exponential draw.
+    growth = 0.085 / 12  # a month
+    initial_hazard = 0.0005 * np.exp(log_relative_hazard)  # if not smoking
+    hazard_ratio = np.where(smoker, 2.0, 1.0)
+    hazard_at_death = rng.exponential(size=n)
+    death_month = np.log1p(growth * hazard_at_death / (initial_hazard * hazard_ratio)) / growth
+    last_month = rng.integers(132, 205, n)
+    hazard_by_120 = initial_hazard * np.expm1(120 * growth) / growth
     sample = pd.DataFrame(
         {
-            "months": np.minimum(np.ceil(death), end).astype(int),
-            "died": (death <= end).astype(int),
+            "months": np.minimum(np.ceil(death_month), last_month).astype(int),
+            "died": (death_month <= last_month).astype(int),
             "smoker": smoker.astype(int),
             "age": age,
             "female": female,
@@ -166,8 +182,8 @@ def simulated_mortality(n: int = 6000, *, seed: int = 0) -> pd.DataFrame:
             "stratum": psu // 2 + 1,
             "psu": psu % 2 + 1,
             "weight": (np.where(is_old, 1, 2) * rng.gamma(8, 2000, n)).round(1),
-            "risk0": -np.expm1(-hazard),
-            "risk1": -np.expm1(-2 * hazard),
+            "risk0": -np.expm1(-hazard_by_120),
+            "risk1": -np.expm1(-2 * hazard_by_120),
         }
     )
     sample.attrs["simulated"] = True
