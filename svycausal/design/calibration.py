@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svycausal.design.imputations import Versions, change_versions
 from svycausal.design.sample import MISSING, Inputs, build_sample, describe_dropped
 from svycausal.design.survey import Survey
-from svycausal.errors import SvyCausalError, counted, listing
-from svycausal.formula.terms import Formula, Terms
+from svycausal.errors import SvyCausalError, choose, counted, listing
+from svycausal.formula.terms import Formula, Terms, parse_model
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.calibrate import Calibrated, Distance, Infeasible, calibrate_weights
 from svycausal.numerics.influence import Influence
@@ -50,6 +51,18 @@ class Calibration:
         sums = influence.take(rows).against(self.matrix, solved.slopes / solved.factors)
         everyone = self.matrix.take(np.maximum(np.cumsum(self.members) - 1, 0))
         return influence + Influence.of(self.calibrated, everyone) @ -solved.hessian.solve(sums)
+
+
+def calibrate_versions(
+    versions: Versions, formula: str, population: Any, method: str, bounds: object
+) -> Versions:
+    """Check the user's options, and calibrate every version's weights to the totals."""
+    is_raking = choose("method", method, ("linear", "raking")) == "raking"
+    distance = Distance(exponential=is_raking, bounds=checked_bounds(bounds))
+    terms = parse_model(formula, versions[0].free_columns)
+    return change_versions(
+        versions, lambda survey: survey.adjusted(calibration(survey, terms, population, distance))
+    )
 
 
 def calibration(survey: Survey, terms: Terms, population: Any, distance: Distance) -> Calibration:

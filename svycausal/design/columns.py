@@ -1,7 +1,7 @@
 """Reading the data and the columns that describe its design."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -80,7 +80,14 @@ def read_amounts(
     return values
 
 
-def read_weights(names: ColumnNames, frame: pd.DataFrame) -> tuple[Array, Variable] | None:
+class WeightColumn(NamedTuple):
+    """The sampling weights, and the variable that they were read from."""
+
+    values: Array
+    variable: Variable
+
+
+def read_weights(names: ColumnNames, frame: pd.DataFrame) -> WeightColumn | None:
     variables = design_variables("weights", names, frame, joined_by="")
     if not variables:
         return None
@@ -89,7 +96,7 @@ def read_weights(names: ColumnNames, frame: pd.DataFrame) -> tuple[Array, Variab
     weights = read_amounts("weight", variables[0], frame, cure=_ZERO_LEAVES_OUT)
     if not weights.any():
         raise SvyCausalError(f"The weight {variables[0].label} is zero in every row.")
-    return weights, variables[0]
+    return WeightColumn(weights, variables[0])
 
 
 def read_identifier(role: str, variable: Variable, frame: pd.DataFrame) -> Factor:

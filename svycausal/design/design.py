@@ -2,53 +2,43 @@
 
 from __future__ import annotations
 
-import math
-import textwrap
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
-from functools import cache, partial
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Literal, get_args
 
-import numpy as np
 import pandas as pd
 
-from svycausal.design import replicates as replication
-from svycausal.design.calibration import calibration, checked_bounds
-from svycausal.design.columns import ColumnNames, design_variables, read_weights
-from svycausal.design.editing import assign_column, for_each_version, select_rows
-from svycausal.design.groups import DesignGroups
+from svycausal.design.calibration import calibrate_versions
+from svycausal.design.columns import ColumnNames
+from svycausal.design.construction import (
+    checked_df,
+    multistage_survey,
+    replicate_survey,
+    unweighted_survey,
+    with_derived_replicates,
+)
+from svycausal.design.editing import assign_columns, subset_versions
+from svycausal.design.groups import DesignGroups, split_by_level
 from svycausal.design.imputations import (
-    MAX_VERSIONS,
     Versions,
-    after_assigning,
+    change_versions,
     read_versions,
-    share_equal_parts,
-    stack_versions,
+    stacked_data,
+    stacked_weights,
     with_plausible_values,
 )
-from svycausal.design.impute import impute
+from svycausal.design.impute import checked_imputation_count, impute, listed_variables
+from svycausal.design.margins import MarginTarget, margin_targets, rake_survey
 from svycausal.design.missing import Missingness
-from svycausal.design.placeholders import check_placeholders
-from svycausal.design.raking import raking, read_margin
-from svycausal.design.stages import LonelyRule, Stages, build_stages
+from svycausal.design.printing import summarise
+from svycausal.design.replicates import ReplicateType
+from svycausal.design.stages import LonelyRule
 from svycausal.design.survey import Survey
-from svycausal.design.trimming import trimming
-from svycausal.errors import (
-    SvyCausalError,
-    checks_keywords,
-    choose,
-    flag,
-    ignored,
-    listing,
-    number_between,
-    warn,
-    whole_number,
-)
-from svycausal.formula.cells import cross_classify
-from svycausal.formula.evaluate import Evaluator
-from svycausal.formula.syntax import Variable
-from svycausal.formula.terms import Names, parse_columns, parse_expression, parse_model
-from svycausal.numerics.calibrate import Distance
+from svycausal.design.trimming import trim_survey
+from svycausal.errors import SvyCausalError, checks_keywords, choose, whole_number
+from svycausal.formula.terms import Names, parse_columns
+
+__all__ = ["SurveyDesign", "checked_df", "columns_of", "design_of", "survey_of", "versions_of"]
 
 
 class SurveyDesign:
@@ -100,38 +90,16 @@ class SurveyDesign:
         df: float | None = None,
         imputation: str | None = None,
     ) -> None:
-        def build(frame: pd.DataFrame) -> Survey:
-            options = {"strata": strata, "clusters": clusters, "fpc": fpc}
-            named = [
-                design_variables(option, names, frame, "/") for option, names in options.items()
-            ]
-            rule = choose("lonely_psu", lonely_psu, get_args(LonelyRule))
-            given = read_weights(weights, frame)
-            weighted = slice(None) if given is None or given[0].all() else given[0] > 0
-            check = partial(check_placeholders, frame, weighted=weighted, imputation=imputation)
-            stages = build_stages(frame, named[0], named[1], named[2], rule, check)
-            if given:
-                values, label = given[0], f"weights {given[1].label}"
-                named.append([given[1]])
-            elif named[2]:
-                values, label = stages.implied_weights(), "weights from the fpc"
-            else:
-                values, label = np.ones(len(frame)), "equal weights"
-            columns = frozenset(
-                name for part in named for variable in part for name in variable.columns
-            )
-            return Survey(
-                data=frame,
-                source=frame,
-                base_weights=values,
-                weights=values,
-                scheme=stages,
-                design_columns=columns,
-                weight_label=label,
-                df=checked_df(df),
-                unit_columns=frozenset(name for v in (*named[0], *named[1]) for name in v.columns),
-            )
-
+        build = partial(
+            multistage_survey,
+            weights=weights,
+            strata=strata,
+            clusters=clusters,
+            fpc=fpc,
+            lonely_psu=lonely_psu,
+            df=df,
+            imputation=imputation,
+        )
         self._versions = read_versions(data, imputation, build)
 
     @classmethod
@@ -141,7 +109,7 @@ class SurveyDesign:
         data: Any,
         weights: str,
         replicates: str | Sequence[str],
-        type: replication.ReplicateType,
+        type: ReplicateType,
         *,
         rho: float | None = None,
         scale: float | None = None,
@@ -181,31 +149,18 @@ class SurveyDesign:
         imputation : str, optional
             For a long file of several completed versions, the column that numbers them.
         """
-        kind = choose("type", type, get_args(replication.ReplicateType))
-
-        def build(frame: pd.DataFrame) -> Survey:
-            given = read_weights(weights, frame)
-            if given is None:
-                raise SvyCausalError("A replicate design needs weights=, the full-sample weight.")
-            values, variable = given
-            names = replication.replicate_names(replicates, frame, variable.columns)
-            scheme = replication.SuppliedReplicates(
-                kind,
-                replication.replicate_scales(kind, len(names), rho, scale, rscales),
-                kind in ("acs", "sdr") if mse is None else flag("mse", mse),
-                *replication.read_replicates(frame, names, values, flag("combined", combined)),
-            )
-            return Survey(
-                data=frame,
-                source=frame,
-                base_weights=values,
-                weights=values,
-                scheme=scheme,
-                design_columns=frozenset([*names, *variable.columns]),
-                weight_label=f"weights {variable.label}",
-                df=checked_df(df),
-            )
-
+        build = partial(
+            replicate_survey,
+            weights=weights,
+            replicates=replicates,
+            kind=choose("type", type, get_args(ReplicateType)),
+            rho=rho,
+            scale=scale,
+            rscales=rscales,
+            mse=mse,
+            df=df,
+            combined=combined,
+        )
         return design_of(*read_versions(data, imputation, build))
 
     @property
@@ -213,21 +168,17 @@ class SurveyDesign:
         return self._versions[0]
 
     def _changed(self, change: Callable[[Survey], Survey]) -> SurveyDesign:
-        return design_of(*share_equal_parts([change(survey) for survey in self._versions]))
+        return design_of(*change_versions(self._versions, change))
 
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the rows in the current subset; in an imputed design, of every version's."""
-        return stack_versions(self._survey, [s.data.take(s.domain_rows) for s in self._versions])
+        return stacked_data(self._versions)
 
     @property
     def weights(self) -> pd.Series:
         """The weights of the rows in `data`, after any calibration."""
-        each = (
-            pd.Series(s.weights, s.data.index, name="weight").take(s.domain_rows)
-            for s in self._versions
-        )
-        return pd.concat(each)
+        return stacked_weights(self._versions)
 
     @property
     def df(self) -> float:
@@ -243,10 +194,9 @@ class SurveyDesign:
             Text in R's or pandas' spelling (``"age >= 18 & race != 'Other'"``), a mask, or a
             function of `data` that returns one. A missing value counts as false.
         """
-        each = zip(self._versions, for_each_version(self._versions, condition))
-        return design_of(*share_equal_parts([select_rows(survey, own) for survey, own in each]))
+        return design_of(*subset_versions(self._versions, condition))
 
-    def groupby(self, by: str | Sequence[str]) -> DesignGroups:
+    def groupby(self, by: str | Sequence[str]) -> DesignGroups[SurveyDesign]:
         """One subset for each level of `by`, to analyse with ``.apply(function)``.
 
         Parameters
@@ -254,25 +204,10 @@ class SurveyDesign:
         by : str or list of str
             Several variables are crossed. An observation that lacks one is in no subset.
         """
-        variables = design_variables("by", by, self._survey.data)
-        if not variables:
-            raise SvyCausalError("groupby needs a column name.")
-        subsets: dict[Hashable, list[Survey]] = {}
-        for survey in self._versions:
-            evaluate = Evaluator(survey.data, rows := survey.active_rows)
-            for cell in cross_classify({variable: evaluate(variable) for variable in variables}):
-                subsets.setdefault(cell.key, []).append(
-                    survey.within(rows[cell.rows], cell.condition)
-                )
-        if rare := [key for key, own in subsets.items() if len(own) < len(self._versions)]:
-            warn(f"Some imputations have no row at {listing(rare, 5)}, so it is left out.")
-        return DesignGroups(
-            {
-                key: design_of(*share_equal_parts(own))
-                for key, own in subsets.items()
-                if key not in rare
-            }
-        )
+        subsets = split_by_level(self._versions, by)
+        designs = {level: design_of(*versions) for level, versions in subsets.items()}
+        descriptions = {level: versions[0].subsets[-1] for level, versions in subsets.items()}
+        return DesignGroups(designs, descriptions)
 
     def assign(self, **columns: Any) -> SurveyDesign:
         """Add or replace columns, like R's ``update``.
@@ -282,19 +217,7 @@ class SurveyDesign:
         **columns
             Each is an expression (``old="age >= 65"``), a function of `data`, or the values.
         """
-        versions = self._versions
-        for name, given in columns.items():
-            each = zip(versions, for_each_version(versions, given))
-            sources = (
-                parse_expression(given, columns_of(design_of(*versions))).columns
-                if isinstance(given, str)
-                else []
-            )
-            sources = [source for source in sources if source in versions[0].data.columns]
-            versions = after_assigning(
-                tuple(assign_column(s, name, own) for s, own in each), name, sources
-            )
-        return design_of(*versions)
+        return design_of(*assign_columns(self._versions, columns))
 
     def plausible_values(self, **sets: str | Sequence[str]) -> SurveyDesign:
         """A design with a version of the data for each plausible value.
@@ -341,14 +264,11 @@ class SurveyDesign:
         n_jobs : int, optional
             Workers for the chains.
         """
-        columns = columns_of(self)
-        count = whole_number("m", m, 2)
-        if count > MAX_VERSIONS:
-            raise SvyCausalError(f"m={m!r} is over the limit of {MAX_VERSIONS:,} imputations.")
+        count = checked_imputation_count(m)
         versions = impute(
             self._versions,
-            self._listed(formula),
-            () if by is None else parse_columns("by", by, columns),
+            listed_variables(self._survey, formula),
+            () if by is None else parse_columns("by", by, self._survey.column_names),
             count=count,
             iterations=whole_number("iterations", iterations),
             seed=whole_number("seed", seed, 0),
@@ -366,25 +286,11 @@ class SurveyDesign:
         formula : str or list of str
             The variables, as ``"~ y + t + x"``, or ``"~ ."`` for all.
         """
-        return Missingness(self._versions, self._listed(formula))
-
-    def _listed(self, formula: Names) -> tuple[Variable, ...]:
-        if isinstance(formula, str) and formula.strip("~ ") == ".":
-            formula = self._survey.free_columns
-        return parse_columns("formula", formula, columns_of(self), joined_by="")
+        return Missingness(self._versions, listed_variables(self._survey, formula))
 
     def unweighted(self) -> SurveyDesign:
         """The rows that have weight, as a simple random sample: no weights, strata or clusters."""
-
-        def plain(survey: Survey) -> Survey:
-            return replace(
-                SurveyDesign(survey.data.take(survey.active_rows))._survey,
-                design_columns=survey.design_columns,
-                subsets=survey.subsets,
-                imputation=survey.imputation and replace(survey.imputation, original=None),
-            )
-
-        return self._changed(plain)
+        return self._changed(unweighted_survey)
 
     @checks_keywords
     def as_replicates(
@@ -411,24 +317,7 @@ class SurveyDesign:
         mse : bool
             Centre on the full-sample estimate rather than the replicates' mean.
         """
-        chosen = choose("type", type, ("jackknife", "bootstrap", "jk1", "jkn"))
-
-        if chosen != "bootstrap":
-            ignored("on a jackknife. Use as_replicates('bootstrap')", replicates=replicates != 500)
-
-        @cache
-        def derive(scheme: Stages | replication.Replicates) -> replication.Replicates:
-            if not isinstance(scheme, Stages):
-                raise SvyCausalError("This design already has replicate weights.")
-            return replication.derive_replicates(
-                scheme,
-                "bootstrap" if chosen == "bootstrap" else "jackknife",
-                whole_number("replicates", replicates, 2),
-                whole_number("seed", seed, 0),
-                flag("mse", mse),
-            )
-
-        return self._changed(lambda survey: replace(survey, scheme=derive(survey.scheme)))
+        return design_of(*with_derived_replicates(self._versions, type, replicates, seed, mse))
 
     @checks_keywords
     def poststratify(self, strata: str | Sequence[str], population: Any) -> SurveyDesign:
@@ -443,7 +332,8 @@ class SurveyDesign:
         population : mapping, Series or table
             From cell to count, or a table with the columns of `strata` and one of counts.
         """
-        return self._raked("post-stratified", [(strata, population)])
+        targets = [MarginTarget(strata, population)]
+        return self._changed(lambda survey: rake_survey(survey, targets, "post-stratified"))
 
     @checks_keywords
     def rake(self, margins: Any, population: Sequence[Any] | None = None) -> SurveyDesign:
@@ -457,14 +347,8 @@ class SurveyDesign:
         population : list, optional
             With a list of variables, their counts in the same order.
         """
-        if isinstance(margins, Mapping) and margins and population is None:
-            return self._raked("raked", list(margins.items()))
-        lists = isinstance(margins, list | tuple) and isinstance(population, list | tuple)
-        if not lists or not population or len(margins) != len(population):
-            raise SvyCausalError(
-                "rake needs {margin: counts, ...}, or a list of margins and a list of their counts."
-            )
-        return self._raked("raked", list(zip(margins, population)))
+        targets = margin_targets(margins, population)
+        return self._changed(lambda survey: rake_survey(survey, targets, "raked"))
 
     @checks_keywords
     def calibrate(
@@ -490,13 +374,7 @@ class SurveyDesign:
         bounds : (low, high), optional
             The least and the greatest factor.
         """
-        distance = Distance(
-            choose("method", method, ("linear", "raking")) == "raking", checked_bounds(bounds)
-        )
-        terms = parse_model(formula, self._survey.free_columns)
-        return self._changed(
-            lambda survey: survey.adjusted(calibration(survey, terms, population, distance))
-        )
+        return design_of(*calibrate_versions(self._versions, formula, population, method, bounds))
 
     @checks_keywords
     def trim_weights(
@@ -523,64 +401,24 @@ class SurveyDesign:
         quantile : float, optional
             In place of `upper`, that quantile of the weights, such as 0.99.
         """
-        if (upper is None) == (quantile is None) and (upper is not None or lower is None):
-            raise SvyCausalError("Give upper= or quantile=, or else lower=.")
-
-        def trimmed(survey: Survey) -> Survey:
-            high = math.inf if upper in (None, math.inf) else number_between("upper", upper)
-            if quantile is not None:
-                share = number_between("quantile", quantile, 0, 1)
-                high = float(np.quantile(survey.weights[survey.active_rows], share))
-            low = number_between("lower", lower) if lower else 0
-            return survey.adjusted(trimming(survey, low, high))
-
-        return self._changed(trimmed)
-
-    def _raked(self, label: str, targets: list[tuple[Any, Any]]) -> SurveyDesign:
-        def calibrated(survey: Survey) -> Survey:
-            rows, margins = survey.active_rows, []
-            for names, counts in targets:
-                variables = design_variables("A margin", names, survey.data)
-                if not variables:
-                    raise SvyCausalError("A margin needs a column name.")
-                margins.append(read_margin(survey.data, rows, variables, counts))
-            return survey.adjusted(raking(label, margins, survey.weights, rows))
-
-        return self._changed(calibrated)
+        return self._changed(lambda survey: trim_survey(survey, upper, lower, quantile))
 
     def __len__(self) -> int:
         return len(self._survey.domain_rows)
 
     def __repr__(self) -> str:
-        survey = self._survey
-        weights = survey.weights[survey.active_rows]
-        low, high, size = (
-            f"{x:,.0f}" if x >= 1000 else f"{x:.4g}"
-            for x in (weights.min(), weights.max(), weights.sum())
-        )
-        zeros = len(self) - len(weights)
-        lines = [
-            f"Survey design: {survey.describe()}",
-            *(
-                [f"Subset of {len(survey.data):,} rows: {'; '.join(survey.subsets)}"]
-                if survey.subsets
-                else []
-            ),
-            f"{len(weights):,} rows, with weights from {low} to {high} that total {size}",
-            *([f"{zeros:,} more with zero weight"] if zeros else []),
-            *([survey.imputation.describe()] if survey.imputation else []),
-            f"{self.df:,g} degrees of freedom",
-        ]
-        return "\n".join(textwrap.fill(line, 88, subsequent_indent="  ") for line in lines)
+        return summarise(self._survey)
 
 
 def design_of(*versions: Survey) -> SurveyDesign:
+    """Wrap surveys that are already built, one for each version of the data, as a design."""
     design = object.__new__(SurveyDesign)
     design._versions = versions
     return design
 
 
 def survey_of(design: Any) -> Survey:
+    """Return the first version of the user's design, and refuse anything that is no design."""
     if isinstance(design, SurveyDesign):
         return design._survey
     if isinstance(design, DesignGroups):
@@ -592,13 +430,10 @@ def survey_of(design: Any) -> Survey:
 
 
 def versions_of(design: SurveyDesign) -> Versions:
+    """Return every version of the user's design, and refuse anything that is no design."""
     survey_of(design)
     return design._versions
 
 
 def columns_of(design: SurveyDesign) -> list[str]:
-    return [str(name) for name in survey_of(design).data.columns]
-
-
-def checked_df(df: float | None) -> float | None:
-    return df if df is None or df == math.inf else number_between("df", df)
+    return survey_of(design).column_names

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svycausal.design.imputations import Versions, after_assigning, share_equal_parts
 from svycausal.design.survey import Survey
 from svycausal.errors import SvyCausalError
 from svycausal.formula.evaluate import Evaluator
@@ -14,6 +15,32 @@ from svycausal.formula.syntax import column_variable
 from svycausal.formula.terms import parse_expression
 from svycausal.formula.values import Basis, Factor
 from svycausal.numerics.arrays import Array
+
+
+def subset_versions(versions: Versions, condition: Any) -> Versions:
+    """Narrow every version's domain to the rows where the condition holds."""
+    conditions = for_each_version(versions, condition)
+    return share_equal_parts(
+        [select_rows(survey, given) for survey, given in zip(versions, conditions)]
+    )
+
+
+def assign_columns(versions: Versions, columns: Mapping[str, Any]) -> Versions:
+    """Add the columns to every version in turn, so that a later one may use an earlier one."""
+    for name, given in columns.items():
+        given_by_version = for_each_version(versions, given)
+        sources = []
+        if isinstance(given, str):
+            expression = parse_expression(given, versions[0].column_names)
+            sources = [
+                column for column in expression.columns if column in versions[0].data.columns
+            ]
+        assigned = tuple(
+            assign_column(survey, name, values)
+            for survey, values in zip(versions, given_by_version)
+        )
+        versions = after_assigning(assigned, name, sources)
+    return versions
 
 
 def select_rows(survey: Survey, condition: Any) -> Survey:

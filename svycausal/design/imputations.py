@@ -155,6 +155,11 @@ def share_equal_parts(versions: Sequence[Survey]) -> Versions:
     return tuple(shared)
 
 
+def change_versions(versions: Versions, change: Callable[[Survey], Survey]) -> Versions:
+    """Apply a change to every version."""
+    return share_equal_parts([change(survey) for survey in versions])
+
+
 def with_record(versions: Sequence[Survey], record: Imputation) -> Versions:
     return tuple(replace(survey, imputation=record) for survey in versions)
 
@@ -228,6 +233,21 @@ def _plausible_columns(name: str, given: str | Sequence[str], survey: Survey) ->
             "at least two, each once, or match their whole names, as 'PV[0-9]+MATH' does."
         )
     return found
+
+
+def stacked_data(versions: Versions) -> pd.DataFrame:
+    """Return a copy of the rows in each version's domain, one version below another."""
+    return stack_versions(
+        versions[0], [survey.data.take(survey.domain_rows) for survey in versions]
+    )
+
+
+def stacked_weights(versions: Versions) -> pd.Series:
+    """Return the weights of the rows in `stacked_data`."""
+    return pd.concat(
+        pd.Series(survey.weights, survey.data.index, name="weight").take(survey.domain_rows)
+        for survey in versions
+    )
 
 
 def stack_versions(survey: Survey, frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

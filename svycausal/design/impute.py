@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from svycausal.design.imputations import COLUMN, Versions, with_record
+from svycausal.design.imputations import COLUMN, MAX_VERSIONS, Versions, with_record
 from svycausal.design.survey import Imputation, Survey
-from svycausal.errors import SvyCausalError, counted, warn
+from svycausal.errors import SvyCausalError, counted, warn, whole_number
 from svycausal.formula.cells import cross_classify
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.model import check_covariates
 from svycausal.formula.syntax import Variable, column_variable
-from svycausal.formula.terms import Terms
+from svycausal.formula.terms import Names, Terms, parse_columns
 from svycausal.formula.values import (
     Basis,
     Factor,
@@ -33,6 +33,20 @@ MOSTLY_MISSING = 0.5
 
 # The rows of one group, and the arguments of their chain
 Task = tuple[Array, Array, dict[str, Incomplete], Array]
+
+
+def listed_variables(survey: Survey, formula: Names) -> tuple[Variable, ...]:
+    """Return the variables that a formula lists. "~ ." lists every column outside the design."""
+    if isinstance(formula, str) and formula.strip("~ ") == ".":
+        formula = survey.free_columns
+    return parse_columns("formula", formula, survey.column_names, joined_by="")
+
+
+def checked_imputation_count(m: object) -> int:
+    count = whole_number("m", m, 2)
+    if count > MAX_VERSIONS:
+        raise SvyCausalError(f"m={m!r} is over the limit of {MAX_VERSIONS:,} imputations.")
+    return count
 
 
 def impute(

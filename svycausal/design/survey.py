@@ -88,9 +88,13 @@ class Survey:
         return self.domain_rows[self.weights[self.domain_rows] > 0]
 
     @property
+    def column_names(self) -> list[str]:
+        return [str(name) for name in self.data.columns]
+
+    @property
     def free_columns(self) -> list[str]:
         """What '.' in a formula may stand for."""
-        return [str(name) for name in self.data.columns if str(name) not in self.design_columns]
+        return [name for name in self.column_names if name not in self.design_columns]
 
     @property
     def calibrations(self) -> list[Adjustment]:

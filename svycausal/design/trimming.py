@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from svycausal.design.survey import Survey
-from svycausal.errors import SvyCausalError, counted
+from svycausal.errors import SvyCausalError, counted, number_between
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.influence import Influence
 
@@ -36,6 +37,25 @@ class Trimming:
         per_weight = self.free / np.where(self.members, self.calibrated, 1) / self.free.sum()
         excess = np.where(self.members, self.untrimmed, 0) - self.calibrated
         return influence + Influence.from_array(excess) @ influence.weighted_sum(per_weight)
+
+
+def trim_survey(
+    survey: Survey, upper: float | None, lower: float | None, quantile: float | None
+) -> Survey:
+    """Check the user's bounds, and trim the survey's weights to them."""
+    if (upper is not None and quantile is not None) or (
+        upper is None and quantile is None and lower is None
+    ):
+        raise SvyCausalError("Give upper= or quantile=, or else lower=.")
+    if quantile is not None:
+        share = number_between("quantile", quantile, 0, 1)
+        high = float(np.quantile(survey.weights[survey.active_rows], share))
+    elif upper in (None, math.inf):
+        high = math.inf
+    else:
+        high = number_between("upper", upper)
+    low = number_between("lower", lower) if lower else 0
+    return survey.adjusted(trimming(survey, low, high))
 
 
 def trimming(survey: Survey, lower: float, upper: float) -> Trimming:
