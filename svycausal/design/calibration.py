@@ -23,7 +23,7 @@ from svycausal.numerics.matrix import ModelMatrix
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Deville and Sarndal's. `matrix` and `solved` are on the `members`."""
+    """Deville and Sarndal's calibration. `matrix` and `solved` are on the `members`."""
 
     label: str
     members: Array
@@ -34,23 +34,29 @@ class Calibration:
     solved: Calibrated
 
     def apply(self, weights: Array) -> Array:
-        own, found = weights[self.members], np.zeros(len(weights))
+        """Return a replicate's weights, calibrated to the same totals."""
+        member_weights = weights[self.members]
         try:
-            solved = calibrate_weights(self.matrix, own, self.totals, self.distance, self.solved)
+            solved = calibrate_weights(
+                self.matrix, member_weights, self.totals, self.distance, self.solved
+            )
         except SvyCausalError:
             raise SvyCausalError(
                 "A replicate cannot be calibrated to the totals. Widen bounds=, or merge sparse "
                 "levels."
             ) from None
-        found[self.members] = own * solved.factors
-        return found
+        calibrated = np.zeros(len(weights))
+        calibrated[self.members] = member_weights * solved.factors
+        return calibrated
 
     def residualise(self, influence: Influence) -> Influence:
         """Take out what the known totals fix: the influence's regression on the columns."""
-        rows, solved = np.flatnonzero(self.members), self.solved
-        sums = influence.take(rows).against(self.matrix, solved.slopes / solved.factors)
-        everyone = self.matrix.take(np.maximum(np.cumsum(self.members) - 1, 0))
-        return influence + Influence.of(self.calibrated, everyone) @ -solved.hessian.solve(sums)
+        rows = np.flatnonzero(self.members)
+        sums = influence.take(rows).against(self.matrix, self.solved.slopes / self.solved.factors)
+        coefficients = self.solved.hessian.solve(sums)
+        # A row outside the members borrows a member's columns, which its zero weight cancels.
+        all_rows = self.matrix.take(np.maximum(np.cumsum(self.members) - 1, 0))
+        return influence + Influence.of(self.calibrated, all_rows) @ -coefficients
 
 
 def calibrate_versions(
@@ -66,6 +72,7 @@ def calibrate_versions(
 
 
 def calibration(survey: Survey, terms: Terms, population: Any, distance: Distance) -> Calibration:
+    """Return the step that gives the columns of `terms` their population totals."""
     rows = survey.active_rows
     sample = build_sample(survey, Inputs(formula=Formula("", (), None, terms)))
     if len(sample) < len(rows):
@@ -75,7 +82,7 @@ def calibration(survey: Survey, terms: Terms, population: Any, distance: Distanc
             "or remove the rows with design.subset(...) first."
         )
     model = sample.model(terms)
-    totals = _totals(population, model.names)
+    totals = _read_totals(population, model.names)
     try:
         solved = calibrate_weights(model.matrix, sample.weights, totals, distance)
     except Infeasible as error:
@@ -93,16 +100,21 @@ def calibration(survey: Survey, terms: Terms, population: Any, distance: Distanc
             f"Calibration makes {counted(count, 'weight')} zero or negative. Use method='raking', "
             "or bounds such as (0.2, 5)."
         )
-    members, calibrated = np.zeros(len(survey.data), dtype=bool), np.zeros(len(survey.data))
-    members[rows], calibrated[rows] = True, sample.weights * solved.factors
+    members = np.zeros(len(survey.data), dtype=bool)
+    members[rows] = True
+    calibrated = np.zeros(len(survey.data))
+    calibrated[rows] = sample.weights * solved.factors
     label = f"calibrated on {listing(terms.labels or ['the population size'])}"
     return Calibration(label, members, calibrated, model.matrix, totals, distance, solved)
 
 
-def _totals(population: Any, names: tuple[str, ...]) -> Array:
-    """By name, as here or in R ("(Intercept)", "raceBlack"), or in the columns' order."""
+def _read_totals(population: Any, names: tuple[str, ...]) -> Array:
+    """Return a total for each column.
+
+    They come by name, as here or in R ("(Intercept)", "raceBlack"), or in the columns' order.
+    """
     if isinstance(population, Mapping | pd.Series):
-        population = _in_order_of(names, list(population.items()))
+        population = _totals_in_column_order(names, list(population.items()))
     totals = np.asarray(population)
     if (
         totals.shape != (len(names),)
@@ -113,33 +125,42 @@ def _totals(population: Any, names: tuple[str, ...]) -> Array:
     return totals.astype(float)
 
 
-def _in_order_of(names: tuple[str, ...], given: list[tuple[Any, Any]]) -> list[Any]:
-    """An exact name comes first. R's spelling, without brackets, must fit one column alone."""
+def _totals_in_column_order(
+    names: tuple[str, ...], given: list[tuple[object, object]]
+) -> list[object]:
+    """Match named totals with the columns.
+
+    An exact name comes first. R's spelling, without brackets, must fit one column alone.
+    """
     exact: dict[str, list[int]] = {}
     loose: dict[str, list[int]] = {}
     for position, name in enumerate(names):
         exact.setdefault(name, []).append(position)
         loose.setdefault(_without_brackets(name), []).append(position)
-    found: dict[int, tuple[Any, Any]] = {}
+    totals: dict[int, object] = {}
+    given_names: dict[int, object] = {}
     unknown = []
-    for name, total in given:
-        positions = exact.get(str(name)) or loose.get(_without_brackets(name), [])
+    for given_name, total in given:
+        positions = exact.get(str(given_name)) or loose.get(_without_brackets(given_name), [])
         if not positions:
-            unknown.append(name)
-        elif len(positions) > 1:
+            unknown.append(given_name)
+            continue
+        if len(positions) > 1:
+            candidates = " or ".join(names[position] for position in positions)
             raise SvyCausalError(
-                f"The total {name} could be that of {' or '.join(names[k] for k in positions)}. "
+                f"The total {given_name} could be that of {candidates}. "
                 f"Use those names, or give a list in the order {listing(names, 20)}."
             )
-        elif positions[0] in found:
+        (position,) = positions
+        if position in totals:
             raise SvyCausalError(
-                f"The total of {names[positions[0]]} is given twice, as {found[positions[0]][0]} "
-                f"and as {name}. Give it once."
+                f"The total of {names[position]} is given twice, as {given_names[position]} "
+                f"and as {given_name}. Give it once."
             )
-        else:
-            found[positions[0]] = name, total
+        totals[position] = total
+        given_names[position] = given_name
     problems = []
-    if lacking := [name for position, name in enumerate(names) if position not in found]:
+    if lacking := [name for position, name in enumerate(names) if position not in totals]:
         problems.append(f"they lack {listing(lacking)}")
     if unknown:
         problems.append(f"they also have {listing(unknown)}")
@@ -148,7 +169,7 @@ def _in_order_of(names: tuple[str, ...], given: list[tuple[Any, Any]]) -> list[A
             f"The totals must be those of {listing(names, 20)}; {'; '.join(problems)}. The "
             "intercept's is the population's size, and a base level has none."
         )
-    return [found[position][1] for position in range(len(names))]
+    return [totals[position] for position in range(len(names))]
 
 
 def _without_brackets(name: object) -> str:
@@ -156,6 +177,7 @@ def _without_brackets(name: object) -> str:
 
 
 def checked_bounds(bounds: object) -> tuple[float, float]:
+    """Return the least and greatest factor on a weight, which must lie either side of 1."""
     given = np.asarray((-np.inf, np.inf) if bounds is None else bounds)
     if given.shape != (2,) or given.dtype.kind not in "iuf" or not given[0] < 1 < given[1]:
         raise SvyCausalError(

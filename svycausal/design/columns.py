@@ -19,7 +19,7 @@ ColumnNames = str | Sequence[str] | None
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas frame that later changes to `data` do not reach."""
+    """Return a pandas frame that later changes to `data` do not reach."""
     if type(data).__name__ == "LazyFrame":
         data = data.collect()
     if not isinstance(data, pd.DataFrame):
@@ -41,10 +41,12 @@ def as_frame(data: Any) -> pd.DataFrame:
 def design_variables(
     option: str, names: ColumnNames, frame: pd.DataFrame, joined_by: str = "*:/"
 ) -> list[Variable]:
-    """The variables named, where R's `~1` and `~0` name none."""
+    """Return the variables that an option names. R's `~1` and `~0` name none."""
     if names is None:
         return []
-    if not isinstance(names, str | list | tuple) or not all(isinstance(n, str) for n in names):
+    if not isinstance(names, str | list | tuple) or not all(
+        isinstance(name, str) for name in names
+    ):
         raise SvyCausalError(
             f"{option}= takes column names, such as 'w' or '~w'. Put the values in a column first."
         )
@@ -63,15 +65,19 @@ def read_amounts(
     unbounded: bool = False,
     cure: str = "Correct it.",
 ) -> Array:
-    """Numbers such as weights or population sizes."""
+    """Read numbers such as weights or population sizes, and refuse any that are missing.
+
+    They may be negative only if `signed`, and infinite only if `unbounded`. `role` and `cure` word
+    the refusal.
+    """
     values = as_numbers(Evaluator(frame)(variable), f"The {role} {variable.label}")
     if np.isfinite(values.sum()) and (signed or values.min() >= 0):
         return values
-    faults = {
-        "missing": np.isnan(values),
-        "infinite": np.isinf(values) & (not unbounded),
-        "negative": (values < 0) & (not signed),
-    }
+    faults = {"missing": np.isnan(values)}
+    if not unbounded:
+        faults["infinite"] = np.isinf(values)
+    if not signed:
+        faults["negative"] = values < 0
     for fault, rows in faults.items():
         if rows.any():
             raise SvyCausalError(
@@ -88,6 +94,7 @@ class WeightColumn(NamedTuple):
 
 
 def read_weights(names: ColumnNames, frame: pd.DataFrame) -> WeightColumn | None:
+    """Read the sampling weights, or return None if `names` names no column."""
     variables = design_variables("weights", names, frame, joined_by="")
     if not variables:
         return None
@@ -99,18 +106,27 @@ def read_weights(names: ColumnNames, frame: pd.DataFrame) -> WeightColumn | None
     return WeightColumn(weights, variables[0])
 
 
+def _integer_factor(column: pd.Series) -> Factor:
+    """Code a column of integers. Small ones are counted, which is quicker than hashing them."""
+    if isinstance(column.dtype, np.dtype) and column.min() >= 0 and column.max() < len(column):
+        codes, levels = renumber(column.to_numpy(np.intp), int(column.max()) + 1)
+    else:
+        codes, levels = pd.factorize(column, sort=True)
+    return Factor(codes, tuple(levels.tolist()))
+
+
+def _looks_like_weights(identifier: Factor) -> bool:
+    """Return whether over 50 of the first 100 levels are not whole numbers."""
+    levels = identifier.levels[:100]
+    fractional = [level for level in levels if isinstance(level, float) and not level.is_integer()]
+    return len(fractional) > 50
+
+
 def read_identifier(role: str, variable: Variable, frame: pd.DataFrame) -> Factor:
+    """Read the identifiers of the strata or clusters, and refuse any that are missing."""
     column = frame.get(variable.label)
     if isinstance(column, pd.Series) and column.dtype.kind in "iu":
-        small = (
-            isinstance(column.dtype, np.dtype) and column.min() >= 0 and column.max() < len(column)
-        )
-        codes, levels = (
-            renumber(column.to_numpy(np.intp), int(column.max()) + 1)
-            if small
-            else pd.factorize(column, sort=True)
-        )
-        factor = Factor(codes, tuple(levels.tolist()))
+        factor = _integer_factor(column)
     else:
         factor = as_factor(Evaluator(frame)(variable))
     if missing := int((factor.codes < 0).sum()):
@@ -118,10 +134,7 @@ def read_identifier(role: str, variable: Variable, frame: pd.DataFrame) -> Facto
             f"The {role} identifier {variable.label} is missing in {counted(missing, 'row')}. Fill "
             "it in, or drop those rows from the data if they were never in the sample."
         )
-    if (
-        role == "cluster"
-        and sum(isinstance(x, float) and not x.is_integer() for x in factor.levels[:100]) > 50
-    ):
+    if role == "cluster" and _looks_like_weights(factor):
         warn(
             f"The cluster identifier {variable.label} looks like a weight. The order is weights, "
             "strata, clusters."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,87 +13,108 @@ from svycausal.design.stages import Stages, UnitInfluence
 from svycausal.numerics.arrays import Array
 
 
+class FactoredStage(NamedTuple):
+    """The influence at a stage whose deviations are too many to write out."""
+
+    stage: int
+    units: UnitInfluence
+    columns: Array  # the positions of the estimates that the influence belongs to
+
+
 @dataclass(frozen=True, eq=False)
 class Deviations:
-    """Those of k estimates, by stage of sampling.
+    """The deviations of `width` estimates, by stage of sampling.
 
     `dense` has a row for each of a stage's units or, as stage 0, each replicate's estimates less
-    the full-sample ones. A stage with too many units keeps the influence instead: `factored` holds
-    the stage's number, that influence, and the estimates that it belongs to.
+    the full-sample ones. A stage with too many units keeps the influence instead, in `factored`.
     """
 
     scheme: Stages | Replicates
     width: int
     dense: Mapping[int, Array] = field(default_factory=dict)
-    factored: tuple[tuple[int, UnitInfluence, Array], ...] = ()
+    factored: tuple[FactoredStage, ...] = ()
 
     @property
     def replicate_shifts(self) -> Array | None:
+        """Each replicate's estimates less the full-sample ones, or None without replicates."""
         return self.dense[0] if isinstance(self.scheme, Replicates) else None
 
     def with_shifts(self, shifts: Array) -> Deviations:
+        """Return the deviations that have these replicate shifts, under the same scheme."""
         return Deviations(self.scheme, shifts.shape[1], {0: shifts})
 
     def take(self, positions: Array) -> Deviations:
+        """Return the deviations of the estimates at these positions."""
         factored = []
-        for stage, part, columns in self.factored:
-            own = np.full(self.width, -1)
-            own[columns] = np.arange(len(columns))
-            if len(new := np.flatnonzero(own[positions] >= 0)):
-                influence = part.influence.columns(own[positions][new])
-                factored.append((stage, replace(part, influence=influence), new))
+        for stage, units, columns in self.factored:
+            influence_column = np.full(self.width, -1)  # -1 for an estimate that has none
+            influence_column[columns] = np.arange(len(columns))
+            wanted = influence_column[positions]
+            new_columns = np.flatnonzero(wanted >= 0)
+            if len(new_columns):
+                influence = units.influence.columns(wanted[new_columns])
+                factored.append(
+                    FactoredStage(stage, replace(units, influence=influence), new_columns)
+                )
         dense = {stage: matrix[:, positions] for stage, matrix in self.dense.items()}
         return Deviations(self.scheme, len(positions), dense, tuple(factored))
 
     def __matmul__(self, jacobian: Array) -> Deviations:
+        """Return D J, the deviations of linear combinations of the estimates."""
         factored = []
-        for stage, part, columns in self.factored:
-            if len(new := np.flatnonzero(jacobian[columns].any(axis=0))):
-                influence = part.influence @ jacobian[np.ix_(columns, new)]
-                factored.append((stage, replace(part, influence=influence), new))
+        for stage, units, columns in self.factored:
+            new_columns = np.flatnonzero(jacobian[columns].any(axis=0))
+            if len(new_columns):
+                influence = units.influence @ jacobian[np.ix_(columns, new_columns)]
+                factored.append(
+                    FactoredStage(stage, replace(units, influence=influence), new_columns)
+                )
         dense = {stage: np.nan_to_num(matrix) @ jacobian for stage, matrix in self.dense.items()}
         return Deviations(self.scheme, jacobian.shape[1], dense, tuple(factored))
 
     def cross(self, other: Deviations) -> Array:
-        """D1'D2."""
+        """Return D1'D2, the covariance of these estimates with the other's."""
         if isinstance(self.scheme, Replicates):
             return self.scheme.covariance(self.dense[0], other.dense[0])
         product = np.zeros((self.width, other.width))
-        for stage in {*self.dense, *other.dense}:
-            product += self._written_out(stage).T @ other._written_out(stage)
-        for stage, one, rows in self.factored:
-            for other_stage, another, columns in other.factored:
-                if stage == other_stage and stage not in self.dense and stage not in other.dense:
-                    product[np.ix_(rows, columns)] += one.cross(another)
+        dense_stages = {*self.dense, *other.dense}
+        for stage in dense_stages:
+            product += self._dense_at(stage).T @ other._dense_at(stage)
+        for left in self.factored:
+            for right in other.factored:
+                if left.stage == right.stage and left.stage not in dense_stages:
+                    product[np.ix_(left.columns, right.columns)] += left.units.cross(right.units)
         return product
 
     def covariance(self) -> Array:
+        """Return D'D, made exactly symmetric."""
         covariance = self.cross(self)
         return (covariance + covariance.T) / 2
 
-    def _written_out(self, stage: int) -> Array:
+    def _dense_at(self, stage: int) -> Array:
+        """Return all of one stage's deviations as a matrix, writing out any that are factored."""
         assert isinstance(self.scheme, Stages)
-        parts = [(part, columns) for own, part, columns in self.factored if own == stage]
-        if stage in self.dense and not parts:
+        factored = [block for block in self.factored if block.stage == stage]
+        if stage in self.dense and not factored:
             return self.dense[stage]
         matrix = np.zeros((len(self.scheme.stages[stage].unit_strata), self.width))
-        for part, columns in parts:
-            matrix[:, columns] += part.deviations()
+        for block in factored:
+            matrix[:, block.columns] += block.units.deviations()
         return matrix + self.dense.get(stage, 0)
 
 
 def beside(parts: Sequence[Deviations]) -> Deviations:
-    """The deviations of several estimates, end to end."""
-    starts = np.cumsum([0, *(part.width for part in parts)])
+    """Join the deviations of several sets of estimates, end to end."""
+    starts = np.cumsum([0, *(deviations.width for deviations in parts)])
     dense: dict[int, Array] = {}
-    for part, start in zip(parts, starts):
-        for stage, matrix in part.dense.items():
+    for deviations, start in zip(parts, starts):
+        for stage, matrix in deviations.dense.items():
             if stage not in dense:
                 dense[stage] = np.zeros((len(matrix), starts[-1]))
-            dense[stage][:, start : start + part.width] = matrix
+            dense[stage][:, start : start + deviations.width] = matrix
     factored = tuple(
-        (stage, influence, columns + start)
-        for part, start in zip(parts, starts)
-        for stage, influence, columns in part.factored
+        FactoredStage(stage, units, columns + start)
+        for deviations, start in zip(parts, starts)
+        for stage, units, columns in deviations.factored
     )
     return Deviations(parts[0].scheme, int(starts[-1]), dense, factored)

@@ -19,7 +19,7 @@ from svycausal.numerics.arrays import Array
 
 def subset_versions(versions: Versions, condition: Any) -> Versions:
     """Narrow every version's domain to the rows where the condition holds."""
-    conditions = for_each_version(versions, condition)
+    conditions = _for_each_version(versions, condition)
     return share_equal_parts(
         [select_rows(survey, given) for survey, given in zip(versions, conditions)]
     )
@@ -28,7 +28,7 @@ def subset_versions(versions: Versions, condition: Any) -> Versions:
 def assign_columns(versions: Versions, columns: Mapping[str, Any]) -> Versions:
     """Add the columns to every version in turn, so that a later one may use an earlier one."""
     for name, given in columns.items():
-        given_by_version = for_each_version(versions, given)
+        given_by_version = _for_each_version(versions, given)
         sources = []
         if isinstance(given, str):
             expression = parse_expression(given, versions[0].column_names)
@@ -44,33 +44,42 @@ def assign_columns(versions: Versions, columns: Mapping[str, Any]) -> Versions:
 
 
 def select_rows(survey: Survey, condition: Any) -> Survey:
+    """Narrow the domain to the rows where the condition holds: text, a mask or a function."""
     if isinstance(condition, str):
         variable = parse_expression(condition, survey.data.columns)
         evaluate = survey.evaluator()
+        description = variable.label
     else:
         variable = column_variable("the mask")
-        evaluate = Evaluator(_in_domain(survey, variable.label, condition).to_frame(variable.label))
+        mask = _values_in_domain(survey, variable.label, condition)
+        evaluate = Evaluator(mask.to_frame(variable.label))
+        description = "a mask"
     rows = survey.domain_rows[evaluate.condition(variable) == 1]
     if not (survey.weights[rows] > 0).any():
         raise SvyCausalError(
             f"No row with weight is left by {variable.label}, so the subset is empty. Widen it."
         )
-    return survey.within(rows, variable.label if isinstance(condition, str) else "a mask")
+    return survey.within(rows, description)
 
 
 def assign_column(survey: Survey, name: str, given: Any) -> Survey:
+    """Add or replace one column on the domain, from an expression, a function or values."""
     if name in survey.design_columns:
         raise SvyCausalError(
             f"{name} defines the design. Change it in the data and build a new SurveyDesign."
         )
-    values = (
-        _evaluated(survey, given) if isinstance(given, str) else _in_domain(survey, name, given)
-    )
+    if isinstance(given, str):
+        values = _evaluate_column(survey, given)
+    else:
+        values = _values_in_domain(survey, name, given)
     return with_columns(survey, survey.domain_rows, {name: values})
 
 
-def for_each_version(versions: Sequence[Survey], given: Any) -> list[Any]:
-    """A Series that runs beside an imputed design's long `data` is cut into its versions."""
+def _for_each_version(versions: Sequence[Survey], given: Any) -> list[Any]:
+    """Return the user's value for each version.
+
+    A Series that runs beside an imputed design's long `data` is cut into its versions.
+    """
     if len(versions) == 1 or not isinstance(given, pd.Series):
         return [given] * len(versions)
     indexes = [survey.data.index[survey.domain_rows] for survey in versions]
@@ -81,7 +90,7 @@ def for_each_version(versions: Sequence[Survey], given: Any) -> list[Any]:
 
 
 def with_columns(
-    survey: Survey, rows: Array, columns: Mapping[str, Any], fill: Any = np.nan
+    survey: Survey, rows: Array, columns: Mapping[str, object], fill: object = np.nan
 ) -> Survey:
     """Add columns that have values on `rows`, and `fill` elsewhere."""
     data = survey.data.copy(deep=False)
@@ -89,14 +98,18 @@ def with_columns(
         column = pd.Series(values).set_axis(rows).reindex(range(len(data)), fill_value=fill)
         data[name] = column.set_axis(data.index).array
     for kind in ("labels", "value_labels"):  # which described the old values
-        if not set(known := data.attrs.get(kind, {})).isdisjoint(columns):
-            kept = type(known)({name: own for name, own in known.items() if name not in columns})
-            data.attrs = {**data.attrs, kind: kept}
-    partial = survey.assigned_in_subset | set(columns if len(rows) < len(data) else ())
-    return replace(survey, data=data, assigned_in_subset=partial)
+        labels = data.attrs.get(kind, {})
+        if not set(labels).isdisjoint(columns):
+            kept = {name: label for name, label in labels.items() if name not in columns}
+            data.attrs = {**data.attrs, kind: type(labels)(kept)}
+    assigned_in_subset = survey.assigned_in_subset
+    if len(rows) < len(data):
+        assigned_in_subset |= set(columns)
+    return replace(survey, data=data, assigned_in_subset=assigned_in_subset)
 
 
-def _evaluated(survey: Survey, expression: str) -> Any:
+def _evaluate_column(survey: Survey, expression: str) -> Array | pd.Categorical:
+    """Evaluate an expression on the domain, as values for one column."""
     value = survey.evaluator()(parse_expression(expression, survey.data.columns))
     if isinstance(value, Basis):
         raise SvyCausalError(f"{expression} makes several columns. Use it in the formula instead.")
@@ -105,18 +118,20 @@ def _evaluated(survey: Survey, expression: str) -> Any:
     return value.copy()
 
 
-def _in_domain(survey: Survey, name: str, given: Any) -> pd.Series:
-    """One value for each row of the domain, from values for those rows or for all."""
-    rows, index = survey.domain_rows, survey.data.index
+def _values_in_domain(survey: Survey, name: str, given: Any) -> pd.Series:
+    """Return one value for each row of the domain, from values for those rows or for all."""
+    rows = survey.domain_rows
+    index = survey.data.index
     values = given(survey.data.take(rows)) if callable(given) else given
     if np.ndim(values) == 0:
         return pd.Series([values]).repeat(len(rows))
     if isinstance(values, pd.Series) and not (
         values.index.equals(index) or values.index.equals(index[rows])
     ):
-        if not (
+        can_align = (
             values.index.is_unique and index.is_unique and index[rows].isin(values.index).all()
-        ):
+        )
+        if not can_align:
             raise SvyCausalError(
                 f"The index of {name} does not match the data's. Align it, or pass .to_numpy()."
             )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,20 +22,22 @@ COLUMN = "imputation"
 _ROW_IDENTIFIERS = (".id", "_mi_id")  # mice's and Stata's
 
 Versions = tuple[Survey, ...]
+Frames = dict[Hashable, pd.DataFrame]  # by the label of each version
 
 
 def read_versions(
     data: Any, imputation: str | None, build: Callable[[pd.DataFrame], Survey]
 ) -> Versions:
-    """One survey for a plain table; several for a long one, or for a list of tables."""
-    original, column = None, COLUMN if imputation is None else str(imputation)
+    """Return one survey for a plain table, and several for a long one or a list of tables."""
+    original = None
+    column = COLUMN if imputation is None else str(imputation)
     if isinstance(data, list | tuple):
-        frames: dict[Hashable, pd.DataFrame] = {k: as_frame(each) for k, each in enumerate(data, 1)}
+        frames: Frames = {number: as_frame(table) for number, table in enumerate(data, 1)}
     elif imputation is None:
         return (build(as_frame(data)),)
     else:
-        column, frames = _split(as_frame(data), imputation)
-        original, frames = _without_original(frames)
+        column, frames = _split_long_table(as_frame(data), imputation)
+        original, frames = _set_aside_original(frames)
     if not 2 <= len(frames) <= MAX_VERSIONS:
         raise SvyCausalError(
             f"The data has {counted(len(frames), 'completed version')}, and pooling takes from 2 "
@@ -43,7 +45,7 @@ def read_versions(
         )
     _refuse_misshapen(frames)
     first, *others = frames.values()
-    varying = {str(name) for frame in others for name in _differing(first, frame)}
+    varying = {str(name) for frame in others for name in _differing_columns(first, frame)}
     surveys = [build(first)]
     for label, frame in list(frames.items())[1:]:
         if varying.isdisjoint(surveys[0].design_columns):
@@ -60,16 +62,19 @@ def read_versions(
     )
     bookkeeping = {column, *_ROW_IDENTIFIERS, "_mi_miss"}
     return tuple(
-        replace(each, imputation=record, design_columns=each.design_columns | bookkeeping)
-        for each in surveys
+        replace(survey, imputation=record, design_columns=survey.design_columns | bookkeeping)
+        for survey in surveys
     )
 
 
-def _split(frame: pd.DataFrame, imputation: str) -> tuple[str, dict[Hashable, pd.DataFrame]]:
+def _split_long_table(frame: pd.DataFrame, imputation: str) -> tuple[str, Frames]:
+    """Return the name of the column that numbers the versions, and each version's rows."""
     variables = design_variables("imputation", imputation, frame, joined_by="")
     if len(variables) != 1:
         raise SvyCausalError("imputation= names one column, which numbers the versions.")
-    cells, name = cross_classify({variables[0]: Evaluator(frame)(variables[0])}), variables[0].label
+    variable = variables[0]
+    name = variable.label
+    cells = cross_classify({variable: Evaluator(frame)(variable)})
     if missing := len(frame) - sum(len(cell.rows) for cell in cells):
         raise SvyCausalError(
             f"{name} is missing in {counted(missing, 'row')}, so they are in no version."
@@ -81,36 +86,39 @@ def _split(frame: pd.DataFrame, imputation: str) -> tuple[str, dict[Hashable, pd
     return name, {cell.key: frame.take(cell.rows) for cell in cells}
 
 
-def _without_original(
-    frames: dict[Hashable, pd.DataFrame],
-) -> tuple[pd.DataFrame | None, dict[Hashable, pd.DataFrame]]:
-    """Version 0 is the incomplete original if it has gaps that the others fill."""
-    key = next((name for name in _ROW_IDENTIFIERS if name in next(iter(frames.values()))), None)
+class _OriginalAndCompleted(NamedTuple):
+    original: pd.DataFrame | None  # None if there is none, or its rows are not the others'
+    completed: Frames
+
+
+def _set_aside_original(frames: Frames) -> _OriginalAndCompleted:
+    """Set version 0 aside as the incomplete original, if it has gaps that the others fill."""
+    first = next(iter(frames.values()))
+    key = next((name for name in _ROW_IDENTIFIERS if name in first), None)
     if key is not None:
         frames = {label: frame.sort_values(key, kind="stable") for label, frame in frames.items()}
-    zero, rest = (
-        frames.get(0, frames.get("0")),
-        {k: f for k, f in frames.items() if k not in (0, "0")},
-    )
-    if zero is None or not rest:
-        return None, frames
+    original = frames.get(0, frames.get("0"))
+    completed = {label: frame for label, frame in frames.items() if label not in (0, "0")}
+    if original is None or not completed:
+        return _OriginalAndCompleted(None, frames)
     if key == "_mi_id":  # Stata's mlong style repeats the incomplete rows alone
-        rest = {
-            label: pd.concat([zero[~zero[key].isin(frame[key])], frame]).sort_values(key)
-            for label, frame in rest.items()
-        }
-    gaps = np.max([frame.isna().sum() for frame in rest.values()], axis=0)
-    if not (zero.isna().sum() > gaps).any():
-        return None, frames
-    return (zero if len(zero) == len(next(iter(rest.values()))) else None), rest
+        for label, frame in completed.items():
+            complete_rows = original[~original[key].isin(frame[key])]
+            completed[label] = pd.concat([complete_rows, frame]).sort_values(key)
+    gaps_left = np.max([frame.isna().sum() for frame in completed.values()], axis=0)
+    if not (original.isna().sum() > gaps_left).any():
+        return _OriginalAndCompleted(None, frames)
+    has_same_rows = len(original) == len(next(iter(completed.values())))
+    return _OriginalAndCompleted(original if has_same_rows else None, completed)
 
 
 def _refuse_misshapen(frames: Mapping[Hashable, pd.DataFrame]) -> None:
+    """Refuse versions that differ in their columns, count of rows or row identifiers."""
     (first_label, first), *others = frames.items()
     for label, frame in others:
         cause = ""
-        if odd := set(first.columns) ^ set(frame.columns):
-            cause = f"only one of them has {listing(sorted(map(str, odd)), 5)}"
+        if unshared := set(first.columns) ^ set(frame.columns):
+            cause = f"only one of them has {listing(sorted(map(str, unshared)), 5)}"
         elif len(frame) != len(first):
             cause = f"they have {len(first):,} and {len(frame):,} rows"
         elif any(key in first and set(first[key]) != set(frame[key]) for key in _ROW_IDENTIFIERS):
@@ -122,36 +130,45 @@ def _refuse_misshapen(frames: Mapping[Hashable, pd.DataFrame]) -> None:
             )
 
 
-def _refuse_other_design(first: Survey, other: Survey, *labels: Hashable) -> None:
-    """Rows may come in any order, but each stratum and PSU must hold as many."""
+def _refuse_other_design(
+    first: Survey, later: Survey, first_label: Hashable, later_label: Hashable
+) -> None:
+    """Refuse a version with other strata or PSUs.
+
+    Rows may come in any order, but each stratum and PSU must hold as many.
+    """
     names = sorted(first.unit_columns)
-    if names and not first.data[names].value_counts().sort_index().equals(
-        other.data[names].value_counts().sort_index()
-    ):
+    if not names:
+        return
+    first_sizes = first.data[names].value_counts().sort_index()
+    later_sizes = later.data[names].value_counts().sort_index()
+    if not first_sizes.equals(later_sizes):
         raise SvyCausalError(
-            f"Versions {labels[0]} and {labels[1]} do not line up: they differ in "
+            f"Versions {first_label} and {later_label} do not line up: they differ in "
             f"{listing(names)}. Only the weights of a design may differ between versions."
         )
 
 
-def _differing(first: pd.DataFrame, other: pd.DataFrame) -> list[Hashable]:
-    return [name for name in first.columns if not same_values(first[name], other[name])]
+def _differing_columns(first: pd.DataFrame, later: pd.DataFrame) -> list[Hashable]:
+    return [name for name in first.columns if not same_values(first[name], later[name])]
 
 
-def same_values(one: pd.Series, other: pd.Series) -> bool:
-    return bool(one.reset_index(drop=True).equals(other.reset_index(drop=True)))
+def same_values(left: pd.Series, right: pd.Series) -> bool:
+    """Return whether two columns hold the same values in order, whatever their indexes."""
+    return bool(left.reset_index(drop=True).equals(right.reset_index(drop=True)))
 
 
 def share_equal_parts(versions: Sequence[Survey]) -> Versions:
     """Make what equals the first version's the same object, so that work on it is done once."""
-    first, shared = versions[0], [versions[0]]
+    first = versions[0]
+    shared = [first]
     for survey in versions[1:]:
-        same = {
+        equal_parts = {
             name: getattr(first, name)
             for name in ("domain", "weights", "scheme", "adjustments")
             if same_record(getattr(first, name), getattr(survey, name))
         }
-        shared.append(replace(survey, **same))
+        shared.append(replace(survey, **equal_parts))
     return tuple(shared)
 
 
@@ -161,6 +178,7 @@ def change_versions(versions: Versions, change: Callable[[Survey], Survey]) -> V
 
 
 def with_record(versions: Sequence[Survey], record: Imputation) -> Versions:
+    """Give every version this record of the imputation."""
     return tuple(replace(survey, imputation=record) for survey in versions)
 
 
@@ -168,23 +186,28 @@ def after_assigning(versions: Versions, name: str, sources: Sequence[str]) -> Ve
     """Note whether the new column varies, and whether the imputation knew what it is made of."""
     if (record := versions[0].imputation) is None:
         return versions
-    varies = not all(same_values(versions[0].data[name], each.data[name]) for each in versions[1:])
-    varying, modelled = (
-        record.varying | {name} if varies else record.varying - {name},
-        record.modelled,
-    )
+    first_values = versions[0].data[name]
+    if all(same_values(first_values, survey.data[name]) for survey in versions[1:]):
+        varying = record.varying - {name}
+    else:
+        varying = record.varying | {name}
+    modelled = record.modelled
     if modelled is not None:
         modelled = modelled | {name} if modelled.issuperset(sources) else modelled - {name}
     return with_record(versions, replace(record, varying=varying, modelled=modelled))
 
 
 def with_plausible_values(versions: Versions, sets: Mapping[str, str | Sequence[str]]) -> Versions:
-    """Version k holds each set's kth column under the set's name. No column is copied."""
-    first, old = versions[0], versions[0].imputation
+    """Return versions of which the kth holds each set's kth column under the set's name.
+
+    No column is copied.
+    """
+    first = versions[0]
+    old_record = first.imputation
     columns = {name: _plausible_columns(name, given, first) for name, given in sets.items()}
-    counts = {len(each) for each in columns.values()}
+    counts = {len(sources) for sources in columns.values()}
     if len(counts) != 1:
-        shown = listing(f"{name} has {len(each)}" for name, each in columns.items())
+        shown = listing(f"{name} has {len(sources)}" for name, sources in columns.items())
         raise SvyCausalError(
             f"plausible_values needs sets of one size, as in math='PV[0-9]+MATH'. {shown}".strip()
         )
@@ -194,45 +217,49 @@ def with_plausible_values(versions: Versions, sets: Mapping[str, str | Sequence[
             f"The design has {len(versions)} versions, which {count} plausible values cannot share "
             "evenly. Add the plausible values first, and then impute."
         )
-    used, made = frozenset(name for each in columns.values() for name in each), []
+    source_columns = frozenset(source for sources in columns.values() for source in sources)
+    reserved = source_columns - set(columns)  # '.' in a formula must not stand for these
+    new_versions = []
     for k in range(max(count, len(versions))):
         survey = versions[k % len(versions)]
         data = survey.data.copy(deep=False)
-        for name, each in columns.items():
-            data[name] = find_column(survey.data, each[k % count])
-        made.append(
-            replace(survey, data=data, design_columns=survey.design_columns | (used - set(columns)))
+        for name, sources in columns.items():
+            data[name] = find_column(survey.data, sources[k % count])
+        new_versions.append(
+            replace(survey, data=data, design_columns=survey.design_columns | reserved)
         )
-    record = old or Imputation(
+    record = old_record or Imputation(
         kind=f"plausible values of {listing(columns)}",
         column=COLUMN,
         labels=tuple(range(1, count + 1)),
     )
-    return with_record(made, replace(record, varying=record.varying | set(columns)))
+    return with_record(new_versions, replace(record, varying=record.varying | set(columns)))
 
 
 def _plausible_columns(name: str, given: str | Sequence[str], survey: Survey) -> list[str]:
+    """Return the columns of one set of plausible values: a list, or a pattern's matches."""
     if name in survey.design_columns:
         raise SvyCausalError(f"{name} defines the design. Choose another name for the values.")
     if isinstance(given, str):
         try:
-            found = [str(c) for c in survey.data.columns if re.fullmatch(given, str(c))]
+            columns = [column for column in survey.column_names if re.fullmatch(given, column)]
         except re.error as error:
             raise SvyCausalError(f"{name}={given!r} is no valid pattern: {error}.") from None
-        found.sort(key=lambda column: [int(digits) for digits in re.findall(r"\d+", column)])
-        if len({re.sub(r"\d+", "", column) for column in found}) > 1:
+        columns.sort(key=lambda column: [int(digits) for digits in re.findall(r"\d+", column)])
+        if len({re.sub(r"\d+", "", column) for column in columns}) > 1:
             raise SvyCausalError(
-                f"{name}={given!r} matches columns of several scales: {listing(found, 6)}. Narrow "
-                "it, or list the columns."
+                f"{name}={given!r} matches columns of several scales: {listing(columns, 6)}. "
+                "Narrow it, or list the columns."
             )
     else:
-        found = [str(column) for column in given] if np.ndim(given) == 1 else []
-    if len(set(found)) < max(len(found), 2):
+        columns = [str(column) for column in given] if np.ndim(given) == 1 else []
+    distinct_count = len(set(columns))
+    if distinct_count < 2 or distinct_count < len(columns):
         raise SvyCausalError(
-            f"{name}={given!r} gives {counted(len(set(found)), 'different column')}. It must list "
+            f"{name}={given!r} gives {counted(distinct_count, 'different column')}. It must list "
             "at least two, each once, or match their whole names, as 'PV[0-9]+MATH' does."
         )
-    return found
+    return columns
 
 
 def stacked_data(versions: Versions) -> pd.DataFrame:
@@ -251,12 +278,12 @@ def stacked_weights(versions: Versions) -> pd.Series:
 
 
 def stack_versions(survey: Survey, frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """A frame for each version, one below another, with a column that numbers them."""
+    """Put each version's frame below the last, and add a column that numbers them."""
     if (record := survey.imputation) is None:
         return frames[0]
-    long, column = pd.concat(frames), COLUMN
+    long = pd.concat(frames)
+    column = COLUMN
     while column in long.columns and column != record.column:
         column += "_"
-    return long.assign(
-        **{column: np.repeat(np.array(record.labels), [len(frame) for frame in frames])}
-    )
+    labels = np.repeat(np.array(record.labels), [len(frame) for frame in frames])
+    return long.assign(**{column: labels})

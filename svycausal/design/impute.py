@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,8 +33,22 @@ from svycausal.parallel import repeat
 MAX_PREDICTORS = 500
 MOSTLY_MISSING = 0.5
 
-# The rows of one group, and the arguments of their chain
-Task = tuple[Array, Array, dict[str, Incomplete], Array]
+
+class _Task(NamedTuple):
+    """The rows of one group, and the arguments of their chain."""
+
+    rows: Array
+    predictors: Array
+    incomplete: dict[str, Incomplete]
+    clusters: Array
+
+
+class _Donation(NamedTuple):
+    """The rows that lack one column's value, and the row that each copies it from."""
+
+    column: str
+    recipients: Array
+    donors: Array
 
 
 def listed_variables(survey: Survey, formula: Names) -> tuple[Variable, ...]:
@@ -59,54 +75,79 @@ def impute(
     seed: int,
     n_jobs: int | None,
 ) -> Versions:
-    """Each old version starts as many chains as the next."""
-    first, old = versions[0], versions[0].imputation
-    columns = _by_column(first, variables)
-    tasks = [_tasks(survey, columns, by) for survey in versions]
-    if not any(task[2] for own in tasks for task in own):
+    """Return at least `count` completed versions. Each old version starts as many chains."""
+    first = versions[0]
+    old_record = first.imputation
+    columns = _variables_by_column(first, variables)
+    tasks_by_version = [_group_tasks(survey, columns, by) for survey in versions]
+    if not any(task.incomplete for tasks in tasks_by_version for task in tasks):
         warn("None of these variables is missing in the subset, so the imputations are all alike.")
-    count = -(-count // len(versions)) * len(versions)
+    count = math.ceil(count / len(versions)) * len(versions)
 
-    def chain(number: int) -> list[tuple[str, Array, Array]]:
-        rng, found = np.random.default_rng([seed, number]), []
-        for rows, predictors, incomplete, clusters in tasks[number % len(tasks)]:
-            donors = run_chain(predictors, list(incomplete.values()), clusters, iterations, rng)
-            for (name, variable), own in zip(incomplete.items(), donors):
-                found.append((name, rows[variable.missing], rows[own]))
-        return found
+    def chain(number: int) -> list[_Donation]:
+        rng = np.random.default_rng([seed, number])
+        donations = []
+        for task in tasks_by_version[number % len(tasks_by_version)]:
+            incomplete = list(task.incomplete.values())
+            donors_by_variable = run_chain(
+                task.predictors, incomplete, task.clusters, iterations, rng
+            )
+            for name, variable, donors in zip(task.incomplete, incomplete, donors_by_variable):
+                donations.append(_Donation(name, task.rows[variable.missing], task.rows[donors]))
+        return donations
 
-    made, filled = [], set()
-    for number, found in enumerate(repeat(chain, count, "imputations", n_jobs)):
-        survey = versions[number % len(versions)]
-        sources: dict[str, Array] = {}
-        for name, recipients, donors in found:
-            sources.setdefault(name, np.arange(len(survey.data)))[recipients] = donors
-        data = survey.data.copy(deep=False)
-        for name, source in sources.items():
-            column = find_column(data, name)
-            data[column.name] = column.take(source).set_axis(data.index)
-        made.append(replace(survey, data=data))
-        filled |= set(sources)
+    completed = []
+    filled_columns: set[str] = set()
+    for number, donations in enumerate(repeat(chain, count, "imputations", n_jobs)):
+        completed.append(_fill(versions[number % len(versions)], donations))
+        filled_columns.update(donation.column for donation in donations)
     modelled = frozenset([*columns, *(name for variable in by for name in variable.columns)])
+    kind = "imputations by chained equations"
+    varying = frozenset(filled_columns)
+    original = first.data
+    if old_record is not None:
+        kind += f", on {len(versions)} {old_record.kind}"
+        varying |= old_record.varying
+        if old_record.modelled is not None:
+            modelled &= old_record.modelled
+        if old_record.original is not None:
+            original = old_record.original
     record = Imputation(
-        kind="imputations by chained equations"
-        + (f", on {len(versions)} {old.kind}" if old else ""),
+        kind=kind,
         column=COLUMN,
         labels=tuple(range(1, count + 1)),
-        varying=frozenset(filled) | (old.varying if old else frozenset()),
-        modelled=modelled if old is None or old.modelled is None else modelled & old.modelled,
-        original=first.data if old is None or old.original is None else old.original,
+        varying=varying,
+        modelled=modelled,
+        original=original,
     )
-    return with_record(made, record)
+    return with_record(completed, record)
 
 
-def _by_column(survey: Survey, variables: Sequence[Variable]) -> dict[str, list[Variable]]:
-    """A column is imputed on the scale of its first expression, and predicts through them all."""
+def _fill(survey: Survey, donations: Sequence[_Donation]) -> Survey:
+    """Return the survey with each missing value copied from its donor."""
+    source_rows: dict[str, Array] = {}
+    for name, recipients, donors in donations:
+        if name not in source_rows:
+            source_rows[name] = np.arange(len(survey.data))
+        source_rows[name][recipients] = donors
+    data = survey.data.copy(deep=False)
+    for name, rows in source_rows.items():
+        column = find_column(data, name)
+        data[column.name] = column.take(rows).set_axis(data.index)
+    return replace(survey, data=data)
+
+
+def _variables_by_column(
+    survey: Survey, variables: Sequence[Variable]
+) -> dict[str, list[Variable]]:
+    """Group the variables by the column that each is a function of.
+
+    A column is imputed on the scale of its first expression, and predicts through them all.
+    """
     columns: dict[str, list[Variable]] = {}
     for variable in variables:
-        names = [
-            name for name in variable.columns if name in survey.data.columns
-        ] or variable.columns
+        in_data = [name for name in variable.columns if name in survey.data.columns]
+        names = in_data or variable.columns
         if len(names) != 1:
             raise SvyCausalError(
                 "Each variable to impute is one column, or a function of one, and "
@@ -117,20 +158,26 @@ def _by_column(survey: Survey, variables: Sequence[Variable]) -> dict[str, list[
     return columns
 
 
-def _tasks(
+def _group_tasks(
     survey: Survey, columns: Mapping[str, list[Variable]], by: Sequence[Variable]
-) -> list[Task]:
+) -> list[_Task]:
+    """Check the variables, and return a task for each group of `by`, or one for all the rows."""
     rows = survey.active_rows
     evaluate = Evaluator(survey.data, rows)
-    values = {v: checked_finite(v.label, evaluate(v)) for own in columns.values() for v in own}
+    values = {
+        variable: checked_finite(variable.label, evaluate(variable))
+        for expressions in columns.values()
+        for variable in expressions
+    }
     check_covariates(Terms(tuple((variable,) for variable in values)), values, len(rows))
-    for name, own in columns.items():
+    for name, expressions in columns.items():
         gaps = is_missing(evaluate(column_variable(name)))
-        for variable in own:
-            if odd := np.count_nonzero(is_missing(values[variable]) != gaps):
+        for variable in expressions:
+            if mismatches := np.count_nonzero(is_missing(values[variable]) != gaps):
                 raise SvyCausalError(
-                    f"{variable.label} and {name} are missing in different rows ({odd:,} differ). "
-                    "Make it a column with design.assign(...), and impute that."
+                    f"{variable.label} and {name} are missing in different rows "
+                    f"({mismatches:,} differ). Make it a column with design.assign(...), and "
+                    "impute that."
                 )
         if MOSTLY_MISSING < gaps.mean() < 1:
             warn(
@@ -146,51 +193,64 @@ def _tasks(
                 f"by= is missing in {counted(outside, 'row')}. Leave them out with "
                 "design.subset(...), or impute that variable in the formula instead."
             )
-    return [
-        _task(
-            survey,
-            rows[at],
-            {name: [take(values[v], at) for v in own] for name, own in columns.items()},
-            place,
-        )
-        for place, at in groups.items()
-    ]
+    tasks = []
+    for place, positions in groups.items():
+        group_values = {
+            name: [take(values[variable], positions) for variable in expressions]
+            for name, expressions in columns.items()
+        }
+        tasks.append(_build_task(survey, rows[positions], group_values, place))
+    return tasks
 
 
-def _task(survey: Survey, rows: Array, values: Mapping[str, list[Value]], place: str) -> Task:
-    """The design enters as the weight, its log, and a random effect for each PSU or stratum."""
+def _build_task(
+    survey: Survey, rows: Array, values: Mapping[str, list[Value]], place: str
+) -> _Task:
+    """Build one group's predictors. `place` words the group for a message.
+
+    The design enters as the weight, its log, and a random effect for each PSU or stratum.
+    """
     weights = survey.weights[rows]
     blocks = [np.ones((len(rows), 1)), _standardised(np.column_stack([weights, np.log(weights)]))]
     incomplete = {}
-    for name, own in values.items():
-        missing, start = is_missing(own[0]), sum(block.shape[1] for block in blocks)
+    for name, expressions in values.items():
+        target = expressions[0]
+        missing = is_missing(target)
+        start = sum(block.shape[1] for block in blocks)
         if missing.all():
             raise SvyCausalError(f"{name} is missing in every row{place}, so it has no donors.")
-        width = sum(len(each.used()) if isinstance(each, Factor) else 1 for each in own)
+        width = sum(len(value.used()) if isinstance(value, Factor) else 1 for value in expressions)
         if start + width > MAX_PREDICTORS:
             raise SvyCausalError(
                 f"With {name}, the imputation has over the limit of {MAX_PREDICTORS} columns. Drop "
                 "variables, or group their levels."
             )
-        blocks.append(np.hstack([_predictors(each) for each in own]))
-        at, target = slice(start, start + blocks[-1].shape[1]), own[0]
-        if missing.any() and isinstance(target, Factor):
-            incomplete[name] = Incomplete(at, missing, target.codes, len(target.levels))
-        elif missing.any():
-            incomplete[name] = Incomplete(at, missing, blocks[-1][:, 0])
+        block = np.hstack([_predictor_columns(value) for value in expressions])
+        blocks.append(block)
+        if not missing.any():
+            continue
+        columns = slice(start, start + block.shape[1])
+        if isinstance(target, Factor):
+            incomplete[name] = Incomplete(columns, missing, target.codes, len(target.levels))
+        else:
+            incomplete[name] = Incomplete(columns, missing, block[:, 0])
     units = np.zeros(len(rows), dtype=np.intp)
     if (stages := survey.stages) is not None:
-        stage = stages.stages[0]
-        units = stage.unit_strata[rows] if stage.units is None else stage.units[rows]
-    return rows, np.hstack(blocks), incomplete, combine_codes([units])[0]
+        units = stages.stages[0].clusters_or_strata(rows)
+    clusters, _ = combine_codes([units])
+    return _Task(rows, np.hstack(blocks), incomplete, clusters)
 
 
-def _predictors(value: Value) -> Array:
+def _predictor_columns(value: Value) -> Array:
+    """Return a factor's dummies without the first, or standardised numbers."""
     if isinstance(value, Factor):
         return (value.codes[:, None] == value.used()[1:]).astype(float)
     return _standardised(value.columns if isinstance(value, Basis) else value[:, None])
 
 
 def _standardised(columns: Array) -> Array:
-    centred, sd = columns - np.nanmean(columns, axis=0), np.nanstd(columns, axis=0)
-    return centred / np.where(sd > 1e-12 * np.nanmax(np.abs(columns), axis=0), sd, np.inf)
+    """Scale each column to mean 0 and standard deviation 1. A constant one becomes zeros."""
+    centred = columns - np.nanmean(columns, axis=0)
+    sd = np.nanstd(columns, axis=0)
+    varies = sd > 1e-12 * np.nanmax(np.abs(columns), axis=0)
+    return centred / np.where(varies, sd, np.inf)

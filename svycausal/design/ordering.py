@@ -14,31 +14,34 @@ from svycausal.numerics.arrays import Array, argsort, combine_codes, ties
 
 
 def canonical_order(sample: Sample, key: Array, *further: Array) -> Array:
-    """All rows by `key`, and then by their values.
+    """Return the order of all rows by `key`, and then by their values.
 
     The covariates, the group, any `further` keys and the weights sort first. The data's other
     columns only tell apart rows that agree in those.
     """
     order = argsort(key)
     tied = ties(key[order])
-    if not len(rows := order[tied]):
+    rows = order[tied]
+    if not len(rows):
         return order
     groups = sample.groups.first if sample.groups.is_pair else sample.groups.codes
     keys = itertools.chain(
         _covariate_keys(sample, rows),
-        (each[rows] for each in (groups, *further, sample.weights)),
+        (values[rows] for values in (groups, *further, sample.weights)),
         sample.survey.sort_keys(sample.rows[rows]),
     )
     codes = pd.factorize(key[rows], sort=True)[0]
-    for each in keys:
-        codes, count = combine_codes([codes, pd.factorize(each, sort=True)[0] + 1])
-        if count == len(rows):
+    for tie_breaker in keys:
+        ranks = pd.factorize(tie_breaker, sort=True)[0] + 1  # a missing value has the code -1
+        codes, distinct_count = combine_codes([codes, ranks])
+        if distinct_count == len(rows):
             break
     order[tied] = rows[np.argsort(codes, kind="stable")]
     return order
 
 
 def _covariate_keys(sample: Sample, rows: Array) -> Iterator[Array]:
+    """Yield the covariates' values on these rows, a column at a time."""
     for variable in sample.formula.covariates.variables:
         value = take(sample.values[variable], rows)
         if isinstance(value, Basis):

@@ -45,15 +45,18 @@ def check_placeholders(
         columns = {name: as_factor(Evaluator(frame)(column_variable(name))) for name in names}
     for name, factor in columns.items():
         codes = factor.codes[weighted]
-        found = _placeholders(codes, factor.levels, units[weighted], is_crossed=len(columns) > 1)
-        if found:
-            levels = [factor.levels[code] for code in found]
-            warn(_message(name, levels, int(np.isin(codes, found).sum()), imputation))
+        placeholders = _placeholder_codes(
+            codes, factor.levels, units[weighted], is_crossed=len(columns) > 1
+        )
+        if placeholders:
+            levels = [factor.levels[code] for code in placeholders]
+            warn(_warning_text(name, levels, int(np.isin(codes, placeholders).sum()), imputation))
 
 
-def _placeholders(
+def _placeholder_codes(
     codes: Array, levels: Sequence[object], units: Array, is_crossed: bool
 ) -> list[int]:
+    """Return the codes that are spelt like "none" and hold far more rows than the others."""
     counts = np.bincount(codes, minlength=len(levels))
     # A cluster of m rows among n changes the variance by a share of the order of m^2 / n.
     common = np.flatnonzero(counts >= max(FEWEST_ROWS, len(codes) ** 0.5 / 2))
@@ -65,7 +68,7 @@ def _placeholders(
     unit_sizes = np.bincount(units)
     unit_codes = codes[one_row_each(units, len(unit_sizes))][unit_sizes > 0]
     unit_sizes = unit_sizes[unit_sizes > 0]
-    found = []
+    placeholders = []
     for code in suspects:
         # Nesting may split the code into small clusters, or the other codes may recur in each
         # stratum. So sizes are compared both after nesting and before it.
@@ -74,22 +77,27 @@ def _placeholders(
             comparisons.append((counts[code], counts[ordinary]))
         if not any(size > 3 * np.quantile(others, 0.95) for size, others in comparisons):
             continue
-        is_outlier = ordinary.sum() > 2 and any(_is_beyond_tail(*each) for each in comparisons)
+        is_outlier = ordinary.sum() > 2 and any(
+            _is_beyond_tail(size, others) for size, others in comparisons
+        )
         if is_outlier or _stands_apart(levels[code], list(compress(levels, ordinary))):
-            found.append(code)
-    return found
+            placeholders.append(code)
+    return placeholders
 
 
 def _is_spelt_like_none(level: object) -> bool:
+    """Return whether a level is a usual code for none, such as 0, -1, 9999 or "unknown"."""
     label = level_label(level).strip().lower()
     return bool(_NUMBER.fullmatch(label) or _WORD.fullmatch(label))
 
 
 def _stands_apart(level: object, others: Sequence[object]) -> bool:
-    """Whether the code is no part of the others' numbering, unlike 0 before 1, 2 and 3."""
-    if not _NUMBER.fullmatch(label := level_label(level).strip()):
+    """Return whether the code is no part of the others' numbering, unlike 0 before 1, 2 and 3."""
+    label = level_label(level).strip()
+    if not _NUMBER.fullmatch(label):
         return True
-    code, numbers = float(label), pd.to_numeric(pd.Series(others, dtype=object), errors="coerce")
+    code = float(label)
+    numbers = pd.to_numeric(pd.Series(others, dtype=object), errors="coerce")
     if numbers.isna().all():
         return True
     low, high = float(numbers.min()), float(numbers.max())
@@ -98,7 +106,7 @@ def _stands_apart(level: object, others: Sequence[object]) -> bool:
 
 
 def _is_beyond_tail(size: int, others: Array) -> bool:
-    """Whether even a Pareto tail, fitted by Hill's estimator, would rarely reach this size."""
+    """Return whether even a Pareto tail, fitted by Hill's estimator, rarely reaches this size."""
     if len(others) < FEWEST_CLUSTERS:
         return False
     largest = np.sort(others)[-LARGEST_CLUSTERS - 1 :]
@@ -106,10 +114,14 @@ def _is_beyond_tail(size: int, others: Array) -> bool:
     return bool(np.log(size / largest[-1]) >= max(np.log(4), 6 * tail_index))
 
 
-def _message(name: str, levels: list[object], count: int, imputation: str | None) -> str:
+def _warning_text(name: str, levels: list[object], count: int, imputation: str | None) -> str:
+    """Word the warning, with code that gives each of these rows a cluster of its own."""
     levels = [level.item() if isinstance(level, np.generic) else level for level in levels]
-    shown = listing(repr(x) if isinstance(x, str) else level_label(x) for x in levels)
-    column, mended = f"data[{name!r}]", f"{name}_or_row"
+    shown = listing(
+        repr(level) if isinstance(level, str) else level_label(level) for level in levels
+    )
+    column = f"data[{name!r}]"
+    mended = f"{name}_or_row"
     # A row must get the same identifier in every version of a long file.
     row = f"data.groupby({imputation!r}).cumcount()" if imputation else "np.arange(len(data))"
     return (

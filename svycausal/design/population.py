@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -17,9 +17,14 @@ from svycausal.numerics.arrays import Array
 GIVEN_NAMES = "given names"
 
 
+class PopulationTable(NamedTuple):
+    cells: pd.DataFrame
+    counts: Array
+
+
 def population_table(
     population: Any, names: Sequence[str], sources: Mapping[str, Sequence[str]] | None = None
-) -> tuple[pd.DataFrame, Array]:
+) -> PopulationTable:
     """Return a frame with a column for each name, and the count that goes with each of its rows.
 
     `sources` has the columns that each name is made from, such as x for ``factor(x)``.
@@ -33,29 +38,32 @@ def population_table(
         table.attrs = {}
     for name in names:
         find_column(table, name)
-    others = [str(column) for column in table.columns if str(column) not in names]
-    if len(others) != 1:
+    count_columns = [str(column) for column in table.columns if str(column) not in names]
+    if len(count_columns) != 1:
         raise SvyCausalError(
             f"The population table needs the columns {listing(names)} and exactly one more, with "
             f"the counts. It has {listing(table.columns)}."
         )
-    return table, read_amounts("count", column_variable(others[0]), table)
+    return PopulationTable(table, read_amounts("count", column_variable(count_columns[0]), table))
 
 
 def _from_series(
     counts: pd.Series, names: Sequence[str], sources: Mapping[str, Sequence[str]]
 ) -> pd.DataFrame:
-    given: list[Hashable] = list(counts.index.names)
-    if len(given) != len(names):
+    """Turn counts indexed by cell into a table, noting the index's names where they differ."""
+    index_names: list[Hashable] = list(counts.index.names)
+    if len(index_names) != len(names):
         raise SvyCausalError(
             f"The population counts need one level in their index for each of {listing(names)}, "
-            f"but have {len(given)}."
+            f"but have {len(index_names)}."
         )
-    if given == [None]:
-        given = [counts.name]  # where value_counts() put the column's name before pandas 2
-    paired = _paired_levels(given, names, sources)
+    if index_names == [None]:
+        index_names = [counts.name]  # where value_counts() put the column's name before pandas 2
+    paired = _paired_levels(index_names, names, sources)
     table = counts.rename_axis(paired).rename("population count").reset_index()
-    renamed = {new: old for new, old in zip(paired, given) if isinstance(old, str) and old != new}
+    renamed = {
+        new: old for new, old in zip(paired, index_names) if isinstance(old, str) and old != new
+    }
     table.attrs = {GIVEN_NAMES: renamed}
     return table
 
@@ -63,14 +71,26 @@ def _from_series(
 def _paired_levels(
     given: Sequence[Hashable], names: Sequence[str], sources: Mapping[str, Sequence[str]]
 ) -> list[str]:
-    """Each level of an index goes to the variable that it names, and the rest go in order."""
-    paired = {k: str(level) for k, level in enumerate(given) if level in names}
-    paired = {k: name for k, name in paired.items() if given.index(name) == k}
-    left = [name for name in names if name not in paired.values()]
-    for k, level in enumerate(given):
-        spelt = str(level).lower()
-        named = [n for n in left if spelt in map(str.lower, [n, *sources.get(n, ())])]
-        if k not in paired and level is not None and named:
-            paired[k] = named[0]
-            left.remove(named[0])
-    return [paired[k] if k in paired else left.pop(0) for k in range(len(given))]
+    """Return the variable for each level of an index.
+
+    A level goes to the variable that it names exactly, or else to one that it names in another
+    letter case or by a source column. The rest go in order.
+    """
+    paired: dict[int, str] = {}
+    for position, level in enumerate(given):
+        if level in names and given.index(str(level)) == position:
+            paired[position] = str(level)
+    unpaired = [name for name in names if name not in paired.values()]
+    for position, level in enumerate(given):
+        if position in paired or level is None:
+            continue
+        for name in unpaired:
+            spellings = [spelling.lower() for spelling in (name, *sources.get(name, ()))]
+            if str(level).lower() in spellings:
+                paired[position] = name
+                unpaired.remove(name)
+                break
+    for position in range(len(given)):
+        if position not in paired:
+            paired[position] = unpaired.pop(0)
+    return [paired[position] for position in range(len(given))]

@@ -26,6 +26,8 @@ MAX_SWEEPS = 2000
 
 @dataclass(frozen=True, eq=False)
 class Margin:
+    """One set of cells, and the population count of each."""
+
     label: str
     codes: Array  # each row's cell, and 0 for a row that takes no part
     totals: Array
@@ -58,11 +60,13 @@ class Adjustment(Protocol):
         """Repeat the step on a replicate."""
 
     def residualise(self, influence: Influence) -> Influence:
-        """From derivatives in the log of the new weights to those in the log of the old."""
+        """Turn derivatives in the log of the new weights into those in the log of the old."""
 
 
 @dataclass(frozen=True, eq=False)
 class Raking:
+    """The step that scales the weights of its `members` to every margin's counts."""
+
     label: str
     margins: tuple[Margin, ...]
     members: Array
@@ -73,9 +77,13 @@ class Raking:
 
     def residualise(self, influence: Influence) -> Influence:
         """Take out what the known totals fix: the influence's regression on the cells."""
-        cells = [ModelMatrix.lookup(m.codes, np.eye(len(m.totals))) for m in self.margins]
-        matrix = reduce(ModelMatrix.beside, cells)
-        sums = np.vstack([influence.totals(m.codes, len(m.totals)) for m in self.margins])
+        dummies = [
+            ModelMatrix.lookup(margin.codes, np.eye(len(margin.totals))) for margin in self.margins
+        ]
+        matrix = reduce(ModelMatrix.beside, dummies)
+        sums = np.vstack(
+            [influence.totals(margin.codes, len(margin.totals)) for margin in self.margins]
+        )
         slopes = factorise(matrix, self.calibrated).solve(sums)
         return influence + Influence.of(self.calibrated, matrix) @ -slopes
 
@@ -103,13 +111,15 @@ def rake(margins: Sequence[Margin], weights: Array) -> Array:
 
 
 def raking(label: str, margins: Sequence[Margin], weights: Array, rows: Array) -> Raking:
+    """Return the step that rakes the weights of `rows` to margins of one population."""
     sizes = np.array([margin.totals.sum() for margin in margins])
     if not np.allclose(sizes, sizes[0], rtol=1e-4, atol=0):
-        shown = listing(f"{m.label} {size:,.6g}" for m, size in zip(margins, sizes))
+        shown = listing(f"{margin.label} {size:,.6g}" for margin, size in zip(margins, sizes))
         raise SvyCausalError(f"The margins add up to different populations: {shown}. Rescale them.")
     # Published margins differ by their rounding, which would keep raking from converging.
     agreed = tuple(
-        Margin(m.label, m.codes, m.totals * sizes[0] / n) for m, n in zip(margins, sizes)
+        Margin(margin.label, margin.codes, margin.totals * sizes[0] / size)
+        for margin, size in zip(margins, sizes)
     )
     members = np.zeros(len(weights), dtype=bool)
     members[rows] = True
@@ -123,8 +133,11 @@ def read_margin(
     """Match the cells of `variables` among `rows` with a table of their population counts."""
     names = [variable.label for variable in variables]
     label = " x ".join(names)
-    table, counts = population_table(population, names, {v.label: v.columns for v in variables})
-    table, counts = table[counts > 0], counts[counts > 0]
+    sources = {variable.label: variable.columns for variable in variables}
+    table, counts = population_table(population, names, sources)
+    is_populated = counts > 0
+    table = table[is_populated]
+    counts = counts[is_populated]
     if len(table) > MAX_COLUMNS:
         raise SvyCausalError(
             f"{label} has {len(table):,} cells, over the limit of {MAX_COLUMNS:,}."
@@ -139,8 +152,9 @@ def read_margin(
 def locate_cells(
     frame: pd.DataFrame, rows: Array, variables: Sequence[Variable], table: pd.DataFrame
 ) -> Array:
-    """For each of `rows`, the position of its cell in the population table."""
-    names, evaluate = [variable.label for variable in variables], Evaluator(frame, rows)
+    """Return the position in the population table of each row's cell."""
+    names = [variable.label for variable in variables]
+    evaluate = Evaluator(frame, rows)
     factors = [as_factor(evaluate(variable)) for variable in variables]
     for name, factor in zip(names, factors):
         if missing := int((factor.codes < 0).sum()):
@@ -150,16 +164,16 @@ def locate_cells(
             )
     for variable, factor in zip(variables, factors):
         _refuse_counts_of_another_column(evaluate, variable, factor, table)
-    codes, count = combine_codes([np.zeros(len(rows), dtype=np.intp), *(f.codes for f in factors)])
-    sampled = _keys(factors, one_row_each(codes, count))
+    codes, count = combine_codes(
+        [np.zeros(len(rows), dtype=np.intp), *(factor.codes for factor in factors)]
+    )
+    sampled = _level_texts(factors, one_row_each(codes, count))
     listed = _cell_keys(table, names)
-    positions = {key: k for k, key in enumerate(listed)}
-    _refuse_cells(
-        names, "lists some cells twice", [c for k, c in enumerate(listed) if positions[c] != k]
-    )
-    _refuse_cells(
-        names, "has no count for cells in the sample", [c for c in sampled if c not in positions]
-    )
+    positions = {cell: position for position, cell in enumerate(listed)}
+    repeated = [cell for position, cell in enumerate(listed) if positions[cell] != position]
+    _refuse_cells(names, "lists some cells twice", repeated)
+    uncounted = [cell for cell in sampled if cell not in positions]
+    _refuse_cells(names, "has no count for cells in the sample", uncounted)
     return np.array([positions[cell] for cell in sampled])[codes]
 
 
@@ -174,18 +188,22 @@ def _refuse_counts_of_another_column(
     if given is None:
         return
     columns = [str(name) for name in evaluate.frame.columns]
-    named = [given] if given in columns else [c for c in columns if c.lower() == given.lower()]
+    if given in columns:
+        named = [given]
+    else:
+        named = [column for column in columns if column.lower() == given.lower()]
     if not named or named[0] in variable.columns:
         return
-    other = as_factor(evaluate(column_variable(named[0])))
-    known = np.flatnonzero(other.codes >= 0)
+    named_factor = as_factor(evaluate(column_variable(named[0])))
+    known = np.flatnonzero(named_factor.codes >= 0)
     if not len(known):
         return
-    pairs, count = combine_codes([factor.codes[known], other.codes[known]])
-    cells = _keys([factor, other], known[one_row_each(pairs, count)])
+    pairs, count = combine_codes([factor.codes[known], named_factor.codes[known]])
+    cells = _level_texts([factor, named_factor], known[one_row_each(pairs, count)])
     listed = {level for (level,) in _cell_keys(table, [variable.label])}
-    fits = np.array([level in listed for _, level in cells])[pairs].mean() > 0.5
-    if fits and any(level != other_level for level, other_level in cells):
+    is_listed = np.array([named_level in listed for _, named_level in cells])
+    fits_named_column = is_listed[pairs].mean() > 0.5
+    if fits_named_column and any(level != named_level for level, named_level in cells):
         raise SvyCausalError(
             f"The population counts given for {variable.label} are named for {given}, another "
             f"column of the data. Give each variable its own counts. If these are the counts of "
@@ -194,19 +212,26 @@ def _refuse_counts_of_another_column(
 
 
 def _cell_keys(table: pd.DataFrame, names: Sequence[str]) -> list[tuple[str, ...]]:
-    return _keys(
-        [as_factor(read_column(find_column(table, n))) for n in names], np.arange(len(table))
-    )
+    """Return the levels of each row of a population table, as text."""
+    factors = [as_factor(read_column(find_column(table, name))) for name in names]
+    return _level_texts(factors, np.arange(len(table)))
 
 
-def _keys(factors: Sequence[Factor], rows: Array) -> list[tuple[str, ...]]:
-    # A boolean column reads as 0 and 1, but a category or a key keeps False and True.
-    texts = [[level_label(int(x) if isinstance(x, bool) else x) for x in f.levels] for f in factors]
-    labels = [np.array([*t, "NA"], dtype=object)[f.codes[rows]] for t, f in zip(texts, factors)]
-    return [key[1:] for key in zip(rows, *labels)]
+def _level_texts(factors: Sequence[Factor], rows: Array) -> list[tuple[str, ...]]:
+    """Return each row's levels as text, so that the data and a table can be compared."""
+    columns = []
+    for factor in factors:
+        # A boolean column reads as 0 and 1, but a category or a key keeps False and True.
+        levels = [int(level) if isinstance(level, bool) else level for level in factor.levels]
+        texts = np.array([*map(level_label, levels), "NA"], dtype=object)
+        columns.append(texts[factor.codes[rows]])
+    if not columns:
+        return [()] * len(rows)
+    return list(zip(*columns))
 
 
 def _refuse_cells(names: Sequence[str], problem: str, cells: Sequence[tuple[str, ...]]) -> None:
+    """Raise an error that lists the cells with this problem, if there are any."""
     if cells:
         raise SvyCausalError(
             f"The population table for {' x '.join(names)} {problem}: "

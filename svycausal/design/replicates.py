@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ MAX_JACKKNIFE = 20_000
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
-    """The variance is sum_r scales[r] (estimate_r - centre)^2."""
+    """A set of replicates, whose variance is sum_r scales[r] (estimate_r - centre)^2."""
 
     kind: str
     scales: Array
@@ -34,7 +34,7 @@ class Replicates:
         return len(self.scales)
 
     def multiplicity(self, number: int, rows: Array) -> Array:
-        """How many times a replicate counts each row: its weight over the full-sample one."""
+        """Return how often a replicate counts each row: its weight over the full-sample one."""
         raise NotImplementedError
 
     def degrees_of_freedom(self, rows: Array) -> int:
@@ -42,16 +42,15 @@ class Replicates:
 
     @property
     def in_centre(self) -> Array:
-        """Which replicates make up the mean that the variance is taken around."""
+        """The mask of the replicates that make up the mean that the variance is taken around."""
         return self.scales > 0
 
     def covariance(self, shifts: Array, other_shifts: Array) -> Array:
-        """From each replicate's estimates less the full-sample ones."""
-        one, other = (
-            each if self.mse else each - each[self.in_centre].mean(axis=0)
-            for each in (shifts, other_shifts)
-        )
-        return (one.T * self.scales) @ other
+        """Return the covariance, from each replicate's estimates less the full-sample ones."""
+        if not self.mse:
+            shifts = shifts - shifts[self.in_centre].mean(axis=0)
+            other_shifts = other_shifts - other_shifts[self.in_centre].mean(axis=0)
+        return (shifts.T * self.scales) @ other_shifts
 
     def describe(self) -> str:
         return f"{len(self):,} {self.kind} replicates" + (", mse" if self.mse else "")
@@ -59,6 +58,8 @@ class Replicates:
 
 @dataclass(frozen=True, eq=False)
 class SuppliedReplicates(Replicates):
+    """Replicates whose weights are columns of the data."""
+
     columns: tuple[Array, ...]
     divisor: Array  # the weights that the columns include; infinite where they are zero
 
@@ -66,15 +67,19 @@ class SuppliedReplicates(Replicates):
         return self.columns[number][rows] / self.divisor[rows]
 
     def degrees_of_freedom(self, rows: Array) -> int:
-        """The rank of the replicate weights less one, as in R."""
-        some = rows[:: max(len(rows) // (20 * len(self)), 1)]
-        rank = self._rank(some)
-        return (rank if rank == len(self) or len(some) == len(rows) else self._rank(rows)) - 1
+        """Return the rank of the replicate weights less one, as in R."""
+        # About 20 rows for each replicate usually show full rank, and spare a pass over them all.
+        some_rows = rows[:: max(len(rows) // (20 * len(self)), 1)]
+        rank = self._rank(some_rows)
+        if rank < len(self) and len(some_rows) < len(rows):
+            rank = self._rank(rows)
+        return rank - 1
 
     def _rank(self, rows: Array) -> int:
+        """Return the rank of the replicates' multiplicities on these rows."""
         gram = np.zeros((len(self), len(self)))
-        for part in row_blocks(len(rows), len(self) // 8):
-            block = np.array([self.multiplicity(r, rows[part]) for r in range(len(self))])
+        for span in row_blocks(len(rows), len(self) // 8):
+            block = np.array([self.multiplicity(number, rows[span]) for number in range(len(self))])
             gram += block @ block.T
         eigenvalues = np.linalg.eigvalsh(gram)
         return int((eigenvalues > 1e-11 * eigenvalues[-1]).sum())
@@ -82,7 +87,7 @@ class SuppliedReplicates(Replicates):
 
 @dataclass(frozen=True, eq=False)
 class DerivedReplicates(Replicates):
-    """Made on demand from the first stage, so that they take no memory."""
+    """Replicates that are made on demand from the first stage, so that they take no memory."""
 
     source: Stages
 
@@ -91,13 +96,14 @@ class DerivedReplicates(Replicates):
         return self.source.stages[0]
 
     def unit_factors(self, number: int) -> Array:
+        """Return one replicate's factor on the weights of each PSU."""
         raise NotImplementedError
 
     def multiplicity(self, number: int, rows: Array) -> Array:
         return self.unit_factors(number)[self.stage.units_of(rows)]
 
     def degrees_of_freedom(self, rows: Array) -> int:
-        return min(self.source.degrees_of_freedom(rows), len(self) - (not self.mse))
+        return min(self.source.degrees_of_freedom(rows), _free_replicates(len(self), self.mse))
 
     def describe(self) -> str:
         return f"{super().describe()} (from {self.source.describe()})"
@@ -105,19 +111,25 @@ class DerivedReplicates(Replicates):
 
 @dataclass(frozen=True, eq=False)
 class Jackknife(DerivedReplicates):
+    """Replicates that each drop one PSU, and scale up the rest of its stratum."""
+
     dropped: Array
 
     @property
     def in_centre(self) -> Array:
-        """A stratum's replicates balance each other, but a lonely PSU's would pull the centre."""
+        """The replicates that drop no lonely PSU, or all of them if every one does.
+
+        A stratum's replicates balance each other, but a lonely PSU's would pull the centre.
+        """
         is_lonely = self.stage.lonely[self.stage.unit_strata[self.dropped]]
         return is_lonely if is_lonely.all() else ~is_lonely
 
     def unit_factors(self, number: int) -> Array:
-        strata, unit = self.stage.unit_strata, self.dropped[number]
+        strata = self.stage.unit_strata
+        unit = self.dropped[number]
         # A lonely PSU has no neighbours, so the whole sample makes up for it.
-        others = (strata == strata[unit]) | (self.stage.sizes[strata[unit]] == 1)
-        factors = np.where(others, others.sum() / (others.sum() - 1), 1.0)
+        makes_up = (strata == strata[unit]) | (self.stage.sizes[strata[unit]] == 1)
+        factors = np.where(makes_up, makes_up.sum() / (makes_up.sum() - 1), 1.0)
         factors[unit] = 0
         return factors
 
@@ -129,20 +141,31 @@ class Bootstrap(DerivedReplicates):
     seed: int
 
     def unit_factors(self, number: int) -> Array:
-        rng, stage = np.random.default_rng([self.seed, number]), self.stage
-        sizes, strata = stage.sizes, stage.unit_strata
-        drawing = np.repeat(np.arange(len(sizes)), sizes - 1)
-        drawn = (np.cumsum(sizes) - sizes)[drawing] + rng.integers(sizes[drawing])
+        """Return 1 + sqrt(1 - f) (m n / (n - 1) - 1) for each PSU, where m counts its draws.
+
+        Under "adjust", a lonely PSU swings up or down at random, and all factors are then rescaled.
+        """
+        rng = np.random.default_rng([self.seed, number])
+        stage = self.stage
+        sizes = stage.sizes
+        strata = stage.unit_strata
+        stratum_of_draw = np.repeat(np.arange(len(sizes)), sizes - 1)
+        stratum_starts = np.cumsum(sizes) - sizes  # among the PSUs sorted by stratum
+        drawn = stratum_starts[stratum_of_draw] + rng.integers(sizes[stratum_of_draw])
         counts = np.empty(len(strata))
         counts[np.argsort(strata, kind="stable")] = np.bincount(drawn, minlength=len(strata))
-        shifts = np.where(
-            sizes[strata] > 1, counts * (sizes / np.maximum(sizes - 1, 1))[strata] - 1, 0
-        )
+        rescaling = sizes / np.maximum(sizes - 1, 1)
+        shifts = np.where(sizes[strata] > 1, counts * rescaling[strata] - 1, 0)
         shifts *= np.sqrt(1 - stage.fractions)[strata]
         if self.source.lonely_psu != "adjust":
             return 1 + shifts
         swings = rng.choice([-1, 1], len(sizes)) * np.sqrt(1 - stage.fractions) * stage.lonely
         return (1 + shifts + swings[strata]) / (1 + swings.sum() / len(strata))
+
+
+def _free_replicates(count: int, mse: bool) -> int:
+    """Return the replicates' degrees of freedom. Centring on their own mean takes one."""
+    return count if mse else count - 1
 
 
 def whole_sample_inflation(source: Stages) -> float:
@@ -154,6 +177,7 @@ def whole_sample_inflation(source: Stages) -> float:
 
 
 def derive_replicates(source: Stages, kind: str, count: int, seed: int, mse: bool) -> Replicates:
+    """Return `count` bootstrap replicates of a design's PSUs, or their jackknife."""
     stage = source.stages[0]
     inflation = whole_sample_inflation(source)
     if len(source.stages) > 1 and source.stages[1].inclusion_probability.any():
@@ -163,7 +187,8 @@ def derive_replicates(source: Stages, kind: str, count: int, seed: int, mse: boo
             "design.weights in a column, pass it as weights=, and drop fpc=."
         )
     if kind == "bootstrap":
-        return Bootstrap(kind, np.full(count, inflation / (count - (not mse))), mse, source, seed)
+        scales = np.full(count, inflation / _free_replicates(count, mse))
+        return Bootstrap(kind, scales, mse, source, seed)
     scales = (1 - stage.fractions) * (stage.sizes - 1) / stage.sizes * inflation
     if source.lonely_psu == "adjust":
         scales += stage.lonely * (1 - stage.fractions) * (1 - 1 / len(stage.unit_strata)) ** 2
@@ -177,6 +202,7 @@ def derive_replicates(source: Stages, kind: str, count: int, seed: int, mse: boo
 
 
 def replicate_names(replicates: Any, frame: pd.DataFrame, weights: Sequence[str]) -> list[str]:
+    """Return the replicate weights' columns: a list, or the whole names that match a pattern."""
     if isinstance(replicates, str | re.Pattern):
         try:
             pattern = re.compile(replicates)
@@ -187,8 +213,10 @@ def replicate_names(replicates: Any, frame: pd.DataFrame, weights: Sequence[str]
         columns = [str(name) for name in frame.columns if name not in weights]
         names = [name for name in columns if pattern.fullmatch(name)]
         if len(names) < 2:
-            partly = [name for name in columns if re.search(pattern.pattern, name, re.IGNORECASE)]
-            hint = f" It partly matches {listing(partly, 3)}." if partly else ""
+            partial_matches = [
+                name for name in columns if re.search(pattern.pattern, name, re.IGNORECASE)
+            ]
+            hint = f" It partly matches {listing(partial_matches, 3)}." if partial_matches else ""
             raise SvyCausalError(
                 f"replicates={pattern.pattern!r} matches {counted(len(names), 'column')}. It must "
                 f"match whole names, as 'repwt[0-9]+' does.{hint}"
@@ -203,19 +231,24 @@ def replicate_names(replicates: Any, frame: pd.DataFrame, weights: Sequence[str]
     return [str(name) for name in names]
 
 
+class ReplicateColumns(NamedTuple):
+    columns: tuple[Array, ...]
+    divisor: Array
+
+
 def read_replicates(
     frame: pd.DataFrame, names: list[str], weights: Array, combined: bool
-) -> tuple[tuple[Array, ...], Array]:
-    """The columns, and what to divide them by."""
+) -> ReplicateColumns:
+    """Read and check the columns, and return them with what to divide them by."""
     columns = tuple(_read_replicate(frame, name, weights > 0) for name in names)
     divisor = weights if combined else (weights > 0).astype(float)
     _check_totals(names, columns, divisor, combined)
     _check_rows(columns, weights > 0, combined)
-    return columns, np.where(divisor > 0, divisor, np.inf)
+    return ReplicateColumns(columns, np.where(divisor > 0, divisor, np.inf))
 
 
 def _read_replicate(frame: pd.DataFrame, name: str, weighted: Array) -> Array:
-    """Kept in its own type where that is compact. A row without weight may be blank."""
+    """Read one column, in its own type where that is compact. A row without weight may be blank."""
     stored = find_column(frame, name)
     if stored.hasnans:
         stored = stored.astype(object).mask(stored.isna().to_numpy() & ~weighted, 0)
@@ -223,28 +256,31 @@ def _read_replicate(frame: pd.DataFrame, name: str, weighted: Array) -> Array:
     values = read_amounts(
         "replicate weight", column_variable(name), stored.to_frame(name), signed=True, cure=cure
     )
-    compact = isinstance(stored.dtype, np.dtype) and stored.dtype.kind in "iuf"
-    return stored.to_numpy() if compact else values
+    is_compact = isinstance(stored.dtype, np.dtype) and stored.dtype.kind in "iuf"
+    return stored.to_numpy() if is_compact else values
 
 
 def _check_totals(
     names: list[str], columns: tuple[Array, ...], divisor: Array, combined: bool
 ) -> None:
-    """Every replicate estimates the same population, so an odd total is some other column."""
+    """Refuse, or warn of, columns whose totals are unlike the full sample's.
+
+    Every replicate estimates the same population, so an odd total is some other column.
+    """
     weighted = (divisor > 0).astype(float)
     ratios = np.array([column @ weighted for column in columns]) / divisor.sum()
     expected = "the full-sample weights" if combined else "a factor of one"
     usual = np.median(ratios)
     gaps = np.abs(ratios - usual)
-    odd = gaps > max(0.25 * usual, 15 * np.median(gaps))
-    varied = np.ptp(divisor[divisor > 0]) > 0
-    constant = np.array([varied and column.min() == column.max() for column in columns])
-    impossible = constant | (odd & ((ratios < 0.05 * usual) | (ratios > 5 * usual)))
+    is_odd = gaps > max(0.25 * usual, 15 * np.median(gaps))
+    weights_vary = np.ptp(divisor[divisor > 0]) > 0
+    is_constant = np.array([weights_vary and column.min() == column.max() for column in columns])
+    is_impossible = is_constant | (is_odd & ((ratios < 0.05 * usual) | (ratios > 5 * usual)))
     advice = "Narrow replicates= to the replicate weights alone, as 'repwt[0-9]+' does."
-    if impossible.any() and not impossible.all():
+    if is_impossible.any() and not is_impossible.all():
         raise SvyCausalError(
-            f"{listing(np.array(names)[impossible], 5)} cannot be a replicate weight: it is "
-            f"constant, or totals {ratios[impossible][0]:.3g} times {expected}. {advice}"
+            f"{listing(np.array(names)[is_impossible], 5)} cannot be a replicate weight: it is "
+            f"constant, or totals {ratios[is_impossible][0]:.3g} times {expected}. {advice}"
         )
     if not 0.67 < ratios.mean() < 1.5:
         raise SvyCausalError(
@@ -252,55 +288,57 @@ def _check_totals(
             "belong to the same weight, on the same scale. combined=False is for replicates that "
             "are factors to multiply the weights by."
         )
-    if odd.any():
+    if is_odd.any():
         warn(
-            f"{listing(np.array(names)[odd], 5)} totals {ratios[odd][0]:.3g} times {expected}, "
-            f"unlike the other replicates. Check that it is one. {advice}"
+            f"{listing(np.array(names)[is_odd], 5)} totals {ratios[is_odd][0]:.3g} times "
+            f"{expected}, unlike the other replicates. Check that it is one. {advice}"
         )
 
 
 def _check_rows(columns: tuple[Array, ...], weighted: Array, combined: bool) -> None:
-    in_some = np.zeros(len(weighted), dtype=bool)
+    """Warn of rows that have a full-sample weight but no replicate weight, or the reverse."""
+    in_some_replicate = np.zeros(len(weighted), dtype=bool)
     for column in columns:
-        in_some |= column != 0
-    if never := np.count_nonzero(weighted & ~in_some):
+        in_some_replicate |= column != 0
+    if never_counted := np.count_nonzero(weighted & ~in_some_replicate):
         warn(
-            f"Every replicate weight is 0 in {counted(never, 'row')} with a full-sample weight, "
-            "which can inflate standard errors badly. If those rows have no replicate weights, set "
-            "their full-sample weight to 0 too."
+            f"Every replicate weight is 0 in {counted(never_counted, 'row')} with a full-sample "
+            "weight, which can inflate standard errors badly. If those rows have no replicate "
+            "weights, set their full-sample weight to 0 too."
         )
-    if combined and (extra := np.count_nonzero(in_some & ~weighted)):
+    if combined and (unweighted_count := np.count_nonzero(in_some_replicate & ~weighted)):
         warn(
-            f"Replicate weights are ignored in {counted(extra, 'row')} whose full-sample weight "
-            "is 0, though R counts them. That is right if you zeroed those rows to leave them "
-            "out; otherwise check that the replicates belong to this weight."
+            f"Replicate weights are ignored in {counted(unweighted_count, 'row')} whose "
+            "full-sample weight is 0, though R counts them. That is right if you zeroed those rows "
+            "to leave them out; otherwise check that the replicates belong to this weight."
         )
 
 
 def replicate_scales(kind: str, count: int, rho: Any, scale: Any, rscales: Any) -> Array:
-    """Each replicate's multiplier, with R's defaults."""
+    """Return each replicate's multiplier, with R's defaults."""
     if (rho is None) == (kind == "fay"):
         raise SvyCausalError(
             "type='fay' needs rho=, Fay's factor (often 0.5); no other type takes it."
         )
-    fixed = {"brr": 1 / count, "jk2": 1.0, "acs": 4 / count, "sdr": 4 / count}
+    fixed_scales = {"brr": 1 / count, "jk2": 1.0, "acs": 4 / count, "sdr": 4 / count}
     if kind == "fay":
-        fixed[kind] = 1 / (count * (1 - (number_between("rho", rho, 0, 1) if rho else 0)) ** 2)
-    given = scale is not None or rscales is not None
-    if kind in fixed and given:
+        fay_factor = number_between("rho", rho, 0, 1) if rho else 0
+        fixed_scales[kind] = 1 / (count * (1 - fay_factor) ** 2)
+    has_scale = scale is not None or rscales is not None
+    if kind in fixed_scales and has_scale:
         raise SvyCausalError(f"type={kind!r} fixes its own scale. Use type='other' to set one.")
-    if kind in ("jkn", "other") and not given:
+    if kind in ("jkn", "other") and not has_scale:
         raise SvyCausalError(
             f"type={kind!r} needs rscales= or scale=, from the survey's documentation. For a "
             "jackknife, rscales is (n - 1) / n, with n the PSUs in each replicate's stratum."
         )
-    default = {**fixed, "jk1": (count - 1) / count, "bootstrap": 1 / (count - 1)}.get(kind, 1.0)
-    overall = default if scale is None else number_between("scale", scale)
-    each = np.asarray(1.0 if rscales is None else rscales)
+    defaults = {**fixed_scales, "jk1": (count - 1) / count, "bootstrap": 1 / (count - 1)}
+    overall = defaults.get(kind, 1.0) if scale is None else number_between("scale", scale)
+    multipliers = np.asarray(1.0 if rscales is None else rscales)
     if (
-        each.dtype.kind not in "iuf"
-        or each.shape not in ((), (1,), (count,))
-        or not (each >= 0).all()
+        multipliers.dtype.kind not in "iuf"
+        or multipliers.shape not in ((), (1,), (count,))
+        or not (multipliers >= 0).all()
     ):
         raise SvyCausalError(f"rscales= must be one number or {count}, none of them negative.")
-    return np.broadcast_to(overall * each, count).astype(float)
+    return np.broadcast_to(overall * multipliers, count).astype(float)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -26,16 +26,17 @@ class Weights:
 
     survey: Array
     equal: Array
-    _refits: dict[Hashable, Any] = field(default_factory=dict)
+    _refits: dict[Hashable, object] = field(default_factory=dict)
 
     def of(self, *, unweighted: bool) -> Array:
+        """Return the equal weights for an unweighted stage, and otherwise the survey's."""
         return self.equal if unweighted else self.survey
 
     def once(self, stage: Hashable, refit: Callable[[], T]) -> T:
-        """A stage that several versions of the data share is refitted once."""
+        """Return `refit()`, run only once for a stage that several versions of the data share."""
         if stage not in self._refits:
             self._refits[stage] = refit()
-        return self._refits[stage]
+        return cast(T, self._refits[stage])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,6 +55,7 @@ class Imputation:
     original: pd.DataFrame | None = None
 
     def varies(self, columns: Iterable[str]) -> bool:
+        """Return whether any of these columns differs between the versions."""
         return not self.varying.isdisjoint(columns)
 
     def describe(self) -> str:
@@ -62,7 +64,10 @@ class Imputation:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Every sampled row stays in `data`; `domain` holds the positions of those under study."""
+    """One version of the data with its design.
+
+    Every sampled row stays in `data`; `domain` holds the positions of those under study.
+    """
 
     data: pd.DataFrame
     source: pd.DataFrame  # the data as given
@@ -81,10 +86,12 @@ class Survey:
 
     @property
     def domain_rows(self) -> Array:
+        """The positions of the rows under study."""
         return np.arange(len(self.data)) if self.domain is None else self.domain
 
     @property
     def active_rows(self) -> Array:
+        """The positions of the rows under study that have weight."""
         return self.domain_rows[self.weights[self.domain_rows] > 0]
 
     @property
@@ -93,34 +100,41 @@ class Survey:
 
     @property
     def free_columns(self) -> list[str]:
-        """What '.' in a formula may stand for."""
+        """The columns outside the design, which '.' in a formula may stand for."""
         return [name for name in self.column_names if name not in self.design_columns]
 
     @property
     def calibrations(self) -> list[Adjustment]:
+        """The adjustments that were estimated from the sample, and so change the variance."""
         return [step for step in self.adjustments if not isinstance(step, Reweighting)]
 
     def evaluator(self) -> Evaluator:
-        """Evaluates on the domain. Rows without weight set no knots, breaks or means."""
+        """Return an evaluator on the domain. Rows without weight set no knots, breaks or means."""
         return Evaluator(self.data, self.domain, weighted=self.weights[self.domain_rows] > 0)
 
     def within(self, rows: Array, label: str) -> Survey:
+        """Return this survey with `rows` for its domain, and `label` added to its subsets."""
         return replace(self, domain=rows, subsets=(*self.subsets, label))
 
     def shared_part(self, others: Sequence[Survey], rows: Array) -> Survey:
-        """This survey on `rows`, with only the subsets that the others have too."""
-        subsets = tuple(each for each in self.subsets if all(each in o.subsets for o in others))
+        """Return this survey on `rows`, with only the subsets that the others have too."""
+        subsets = tuple(
+            label for label in self.subsets if all(label in survey.subsets for survey in others)
+        )
         return replace(self, domain=rows, subsets=subsets)
 
     def adjusted(self, step: Adjustment | Reweighting) -> Survey:
+        """Return this survey with its weights changed by one more step."""
         weights = step.apply(self.weights) if isinstance(step, Reweighting) else step.calibrated
         return replace(self, weights=weights, adjustments=(*self.adjustments, step))
 
     def describe(self) -> str:
+        """Word the sampling scheme, the weights and their adjustments in one line."""
         steps = [step.label for step in self.adjustments]
         return ", ".join([self.scheme.describe(), self.weight_label, *steps])
 
     def degrees_of_freedom(self, rows: Array) -> float:
+        """Return the user's degrees of freedom if any were given, or the scheme's on these rows."""
         return self.scheme.degrees_of_freedom(rows) if self.df is None else self.df
 
     @property
@@ -131,35 +145,43 @@ class Survey:
 
     @property
     def is_census(self) -> bool:
+        """Whether every unit was certain to be drawn, so that there is no sampling variance."""
         return self.stages is not None and self.stages.is_census
 
     def units_of(self, rows: Array) -> Array:
-        """The unit in which each row varies: its PSU, or itself where no PSUs hold the variance."""
+        """Return the unit in which each row varies.
+
+        That is its PSU, or the row itself where no PSUs hold the variance.
+        """
         stages = self.stages
         if stages is None or any(stage.inclusion_probability.any() for stage in stages.stages[1:]):
             return rows
         return stages.stages[0].units_of(rows)
 
     def is_one_unit(self, rows: Array) -> bool:
-        """Whether the rows are one row or lie in one PSU, so that their variance is unseen."""
+        """Return whether the rows are one row or lie in one PSU, so their variance is unseen."""
         if not len(rows) or self.is_census:
             return False
-        return all(np.ptp(self.units_of(part)) == 0 for part in (rows[[0, -1]], rows))
+        # The first and last rows usually differ, which spares a pass over them all.
+        if np.ptp(self.units_of(rows[[0, -1]])) != 0:
+            return False
+        return bool(np.ptp(self.units_of(rows)) == 0)
 
     def same_sample(self, other: Survey) -> bool:
-        """Whether both describe one sample alike, so that their estimates have a covariance."""
+        """Return whether both describe one sample alike, so their estimates have a covariance."""
         if self.scheme is other.scheme:
             return True
-        mine, theirs = self.source, other.source
-        shared = [name for name in mine.columns if name in theirs.columns]
-        same_rows = bool(shared) and mine[shared].equals(theirs[shared])
+        shared_columns = [name for name in self.source.columns if name in other.source.columns]
+        if not shared_columns:
+            return False
+        same_rows = self.source[shared_columns].equals(other.source[shared_columns])
         return same_rows and same_record(self.scheme, other.scheme)
 
     def sort_keys(self, rows: Array) -> Iterator[Array]:
-        """Keys that tell rows apart whatever their order: the design, and then every column."""
+        """Yield keys that tell rows apart whatever their order: the design, then every column."""
         if self.stages is not None:
-            first = self.stages.stages[0]
-            yield first.unit_strata[rows] if first.units is None else first.units[rows]
+            first_stage = self.stages.stages[0]
+            yield first_stage.clusters_or_strata(rows)
         for position in range(self.data.shape[1]):
             column = self.data.iloc[:, position].take(rows)
             try:
@@ -169,11 +191,13 @@ class Survey:
             yield value.codes if isinstance(value, Factor) else value
 
     def replicate_weights(self, number: int, row_sets: Sequence[Array]) -> list[Weights]:
-        """One replicate's weights on each set of rows, with every adjustment repeated."""
+        """Return one replicate's weights on each set of rows, with every adjustment repeated."""
         assert isinstance(self.scheme, Replicates)
         if not self.calibrations:
             counts = [self.scheme.multiplicity(number, rows) for rows in row_sets]
-            return [Weights(self.weights[rows] * n, n) for rows, n in zip(row_sets, counts)]
+            return [
+                Weights(self.weights[rows] * count, count) for rows, count in zip(row_sets, counts)
+            ]
         multiplicity = self.scheme.multiplicity(number, np.arange(len(self.data)))
         weights = self.base_weights * multiplicity
         for step in self.adjustments:
@@ -181,11 +205,13 @@ class Survey:
         return [Weights(weights[rows], multiplicity[rows]) for rows in row_sets]
 
 
-def same_record(one: object, other: object) -> bool:
-    if one is other:
+def same_record(left: object, right: object) -> bool:
+    """Return whether two values are equal, looking inside dataclasses, tuples and arrays."""
+    if left is right:
         return True
-    if is_dataclass(one) and type(one) is type(other):
-        return all(same_record(getattr(one, f.name), getattr(other, f.name)) for f in fields(one))
-    if isinstance(one, tuple) and isinstance(other, tuple):
-        return len(one) == len(other) and all(map(same_record, one, other))
-    return bool(np.array_equal(one, other))  # type: ignore[arg-type]
+    if is_dataclass(left) and type(left) is type(right):
+        names = [attribute.name for attribute in fields(left)]
+        return all(same_record(getattr(left, name), getattr(right, name)) for name in names)
+    if isinstance(left, tuple) and isinstance(right, tuple):
+        return len(left) == len(right) and all(map(same_record, left, right))
+    return bool(np.array_equal(left, right))  # type: ignore[arg-type]

@@ -28,12 +28,14 @@ class Trimming:
     free: Array
 
     def apply(self, weights: Array) -> Array:
-        counts = weights / self.untrimmed
-        excess = weights @ self.members - counts @ self.calibrated
-        return counts * (self.calibrated + self.free * excess / ((counts @ self.free) or 1))
+        """Return a replicate's trimmed weights, with its excess shared among the free rows."""
+        multiplicity = weights / self.untrimmed
+        excess = weights @ self.members - multiplicity @ self.calibrated
+        free_count = (multiplicity @ self.free) or 1
+        return multiplicity * (self.calibrated + self.free * excess / free_count)
 
     def residualise(self, influence: Influence) -> Influence:
-        """A row also moves the estimate through the excess that it hands to the free rows."""
+        """Add each row's influence through the excess that it hands to the free rows."""
         per_weight = self.free / np.where(self.members, self.calibrated, 1) / self.free.sum()
         excess = np.where(self.members, self.untrimmed, 0) - self.calibrated
         return influence + Influence.from_array(excess) @ influence.weighted_sum(per_weight)
@@ -59,30 +61,35 @@ def trim_survey(
 
 
 def trimming(survey: Survey, lower: float, upper: float) -> Trimming:
+    """Return the step that makes each weight clip(w + c, lower, upper), keeping their total."""
     from scipy.optimize import brentq
 
-    weights, rows = survey.weights, survey.active_rows
-    own = weights[rows]
-    if not lower < own.mean() < upper:
+    weights = survey.weights
+    rows = survey.active_rows
+    active_weights = weights[rows]
+    if not lower < active_weights.mean() < upper:
         raise SvyCausalError(
-            f"The weights' mean, {own.mean():,.6g}, must lie between lower= and upper= for their "
-            "total to be kept. The bounds are weights, and quantile= is a high share such as 0.99."
+            f"The weights' mean, {active_weights.mean():,.6g}, must lie between lower= and "
+            "upper= for their total to be kept. The bounds are weights, and quantile= is a high "
+            "share such as 0.99."
         )
     shift = 0.0
-    if own.min() < lower or own.max() > upper:
-        reach = own.max()
+    if active_weights.min() < lower or active_weights.max() > upper:
+        largest = active_weights.max()
         shift = brentq(
-            lambda c: (own + c).clip(lower, upper).sum() - own.sum(),
-            -reach,
-            reach,
-            xtol=1e-15 * reach,
+            lambda c: (active_weights + c).clip(lower, upper).sum() - active_weights.sum(),
+            -largest,
+            largest,
+            xtol=1e-15 * largest,
         )
     members = np.zeros(len(weights), dtype=bool)
     members[rows] = True
     trimmed = (weights + shift).clip(lower, upper) * members
     free = members & (trimmed == weights + shift)
-    bounds = [
-        f"{word} {x:,.6g}" for word, x in (("below", lower), ("above", upper)) if 0 < x < np.inf
-    ]
+    bounds = []
+    if 0 < lower < np.inf:
+        bounds.append(f"below {lower:,.6g}")
+    if 0 < upper < np.inf:
+        bounds.append(f"above {upper:,.6g}")
     label = f"{counted(len(rows) - free.sum(), 'weight')} trimmed {' and '.join(bounds)}"
     return Trimming(label, members, trimmed, np.where(members, weights, np.inf), free)

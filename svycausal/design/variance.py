@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from svycausal.design.deviations import Deviations
+from svycausal.design.deviations import Deviations, FactoredStage
 from svycausal.design.replicates import DerivedReplicates, Replicates, whole_sample_inflation
 from svycausal.design.stages import Stages, UnitInfluence
 from svycausal.design.survey import Survey, Weights
@@ -36,35 +37,57 @@ class Statistic:
     is_smooth: Array | bool = True
 
 
+class DeviationsAndFailures(NamedTuple):
+    deviations: Deviations
+    failures: int  # the replicates in which the refit failed
+
+
+class _Shift(NamedTuple):
+    """One replicate's estimates less the full sample's, and whether its refit failed."""
+
+    values: Array
+    failed: bool
+
+
 def design_deviations(
     survey: Survey, statistics: Sequence[Statistic], n_jobs: int | None
-) -> list[tuple[Deviations, int]]:
-    """Each statistic's deviations, and the count of replicates in which its refit failed."""
+) -> list[DeviationsAndFailures]:
+    """Return each statistic's deviations, and the count of replicates in which its refit failed."""
     if isinstance(survey.scheme, Stages):
-        return [(_linearised(survey, survey.scheme, each), 0) for each in statistics]
-    return _replicated(survey, survey.scheme, statistics, n_jobs)
+        return [
+            DeviationsAndFailures(
+                _linearised_deviations(survey, survey.scheme, statistic), failures=0
+            )
+            for statistic in statistics
+        ]
+    return _replicate_deviations(survey, survey.scheme, statistics, n_jobs)
 
 
-def _linearised(survey: Survey, scheme: Stages, statistic: Statistic) -> Deviations:
-    """A later stage adds to the variance only where those before it have an fpc."""
-    influence, rows = _calibrated(survey, statistic.estimate.influence, statistic.rows)
-    everything = np.arange(influence.width)
-    dense, factored = {}, []
+def _linearised_deviations(survey: Survey, scheme: Stages, statistic: Statistic) -> Deviations:
+    """Return the deviations by Taylor linearisation, stage by stage.
+
+    A later stage adds to the variance only where those before it have an fpc.
+    """
+    influence, rows = _calibrated_influence(survey, statistic.estimate.influence, statistic.rows)
+    all_columns = np.arange(influence.width)
+    dense = {}
+    factored = []
     for number, stage in enumerate(scheme.stages):
         if not stage.inclusion_probability.any():
             continue
         scaled = influence.scaled(np.sqrt(_lonely_inflation(survey, scheme, number, statistic)))
-        part = UnitInfluence(stage, scaled, rows, adjusts_lonely=scheme.lonely_psu == "adjust")
-        if part.is_small:
-            dense[number] = part.deviations()
+        units = UnitInfluence(stage, scaled, rows, adjusts_lonely=scheme.lonely_psu == "adjust")
+        if units.is_small:
+            dense[number] = units.deviations()
         else:
-            factored.append((number, part, everything))
+            factored.append(FactoredStage(number, units, all_columns))
     return Deviations(scheme, influence.width, dense, tuple(factored))
 
 
 def _lonely_inflation(survey: Survey, scheme: Stages, number: int, statistic: Statistic) -> Array:
-    """The lonely strata that an estimate's rows reach set its factor on a stage's variance."""
-    stage, factors = scheme.stages[number], np.ones(len(statistic.estimate))
+    """Return each estimate's factor on a stage's variance, from the lonely strata it reaches."""
+    stage = scheme.stages[number]
+    factors = np.ones(len(statistic.estimate))
     if not stage.lonely.any():
         return factors
     domains = statistic.domains or [(np.arange(len(factors)), statistic.rows)]
@@ -76,70 +99,105 @@ def _lonely_inflation(survey: Survey, scheme: Stages, number: int, statistic: St
     return factors
 
 
-def _calibrated(survey: Survey, influence: Influence, rows: Array) -> tuple[Influence, Array]:
-    """Calibration ties together all the rows that it covered, also outside the domain."""
+def _calibrated_influence(
+    survey: Survey, influence: Influence, rows: Array
+) -> tuple[Influence, Array]:
+    """Return the influence after every calibration, and the rows that it is then on.
+
+    Calibration ties together all the rows that it covered, also outside the domain.
+    """
     if not survey.calibrations:
         return influence, rows
-    size, covered = len(survey.data), np.flatnonzero(survey.calibrations[0].members)
-    position, inside = np.zeros(size, dtype=np.intp), np.zeros(size)
-    position[rows], inside[rows] = np.arange(len(rows)), 1
+    size = len(survey.data)
+    covered = np.flatnonzero(survey.calibrations[0].members)
+    # Spread the influence over every row of the data, with zeros outside `rows`.
+    position = np.zeros(size, dtype=np.intp)
+    position[rows] = np.arange(len(rows))
+    inside = np.zeros(size)
+    inside[rows] = 1
     influence = influence.take(position, inside)
     weighted = influence.only(unweighted=False)
     for step in reversed(survey.calibrations):
         weighted = step.residualise(weighted)
-    whole = weighted + influence.only(unweighted=True)
-    return whole if len(covered) == size else whole.take(covered), covered
+    total = weighted + influence.only(unweighted=True)
+    if len(covered) < size:
+        total = total.take(covered)
+    return total, covered
 
 
-def _replicated(
+def _replicate_deviations(
     survey: Survey, scheme: Replicates, statistics: Sequence[Statistic], n_jobs: int | None
-) -> list[tuple[Deviations, int]]:
-    stretches = [_lonely_stretch(survey, scheme, each) for each in statistics]
-    shifters = [_shifter(each, survey.weights[each.rows]) for each in statistics]
-    shipped = replace(survey, data=survey.data.iloc[:, :0])
-    row_sets = list({id(each.rows): each.rows for each in statistics}.values())
-    uses = [[id(rows) for rows in row_sets].index(id(each.rows)) for each in statistics]
+) -> list[DeviationsAndFailures]:
+    """Return each statistic's deviations from one pass over the replicates."""
+    stretches = [_lonely_stretch(survey, scheme, statistic) for statistic in statistics]
+    shift_functions = [
+        _shift_function(statistic, survey.weights[statistic.rows]) for statistic in statistics
+    ]
+    without_data = replace(survey, data=survey.data.iloc[:, :0])  # less to send to the workers
+    # Statistics on the same rows share each replicate's weights.
+    rows_by_id = {id(statistic.rows): statistic.rows for statistic in statistics}
+    row_sets = list(rows_by_id.values())
+    set_numbers = [list(rows_by_id).index(id(statistic.rows)) for statistic in statistics]
 
-    def replicate(number: int) -> list[tuple[Array, bool]]:
-        weights = shipped.replicate_weights(number, row_sets)
-        return [shifter(weights[k]) for shifter, k in zip(shifters, uses)]
+    def replicate(number: int) -> list[_Shift]:
+        weights = without_data.replicate_weights(number, row_sets)
+        return [shift(weights[k]) for shift, k in zip(shift_functions, set_numbers)]
 
-    found = []
-    by_statistic = zip(*repeat(replicate, len(scheme), "replicates", n_jobs))
-    for outcomes, stretch in zip(by_statistic, stretches):
-        shifts = np.array([shift for shift, _ in outcomes]) * stretch
-        failures = sum(failed for _, failed in outcomes)
-        found.append((Deviations(scheme, shifts.shape[1], {0: shifts}), failures))
-    return found
+    results = []
+    shifts_by_statistic = zip(*repeat(replicate, len(scheme), "replicates", n_jobs))
+    for shifts, stretch in zip(shifts_by_statistic, stretches):
+        matrix = np.array([shift.values for shift in shifts]) * stretch
+        failures = sum(shift.failed for shift in shifts)
+        deviations = Deviations(scheme, matrix.shape[1], {0: matrix})
+        results.append(DeviationsAndFailures(deviations, failures))
+    return results
 
 
 def _lonely_stretch(survey: Survey, scheme: Replicates, statistic: Statistic) -> Array | float:
-    """The replicates' scales suit the whole sample, but an estimate may reach fewer strata."""
+    """Return the factor on each estimate's shifts that corrects for lonely strata.
+
+    The replicates' scales suit the whole sample, but an estimate may reach fewer strata.
+    """
     if not isinstance(scheme, DerivedReplicates):
         return 1.0
     inflation = _lonely_inflation(survey, scheme.source, 0, statistic)
     return np.sqrt(inflation / whole_sample_inflation(scheme.source))
 
 
-def _shifter(statistic: Statistic, full: Array) -> Callable[[Weights], tuple[Array, bool]]:
-    """From a replicate's weights to its estimates less the full sample's, and whether it failed."""
-    estimate, refit = statistic.estimate, statistic.refit
-    parts = [estimate.influence.only(unweighted=flag) for flag in (False, True)]
-    if refit is None and len(estimate) <= NARROW:
-        parts = [Influence.from_array(p.toarray(len(full))) if p.loadings else p for p in parts]
+def _written_out(influence: Influence, row_count: int) -> Influence:
+    """Return the influence as one dense array, which is quicker to sum for every replicate."""
+    if not influence.loadings:
+        return influence
+    return Influence.from_array(influence.toarray(row_count))
 
-    def shift(weights: Weights) -> tuple[Array, bool]:
-        found = np.full(len(estimate), np.nan)
+
+def _shift_function(statistic: Statistic, full_weights: Array) -> Callable[[Weights], _Shift]:
+    """Return the function from a replicate's weights to its estimates less the full sample's.
+
+    An estimate that is not smooth, or whose refit fails, takes its shift from its influence.
+    """
+    estimate = statistic.estimate
+    refit = statistic.refit
+    weighted = estimate.influence.only(unweighted=False)
+    unweighted = estimate.influence.only(unweighted=True)
+    if refit is None and len(estimate) <= NARROW:
+        weighted = _written_out(weighted, len(full_weights))
+        unweighted = _written_out(unweighted, len(full_weights))
+
+    def shift(weights: Weights) -> _Shift:
+        shifts = np.full(len(estimate), np.nan)
         if refit is not None:
             try:
                 with np.errstate(all="ignore"):
-                    found = refit(weights) - estimate.value
+                    shifts = refit(weights) - estimate.value
             except SvyCausalError:
                 pass
-        failed = ~np.isfinite(found) & np.isfinite(estimate.value) & statistic.is_smooth
-        if (is_linear := failed | np.logical_not(statistic.is_smooth)).any():
-            linear = parts[0].weighted_sum(weights.survey / full - 1)
-            found = np.where(is_linear, linear + parts[1].weighted_sum(weights.equal - 1), found)
-        return found, refit is not None and bool(failed.any())
+        failed = ~np.isfinite(shifts) & np.isfinite(estimate.value) & statistic.is_smooth
+        is_linear = failed | np.logical_not(statistic.is_smooth)
+        if is_linear.any():
+            linear = weighted.weighted_sum(weights.survey / full_weights - 1)
+            linear += unweighted.weighted_sum(weights.equal - 1)
+            shifts = np.where(is_linear, linear, shifts)
+        return _Shift(shifts, failed=refit is not None and bool(failed.any()))
 
     return shift
