@@ -1,7 +1,7 @@
 """Sums and codes by group."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,32 +16,38 @@ DENSE_TABLE_LIMIT = 2**22
 
 
 def row_blocks(rows: int, width: int) -> Iterator[slice]:
+    """Cut `rows` rows of `width` columns into slices that each stay in cache."""
     size = max(BLOCK_ELEMENTS // max(width, 1), 1024)
     return (slice(start, start + size) for start in range(0, rows, size))
 
 
 def group_sums(groups: Array, count: int, weights: Array, values: Array) -> Array:
-    """Weighted sums of the rows of `values` (n x k) in each group: count x k."""
+    """Return the weighted sums of the rows of `values` (n x k) in each group: count x k."""
     rows = len(groups)
     if values.strides[0] == values.itemsize:  # stored by column
         sums = np.zeros((values.shape[1], count))
-        for part in row_blocks(rows, 4) if 8 * count < BLOCK_ELEMENTS // 4 else [slice(None)]:
-            for total, column in zip(sums, values[part].T):
-                total += np.bincount(groups[part], weights[part] * column, count)
+        # Each block allocates a sum for every group, so blocks pay only where the groups are few.
+        has_few_groups = 8 * count < BLOCK_ELEMENTS // 4
+        blocks = row_blocks(rows, 4) if has_few_groups else [slice(None)]
+        for block in blocks:
+            for total, column in zip(sums, values[block].T):
+                total += np.bincount(groups[block], weights[block] * column, count)
         return sums.T
     members = sparse.csc_array((weights, groups, np.arange(rows + 1)), shape=(count, rows))
     return members @ values
 
 
 def group_means(groups: Array, count: int, weights: Array, values: Array) -> Array:
-    """Weighted mean of a vector in each group, and 0 in a group without weight."""
+    """Return the weighted mean of a vector in each group, and 0 in a group without weight."""
     sizes = np.bincount(groups, weights, count)
     sums = np.bincount(groups, weights * values, count)
     return np.divide(sums, sizes, out=np.zeros(count), where=sizes != 0)
 
 
-def cross_table(left: Array, right: Array, shape: tuple[int, int], weights: Array) -> Any:
-    """Sum of weights for each pair of codes; sparse where a dense table would be large."""
+def cross_table(
+    left: Array, right: Array, shape: tuple[int, int], weights: Array
+) -> Array | sparse.sparray:
+    """Sum the weights for each pair of codes, in a table that is sparse if it would be large."""
     if left is right and shape[0] == shape[1]:
         return sparse.diags_array(np.bincount(left, weights, shape[0]))
     if shape[0] * shape[1] > min(DENSE_TABLE_LIMIT, 8 * len(left) + 4096):
@@ -49,39 +55,50 @@ def cross_table(left: Array, right: Array, shape: tuple[int, int], weights: Arra
     return np.bincount(left * shape[1] + right, weights, shape[0] * shape[1]).reshape(shape)
 
 
-def renumber(codes: Array, span: int) -> tuple[Array, Array]:
-    """Number the codes in use from 0, in order. Returns the new codes and the old values."""
+class Renumbered(NamedTuple):
+    codes: Array
+    old_codes: Array  # the one that each new code stands for
+
+
+class Combinations(NamedTuple):
+    codes: Array
+    distinct: int  # how many combinations occur
+
+
+def renumber(codes: Array, span: int) -> Renumbered:
+    """Number the codes in use from 0, in order. The old codes are all below `span`."""
     if span > 4 * len(codes) + 4096:
-        return pd.factorize(codes, sort=True)
+        return Renumbered(*pd.factorize(codes, sort=True))
     present = np.bincount(codes, minlength=span) > 0
     if present.all():
-        return codes, np.arange(span)
-    return (np.cumsum(present) - 1)[codes], np.flatnonzero(present)
+        return Renumbered(codes, np.arange(span))
+    return Renumbered((np.cumsum(present) - 1)[codes], np.flatnonzero(present))
 
 
-def combine_codes(codes: Sequence[Array]) -> tuple[Array, int]:
-    """One code for each combination that occurs, in sorted order, and their count."""
+def combine_codes(codes: Sequence[Array]) -> Combinations:
+    """Return one code for each combination that occurs, in sorted order, and their count."""
     combined = codes[0].astype(np.intp, copy=False)
     span = int(codes[0].max(initial=0)) + 1
     for column in codes[1:]:
         width = int(column.max(initial=0)) + 1
-        if span * width > 2**40:
+        if span * width > 2**40:  # close the gaps before the codes can overflow
             combined, used = renumber(combined, span)
             span = len(used)
-        combined, span = combined * width + column, span * width
+        combined = combined * width + column
+        span *= width
     combined, used = renumber(combined, span)
-    return combined, len(used)
+    return Combinations(combined, len(used))
 
 
 def split_rows(codes: Array, count: int) -> list[Array]:
-    """For each code, the positions that have it, in order."""
-    small = codes.astype(np.uint16) if count < 2**16 else codes  # which NumPy sorts by radix
+    """Return, for each code, the positions that have it, in order."""
+    sort_keys = codes.astype(np.uint16) if count < 2**16 else codes  # which NumPy sorts by radix
     ends = np.cumsum(np.bincount(codes, minlength=count))
-    return np.split(np.argsort(small, kind="stable"), ends[:-1])
+    return np.split(np.argsort(sort_keys, kind="stable"), ends[:-1])
 
 
 def ties(ordered: Array) -> Array:
-    """Mask of the sorted values that equal a neighbour."""
+    """Return the mask of the sorted values that equal a neighbour."""
     same = np.flatnonzero(ordered[1:] == ordered[:-1])
     tied = np.zeros(len(ordered), dtype=bool)
     tied[same] = tied[same + 1] = True
@@ -89,25 +106,29 @@ def ties(ordered: Array) -> Array:
 
 
 def argsort(values: Array) -> Array:
-    """A stable argsort of numbers, none of them missing.
+    """Return the stable order of some numbers, none of them missing.
 
     NumPy sorts values several times as fast as it finds their order. So each value's last bits are
     swapped for its position, and the few that only those bits told apart are sorted again.
     """
-    spare = len(values).bit_length()
+    position_bits = len(values).bit_length()
     keys = np.add(values, 0.0, dtype=float).view(np.int64)  # -0.0 becomes 0.0
     keys ^= (keys >> 63) & np.iinfo(np.int64).max  # so that the integers rise with the values
-    keys &= -1 << spare
+    keys &= -1 << position_bits
     keys |= np.arange(len(values))
     keys.sort()
-    order, close = keys & ((1 << spare) - 1), ties(keys >> spare)
-    rows = order[close]
-    order[close] = rows[np.argsort(values[rows], kind="stable")]
+    order = keys & ((1 << position_bits) - 1)
+    is_close = ties(keys >> position_bits)
+    rows = order[is_close]
+    order[is_close] = rows[np.argsort(values[rows], kind="stable")]
     return order
 
 
 def stable_order(first: Array, *rest: Array) -> Array:
-    """Sort by `first`, then by the other keys, then by position. Quick where little ties."""
+    """Return the order by `first`, then by the other keys, then by position.
+
+    It is quick where few values tie.
+    """
     order = argsort(first) if (first[1:] < first[:-1]).any() else np.arange(len(first))
     if not rest:
         return order
@@ -118,12 +139,12 @@ def stable_order(first: Array, *rest: Array) -> Array:
 
 
 def one_row_each(groups: Array, count: int) -> Array:
-    """The position of some row of each group."""
+    """Return the position of some row of each group."""
     rows = np.zeros(count, dtype=np.intp)
     rows[groups] = np.arange(len(groups))
     return rows
 
 
 def effective_size(weights: Array) -> float:
-    """Kish's effective sample size."""
+    """Return Kish's effective sample size, (sum w)^2 / sum w^2."""
     return float(weights.sum() ** 2 / (weights @ weights))

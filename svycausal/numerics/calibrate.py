@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,19 @@ class Infeasible(SvyCausalError):
         self.columns = columns
 
 
+class _Factors(NamedTuple):
+    values: Array  # g(u)
+    slopes: Array  # g'(u)
+
+
+class _Trial(NamedTuple):
+    """The factors, their slopes and the loss at one value of the multipliers."""
+
+    factors: Array
+    slopes: Array
+    loss: float
+
+
 @dataclass(frozen=True)
 class Distance:
     """The factor g(u) is exp(u) or 1 + u, held within the bounds."""
@@ -32,17 +46,21 @@ class Distance:
     exponential: bool = True
     bounds: tuple[float, float] = (-np.inf, np.inf)
 
-    def factors(self, index: Array) -> tuple[Array, Array]:
-        """g, and its derivative."""
-        free = np.exp(np.minimum(index, 300)) if self.exponential else 1 + index
-        slopes = free if self.exponential else np.ones(len(index))
+    def factors(self, index: Array) -> _Factors:
+        """Return g and its derivative at each row's index u = x'lambda."""
+        if self.exponential:
+            unbounded = np.exp(np.minimum(index, 300))
+            slopes = unbounded
+        else:
+            unbounded = 1 + index
+            slopes = np.ones(len(index))
         if np.isinf(self.bounds).all():
-            return free, slopes
-        held = free.clip(*self.bounds)
-        return held, slopes * (held == free)
+            return _Factors(unbounded, slopes)
+        bounded = unbounded.clip(*self.bounds)
+        return _Factors(bounded, slopes * (bounded == unbounded))
 
     def integral(self, index: Array, factors: Array) -> Array:
-        """G, with G' = g. The solution makes sum(w G) - lambda' totals least."""
+        """Return G, with G' = g. The solution makes sum(w G) - lambda' totals least."""
         if not self.exponential:
             return factors * (index + 1 - factors / 2)
         if np.isinf(self.bounds).all():
@@ -52,7 +70,7 @@ class Distance:
 
 @dataclass(frozen=True, eq=False)
 class Calibrated:
-    """`hessian` is X' diag(w g') X at the solution, or for a refit near it."""
+    """A solution. `hessian` is X' diag(w g') X at the solution, or for a refit near it."""
 
     multipliers: Array
     factors: Array
@@ -68,41 +86,46 @@ def calibrate_weights(
     start: Calibrated | None = None,
 ) -> Calibrated:
     """Solve X'(w g) = totals by Newton's method. With `start`, the weights may be negative."""
-    size = weights.sum()
-    rank = factorise(matrix, weights) if start is None else start.hessian
-    scale = np.sqrt(np.abs(size)) * rank.lengths
-    if (unreachable := rank.undetermined(totals / size)).any():
+    total_weight = weights.sum()
+    first_hessian = factorise(matrix, weights) if start is None else start.hessian
+    scale = np.sqrt(np.abs(total_weight)) * first_hessian.lengths
+    if (unreachable := first_hessian.undetermined(totals / total_weight)).any():
         raise Infeasible(unreachable)
     multipliers = np.zeros(matrix.width) if start is None else start.multipliers
-    hessian, is_fresh, previous = rank, start is None, np.inf
+    hessian = first_hessian
+    is_fresh = start is None  # whether the Hessian is the one at the present multipliers
+    previous_error = np.inf
 
-    def at(multipliers: Array) -> tuple[Array, Array, float]:
+    def evaluate(multipliers: Array) -> _Trial:
         index = matrix.dot(multipliers)
         factors, slopes = distance.factors(index)
-        return factors, slopes, weights @ distance.integral(index, factors) - multipliers @ totals
+        loss = weights @ distance.integral(index, factors) - multipliers @ totals
+        return _Trial(factors, slopes, loss)
 
-    factors, slopes, loss = at(multipliers)
+    factors, slopes, loss = evaluate(multipliers)
     for _ in range(MAX_STEPS):
         shortfall = totals - matrix.tdot(weights * factors)
         error = np.abs(shortfall / scale).max()
-        if error < SOLVED or previous <= error < CLOSE:
+        if error < SOLVED or previous_error <= error < CLOSE:
             if start is None and not is_fresh:
-                hessian = factorise(matrix, weights * slopes, rank.kept)
+                hessian = factorise(matrix, weights * slopes, first_hessian.kept)
             return Calibrated(multipliers, factors, slopes, hessian)
-        if error > REUSE_RATE * previous:
+        if error > REUSE_RATE * previous_error:
             # Rows at a bound keep a trace of weight, so that the equations keep their rank.
-            hessian = factorise(matrix, weights * np.maximum(slopes, 1e-9), rank.kept)
-        step, is_fresh, previous = hessian.solve(shortfall), False, error
-        for _ in range(50):
-            factors, slopes, new_loss = at(multipliers + step)
-            if new_loss <= loss + 1e-13 * (abs(loss) + abs(size)):
+            hessian = factorise(matrix, weights * np.maximum(slopes, 1e-9), first_hessian.kept)
+        step = hessian.solve(shortfall)
+        is_fresh = False
+        previous_error = error
+        for _ in range(50):  # halve the step until the loss is no worse
+            factors, slopes, new_loss = evaluate(multipliers + step)
+            if new_loss <= loss + 1e-13 * (abs(loss) + abs(total_weight)):
                 break
             step = step / 2
-        multipliers, loss = multipliers + step, new_loss
-        if (
-            not np.isfinite(loss)
-            or np.abs(multipliers * rank.lengths).max() > 1e8 * abs(size) ** 0.5
-        ):
+        multipliers = multipliers + step
+        loss = new_loss
+        if not np.isfinite(loss):
             break
+        if np.abs(multipliers * first_hessian.lengths).max() > 1e8 * abs(total_weight) ** 0.5:
+            break  # the multipliers are running away
     blame = np.abs(shortfall / scale)
     raise Infeasible(blame > blame.max() / 4)

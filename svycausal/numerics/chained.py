@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -34,25 +35,30 @@ def run_chain(
     iterations: int,
     rng: np.random.Generator,
 ) -> list[Array]:
-    """For each variable, the donor of each of its missing rows.
+    """Return, for each variable, the donor of each of its missing rows.
 
     `predictors` (rows x columns) holds an intercept, and columns on about the unit scale.
     """
-    filled, donors = predictors.copy(), []
+    filled = predictors.copy()
+    donors = []
     plans = [_Plan.of(variable, clusters) for variable in variables]
     for plan in plans:
-        donors.append(rng.choice(plan.observed, len(plan.recipients)))
-        filled[plan.recipients, plan.variable.columns] = predictors[
-            donors[-1], plan.variable.columns
-        ]
-    everyone = _Sums.of(filled, _members(clusters, np.arange(len(filled))))
-    for _ in range(iterations if len(variables) > 1 else 1):
+        random_donors = rng.choice(plan.observed, len(plan.recipients))
+        donors.append(random_donors)
+        columns = plan.variable.columns
+        filled[plan.recipients, columns] = predictors[random_donors, columns]
+    all_sums = _Sums.of(filled, _cluster_indicators(clusters, np.arange(len(filled))))
+    rounds = iterations if len(variables) > 1 else 1  # a lone variable's predictors never change
+    for _ in range(rounds):
         for k, plan in enumerate(plans):
-            rows, columns = filled.take(plan.recipients, axis=0), plan.variable.columns
-            observed = everyone - _Sums.of(rows, plan.members)
-            donors[k] = plan.donors(filled, rows, observed, clusters, rng)
-            filled[plan.recipients, columns] = rows[:, columns] = predictors[donors[k], columns]
-            everyone = observed + _Sums.of(rows, plan.members)
+            recipient_rows = filled.take(plan.recipients, axis=0)
+            columns = plan.variable.columns
+            observed_sums = all_sums - _Sums.of(recipient_rows, plan.members)
+            donors[k] = plan.donors(filled, recipient_rows, observed_sums, clusters, rng)
+            filled[plan.recipients, columns] = recipient_rows[:, columns] = predictors[
+                donors[k], columns
+            ]
+            all_sums = observed_sums + _Sums.of(recipient_rows, plan.members)
     return donors
 
 
@@ -73,11 +79,42 @@ class _Sums:
     def __sub__(self, other: _Sums) -> _Sums:
         return _Sums(self.gram - other.gram, self.by_cluster - other.by_cluster)
 
+    def of_outcome(self, column: int) -> _OutcomeSums:
+        """Return the sums for a regression whose outcome is this column."""
+        return _OutcomeSums(
+            self.gram[column], self.by_cluster[:, column], self.gram[column, column]
+        )
 
-def _members(clusters: Array, rows: Array) -> sparse.csr_array:
-    """The indicator matrix of clusters by these rows."""
+
+def _cluster_indicators(clusters: Array, rows: Array) -> sparse.csr_array:
+    """Return the indicator matrix of clusters by these rows."""
     shape = int(clusters.max()) + 1, len(rows)
     return sparse.csr_array((np.ones(len(rows)), (clusters[rows], np.arange(len(rows)))), shape)
+
+
+class _Level(NamedTuple):
+    """One level of a factor that is imputed."""
+
+    code: int
+    rows: slice  # its place among the observed rows
+    members: sparse.csr_array  # the clusters of those rows
+
+
+class _OutcomeSums(NamedTuple):
+    """The sums of a regression that involve its outcome y."""
+
+    cross: Array  # X'y
+    by_cluster: Array  # each cluster's sum of y
+    squares: float  # y'y
+
+
+class _MixedModel(NamedTuple):
+    """The estimates of b and u in y = x'b + u + e, and a draw of each from their posterior."""
+
+    coef: Array
+    cluster_effects: Array
+    drawn_coef: Array
+    drawn_cluster_effects: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,106 +129,143 @@ class _Plan:
     observed: Array
     recipients: Array
     members: sparse.csr_array  # of the recipients
-    levels: list[tuple[int, slice, sparse.csr_array]]
+    levels: list[_Level]
 
     @classmethod
     def of(cls, variable: Incomplete, clusters: Array) -> _Plan:
-        observed, recipients = np.flatnonzero(~variable.missing), np.flatnonzero(variable.missing)
+        observed = np.flatnonzero(~variable.missing)
+        recipients = np.flatnonzero(variable.missing)
         levels = []
         if variable.levels:
             counts = np.bincount(variable.values[observed])
-            order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-            each = [observed[variable.values[observed] == level] for level in order]
-            observed, edges = np.concatenate(each), np.cumsum([0, *counts[order]])
-            levels = [
-                (level, slice(start, end), _members(clusters, rows))
-                for level, start, end, rows in zip(order, edges, edges[1:], each)
+            commonest_first = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+            rows_by_level = [
+                observed[variable.values[observed] == level] for level in commonest_first
             ]
-        return cls(variable, observed, recipients, _members(clusters, recipients), levels)
+            observed = np.concatenate(rows_by_level)
+            edges = np.cumsum([0, *counts[commonest_first]])
+            levels = [
+                _Level(level, slice(start, end), _cluster_indicators(clusters, rows))
+                for level, start, end, rows in zip(commonest_first, edges, edges[1:], rows_by_level)
+            ]
+        return cls(
+            variable, observed, recipients, _cluster_indicators(clusters, recipients), levels
+        )
 
     def donors(
         self, filled: Array, rows: Array, sums: _Sums, clusters: Array, rng: np.random.Generator
     ) -> Array:
-        """For the recipients, whose predictors are `rows`. `sums` are over the observed rows."""
-        others = np.delete(np.arange(filled.shape[1]), self.variable.columns)
-        here, there = clusters[self.observed], clusters[self.recipients]
+        """Return a donor for each recipient, whose predictors are `rows`.
+
+        `sums` are over the observed rows. Their predictions use the estimates, and the
+        recipients' use a posterior draw.
+        """
+        predictor_columns = np.delete(np.arange(filled.shape[1]), self.variable.columns)
+        observed_clusters = clusters[self.observed]
+        recipient_clusters = clusters[self.recipients]
         if not self.levels:
-            y = self.variable.columns.start
-            coef, effects = _fit_and_draw(
-                sums, others, sums.gram[y], sums.by_cluster[:, y], sums.gram[y, y], rng
+            outcome = sums.of_outcome(self.variable.columns.start)
+            model = _fit_and_draw(sums, predictor_columns, outcome, rng)
+            fitted = (filled @ model.coef)[self.observed] + model.cluster_effects[observed_clusters]
+            wanted = rows @ model.drawn_coef + model.drawn_cluster_effects[recipient_clusters]
+            return self.observed[_draw_near_match(fitted, wanted, rng)]
+
+        x = filled.take(self.observed, axis=0)
+        unsettled = np.arange(len(rows))
+        donors = np.empty(len(rows), dtype=np.intp)
+        # Whoever is left for the last level already has a donor from it.
+        for level in self.levels[: max(len(self.levels) - 1, 1)]:
+            level_sums = _Sums.of(x[level.rows], level.members)
+            # y is 1 at this level and 0 at later ones, so its sums are the intercept's here.
+            model = _fit_and_draw(sums, predictor_columns, level_sums.of_outcome(0), rng)
+            candidates = slice(level.rows.start, None)
+            fitted = (
+                x[candidates] @ model.coef + model.cluster_effects[observed_clusters[candidates]]
             )
-            fitted = (filled @ coef[0])[self.observed] + effects[0][here]
-            return self.observed[nearest(fitted, rows @ coef[1] + effects[1][there], rng)]
-        x, waiting = filled.take(self.observed, axis=0), np.arange(len(rows))
-        found = np.empty(len(rows), dtype=np.intp)
-        for level, own, members in self.levels[: max(len(self.levels) - 1, 1)]:
-            part, rest = _Sums.of(x[own], members), slice(own.start, None)
-            coef, effects = _fit_and_draw(
-                sums, others, part.gram[0], part.by_cluster[:, 0], part.gram[0, 0], rng
-            )
-            fitted = x[rest] @ coef[0] + effects[0][here[rest]]
-            wanted = (rows @ coef[1] + effects[1][there])[waiting]
-            found[waiting] = self.observed[rest][nearest(fitted, wanted, rng)]
-            waiting, sums = waiting[self.variable.values[found[waiting]] != level], sums - part
-        return found
+            wanted = rows @ model.drawn_coef + model.drawn_cluster_effects[recipient_clusters]
+            matches = _draw_near_match(fitted, wanted[unsettled], rng)
+            donors[unsettled] = self.observed[candidates][matches]
+            unsettled = unsettled[self.variable.values[donors[unsettled]] != level.code]
+            sums = sums - level_sums
+        return donors
 
 
 def _fit_and_draw(
-    x: _Sums, others: Array, cross: Array, y_sums: Array, squares: float, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """b and u in y = x'b + u + e, with u for each cluster: the estimates, above a posterior draw.
+    x: _Sums, columns: Array, y: _OutcomeSums, rng: np.random.Generator
+) -> _MixedModel:
+    """Fit y = x'b + u + e on these columns, with u for each cluster, and draw from the posterior.
 
-    `cross`, `y_sums` and `squares` are X'y, the clusters' sums of y, and y'y. With
-    r = var(u) / var(e), generalised least squares takes r / (1 + n r) of each cluster's squared
-    sums off the normal equations. A unit ridge keeps sparse columns in check.
+    With r = var(u) / var(e), generalised least squares takes r / (1 + n r) of each cluster's
+    squared sums off the normal equations. A unit ridge keeps sparse columns in check.
     """
-    count, sizes, sums = x.gram[0, 0], x.by_cluster[:, 0].round(), x.by_cluster[:, others]
-    centre = cross[0] / count
-    cross, y_sums = (cross - centre * x.gram[0])[others], y_sums - centre * sizes
-    squares, gram = squares - centre**2 * count, x.gram[others][:, others] + np.eye(len(others))
+    # Column 0 is the intercept, so its sums count the rows.
+    row_count = x.gram[0, 0]
+    cluster_sizes = x.by_cluster[:, 0].round()
+    x_sums = x.by_cluster[:, columns]
+    gram = x.gram[columns][:, columns] + np.eye(len(columns))
+
+    # Centre y.
+    y_mean = y.cross[0] / row_count
+    cross = (y.cross - y_mean * x.gram[0])[columns]
+    y_sums = y.by_cluster - y_mean * cluster_sizes
+    squares = y.squares - y_mean**2 * row_count
+
+    # The residuals of a fit without the clusters give r.
     coef = np.linalg.solve(gram, cross)
-    ratio = _variance_ratio(squares - coef @ cross, y_sums - sums @ coef, sizes)
-    shares = ratio / (1 + sizes * ratio)
+    ratio = _variance_ratio(squares - coef @ cross, y_sums - x_sums @ coef, cluster_sizes)
+    shrinkage = ratio / (1 + cluster_sizes * ratio)
     if ratio:
-        gram, cross = gram - (sums.T * shares) @ sums, cross - (shares * y_sums) @ sums
+        gram = gram - (x_sums.T * shrinkage) @ x_sums
+        cross = cross - (shrinkage * y_sums) @ x_sums
+
     noise = np.linalg.cholesky(gram) @ rng.standard_normal(len(coef))
-    coef, shift = np.linalg.solve(gram, np.column_stack([cross, noise])).T
-    squares = max(squares - shares @ y_sums**2 - coef @ cross, 0)
-    sd = np.sqrt(squares / rng.chisquare(max(count - len(coef), 1)))
-    both = np.zeros((2, len(x.gram)))
-    both[:, others] = coef, coef + sd * shift
-    effects = shares * (y_sums - both @ x.by_cluster.T)
-    effects[1] += sd * np.sqrt(shares) * rng.standard_normal(len(shares))
-    return both, effects
+    coef, coef_noise = np.linalg.solve(gram, np.column_stack([cross, noise])).T
+    residual_squares = max(squares - shrinkage @ y_sums**2 - coef @ cross, 0)
+    drawn_sd = np.sqrt(residual_squares / rng.chisquare(max(row_count - len(coef), 1)))
+    coefs = np.zeros((2, len(x.gram)))  # the estimate, and then the draw
+    coefs[:, columns] = coef, coef + drawn_sd * coef_noise
+    effects, drawn_effects = shrinkage * (y_sums - coefs @ x.by_cluster.T)
+    drawn_effects += drawn_sd * np.sqrt(shrinkage) * rng.standard_normal(len(shrinkage))
+    estimated_coef, drawn_coef = coefs
+    return _MixedModel(estimated_coef, effects, drawn_coef, drawn_effects)
 
 
 def _variance_ratio(squares: float, sums: Array, sizes: Array) -> float:
-    """var(u) / var(e), by the analysis of variance of some residuals with these cluster sums."""
-    total, count = sizes.sum(), np.count_nonzero(sizes)
-    if not 1 < count < total:
+    """Return var(u) / var(e), by the analysis of variance of residuals with these cluster sums."""
+    row_count = sizes.sum()
+    cluster_count = np.count_nonzero(sizes)
+    if not 1 < cluster_count < row_count:
         return 0.0
     between = (sums**2 / np.maximum(sizes, 1)).sum()
-    within = max(squares - between, 1e-6 * squares, 1e-300) / (total - count)
-    return max((between / within - (count - 1)) / (total - sizes @ sizes / total), 0.0)
+    within = max(squares - between, 1e-6 * squares, 1e-300) / (row_count - cluster_count)
+    return max(
+        (between / within - (cluster_count - 1)) / (row_count - sizes @ sizes / row_count), 0.0
+    )
 
 
-def nearest(fitted: Array, wanted: Array, rng: np.random.Generator) -> Array:
-    """For each wanted value, the position of one of the nearest fitted values, at random.
+def _draw_near_match(fitted: Array, wanted: Array, rng: np.random.Generator) -> Array:
+    """Return, for each wanted value, the position of one of the nearest fitted values, at random.
 
     Values that tie with the one drawn are all as likely, so that the file's order has no say.
     """
-    fitted, wanted = fitted.round(TIED_DIGITS), wanted.round(TIED_DIGITS)
+    fitted = fitted.round(TIED_DIGITS)
+    wanted = wanted.round(TIED_DIGITS)
     order = np.argsort(fitted)
     padded = np.concatenate([[-np.inf], fitted[order], [np.inf]])
     above = np.searchsorted(padded, wanted)
-    below, chosen = above - 1, above.copy()
+    below = above - 1
+    chosen = above.copy()
+    # Walk outwards to the next nearest value at each turn. Each wanted value stops at a random one.
     turns = rng.integers(min(DONORS, len(fitted)), size=len(wanted))
     for turn in range(min(DONORS, len(fitted))):
         is_below = wanted - padded[below] < padded[above] - wanted
         np.copyto(chosen, np.where(is_below, below, above), where=turns == turn)
-        below, above = below - is_below, above + ~is_below
-    values, draws = padded[chosen], rng.random(len(wanted))
+        below = below - is_below  # only the side that was taken moves on
+        above = above + ~is_below
+    values = padded[chosen]
+    draws = rng.random(len(wanted))
     tied = np.flatnonzero((padded[chosen - 1] == values) | (padded[chosen + 1] == values))
-    low, high = (np.searchsorted(padded, values[tied], side=side) for side in ("left", "right"))
+    low = np.searchsorted(padded, values[tied], side="left")
+    high = np.searchsorted(padded, values[tied], side="right")
     chosen[tied] = low + (draws[tied] * (high - low)).astype(np.intp)
     return order[chosen - 1]

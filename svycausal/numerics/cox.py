@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,15 +39,20 @@ class Events:
 
     @classmethod
     def of(cls, sets: RiskSets, weights: Array, efron: bool) -> Events:
+        """List the events that have weight, in order of time. Breslow's fractions are zero."""
         counts = np.bincount(sets.leave[sets.event & (weights != 0)], minlength=len(sets) + 1)[1:]
         slots = np.repeat(np.arange(len(sets)), counts)
-        places = np.arange(len(slots)) - (np.cumsum(counts) - counts)[slots]
-        return cls(
-            slots,
-            efron * places / counts[slots],
-            sets.failing(weights)[slots] / counts[slots],
-            counts,
-        )
+        places = np.arange(len(slots)) - (np.cumsum(counts) - counts)[slots]  # among its ties
+        fractions = places / counts[slots] if efron else np.zeros(len(slots))
+        mean_weights = sets.failing(weights)[slots] / counts[slots]
+        return cls(slots, fractions, mean_weights, counts)
+
+
+class _CovariateSums(NamedTuple):
+    """The sums of weight * risk * x at each time."""
+
+    at_risk: Array
+    failing: Array  # over the events; a placeholder where Efron's ties need none
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,26 +74,28 @@ class Likelihood:
 
     @cached_property
     def denominators(self) -> Array:
-        sets, events, weighted = self.sets, self.events, self.weights * self.risks
-        whole = sets.at_risk(weighted)[events.slots]
-        return (
-            whole - events.fractions * sets.failing(weighted)[events.slots]
-            if self.has_ties
-            else whole
-        )
+        """Each event's sum of weight * risk over those at risk, less Efron's share of its ties."""
+        slots = self.events.slots
+        weighted_risks = self.weights * self.risks
+        at_risk = self.sets.at_risk(weighted_risks)[slots]
+        if not self.has_ties:
+            return at_risk
+        return at_risk - self.events.fractions * self.sets.failing(weighted_risks)[slots]
 
     @cached_property
     def has_ties(self) -> bool:
+        """Whether any event needs Efron's correction."""
         return bool(self.events.fractions.any())
 
     @property
     def value(self) -> float:
+        """The log partial likelihood."""
         with np.errstate(all="ignore"):
-            logs = self.events.mean_weights @ np.log(np.abs(self.denominators))
-        return float((self.weights * self.sets.event) @ self.linear_predictor - logs)
+            log_denominators = self.events.mean_weights @ np.log(np.abs(self.denominators))
+        return float((self.weights * self.sets.event) @ self.linear_predictor - log_denominators)
 
-    def _moment(self, fraction_power: int, denominator_power: int) -> Array:
-        """At each time, the sum over its events of mean weight * fraction^a / denominator^b."""
+    def _event_sums(self, fraction_power: int, denominator_power: int) -> Array:
+        """Sum mean weight * fraction^a / denominator^b over each time's events, for powers a, b."""
         events = self.events
         terms = (
             events.mean_weights
@@ -97,60 +105,83 @@ class Likelihood:
         return np.bincount(events.slots, terms, len(self.sets))
 
     def expected(self, g: Array | float = 1.0) -> Array:
-        """Each row's risk times its cumulative baseline hazard."""
-        hazards = self.sets.accumulated(g * self._moment(0, 1))
-        return self.risks * (
-            hazards - self.sets.at_event(g * self._moment(1, 1)) if self.has_ties else hazards
-        )
+        """Return each row's risk times its cumulative baseline hazard."""
+        hazards = self.sets.accumulated(g * self._event_sums(0, 1))
+        if self.has_ties:
+            hazards = hazards - self.sets.at_event(g * self._event_sums(1, 1))
+        return self.risks * hazards
 
     def residuals(self, g: Array | float = 1.0) -> Array:
-        """The weighted martingale residuals, whose products with the columns are the score."""
+        """Return the weighted martingale residuals, whose products with X are the score."""
         observed = self.sets.at_event(g) if isinstance(g, np.ndarray) else self.sets.event
         return self.weights * (observed - self.expected(g))
 
     @cached_property
-    def _sums(self) -> tuple[Array, Array]:
-        """Of weight * risk * x at each time: over those at risk, and with ties over the events."""
-        weighted = self.weights * self.risks
-        at_risk = self.sets.at_risk(weighted, self.matrix)
-        return at_risk, self.sets.failing(weighted, self.matrix) if self.has_ties else np.zeros(1)
+    def _covariate_sums(self) -> _CovariateSums:
+        """The sums of weight * risk * x: over those at risk, and with ties over the events."""
+        weighted_risks = self.weights * self.risks
+        at_risk = self.sets.at_risk(weighted_risks, self.matrix)
+        failing = self.sets.failing(weighted_risks, self.matrix) if self.has_ties else np.zeros(1)
+        return _CovariateSums(at_risk, failing)
 
-    def _means(self, power: int, g: Array | float) -> Array:
-        """At each time, the sum of mean weight * fraction^power / denominator * the mean of x."""
-        at_risk, failing = self._sums
-        sums = at_risk * (g * self._moment(power, 2))[:, None]
-        return sums - failing * (g * self._moment(power + 1, 2))[:, None] if self.has_ties else sums
+    def _weighted_means(self, power: int, g: Array | float) -> Array:
+        """Sum mean weight * fraction^power / denominator * mean x over each time's events."""
+        at_risk, failing = self._covariate_sums
+        sums = at_risk * (g * self._event_sums(power, 2))[:, None]
+        if self.has_ties:
+            sums = sums - failing * (g * self._event_sums(power + 1, 2))[:, None]
+        return sums
 
     def information(self, g: Array | float = 1.0) -> Array:
-        """The sum over the events of the covariance of x among those at risk."""
-        at_risk, failing = self._sums
-        information = self.matrix.gram(self.weights * self.expected(g)) - at_risk.T @ self._means(
-            0, g
-        )
-        return information + failing.T @ self._means(1, g) if self.has_ties else information
+        """Return the sum over the events of the covariance of x among those at risk."""
+        at_risk, failing = self._covariate_sums
+        second_moments = self.matrix.gram(self.weights * self.expected(g))
+        information = second_moments - at_risk.T @ self._weighted_means(0, g)
+        if self.has_ties:
+            information = information + failing.T @ self._weighted_means(1, g)
+        return information
 
     def score(self, g: Array | float = 1.0) -> Estimate:
-        """With the score residuals for its influence: the integral of (x - mean x) dM."""
-        sets, (at_risk, failing), residuals = self.sets, self._sums, self.residuals(g)
-        weighted, sizes = self.weights * self.risks, sets.failing(self.weights)
-        running = running_sums(from_zero(self._means(0, g)))
-        per_weight = g / np.where(sizes != 0, sizes, np.inf)
-        centres = at_risk * (per_weight * self._moment(0, 1))[:, None]
-        parts = [(weighted, sets.leave, running)]
-        parts += [(-weighted, sets.enter, running)] * (not sets.all_enter_at_once)
-        if self.has_ties:
-            centres -= failing * (per_weight * self._moment(1, 1))[:, None]
-            parts.append((-weighted * sets.event, sets.leave, from_zero(self._means(1, g))))
-        parts.append((-self.weights * sets.event, sets.leave, from_zero(centres)))
+        """Return the score, with the score residuals for its influence.
+
+        A row's score residual is the integral of (x - mean x) dM, for its martingale M.
+        """
+        sets = self.sets
+        at_risk, failing = self._covariate_sums
+        residuals = self.residuals(g)
+        weighted_risks = self.weights * self.risks
+
+        def lookup(scores: Array, codes: Array, table: Array) -> Influence:
+            return Influence.of(scores, ModelMatrix.lookup(codes, table))
+
+        # The integral of x dM
         influence = Influence.of(residuals, self.matrix)
-        for scores, codes, table in parts:
-            influence += Influence.of(scores, ModelMatrix.lookup(codes, table))
+
+        # Plus the row's risk times the integral of mean x over the baseline hazard, while at risk
+        running = running_sums(from_zero(self._weighted_means(0, g)))
+        influence += lookup(weighted_risks, sets.leave, running)
+        if not sets.all_enter_at_once:
+            influence += lookup(-weighted_risks, sets.enter, running)
+        if self.has_ties:
+            tied_means = from_zero(self._weighted_means(1, g))
+            influence += lookup(-weighted_risks * sets.event, sets.leave, tied_means)
+
+        # Less mean x at the row's own event
+        failing_weights = sets.failing(self.weights)
+        per_weight = g / np.where(failing_weights != 0, failing_weights, np.inf)
+        centres = at_risk * (per_weight * self._event_sums(0, 1))[:, None]
+        if self.has_ties:
+            centres -= failing * (per_weight * self._event_sums(1, 1))[:, None]
+        influence += lookup(-self.weights * sets.event, sets.leave, from_zero(centres))
         return Estimate(self.matrix.tdot(residuals), influence)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CoxFit:
-    """The columns that are not `kept` have zero coefficients. `infinite` marks monotone ones."""
+    """A solved Cox model.
+
+    The columns that are not `kept` have zero coefficients. `infinite` marks the monotone ones.
+    """
 
     likelihood: Likelihood
     coef: Array
@@ -163,16 +194,19 @@ class CoxFit:
     is_refit: bool
 
     def refit(self, weights: Array) -> CoxFit:
-        matrix, sets = self.likelihood.matrix, self.likelihood.sets
+        """Fit the same model on the same rows with a replicate's weights."""
+        matrix = self.likelihood.matrix
+        sets = self.likelihood.sets
         return fit_cox(matrix, sets, weights, efron=self.efron, offset=self.offset, start=self)
 
     def estimate(self) -> Estimate:
+        """Return the coefficients with their influence. A refit needs none."""
         if self.is_refit:
             return Estimate.fixed(self.coef)
         return Estimate(self.coef, self.likelihood.score().influence @ self.inverse)
 
     def undetermined(self) -> Array:
-        """This marks the infinite coefficients, and those that only they could have determined.
+        """Mark the infinite coefficients, and those that only they could have determined.
 
         When a level has no events its rows' risks vanish, and with them all information on its
         slopes. Those need not run away, but their variances do.
@@ -180,13 +214,13 @@ class CoxFit:
         if not self.infinite.any():
             return self.infinite
         at_zero = replace(self.likelihood, linear_predictor=np.zeros(len(self.likelihood.weights)))
-        before = np.diag(_inverse(at_zero.information(), self.kept))
-        return self.infinite | (np.abs(np.diag(self.inverse)) > UNDETERMINED * before)
+        variances_at_zero = np.diag(_inverse(at_zero.information(), self.kept))
+        return self.infinite | (np.abs(np.diag(self.inverse)) > UNDETERMINED * variances_at_zero)
 
     def time_score(self, g: Array) -> Estimate:
-        """The score for adding x g(t) to the model, allowing for the coefficients being fitted."""
-        moved = self.estimate().influence @ -self.likelihood.information(g)
-        return self.likelihood.score(g).plus_influence(moved)
+        """Return the score for adding x g(t) to the model, allowing for the fitted coefficients."""
+        through_coefficients = self.estimate().influence @ -self.likelihood.information(g)
+        return self.likelihood.score(g).plus_influence(through_coefficients)
 
 
 @np.errstate(all="ignore")  # risks overflow when a fit diverges, and that ends in an error
@@ -199,73 +233,110 @@ def fit_cox(
     offset: Array | float = 0.0,
     start: CoxFit | None = None,
 ) -> CoxFit:
-    """By Newton's method. The matrix has no intercept."""
-    if not (size := weights @ sets.event) > 0:
+    """Maximise the partial likelihood by Newton's method. The matrix has no intercept."""
+    event_weight = weights @ sets.event
+    if not event_weight > 0:
         raise SvyCausalError("No event has any weight in this model.")
     if start is None:  # centring changes no coefficient, and keeps the digits of the risks
         matrix = replace(matrix, dense=matrix.dense - matrix.dense.mean(axis=0))
         offset = offset - np.mean(offset)
-    weights = weights / size
+    weights = weights / event_weight
     guide = start or _pilot(matrix, sets, weights, offset)
     coef = np.zeros(matrix.width) if guide is None else guide.coef
-    here = Likelihood(
-        matrix, sets, weights, Events.of(sets, weights, efron), matrix.dot(coef) + offset
-    )
+    events = Events.of(sets, weights, efron)
+    likelihood = Likelihood(matrix, sets, weights, events, matrix.dot(coef) + offset)
     if guide is None:
-        lengths = np.sqrt(matrix.moments([weights * here.expected()])[1][0])
-        kept = independent_columns(information := here.information(), lengths)
+        lengths = np.sqrt(matrix.moments([weights * likelihood.expected()]).variances[0])
+        information = likelihood.information()
+        kept = independent_columns(information, lengths)
         inverse: Array | None = _inverse(information, kept)
     else:
-        kept, inverse, lengths = guide.kept, guide.inverse, guide.lengths
-    previous, runaway = np.inf, 0
+        kept = guide.kept
+        inverse = guide.inverse
+        lengths = guide.lengths
+    previous_length = np.inf
+    runaway_steps = 0
     for _ in range(MAX_STEPS):
-        if is_fresh := inverse is None:
-            inverse = _inverse(here.information(), kept)
-        assert inverse is not None
-        gradient = matrix.tdot(here.residuals())
+        is_fresh = inverse is None  # whether this step uses the information at `coef`
+        if inverse is None:
+            inverse = _inverse(likelihood.information(), kept)
+        gradient = matrix.tdot(likelihood.residuals())
         step = inverse @ gradient
         move = matrix.dot(step)
         length = float(np.ptp(move[weights != 0]))
         if not np.isfinite(length):
             break
-        runaway = runaway + 1 if is_fresh and length > 0.02 and gradient @ step < STALLED else 0
-        if length < (NEARLY if is_fresh else CONVERGED if start else 0) or runaway == 2:
-            moves = np.abs(step) * lengths * (runaway == 2)
-            if start is not None and runaway and not start.infinite.any():
+        # A monotone likelihood has nothing left to gain, yet the steps stay long.
+        is_stalled = is_fresh and length > 0.02 and gradient @ step < STALLED
+        runaway_steps = runaway_steps + 1 if is_stalled else 0
+        diverges = runaway_steps == 2
+        # Only a refit, which needs no influence, may end on old information.
+        has_converged = (is_fresh and length < NEARLY) or (start is not None and length < CONVERGED)
+        if has_converged or diverges:
+            if start is not None and diverges and not start.infinite.any():
                 raise SvyCausalError("These weights leave a coefficient without a finite value.")
+            infinite = np.zeros(len(coef), dtype=bool)
+            if diverges:
+                movement = np.abs(step) * lengths
+                infinite = movement > 1e-3 * movement.max(initial=0)
             return CoxFit(
-                likelihood=here, coef=coef + step * (not runaway), kept=kept, inverse=inverse,
+                likelihood=likelihood,
+                coef=coef if diverges else coef + step,
+                kept=kept,
+                inverse=inverse,
                 lengths=lengths,
-                infinite=moves > 1e-3 * moves.max(initial=0), offset=offset, efron=efron,
+                infinite=infinite,
+                offset=offset,
+                efron=efron,
                 is_refit=start is not None,
-            )  # fmt: skip
-        share, floor = min(1, 10 / (length or 1)), here.value - 1e-12 if length > 0.1 else -np.inf
-        while True:
-            there = replace(here, linear_predictor=here.linear_predictor + share * move)
-            if length <= 0.1 or there.value >= floor or share < 1e-9:
-                break
-            share /= 2
-        here, coef = there, coef + share * step
-        is_last = start is None and length**2 < NEARLY * previous / 2 < np.inf
-        if length > REUSE_RATE * previous or is_last or length < CONVERGED:
+            )
+        likelihood, share = _line_search(likelihood, move, length)
+        coef = coef + share * step
+        is_last = start is None and length**2 < NEARLY * previous_length / 2 < np.inf
+        if length > REUSE_RATE * previous_length or is_last or length < CONVERGED:
             inverse = None
-        previous = length
+        previous_length = length
     raise SvyCausalError("The Cox model did not converge. Look for outliers and sparse levels.")
+
+
+class _Advance(NamedTuple):
+    likelihood: Likelihood
+    share: float  # of the Newton step
+
+
+def _line_search(likelihood: Likelihood, move: Array, length: float) -> _Advance:
+    """Add as much of `move` to the linear predictor as leaves the likelihood no lower.
+
+    `length` is the range of `move`. A short move is taken unchecked, and a long one is cut to 10.
+    """
+
+    def moved_by(share: float) -> Likelihood:
+        return replace(likelihood, linear_predictor=likelihood.linear_predictor + share * move)
+
+    if length <= 0.1:
+        return _Advance(moved_by(1), 1)
+    floor = likelihood.value - 1e-12
+    share = min(1, 10 / length)
+    while True:
+        moved = moved_by(share)
+        if moved.value >= floor or share < 1e-9:
+            return _Advance(moved, share)
+        share /= 2
 
 
 def _pilot(
     matrix: ModelMatrix, sets: RiskSets, weights: Array, offset: Array | float
 ) -> CoxFit | None:
-    """A fit to a small part of a large sample, to start from. Any doubt about it discards it."""
+    """Fit a small part of a large sample, to start from. Any doubt about the fit discards it."""
     size = max(PILOT_ROWS_PER_COLUMN * matrix.width, 20_000)
     if len(weights) < 4 * size:
         return None
     rows = np.sort(np.random.default_rng(0).choice(len(weights), size, replace=False))
-    part = RiskSets.of(sets.enter[rows], sets.leave[rows], sets.event[rows])
+    pilot_sets = RiskSets.of(sets.enter[rows], sets.leave[rows], sets.event[rows])
     try:
         pilot = fit_cox(
             matrix.take(rows),
-            part,
+            pilot_sets,
             weights[rows],
             offset=np.broadcast_to(offset, len(weights))[rows],
         )
@@ -275,10 +346,13 @@ def _pilot(
 
 
 def _inverse(information: Array, kept: Array) -> Array:
-    own, inverse = information[np.ix_(kept, kept)], np.zeros(information.shape)
-    scales = np.outer(*[np.sqrt(np.abs(np.diag(own))) + 1e-300] * 2)
+    """Invert the information on the kept columns, scaled to a unit diagonal. The rest is zero."""
+    kept_information = information[np.ix_(kept, kept)]
+    lengths = np.sqrt(np.abs(np.diag(kept_information))) + 1e-300
+    scales = np.outer(lengths, lengths)
+    inverse = np.zeros(information.shape)
     try:
-        inverse[np.ix_(kept, kept)] = np.linalg.inv(own / scales) / scales
+        inverse[np.ix_(kept, kept)] = np.linalg.inv(kept_information / scales) / scales
     except np.linalg.LinAlgError:
         raise SvyCausalError("These weights leave a column of the model without events.") from None
     return inverse

@@ -10,35 +10,38 @@ from svycausal.numerics.arrays import Array
 
 
 class Family:
-    """Gaussian with the identity link. The other families override it."""
+    """The Gaussian family with the identity link. The other families override it."""
 
-    distribution, link = "gaussian", "identity"
+    distribution = "gaussian"
+    link = "identity"
     binary = False
     linear = True
     canonical = True  # the score is the residual, and the curvature does not depend on y
-    exact_curvature = True
+    exact_curvature = True  # `curvature` is the score's true derivative, not its expectation
 
     @property
     def name(self) -> str:
         return f"{self.distribution} ({self.link} link)"
 
     def mean(self, index: Array) -> Array:
+        """Return the outcome's mean at this index: the inverse of the link."""
         return index
 
     def slope(self, index: Array) -> Array:
-        """d mean / d index."""
+        """Return d mean / d index."""
         return np.ones_like(index)
 
     def second_derivative(self, index: Array) -> Array:
-        """This is d slope / d index, by central differences."""
+        """Return d slope / d index, by central differences."""
         step = 1e-5 * self._index_scale(index)
         return (self.slope(index + step) - self.slope(index - step)) / (2 * step)
 
     def _index_scale(self, index: Array) -> Array | float:
+        """Return the size of the index, which sets the step of a numerical derivative."""
         return 1.0
 
     def predicts_exactly(self, y: Array, index: Array, centre: float, tolerance: float) -> Array:
-        """The mask marks rows at an end of the outcome's range whose mean has all but reached it.
+        """Mark the rows at an end of the outcome's range whose mean has all but reached it.
 
         `tolerance` is a share of the way there from `centre`, the outcome's mean.
         """
@@ -46,46 +49,52 @@ class Family:
         return at_an_end & (np.abs(y - self.mean(index)) <= tolerance * np.abs(y - centre))
 
     def is_reached(self, y: Array) -> Array:
-        """The mask marks outcomes at an end of the range that a finite index reaches."""
-        is_bounded = self.distribution != "gaussian" and self.link in ("identity", "sqrt")
-        return ((y == 0) & is_bounded) | (
-            (y == 1) & self.binary & (is_bounded or self.link == "log")
-        )
+        """Mark the outcomes at an end of the range that a finite index reaches."""
+        reaches_zero = self.distribution != "gaussian" and self.link in ("identity", "sqrt")
+        reaches_one = self.binary and (reaches_zero or self.link == "log")
+        return ((y == 0) & reaches_zero) | ((y == 1) & reaches_one)
 
     def mean_and_slope(self, index: Array) -> tuple[Array, Array]:
-        """For sums over many values. It may overwrite `index`, and round a tiny slope to zero."""
+        """Return the mean and the slope quickly, for sums over many values.
+
+        It may overwrite `index`, and round a tiny slope to zero.
+        """
         return self.mean(index), self.slope(index)
 
     def score(self, y: Array, index: Array) -> Array:
-        """d log-likelihood / d index."""
+        """Return d log-likelihood / d index."""
         return y - self.mean(index)
 
     def information(self, index: Array) -> Array:
-        """The expected value of `curvature`."""
+        """Return the expected value of `curvature`."""
         return self.slope(index)
 
     def curvature(self, y: Array, index: Array) -> Array:
-        """-d score / d index."""
+        """Return -d score / d index."""
         return self.information(index)
 
     def observed_information(self, y: Array, index: Array) -> Array:
-        """`curvature`, which the solver may approximate, as the exact derivative."""
+        """Return the exact -d score / d index, which the solver's `curvature` may approximate."""
         return self.curvature(y, index)
 
     def variance(self, mean: Array) -> Array:
+        """Return the outcome's variance at this mean, up to the dispersion."""
         return np.ones_like(mean)
 
     def deviance(self, y: Array, index: Array) -> Array:
+        """Return twice each row's loss beyond that of a perfect fit."""
         return 2 * self.loss(y, index)
 
     def loss(self, y: Array, index: Array) -> Array:
-        """Minus the log-likelihood, up to a constant."""
+        """Return minus each row's log-likelihood, up to a constant."""
         return (y - index) ** 2 / 2
 
     def start(self, y: Array, centre: float) -> Array:
+        """Return a first guess at each row's index. `centre` is the outcome's mean."""
         return np.zeros_like(y)
 
     def tolerance_unit(self, index: Array) -> float:
+        """Return the unit of the index in which the solver measures its steps."""
         return 1.0
 
     def check(self, y: Array, label: str) -> None:
@@ -93,7 +102,8 @@ class Family:
 
 
 class Logit(Family):
-    distribution, link = "binomial", "logit"
+    distribution = "binomial"
+    link = "logit"
     binary = True
     linear = False
 
@@ -106,10 +116,12 @@ class Logit(Family):
         return odds / (1 + odds) ** 2
 
     def mean_and_slope(self, index: Array) -> tuple[Array, Array]:
+        """Compute p = 1 / (1 + exp(-index)) in the memory of `index`, and the slope p (1 - p)."""
         with np.errstate(over="ignore"):
             mean = np.exp(np.negative(index, out=index), out=index)
         mean += 1
-        slope = 1 - np.reciprocal(mean, out=mean)
+        np.reciprocal(mean, out=mean)
+        slope = 1 - mean
         slope *= mean
         return mean, slope
 
@@ -139,14 +151,15 @@ class Probit(Logit):
     mean_and_slope = Family.mean_and_slope
 
     def score(self, y: Array, index: Array) -> Array:
-        return y * _mills(index) - (1 - y) * _mills(-index)
+        return y * _inverse_mills(index) - (1 - y) * _inverse_mills(-index)
 
     def information(self, index: Array) -> Array:
-        return _mills(index) * _mills(-index)
+        return _inverse_mills(index) * _inverse_mills(-index)
 
     def curvature(self, y: Array, index: Array) -> Array:
-        up, down = _mills(index), _mills(-index)
-        return y * up * (up + index) + (1 - y) * down * (down - index)
+        mills_one = _inverse_mills(index)
+        mills_zero = _inverse_mills(-index)
+        return y * mills_one * (mills_one + index) + (1 - y) * mills_zero * (mills_zero - index)
 
     def loss(self, y: Array, index: Array) -> Array:
         return -y * special.log_ndtr(index) - (1 - y) * special.log_ndtr(-index)
@@ -155,13 +168,14 @@ class Probit(Logit):
         return np.full_like(y, special.ndtri(np.clip(centre, 0.1, 0.9)))
 
 
-def _mills(index: Array) -> Array:
-    """Normal density over distribution function, accurate in both tails."""
+def _inverse_mills(index: Array) -> Array:
+    """Return the normal density over the distribution function, accurately in both tails."""
     return np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
 
 
 class Poisson(Family):
-    distribution, link = "poisson", "log"
+    distribution = "poisson"
+    link = "log"
     linear = False
 
     def mean(self, index: Array) -> Array:
@@ -193,11 +207,14 @@ class Poisson(Family):
 class StatsmodelsFamily(Family):
     """Any statsmodels family, fitted by Fisher scoring."""
 
-    linear = canonical = exact_curvature = False
+    linear = False
+    canonical = False
+    exact_curvature = False
 
     def __init__(self, family: Any) -> None:
         self.family = family
-        self.distribution, self.link = (type(x).__name__.lower() for x in (family, family.link))
+        self.distribution = type(family).__name__.lower()
+        self.link = type(family.link).__name__.lower()
         self.binary = type(family).__name__ == "Binomial"
 
     def mean(self, index: Array) -> Array:
@@ -236,13 +253,13 @@ class StatsmodelsFamily(Family):
         return min(max(largest, 1.0), 10.0) if self.binary else largest
 
     def check(self, y: Array, label: str) -> None:
-        least = {
+        least_outcome = {
             "gamma": 1e-300,
             "inversegaussian": 1e-300,
             "inverse_gaussian": 1e-300,
             "gaussian": -np.inf,
         }
-        in_range = y.min() >= least.get(self.distribution, 0)
+        in_range = y.min() >= least_outcome.get(self.distribution, 0)
         if not in_range or not np.isfinite(self.loss(y, self.start(y, y.mean()))).all():
             raise SvyCausalError(
                 f"{label} runs from {y.min():g} to {y.max():g}, outside the range of the family "
@@ -256,25 +273,33 @@ class NamedFamily(StatsmodelsFamily):
     def __init__(self, distribution: str, link: str) -> None:
         from statsmodels.genmod import families
 
-        kind = getattr(families, distribution.title().replace("_", ""))
-        super().__init__(kind(getattr(families.links, _LINK_CLASSES[link])(), check_link=False))
-        self.distribution, self.link = distribution, link
+        family_class = getattr(families, distribution.title().replace("_", ""))
+        link_class = getattr(families.links, _LINK_CLASSES[link])
+        super().__init__(family_class(link_class(), check_link=False))
+        self.distribution = distribution
+        self.link = link
 
     def observed_information(self, y: Array, index: Array) -> Array:
-        step = 1e-6 * (np.abs(index) + (self.link not in _POWERS))
+        # Under a power link the index has the outcome's units, so the step has no fixed part.
+        least_scale = 0 if self.link in _POWER_LINKS else 1
+        step = 1e-6 * (np.abs(index) + least_scale)
         return (self.score(y, index - step) - self.score(y, index + step)) / (2 * step + 1e-300)
 
 
-GAUSSIAN, LOGIT, PROBIT = Family(), Logit(), Probit()
-_OURS = {(each.distribution, each.link): each for each in (GAUSSIAN, LOGIT, PROBIT, Poisson())}
-_POWERS = {
+GAUSSIAN = Family()
+LOGIT = Logit()
+PROBIT = Probit()
+_BUILT_IN = {
+    (family.distribution, family.link): family for family in (GAUSSIAN, LOGIT, PROBIT, Poisson())
+}
+_POWER_LINKS = {
     "identity": "Identity",
     "inverse": "InversePower",
     "inverse_squared": "InverseSquared",
     "sqrt": "Sqrt",
 }
 _LINK_CLASSES = {
-    **_POWERS,
+    **_POWER_LINKS,
     "log": "Log",
     "cloglog": "CLogLog",
     "loglog": "LogLog",
@@ -287,24 +312,31 @@ _LINKS = {  # the first is R's default
     "gamma": ("inverse", "log", "identity", "sqrt"),
     "inverse_gaussian": ("inverse_squared", "inverse", "log", "identity"),
 }
-_IN_R = {"inverse.gaussian": "inverse_gaussian", "1/mu^2": "inverse_squared"}
+_FROM_R_NAMES = {"inverse.gaussian": "inverse_gaussian", "1/mu^2": "inverse_squared"}
 
 
 def binary_family(link: Any) -> Family:
-    return _OURS["binomial", choose("link", "logit" if link is None else link, ("logit", "probit"))]
+    """Return the logit or probit family that the user's link= names. None means the logit."""
+    return _BUILT_IN[
+        "binomial", choose("link", "logit" if link is None else link, ("logit", "probit"))
+    ]
 
 
 def resolve_family(family: Any, link: str | None = None) -> Family:
+    """Return the family that the user names, or wrap one from statsmodels."""
     if isinstance(family, type):
         family = family()
     if hasattr(family, "link") and hasattr(family, "variance"):
         if link is not None:
             raise SvyCausalError("Give a statsmodels family its link directly, not through link=.")
         return StatsmodelsFamily(family)
+    if isinstance(family, str):
+        family = _FROM_R_NAMES.get(family, family)
+    if isinstance(link, str):
+        link = _FROM_R_NAMES.get(link, link)
     # Design-based standard errors ignore the dispersion, so R's quasi families are the same.
-    family, link = (_IN_R.get(x, x) if isinstance(x, str) else x for x in (family, link))
-    name = choose("family", family, [*_LINKS, "quasibinomial", "quasipoisson"]).removeprefix(
-        "quasi"
-    )
-    key = name, _LINKS[name][0] if link is None else choose("link", link, _LINKS[name])
-    return _OURS.get(key) or NamedFamily(*key)
+    name = choose("family", family, [*_LINKS, "quasibinomial", "quasipoisson"])
+    distribution = name.removeprefix("quasi")
+    links = _LINKS[distribution]
+    link = links[0] if link is None else choose("link", link, links)
+    return _BUILT_IN.get((distribution, link)) or NamedFamily(distribution, link)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,41 +45,47 @@ class Fit:
     offset: Array | float
 
     def refit(self, weights: Array) -> Fit:
-        """The same model on the same rows with a replicate's weights, which may be negative."""
+        """Fit the same model on the same rows with a replicate's weights, which may be negative."""
         weights = weights * self._refitted_rows
         return fit_glm(self.matrix, self.y, weights, self.family, offset=self.offset, start=self)
 
     @cached_property
     def _refitted_rows(self) -> Array:
-        """A row at a bound of the link, as a risk of 1, stays so that a refit holds it there."""
+        """The mask of the rows that take part in a refit.
+
+        A row at a bound of the link, as a risk of 1, stays so that a refit holds it there.
+        """
         at_bound = self.family.is_reached(self.y) & (self.weights != 0)
         return at_bound | (self._informative_weights != 0)
 
     @property
     def separated(self) -> Array:
-        """The mask marks the coefficients that the rows not predicted exactly cannot determine."""
+        """The mask of the coefficients that the rows not predicted exactly cannot determine."""
         return self.separation.columns
 
     @cached_property
     def separation(self) -> Separation:
-        """It is sought only if the solver saw signs of it, or used Fisher scoring and may not."""
+        """The directions in which exactly predicted rows leave the coefficients undetermined.
+
+        They are sought only if the solver saw signs of them, or used Fisher scoring and may not.
+        """
         diverges = bool(self.divergence.any())
         lost_rank = not self.is_refit and (self.rank.kept & ~self.hessian.kept).any()
         if self.family.linear or (self.family.exact_curvature and not (diverges or lost_rank)):
             return Separation.none(len(self.coef))
         centre = float(self.weights @ self.y)
-        exact = self.family.predicts_exactly(self.y, self.linear_predictor, centre, NEARLY_EXACT)
-        if not exact.any():
+        is_exact = self.family.predicts_exactly(self.y, self.linear_predictor, centre, NEARLY_EXACT)
+        if not is_exact.any():
             return Separation.none(len(self.coef))
-        found = Separation.of(self.matrix, self.weights * ~exact, self.rank)
-        if diverges and self.family.exact_curvature and not found.directions.size:
+        separation = Separation.of(self.matrix, self.weights * ~is_exact, self.rank)
+        if diverges and self.family.exact_curvature and not separation.directions.size:
             # Rows very near the dividing line can lag behind the rest.
             return Separation.along(self.divergence[:, None], self.rank, noise=1e-4)
-        return found
+        return separation
 
     @cached_property
     def _informative_weights(self) -> Array:
-        """Separated rows are left out where the link's tails would make them rounding error."""
+        """The weights, less separated rows where the link's tails make them rounding error."""
         if self.family.exact_curvature or not self.separated.any():
             return self.weights
         return self.weights * ~self.separation.rows(self.matrix)
@@ -88,7 +95,9 @@ class Fit:
         return self.y - self.family.mean(self.linear_predictor)
 
     def scaled_residuals(self, kind: str) -> Array:
-        family, index = self.family, self.linear_predictor
+        """Return the "deviance", "pearson" or "working" residuals, or else y less its mean."""
+        family = self.family
+        index = self.linear_predictor
         if kind == "deviance":
             return np.sign(self.residuals) * np.sqrt(np.maximum(family.deviance(self.y, index), 0))
         if kind == "pearson":
@@ -97,13 +106,13 @@ class Fit:
 
     @cached_property
     def deviance(self) -> float:
-        """This is the weighted mean of the rows' deviances."""
+        """The weighted mean of the rows' deviances."""
         return float(self.weights @ self.family.deviance(self.y, self.linear_predictor))
 
     def null_deviance(self, *, intercept: bool) -> float:
-        """As in R, the null model keeps the offset, and has an intercept if this model does.
+        """Return the null model's deviance: NaN if it is impossible or has nothing to explain.
 
-        The result is NaN where the null model is impossible or leaves nothing to explain.
+        As in R, the null model keeps the offset, and has an intercept if this model does.
         """
         index = np.zeros(len(self.y)) + self.offset
         if intercept and self.family.linear:
@@ -128,7 +137,7 @@ class Fit:
         return factorise(self.matrix, self._informative_weights * curvature, self.rank.kept)
 
     def leverage_factor(self) -> Array:
-        """1 / (1 - h) for leverage h, which makes each residual that of a fit without its row.
+        """Return 1 / (1 - h) for leverage h, making each residual that of a fit without its row.
 
         It is 1 for a row that is fitted exactly, whose residual is zero.
         """
@@ -164,14 +173,15 @@ class Fit:
 
 
 def unbiasing_factor(equations: NormalEquations, matrix: ModelMatrix, weights: Array) -> Array:
-    """What gives each residual the variance of its error, after Bell and McCaffrey.
+    """Return the factor that gives each residual its error's variance, after Bell and McCaffrey.
 
     With the hat matrix H and errors of one variance, a residual keeps 1 - 2 H_ii + sum_j H_ij^2 of
     it. That is 1 - h under equal weights, and near (1 - h)^2 for a row that outweighs the rest.
     """
-    leverage, inverse = equations.leverage(matrix, weights), equations.inverse()
-    kept = 1 - 2 * leverage + matrix.quadratic(inverse @ matrix.gram(weights**2) @ inverse)
-    return np.where(leverage < FITTED_EXACTLY, np.maximum(kept, LEAST_ROOM**2), 1) ** -0.5
+    leverage = equations.leverage(matrix, weights)
+    inverse = equations.inverse()
+    variance_kept = 1 - 2 * leverage + matrix.quadratic(inverse @ matrix.gram(weights**2) @ inverse)
+    return np.where(leverage < FITTED_EXACTLY, np.maximum(variance_kept, LEAST_ROOM**2), 1) ** -0.5
 
 
 def fit_glm(
@@ -190,15 +200,17 @@ def fit_glm(
     Rows of weight zero take no part. `start` is for `Fit.refit`.
     `gram` is X'WX of a linear model, if it is already known.
     """
-    size = weights.sum()
-    if not size > 0:
+    total_weight = weights.sum()
+    if not total_weight > 0:
         raise SvyCausalError("No row has any weight in this model.")
-    weights, gram = weights / size, None if gram is None else gram / size
-    allowed = allowed if start is None else start.rank.kept
+    weights = weights / total_weight
+    if gram is not None:
+        gram = gram / total_weight
+    if start is not None:
+        allowed = start.rank.kept
     if family.linear:
-        solved = _least_squares(
-            matrix, y - offset, weights, factorise(matrix, weights, allowed, gram)
-        )
+        equations = factorise(matrix, weights, allowed, gram)
+        solved = _least_squares(matrix, y - offset, weights, equations)
         rank = solved.hessian if start is None else start.rank
         if start is not None and solved.hessian.null.size:
             raise SvyCausalError("These weights leave a column of the model without rows.")
@@ -206,24 +218,26 @@ def fit_glm(
         guide = start or _pilot(matrix, y, weights, family, offset, allowed)
         if guide is None:
             rank, coef = _first_step(matrix, y, weights, family, offset, allowed)
+            hessian = None
         else:
-            rank, coef = guide.rank, guide.coef
+            rank = guide.rank
+            coef = guide.coef
+            hessian = guide.hessian
         newton = Newton(matrix, y, weights, family, offset, rank.kept)
-        solved = newton.run(coef, None if guide is None else guide.hessian, start is None)
-    coef, hessian, at_solution, divergence = solved
-    index = matrix.dot(coef)
+        solved = newton.run(coef, hessian, needs_hessian=start is None)
+    index = matrix.dot(solved.coef)
     index += offset
     fit = Fit(
         matrix=matrix,
         y=y,
         weights=weights,
         family=family,
-        coef=coef,
+        coef=solved.coef,
         linear_predictor=index,
         rank=rank,
-        hessian=hessian,
-        at_solution=at_solution,
-        divergence=divergence,
+        hessian=solved.hessian,
+        at_solution=solved.at_solution,
+        divergence=solved.divergence,
         is_refit=start is not None,
         offset=offset,
     )
@@ -235,7 +249,10 @@ def fit_glm(
 
 
 def _refuse_pinned_coefficients(fit: Fit) -> None:
-    """Separated rows that stop at a bound, as a risk of 1, force the slopes they share to zero."""
+    """Refuse a fit in which separated rows stop at a bound of the link, such as a risk of 1.
+
+    Such rows force the slopes that they share to zero.
+    """
     at_bound = fit.separation.rows(fit.matrix) & fit.family.is_reached(fit.y)
     if not at_bound.any():
         return
@@ -251,11 +268,17 @@ def _refuse_pinned_coefficients(fit: Fit) -> None:
 def _least_squares(
     matrix: ModelMatrix, y: Array, weights: Array, equations: NormalEquations
 ) -> Solved:
+    """Solve the normal equations, and refine the solution if they are ill conditioned."""
     coef = equations.solve(matrix.tdot(weights * y))
     if np.abs(np.diag(equations.upper)).min(initial=1) < WELL_CONDITIONED:
         # A step from the residuals recovers the digits that the Gram matrix lost.
         coef += equations.solve(matrix.tdot(weights * (y - matrix.dot(coef))))
-    return Solved(coef, equations, True, np.zeros(len(coef)))
+    return Solved(coef, equations, at_solution=True, divergence=np.zeros(len(coef)))
+
+
+class _FirstStep(NamedTuple):
+    rank: NormalEquations
+    coef: Array
 
 
 def _first_step(
@@ -265,16 +288,15 @@ def _first_step(
     family: Family,
     offset: Array | float,
     allowed: Array | None,
-) -> tuple[NormalEquations, Array]:
-    """One step of Fisher scoring from the family's guess at each row's index."""
+) -> _FirstStep:
+    """Take one step of Fisher scoring from the family's guess at each row's index."""
     guess = family.start(y, float(weights @ y))
     information = weights * family.information(guess)
     rank = factorise(matrix, information, allowed)
-    centre = rank.solve(matrix.tdot(information * (guess - offset)))
+    guessed_coef = rank.solve(matrix.tdot(information * (guess - offset)))
     step = rank.solve(matrix.tdot(weights * family.score(y, guess)))
-    return rank, Newton(matrix, y, weights, family, offset, rank.kept).halve_step(
-        centre, centre + step
-    )
+    newton = Newton(matrix, y, weights, family, offset, rank.kept)
+    return _FirstStep(rank, newton.halve_step(guessed_coef, guessed_coef + step))
 
 
 def _pilot(
@@ -285,7 +307,7 @@ def _pilot(
     offset: Array | float,
     allowed: Array | None,
 ) -> Fit | None:
-    """A fit to a small part of a large sample, to start from. Any doubt about it discards it."""
+    """Fit a small part of a large sample, to start from. Any doubt about the fit discards it."""
     size = max(PILOT_ROWS, PILOT_ROWS_PER_COLUMN * matrix.width)
     if len(y) < 6 * size or not family.exact_curvature:
         return None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,11 @@ NARROW = 12  # up to this many parameters, writing out blocks of rows is the qui
 FEW_SOURCES = 16
 TOTALS_LIMIT = 2**23
 CANCELLED = 1e-8  # a sum this far below its terms has lost too many digits
+
+
+class _Squares(NamedTuple):
+    total: Array
+    magnitude: Array  # what the diagonal would be if no terms cancelled
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +44,12 @@ class Influence:
 
     @classmethod
     def of(cls, scores: Array, matrix: ModelMatrix, unweighted: bool = False) -> Influence:
+        """Return the influence whose row i is scores[i] times the matrix's row i."""
         return cls(matrix.width, {Source(scores, matrix, unweighted): np.eye(matrix.width)})
 
     @classmethod
     def from_array(cls, values: Array, unweighted: bool = False) -> Influence:
+        """Return the influence that is written out in `values`: n x k, or one column."""
         return cls.of(np.ones(len(values)), ModelMatrix.of(values), unweighted)
 
     def __add__(self, other: Influence) -> Influence:
@@ -53,42 +61,54 @@ class Influence:
     def mapped(self, linear: Callable[[Array], Array]) -> Influence:
         """Apply a linear map to the parameters, which lie along each loading's last axis."""
         width = linear(np.zeros((1, self.width))).shape[1]
-        return Influence(width, {source: linear(m) for source, m in self.loadings.items()})
+        return Influence(
+            width, {source: linear(loading) for source, loading in self.loadings.items()}
+        )
 
     def __matmul__(self, jacobian: Array) -> Influence:
         return self.mapped(lambda loading: loading @ jacobian.reshape(self.width, -1))
 
     def scaled(self, factors: Array) -> Influence:
+        """Multiply each estimate's influence by its factor."""
         return self.mapped(lambda loading: loading * factors)
 
     def columns(self, chosen: Array) -> Influence:
-        """The influence on some of the estimates, without the sources that they do not use."""
-        parts = {source: loading[:, chosen] for source, loading in self.loadings.items()}
-        return Influence(len(chosen), {source: m for source, m in parts.items() if m.any()})
+        """Return the influence on some of the estimates, without the sources they do not use."""
+        narrowed = {source: loading[:, chosen] for source, loading in self.loadings.items()}
+        used = {source: loading for source, loading in narrowed.items() if loading.any()}
+        return Influence(len(chosen), used)
 
     def only(self, *, unweighted: bool) -> Influence:
-        kept = {s: m for s, m in self.loadings.items() if s.unweighted == unweighted}
+        """Return the part that comes from the unweighted sources, or from the weighted ones."""
+        kept = {
+            source: loading
+            for source, loading in self.loadings.items()
+            if source.unweighted == unweighted
+        }
         return Influence(self.width, kept)
 
     def take(self, rows: Array | slice, scale: Array | float = 1.0) -> Influence:
-        matrices = {s.matrix: None for s in self.loadings}
+        """Return the influence of these rows, times `scale`."""
+        matrices = dict.fromkeys(source.matrix for source in self.loadings)  # sources may share one
         taken = {matrix: matrix.take(rows) for matrix in matrices}
-        loadings = {
-            Source(s.scores[rows] * scale, taken[s.matrix], s.unweighted): m
-            for s, m in self.loadings.items()
-        }
+        loadings = {}
+        for source, loading in self.loadings.items():
+            scores = source.scores[rows] * scale
+            loadings[Source(scores, taken[source.matrix], source.unweighted)] = loading
         return Influence(self.width, loadings)
 
     def toarray(self, rows: int) -> Array:
-        array, parts = np.zeros((rows, self.width)), self.loadings.items()
-        if not parts:
+        """Write the influence out: rows x k."""
+        array = np.zeros((rows, self.width))
+        terms = self.loadings.items()
+        if not terms:
             return array
         # One product serves every source's dense columns, which matters when there are many.
-        slopes = np.vstack([loading[source.matrix.at] for source, loading in parts])
-        for part in row_blocks(rows, len(slopes)):
-            columns = [source.matrix.dense[part].T * source.scores[part] for source, _ in parts]
-            array[part] = np.vstack(columns).T @ slopes
-        for source, loading in parts:
+        slopes = np.vstack([loading[source.matrix.at] for source, loading in terms])
+        for span in row_blocks(rows, len(slopes)):
+            columns = [source.matrix.dense[span].T * source.scores[span] for source, _ in terms]
+            array[span] = np.vstack(columns).T @ slopes
+        for source, loading in terms:
             for block in source.matrix.blocks:
                 if len(block.table) > rows:  # as with a row for each value of the outcome
                     block = replace(block, codes=np.arange(rows), table=block.table[block.codes])
@@ -96,51 +116,56 @@ class Influence:
         return array
 
     def weighted_sum(self, factors: Array) -> Array:
+        """Return the sum over the rows of factor * influence, for each estimate."""
         total = np.zeros(self.width)
         for source, loading in self.loadings.items():
             total += source.matrix.tdot(source.scores * factors) @ loading
         return total
 
     def against(self, matrix: ModelMatrix, factors: Array) -> Array:
-        """X' diag(factors) influence: p x k."""
+        """Return X' diag(factors) influence: p x k."""
         sums = np.zeros((matrix.width, self.width))
         for source, loading in self.loadings.items():
             sums += matrix.cross(source.matrix, source.scores * factors) @ loading
         return sums
 
     def totals(self, groups: Array, count: int) -> Array:
-        """Sums by group: count x k."""
+        """Return the sums by group: count x k."""
         totals = np.zeros((count, self.width))
         for source, loading in self.loadings.items():
             totals += source.matrix.totals(source.scores, groups, count) @ loading
         return totals
 
     def groups_that_fit(self) -> int:
-        """How many groups' totals are worth holding at once."""
-        return TOTALS_LIMIT // max([1, self.width, *(len(m) for m in self.loadings.values())])
+        """Return how many groups' totals are worth holding at once."""
+        return TOTALS_LIMIT // max(
+            [1, self.width, *(len(loading) for loading in self.loadings.values())]
+        )
 
     def group_products(
         self, groups: Array, other: Influence, other_groups: Array, scale: Array
     ) -> Array:
-        """The sum over very many groups of scale * total other_total', a run at a time."""
+        """Return the sum over very many groups of scale * total other_total', in batches."""
         size = max(min(self.groups_that_fit(), other.groups_that_fit()) // 8, 1)
-        runs = zip(self._run_totals(groups, len(scale), size), range(0, len(scale), size))
-        others = other._run_totals(other_groups, len(scale), size)
+        batches = self._totals_in_batches(groups, len(scale), size)
+        other_batches = other._totals_in_batches(other_groups, len(scale), size)
         products = np.zeros((self.width, other.width))
-        for totals, start in runs:
-            right = totals if other is self else next(others)
-            products += (totals.T * scale[start : start + size]) @ right
+        for totals, start in zip(batches, range(0, len(scale), size)):
+            other_totals = totals if other is self else next(other_batches)
+            products += (totals.T * scale[start : start + size]) @ other_totals
         return products
 
-    def _run_totals(self, groups: Array, count: int, size: int) -> Iterator[Array]:
-        order, starts = np.argsort(groups), range(0, count, size)
+    def _totals_in_batches(self, groups: Array, count: int, size: int) -> Iterator[Array]:
+        """Yield the totals of `size` groups at a time, until all `count` groups are done."""
+        order = np.argsort(groups)
+        starts = range(0, count, size)
         edges = np.searchsorted(groups[order], [*starts, count])
         for start, low, high in zip(starts, edges, edges[1:]):
             rows = order[low:high]
             yield self.take(rows).totals(groups[rows] - start, min(size, count - start))
 
     def row_squares(self, scale: Array) -> Array:
-        """The sum over rows of scale * influence influence'."""
+        """Return the sum over the rows of scale * influence influence'."""
         if self.width > NARROW and len(self.loadings) <= FEW_SOURCES:
             squares, magnitude = self._squares_by_source(scale)
             if (np.diag(squares) >= CANCELLED * magnitude).all():
@@ -151,19 +176,21 @@ class Influence:
             squares += (block.T * scale[rows]) @ block
         return squares
 
-    def _squares_by_source(self, scale: Array) -> tuple[Array, Array]:
-        squares, magnitude = np.zeros((self.width, self.width)), np.zeros(self.width)
-        parts = list(self.loadings.items())
-        for i, (left, left_loading) in enumerate(parts):
-            for right, right_loading in parts[i:]:
+    def _squares_by_source(self, scale: Array) -> _Squares:
+        """Compute `row_squares` from each pair of sources, which is quick but may lose digits."""
+        squares = np.zeros((self.width, self.width))
+        magnitude = np.zeros(self.width)
+        terms = list(self.loadings.items())
+        for i, (left, left_loading) in enumerate(terms):
+            for right, right_loading in terms[i:]:
                 weights = left.scores * right.scores * scale
                 if not weights.any():
                     continue
                 cross = left.matrix.cross(right.matrix, weights)
-                part = left_loading.T @ cross @ right_loading
+                product = left_loading.T @ cross @ right_loading
                 if right is left:
-                    squares += part
+                    squares += product
                     magnitude += np.diag(cross) @ left_loading**2
                 else:
-                    squares += part + part.T
-        return squares, magnitude
+                    squares += product + product.T
+        return _Squares(squares, magnitude)

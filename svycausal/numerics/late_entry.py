@@ -17,7 +17,7 @@ LARGE_STEP = 0.1  # of the curve's height, for one row's event
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """These are one curve's sorted entries and exits, with its hazard at each event time."""
+    """One curve's sorted entries and exits, with its hazard at each event time."""
 
     entries: Array
     exits: Array
@@ -28,53 +28,60 @@ class Cohort:
     @classmethod
     def of(cls, entry: Array, exit: Array, event: Array, weights: Array) -> Cohort:
         sets = RiskSets.of(entry, exit, event)
-        hazards, events = ProductLimit.of(sets, weights).hazards, sets.failing(np.ones(len(exit)))
+        hazards = ProductLimit.of(sets, weights).hazards
+        events = sets.failing(np.ones(len(exit)))
         return cls(np.sort(entry), np.sort(exit), sets.times, hazards, events)
 
     def at_risk(self, times: Array) -> Array:
+        """Count the rows that entered before each time, and did not leave before it."""
         return np.searchsorted(self.entries, times) - np.searchsorted(self.exits, times)
 
     @cached_property
-    def _arrivals(self) -> Array:
+    def _entry_times(self) -> Array:
         return np.unique(self.entries)
 
     @cached_property
-    def _after_arrivals(self) -> Array:
-        return self.at_risk(np.nextafter(self._arrivals, np.inf))
+    def _at_risk_after_entry(self) -> Array:
+        """The count at risk just after each distinct time of entry."""
+        return self.at_risk(np.nextafter(self._entry_times, np.inf))
 
     @property
     def peak(self) -> int:
-        return int(self._after_arrivals.max())
+        """The most rows that are ever at risk together."""
+        return int(self._at_risk_after_entry.max())
 
     @property
     def peak_time(self) -> float:
-        return float(self._arrivals[self._after_arrivals.argmax()])
+        """The time of entry at which the count at risk first reaches its peak."""
+        return float(self._entry_times[self._at_risk_after_entry.argmax()])
 
     def filled_by(self, count: float) -> float:
-        """From this time up to the peak, at least `count` rows are at risk."""
-        before_peak = self._arrivals[self._arrivals <= self.peak_time]
+        """Return the time from which, up to the peak, at least `count` rows are at risk."""
+        before_peak = self._entry_times[self._entry_times <= self.peak_time]
         return float(before_peak[self.at_risk(before_peak) < count][-1])
 
     @cached_property
     def gaps(self) -> Array:
-        """Each row holds the start and the end of a stretch in which nobody is at risk."""
+        """The stretches in which nobody is at risk, as a row of start and end for each."""
         is_gap = self.exits[:-1] < self.entries[1:]
         return np.column_stack([self.exits[:-1][is_gap], self.entries[1:][is_gap]])
 
     @cached_property
     def is_premature(self) -> Array:
-        """This marks the large steps that a few rows make before many others have entered."""
-        later_peaks = np.r_[np.maximum.accumulate(self._after_arrivals[::-1])[::-1], 0]
-        later = later_peaks[np.searchsorted(self._arrivals, self.times)]
+        """The mask of the large steps that a few rows make before many others have entered."""
+        peak_from_each_entry = np.r_[
+            np.maximum.accumulate(self._at_risk_after_entry[::-1])[::-1], 0
+        ]
+        later_peak = peak_from_each_entry[np.searchsorted(self._entry_times, self.times)]
         is_large = (self.hazards >= LARGE_STEP * self.events) | (self.hazards >= 0.5)
-        is_outgrown = later >= 2 * self.at_risk(self.times)
-        return (is_large & is_outgrown) | ((self.hazards == 1) & (later > 0))
+        is_outgrown = later_peak >= 2 * self.at_risk(self.times)
+        return (is_large & is_outgrown) | ((self.hazards == 1) & (later_peak > 0))
 
     def share_failed(self, times: Array) -> Array:
-        """This is the risk up to each time, without the premature steps, which would swamp it."""
+        """Return the risk up to each time, without the premature steps, which would swamp it."""
         curve = np.r_[1, np.cumprod(np.where(self.is_premature, 1, 1 - self.hazards))]
         return 1 - curve[np.searchsorted(self.times, times, side="right")]
 
     def summed(self, steps: Array, times: Array) -> Array:
-        """This sums a value for each event time, up to each of the `times`."""
+        """Sum `steps`, a value for each event time, up to each of the `times`."""
         return np.r_[0, np.cumsum(steps)][np.searchsorted(self.times, times, side="right")]

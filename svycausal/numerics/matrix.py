@@ -5,10 +5,25 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from svycausal.numerics.arrays import Array, cross_table, group_sums, row_blocks
+
+
+class Moments(NamedTuple):
+    """A row for each set of weights, and a column for each of the matrix's."""
+
+    means: Array
+    variances: Array
+
+
+class _CrossProduct(NamedTuple):
+    """A block's weighted products with the columns at positions `at` of a matrix."""
+
+    at: Array
+    values: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,17 +36,20 @@ class Coded:
     values: Array | None = None
 
     def weigh(self, weights: Array) -> Array:
+        """Multiply by the block's row values, if it has any. Rows lie along the last axis."""
         return weights if self.values is None else weights * self.values
 
     def dot(self, coef: Array) -> Array:
-        """The product with the whole matrix's coefficients."""
-        return self.weigh((self.table @ coef[self.at]).take(self.codes, axis=0).T).T
+        """Return the block's part of X @ coef, given the whole matrix's coefficients."""
+        by_row = (self.table @ coef[self.at]).take(self.codes, axis=0)
+        return self.weigh(by_row.T).T
 
     def take(self, rows: Array | slice) -> Coded:
         values = None if self.values is None else self.values[rows]
         return Coded(self.codes[rows], self.table, self.at, values)
 
     def totals(self, weights: Array, groups: Array, count: int) -> Array:
+        """Return the weighted sums of the block's columns in each of `count` groups."""
         shape = (count, len(self.table))
         return cross_table(groups, self.codes, shape, self.weigh(weights)) @ self.table
 
@@ -49,17 +67,19 @@ class ModelMatrix:
 
     @classmethod
     def of(cls, values: Array) -> ModelMatrix:
+        """Return the matrix of these dense columns, or of one vector."""
         dense = np.asarray(values, dtype=float).reshape(len(values), -1)
         return cls(dense, np.arange(dense.shape[1]))
 
     @classmethod
     def lookup(cls, codes: Array, table: Array) -> ModelMatrix:
-        """The matrix `table[codes]`."""
+        """Return the matrix `table[codes]`, without writing it out."""
         block = Coded(codes.astype(np.intp, copy=False), table, np.arange(table.shape[1]))
         return cls(np.empty((len(codes), 0)), np.arange(0), (block,))
 
     @classmethod
     def indicator(cls, mask: Array) -> ModelMatrix:
+        """Return the one column that is 1 where the mask holds, and 0 elsewhere."""
         return cls.lookup(mask, np.array([[0.0], [1.0]]))
 
     def __len__(self) -> int:
@@ -70,27 +90,34 @@ class ModelMatrix:
         return len(self.at) + sum(len(block.at) for block in self.blocks)
 
     def dot(self, coef: Array, *, rowwise: bool = False) -> Array:
-        """X @ coef. With `rowwise`, equal rows give equal bits, which BLAS does not promise."""
+        """Return X @ coef.
+
+        With `rowwise`, equal rows give equal bits, which BLAS does not promise.
+        """
         slopes = coef[self.at]
-        product = np.zeros(len(self)) if rowwise else self.dense @ slopes
-        for rows in row_blocks(len(self) * rowwise, 8):
-            for k in np.flatnonzero(slopes):
-                product[rows] += self.dense[rows, k] * slopes[k]
-        for block in (each for each in self.blocks if coef[each.at].any()):
-            product += block.dot(coef)
+        if rowwise:
+            product = np.zeros(len(self))
+            for rows in row_blocks(len(self), 8):
+                for k in np.flatnonzero(slopes):
+                    product[rows] += self.dense[rows, k] * slopes[k]
+        else:
+            product = self.dense @ slopes
+        for block in self.blocks:
+            if coef[block.at].any():
+                product += block.dot(coef)
         return product
 
     def tdot(self, weights: Array) -> Array:
-        """X' weights."""
+        """Return X' weights."""
         sums = np.empty(self.width)
         sums[self.at] = weights @ self.dense
         for block in self.blocks:
-            cells = np.bincount(block.codes, block.weigh(weights), len(block.table))
-            sums[block.at] = cells @ block.table
+            sums_by_code = np.bincount(block.codes, block.weigh(weights), len(block.table))
+            sums[block.at] = sums_by_code @ block.table
         return sums
 
     def totals(self, weights: Array, groups: Array, count: int) -> Array:
-        """Weighted column sums in each group: count x p."""
+        """Return the weighted column sums in each group: count x p."""
         sums = np.empty((count, self.width))
         if len(self.at):
             sums[:, self.at] = group_sums(groups, count, weights, self.dense)
@@ -98,76 +125,95 @@ class ModelMatrix:
             sums[:, block.at] = block.totals(weights, groups, count)
         return sums
 
-    def moments(self, weights: Sequence[Array]) -> tuple[Array, Array]:
-        """Column means and variances (divisor: the total weight) under each set of weights."""
-        means, squares = np.zeros((2, len(weights), self.width))
+    def moments(self, weights: Sequence[Array]) -> Moments:
+        """Return the column means and variances under each set of weights.
+
+        The variances' divisor is the total weight.
+        """
+        sums, squares = np.zeros((2, len(weights), self.width))
+        # Measuring the dense columns from a rough mean guards against cancellation.
         origin = np.zeros(self.width)
-        origin[self.at] = self.dense[:: max(len(self) // 100, 1)].mean(
-            axis=0
-        )  # against cancellation
+        origin[self.at] = self.dense[:: max(len(self) // 100, 1)].mean(axis=0)
         for rows in row_blocks(len(self), 4 * len(self.at)):
             shifted = self.dense[rows] - origin[self.at]
-            part = np.array([w[rows] for w in weights])
-            means[:, self.at] += part @ shifted
-            squares[:, self.at] += part @ np.square(shifted, out=shifted)
-        for block, (k, own) in itertools.product(self.blocks, enumerate(weights)):
-            once = cells = np.bincount(block.codes, block.weigh(own), len(block.table))
-            if block.values is not None:
-                cells = np.bincount(block.codes, own * block.values**2, len(block.table))
-            means[k, block.at], squares[k, block.at] = once @ block.table, cells @ block.table**2
-        sizes = np.array([[own.sum()] for own in weights])
-        variances = squares / sizes - (means / sizes) ** 2
-        return origin + means / sizes, np.where(variances > 1e-12 * squares / sizes, variances, 0)
+            row_weights = np.array([weight_set[rows] for weight_set in weights])
+            sums[:, self.at] += row_weights @ shifted
+            squares[:, self.at] += row_weights @ np.square(shifted, out=shifted)
+        for block in self.blocks:
+            code_count = len(block.table)
+            for k, weight_set in enumerate(weights):
+                sums_by_code = np.bincount(block.codes, block.weigh(weight_set), code_count)
+                squares_by_code = sums_by_code
+                if block.values is not None:
+                    squares_by_code = np.bincount(
+                        block.codes, weight_set * block.values**2, code_count
+                    )
+                sums[k, block.at] = sums_by_code @ block.table
+                squares[k, block.at] = squares_by_code @ block.table**2
+        total_weights = np.array([[weight_set.sum()] for weight_set in weights])
+        variances = squares / total_weights - (sums / total_weights) ** 2
+        varies = variances > 1e-12 * squares / total_weights
+        return Moments(origin + sums / total_weights, np.where(varies, variances, 0))
 
     def cross(self, other: ModelMatrix, weights: Array) -> Array:
-        """X' diag(weights) other."""
+        """Return X' diag(weights) other."""
         symmetric = other is self
         product = np.empty((self.width, other.width))
-        corner = np.zeros((len(self.at), len(other.at)))
-        for rows in row_blocks(len(self) if corner.size else 0, 4 * len(self.at)):
-            corner += (self.dense[rows].T * weights[rows]) @ other.dense[rows]
-        product[np.ix_(self.at, other.at)] = corner
+        dense_product = np.zeros((len(self.at), len(other.at)))
+        if dense_product.size:
+            for rows in row_blocks(len(self), 4 * len(self.at)):
+                dense_product += (self.dense[rows].T * weights[rows]) @ other.dense[rows]
+        product[np.ix_(self.at, other.at)] = dense_product
         for i, block in enumerate(self.blocks):
-            beside = replace(other, blocks=other.blocks[i:]) if symmetric else other
-            for at, part in beside._against(block, weights):
-                product[np.ix_(block.at, at)] = part
+            remaining = replace(other, blocks=other.blocks[i:]) if symmetric else other
+            for at, values in remaining._cross_with_block(block, weights):
+                product[np.ix_(block.at, at)] = values
                 if symmetric:
-                    product[np.ix_(at, block.at)] = part.T
+                    product[np.ix_(at, block.at)] = values.T
         if not symmetric:
             for block in other.blocks:
-                for at, part in replace(self, blocks=())._against(block, weights):
-                    product[np.ix_(at, block.at)] = part.T
+                for at, values in replace(self, blocks=())._cross_with_block(block, weights):
+                    product[np.ix_(at, block.at)] = values.T
         return product
 
-    def _against(self, block: Coded, weights: Array) -> list[tuple[Array, Array]]:
-        """block' diag(weights) part, for each part of this matrix, with the part's positions."""
-        weights, cells = block.weigh(weights), len(block.table)
-        sums = [(own.at, own.totals(weights, block.codes, cells)) for own in self.blocks]
+    def _cross_with_block(self, block: Coded, weights: Array) -> list[_CrossProduct]:
+        """Return block' diag(weights) X, in a piece for each block of X and one for `dense`."""
+        weights = block.weigh(weights)
+        code_count = len(block.table)
+        products = []
+        for other_block in self.blocks:
+            sums_by_code = other_block.totals(weights, block.codes, code_count)
+            products.append(_CrossProduct(other_block.at, block.table.T @ sums_by_code))
         if len(self.at):
-            sums.append((self.at, group_sums(block.codes, cells, weights, self.dense)))
-        return [(at, block.table.T @ part) for at, part in sums]
+            sums_by_code = group_sums(block.codes, code_count, weights, self.dense)
+            products.append(_CrossProduct(self.at, block.table.T @ sums_by_code))
+        return products
 
     def gram(self, weights: Array) -> Array:
+        """Return X' diag(weights) X."""
         return self.cross(self, weights)
 
     def quadratic(self, form: Array) -> Array:
-        """x' form x for each row, at a cost that does not grow with the factors' levels."""
+        """Return x' form x for each row, at a cost that does not grow with the factors' levels."""
         result = np.empty(len(self))
-        links = [2 * form[np.ix_(self.at, block.at)] @ block.table.T for block in self.blocks]
-        corner = form[np.ix_(self.at, self.at)]
+        # First the terms that involve a dense column, and then those between two blocks.
+        dense_by_code = [
+            2 * form[np.ix_(self.at, block.at)] @ block.table.T for block in self.blocks
+        ]
+        dense_form = form[np.ix_(self.at, self.at)]
         for rows in row_blocks(len(self), 2 * len(self.at)):
-            part = self.take(rows)
-            partners = corner @ part.dense.T
-            for block, link in zip(part.blocks, links):
-                partners += block.weigh(link.take(block.codes, axis=1))
-            result[rows] = np.einsum("ji,ji->i", partners, part.dense.T)
-        for one, other in itertools.combinations_with_replacement(self.blocks, 2):
-            half = one.table @ form[np.ix_(one.at, other.at)]
-            if one is other:
-                products = np.einsum("ij,ij->i", half, one.table)[one.codes]
+            chunk = self.take(rows)
+            multipliers = dense_form @ chunk.dense.T
+            for block, by_code in zip(chunk.blocks, dense_by_code):
+                multipliers += block.weigh(by_code.take(block.codes, axis=1))
+            result[rows] = np.einsum("ji,ji->i", multipliers, chunk.dense.T)
+        for left, right in itertools.combinations_with_replacement(self.blocks, 2):
+            left_times_form = left.table @ form[np.ix_(left.at, right.at)]
+            if left is right:
+                products = np.einsum("ij,ij->i", left_times_form, left.table)[left.codes]
             else:
-                products = (2 * half @ other.table.T)[one.codes, other.codes]
-            result += one.weigh(other.weigh(products))
+                products = (2 * left_times_form @ right.table.T)[left.codes, right.codes]
+            result += left.weigh(right.weigh(products))
         return result
 
     def take(self, rows: Array | slice) -> ModelMatrix:
@@ -176,30 +222,30 @@ class ModelMatrix:
         return ModelMatrix(dense, self.at, blocks)
 
     def recode(self, coding: Array) -> ModelMatrix:
-        """X @ coding, where each new column draws on the dense part or on one block."""
+        """Return X @ coding, where each new column draws on the dense part or on one block."""
         at = np.flatnonzero(coding[self.at].any(axis=0))
-        part = coding[np.ix_(self.at, at)]
-        dense = (
-            self.dense if np.array_equal(part, np.eye(len(self.at))) else (part.T @ self.dense.T).T
-        )
+        dense_coding = coding[np.ix_(self.at, at)]
+        is_unchanged = np.array_equal(dense_coding, np.eye(len(self.at)))
+        dense = self.dense if is_unchanged else (dense_coding.T @ self.dense.T).T
         blocks = []
         for block in self.blocks:
-            new = np.flatnonzero(coding[block.at].any(axis=0))
-            if len(new):
-                table = block.table @ coding[np.ix_(block.at, new)]
-                blocks.append(replace(block, table=table, at=new))
+            new_columns = np.flatnonzero(coding[block.at].any(axis=0))
+            if len(new_columns):
+                table = block.table @ coding[np.ix_(block.at, new_columns)]
+                blocks.append(replace(block, table=table, at=new_columns))
         return ModelMatrix(dense, at, tuple(blocks))
 
     def select(self, columns: Array) -> ModelMatrix:
+        """Return the matrix of these columns."""
         return self.recode(np.eye(self.width)[:, columns])
 
     def times(self, values: Array) -> ModelMatrix:
-        """Each row multiplied by its value."""
+        """Multiply each row by its value."""
         blocks = tuple(replace(block, values=block.weigh(values)) for block in self.blocks)
         return ModelMatrix(self.dense * values[:, None], self.at, blocks)
 
     def beside(self, other: ModelMatrix) -> ModelMatrix:
-        """This matrix's columns, then the other's."""
+        """Return this matrix's columns, followed by the other's."""
         dense = np.vstack([self.dense.T, other.dense.T]).T if len(other.at) else self.dense
         moved = tuple(replace(block, at=block.at + self.width) for block in other.blocks)
         return ModelMatrix(dense, np.r_[self.at, other.at + self.width], self.blocks + moved)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,7 @@ PILOT_ROWS_PER_COEFFICIENT = 150
 
 @dataclass(frozen=True, eq=False)
 class Multinomial:
-    """The first group is the base. `weights` sum to one.
+    """A solved multinomial logit. The first group is the base, and `weights` sum to one.
 
     The coefficients (columns x other groups) are those of X R, whose columns are orthonormal.
     """
@@ -40,16 +41,21 @@ class Multinomial:
     is_refit: bool
 
     def refit(self, weights: Array) -> Multinomial:
+        """Fit the same model on the same rows with a replicate's weights."""
         return fit_multinomial(self.matrix, self.codes, len(self.probabilities), weights, self)
 
     def scores(self, *, unweighted: bool) -> list[Source]:
+        """Return each row's score w (1[group = k] - p_k) x, for each group k but the base."""
         return [
-            Source(self.weights * ((self.codes == k) - own), self.matrix, unweighted)
-            for k, own in enumerate(self.probabilities[1:], 1)
+            Source(self.weights * ((self.codes == k) - probability), self.matrix, unweighted)
+            for k, probability in enumerate(self.probabilities[1:], 1)
         ]
 
     def loadings(self, gradients: Array) -> Array:
-        """On the scores, from gradients in X's coefficients (other groups x columns x k)."""
+        """Return the loadings on the scores, from gradients in X's coefficients.
+
+        Both are arrays of other groups x columns x estimates.
+        """
         root = self.rank.inverse_root
         whitened = (root.T @ gradients).reshape(len(self.hessian), -1)
         return root @ _solve(self.hessian, whitened).reshape(len(gradients), root.shape[1], -1)
@@ -58,74 +64,106 @@ class Multinomial:
 def fit_multinomial(
     matrix: ModelMatrix, codes: Array, count: int, weights: Array, start: Multinomial | None = None
 ) -> Multinomial:
-    weights, size = weights / weights.sum(), matrix.width * (count - 1)
-    if size > MAX_COEFFICIENTS:
+    """Fit the probabilities of `count` groups. `start` is for `Multinomial.refit`."""
+    weights = weights / weights.sum()
+    coef_count = matrix.width * (count - 1)
+    if coef_count > MAX_COEFFICIENTS:
         raise SvyCausalError(
-            f"The score model has {size:,} coefficients, over the limit of {MAX_COEFFICIENTS:,}. "
-            "Merge groups, or drop terms."
+            f"The score model has {coef_count:,} coefficients, over the limit of "
+            f"{MAX_COEFFICIENTS:,}. Merge groups, or drop terms."
         )
     guide = start or _pilot(matrix, codes, count, weights)
     rank = factorise(matrix, weights) if guide is None else guide.rank
     root = rank.inverse_root
     coef = np.zeros((root.shape[1], count - 1)) if guide is None else guide.coef
-    hessian, previous, runaway = None if guide is None else guide.hessian, np.inf, 0
+    hessian = None if guide is None else guide.hessian
+    previous_length = np.inf
+    runaway_steps = 0
     probabilities, loss = _predict(matrix, root @ coef, codes, weights)
     observed = np.array([matrix.tdot(weights * (codes == k)) for k in range(1, count)])
     for _ in range(MAX_STEPS):
-        if is_fresh := hessian is None:
+        is_fresh = hessian is None  # whether this step uses the Hessian at `coef`
+        if hessian is None:
             hessian = _hessian(matrix, root, weights, probabilities)
-        assert hessian is not None
-        expected = np.array([matrix.tdot(weights * own) for own in probabilities[1:]])
+        expected = np.array(
+            [matrix.tdot(weights * probability) for probability in probabilities[1:]]
+        )
         gradient = ((observed - expected) @ root).ravel()
         step = _solve(hessian, gradient)
-        runaway = runaway + 1 if is_fresh and gradient @ step < STALLED else 0
-        length, step = float(np.linalg.norm(step)), step.reshape(count - 1, -1).T
-        for _ in range(40):
+        is_stalled = is_fresh and gradient @ step < STALLED
+        runaway_steps = runaway_steps + 1 if is_stalled else 0
+        length = float(np.linalg.norm(step))
+        step = step.reshape(count - 1, -1).T
+        for _ in range(40):  # halve the step until the loss is no worse
             probabilities, new_loss = _predict(matrix, root @ (coef + step), codes, weights)
             if new_loss <= loss + 1e-12:
                 break
             step = step / 2
-        coef, loss = coef + step, new_loss
-        if length < (NEARLY if is_fresh else CONVERGED if start else 0) or runaway == 3:
-            moves = np.abs(root @ step).max(axis=1) * rank.lengths * (runaway == 3)
+        coef = coef + step
+        loss = new_loss
+        diverges = runaway_steps == 3
+        # Only a refit, which needs no influence, may end on an old Hessian.
+        has_converged = (is_fresh and length < NEARLY) or (start is not None and length < CONVERGED)
+        if has_converged or diverges:
+            separated = np.zeros(matrix.width, dtype=bool)
+            if diverges:
+                movement = np.abs(root @ step).max(axis=1) * rank.lengths
+                separated = movement > 1e-4 * movement.max()
             return Multinomial(
-                matrix, codes, weights, rank, coef, probabilities, hessian,
-                moves > 1e-4 * moves.max(), start is not None,
-            )  # fmt: skip
-        is_last = start is None and length**2 < NEARLY * previous / 2 < np.inf
-        if length > REUSE_RATE * previous or is_last or (length > 0.5 and guide is None):
+                matrix=matrix,
+                codes=codes,
+                weights=weights,
+                rank=rank,
+                coef=coef,
+                probabilities=probabilities,
+                hessian=hessian,
+                separated=separated,
+                is_refit=start is not None,
+            )
+        is_last = start is None and length**2 < NEARLY * previous_length / 2 < np.inf
+        if length > REUSE_RATE * previous_length or is_last or (length > 0.5 and guide is None):
             hessian = None
-        previous = length
+        previous_length = length
     raise SvyCausalError("The multinomial score model did not converge. Merge sparse levels.")
 
 
-def _predict(matrix: ModelMatrix, coef: Array, codes: Array, weights: Array) -> tuple[Array, float]:
-    """Each group's probability, and minus the mean log-likelihood."""
-    probabilities, loss = np.empty((coef.shape[1] + 1, len(matrix))), 0.0
+class _Prediction(NamedTuple):
+    probabilities: Array  # groups x rows
+    loss: float
+
+
+def _predict(matrix: ModelMatrix, coef: Array, codes: Array, weights: Array) -> _Prediction:
+    """Return each group's probability, and minus the mean log-likelihood."""
+    probabilities = np.empty((coef.shape[1] + 1, len(matrix)))
+    loss = 0.0
     for rows in row_blocks(len(matrix), len(probabilities)):
-        odds = probabilities[:, rows]
-        odds[0], odds[1:] = 1, np.exp(np.minimum(matrix.take(rows).dot(coef), 600)).T
-        odds /= odds.sum(axis=0)
-        loss -= weights[rows] @ np.log(odds[codes[rows], np.arange(odds.shape[1])] + 1e-300)
-    return probabilities, loss
+        block = probabilities[:, rows]  # a view, which first holds the odds against the base
+        block[0] = 1
+        block[1:] = np.exp(np.minimum(matrix.take(rows).dot(coef), 600)).T
+        block /= block.sum(axis=0)
+        of_observed_group = block[codes[rows], np.arange(block.shape[1])]
+        loss -= weights[rows] @ np.log(of_observed_group + 1e-300)
+    return _Prediction(probabilities, loss)
 
 
 def _hessian(matrix: ModelMatrix, root: Array, weights: Array, probabilities: Array) -> Array:
-    """Block (j, k) is R'X' diag(w p_j (1[j = k] - p_k)) X R."""
-    others = probabilities[1:]
-    blocks = np.empty((len(others), root.shape[1], len(others), root.shape[1]))
-    for j, k in itertools.combinations_with_replacement(range(len(others)), 2):
-        curvature = weights * others[j] * ((j == k) - others[k])
+    """Return the Hessian, whose block (j, k) is R'X' diag(w p_j (1[j = k] - p_k)) X R."""
+    p = probabilities[1:]
+    blocks = np.empty((len(p), root.shape[1], len(p), root.shape[1]))
+    for j, k in itertools.combinations_with_replacement(range(len(p)), 2):
+        kronecker_delta = 1 if j == k else 0
+        curvature = weights * p[j] * (kronecker_delta - p[k])
         blocks[j, :, k] = blocks[k, :, j] = root.T @ matrix.gram(curvature) @ root
-    return blocks.reshape(len(others) * root.shape[1], -1)
+    return blocks.reshape(len(p) * root.shape[1], -1)
 
 
 def _solve(hessian: Array, right: Array) -> Array:
+    """Solve with a trace of a ridge, since separation makes the Hessian singular."""
     return np.linalg.solve(hessian + 1e-15 * np.eye(len(hessian)), right)
 
 
 def _pilot(matrix: ModelMatrix, codes: Array, count: int, weights: Array) -> Multinomial | None:
-    """A fit to a small part of a large sample, to start from. Any doubt about it discards it."""
+    """Fit a small part of a large sample, to start from. Any doubt about the fit discards it."""
     size = max(PILOT_ROWS_PER_COEFFICIENT * matrix.width * (count - 1), 10_000)
     if len(codes) < 4 * size:
         return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -33,6 +34,8 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Newton:
+    """The problem of fitting one model on its `kept` columns."""
+
     matrix: ModelMatrix
     y: Array
     weights: Array
@@ -41,13 +44,21 @@ class Newton:
     kept: Array
 
     def run(self, coef: Array, hessian: NormalEquations | None, needs_hessian: bool) -> Solved:
-        """`hessian` is any approximation. With `needs_hessian`, the last step uses the true one."""
-        family, index = self.family, self.matrix.dot(coef) + self.offset
+        """Step from `coef` until the steps vanish, or show separation.
+
+        `hessian` is any approximation. With `needs_hessian`, the last step uses the true one.
+        """
+        family = self.family
+        index = self.matrix.dot(coef) + self.offset
         active = None if self.weights.all() else self.weights != 0
-        unit, previous, runaway = family.tolerance_unit(index), np.inf, 0
-        steps = iter(range(MAX_ITERATIONS))  # an iterator, so that the bar promises no total
-        for _ in progress(steps, "fitting") if len(index) > MANY_ROWS else steps:
-            fresh = hessian is None
+        unit = family.tolerance_unit(index)
+        previous_size = np.inf
+        runaway_steps = 0
+        steps: Iterable[int] = iter(range(MAX_ITERATIONS))  # so that the bar promises no total
+        if len(index) > MANY_ROWS:
+            steps = progress(steps, "fitting")
+        for _ in steps:
+            is_fresh = hessian is None  # whether this step uses the Hessian at `coef`
             if hessian is None:
                 with np.errstate(divide="ignore", invalid="ignore"):
                     curvature = self.weights * family.curvature(self.y, index)
@@ -57,35 +68,51 @@ class Newton:
             gradient = self.matrix.tdot(self._scores(index))
             step = hessian.solve(gradient)
             move = self.matrix.dot(step)
-            felt = move if active is None else move * active
-            size = max(felt.max(), -felt.min()) / unit
-            enough = CONVERGED_IF_FRESH if fresh and family.exact_curvature else CONVERGED
-            if size < enough or (fresh and previous / 2 < size < ROUNDING_FLOOR):
-                return Solved(coef + step, hessian, fresh, np.zeros_like(coef))
-            if not family.exact_curvature and self._others_have_settled(felt / unit, index):
-                return Solved(coef, hessian, fresh, step)
+            active_move = move if active is None else move * active
+            size = max(active_move.max(), -active_move.min()) / unit
+            tolerance = CONVERGED_IF_FRESH if is_fresh and family.exact_curvature else CONVERGED
+            if size < tolerance or (is_fresh and previous_size / 2 < size < ROUNDING_FLOOR):
+                return Solved(
+                    coef + step, hessian, at_solution=is_fresh, divergence=np.zeros_like(coef)
+                )
+            if not family.exact_curvature and self._others_have_settled(active_move / unit, index):
+                return Solved(coef, hessian, at_solution=is_fresh, divergence=step)
             # Separation: nothing is left to gain, yet rows that already fit keep moving.
-            stalled = family.exact_curvature and fresh and size > 0.02 and gradient @ step < 1e-9
-            runaway = runaway + 1 if stalled and self._only_exact_rows(felt, index) else 0
-            if runaway == 3:
-                return Solved(coef, hessian, True, step)
+            is_stalled = (
+                family.exact_curvature and is_fresh and size > 0.02 and gradient @ step < 1e-9
+            )
+            runaway_steps = (
+                runaway_steps + 1
+                if is_stalled and self._only_exact_rows_move(active_move, index)
+                else 0
+            )
+            if runaway_steps == 3:
+                return Solved(coef, hessian, at_solution=True, divergence=step)
             if not family.exact_curvature:
                 # Measured from the present index, since separation's vast coefficients lose digits.
                 step = replace(self, offset=index).halve_step(np.zeros_like(step), step)
-                coef, index = coef + step, index + self.matrix.dot(step)
+                coef = coef + step
+                index = index + self.matrix.dot(step)
             elif size > 1:
                 coef = self.halve_step(coef, coef + step)
                 index = self.matrix.dot(coef) + self.offset
             else:
-                coef, index = coef + step, np.add(index, move, out=index)
-            slow = size > 0.5 or (size > REUSE_RATE * previous and (size > 0.01 or not fresh))
-            last = needs_hessian and size**2 < CONVERGED_IF_FRESH * previous / 2 < np.inf
-            hessian, previous = None if slow or last else hessian, size
-        advice = " For risk ratios, family='poisson' on a 0/1 outcome always has a solution."
-        raise SvyCausalError(
-            f"The {family.name} model did not converge. Look for "
-            f"outliers and sparse levels, or choose another link.{advice if family.binary else ''}"
+                coef = coef + step
+                index += move
+            is_slow = size > 0.5 or (
+                size > REUSE_RATE * previous_size and (size > 0.01 or not is_fresh)
+            )
+            is_last = needs_hessian and size**2 < CONVERGED_IF_FRESH * previous_size / 2 < np.inf
+            if is_slow or is_last:
+                hessian = None
+            previous_size = size
+        message = (
+            f"The {family.name} model did not converge. Look for outliers and sparse levels, or "
+            "choose another link."
         )
+        if family.binary:
+            message += " For risk ratios, family='poisson' on a 0/1 outcome always has a solution."
+        raise SvyCausalError(message)
 
     def halve_step(self, safe: Array, bold: Array) -> Array:
         """Halve the way from `safe` to `bold` until the fit is no worse than at `safe`."""
@@ -97,6 +124,7 @@ class Newton:
         return bold
 
     def _scores(self, index: Array) -> Array:
+        """Return each row's weight times its score, in blocks that stay in cache."""
         scores = np.empty(len(index))
         for rows in row_blocks(len(index), 4):
             np.multiply(
@@ -107,17 +135,21 @@ class Newton:
     def _loss(self, coef: Array) -> float:
         return float(self.weights @ self.family.loss(self.y, self.matrix.dot(coef) + self.offset))
 
-    def _are_exact(self, rows: Array, index: Array) -> bool:
+    def _are_predicted_exactly(self, rows: Array, index: Array) -> bool:
         centre = float(self.weights @ self.y)
         # The first few rows usually settle it, and spare a pass over them all.
         return all(
-            self.family.predicts_exactly(self.y[part], index[part], centre, EXACT).all()
-            for part in (rows[:100], rows)
+            self.family.predicts_exactly(self.y[checked], index[checked], centre, EXACT).all()
+            for checked in (rows[:100], rows)
         )
 
-    def _only_exact_rows(self, move: Array, index: Array) -> bool:
-        return self._are_exact(np.flatnonzero(np.abs(move) > 0.02), index)
+    def _only_exact_rows_move(self, move: Array, index: Array) -> bool:
+        """Return whether every row that the step moves far is already predicted exactly."""
+        return self._are_predicted_exactly(np.flatnonzero(np.abs(move) > 0.02), index)
 
     def _others_have_settled(self, move: Array, index: Array) -> bool:
-        """Fisher scoring converges slowly, so it goes on until only exact rows still move."""
-        return self._are_exact(np.flatnonzero(np.abs(move) > CONVERGED), index)
+        """Return whether only the rows that are predicted exactly still move at all.
+
+        Fisher scoring converges slowly, so it goes on until then.
+        """
+        return self._are_predicted_exactly(np.flatnonzero(np.abs(move) > CONVERGED), index)

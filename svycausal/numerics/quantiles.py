@@ -25,16 +25,19 @@ class Distribution:
         return cls(distinct, running / running[-1])
 
     def share_at(self, points: Array) -> Array:
+        """Return the share of the weight at or below each point."""
         return np.r_[0, self.shares][np.searchsorted(self.values, points, side="right")]
 
-    def quantile(self, share: Any) -> Array:
-        """The least value whose cumulative share reaches `share`; NaN outside [0, 1]."""
+    def quantile(self, share: Array | float) -> Array:
+        """Return the least value whose cumulative share reaches `share`; NaN outside [0, 1]."""
         # The slack keeps a share that is met exactly from depending on the order of summation.
-        at = np.searchsorted(self.shares, np.asarray(share) - 1e-12).clip(max=len(self.values) - 1)
-        return np.where((share >= 0) & (share <= 1 + 1e-12), self.values[at], np.nan)
+        positions = np.searchsorted(self.shares, np.asarray(share) - 1e-12)
+        positions = positions.clip(max=len(self.values) - 1)
+        return np.where((share >= 0) & (share <= 1 + 1e-12), self.values[positions], np.nan)
 
 
 def probabilities(option: str, given: Any) -> Array:
-    """Distinct numbers strictly between 0 and 1, from one or several."""
+    """Read one probability or several, as distinct numbers strictly between 0 and 1."""
     listed = list(given) if np.ndim(given) and len(given) else [given]
-    return np.array(list(dict.fromkeys(number_between(option, p, 0, 1) for p in listed)))
+    checked = [number_between(option, value, 0, 1) for value in listed]
+    return np.array(list(dict.fromkeys(checked)))

@@ -24,33 +24,34 @@ class Separation:
 
     @classmethod
     def none(cls, width: int) -> Separation:
+        """Return the absence of separation, in a model of `width` columns."""
         return cls(np.zeros((width, 0)))
 
     @classmethod
     def of(cls, matrix: ModelMatrix, weights: Array, rank: NormalEquations) -> Separation:
-        """The directions are the null space of the rows with weight: those not fitted exactly."""
+        """Take the null space of the rows with weight, which are those not fitted exactly."""
         return cls.along(factorise(matrix, np.abs(weights), rank.kept).null, rank)
 
     @classmethod
     def along(
         cls, directions: Array, rank: NormalEquations, noise: float = NEGLIGIBLE
     ) -> Separation:
-        """A coefficient whose share in a direction is below `noise` takes no part in it."""
+        """Keep these directions, less each coefficient whose share in one is below `noise`."""
         movement = np.abs(directions) * rank.lengths[:, None]
         return cls(np.where(movement > noise * movement.max(axis=0, initial=0), directions, 0))
 
     @property
     def columns(self) -> Array:
-        """The mask marks the columns whose coefficients are undetermined."""
+        """The mask of the columns whose coefficients are undetermined."""
         return np.count_nonzero(self.directions, axis=1) > 0
 
     def rows(self, matrix: ModelMatrix) -> Array:
-        """The mask marks the rows of any matrix whose linear predictor is undetermined."""
+        """Mark the rows of any matrix whose linear predictor is undetermined."""
         undetermined = np.zeros(len(matrix), dtype=bool)
         if not self.directions.size:
             return undetermined
-        for part in row_blocks(len(matrix), matrix.width):
-            block = matrix.take(part).toarray()
+        for span in row_blocks(len(matrix), matrix.width):
+            block = matrix.take(span).toarray()
             rounding = NEGLIGIBLE * (np.abs(block) @ np.abs(self.directions))
-            undetermined[part] = (np.abs(block @ self.directions) > rounding).any(axis=1)
+            undetermined[span] = (np.abs(block @ self.directions) > rounding).any(axis=1)
         return undetermined

@@ -26,6 +26,7 @@ class RiskSets:
 
     @classmethod
     def of(cls, entry: Array, exit: Array, event: Array, strata: Array | None = None) -> RiskSets:
+        """Find the distinct event times, and each row's entry and exit as a count of them."""
         times = np.unique(exit[event])
         order = argsort(exit)  # searching in order is several times as quick
         leave = np.empty(len(exit), dtype=np.intp)
@@ -33,10 +34,14 @@ class RiskSets:
         enter = np.searchsorted(times, entry, side="right")
         if strata is None:
             return cls(times, enter, leave, event)
-        enter, leave = (strata * (len(times) + 1) + each for each in (enter, leave))
-        keys = np.unique(leave[event])
-        enter, leave = (np.searchsorted(keys, each, side="right") for each in (enter, leave))
-        return cls(times[keys % (len(times) + 1) - 1], enter, leave, event)
+        # Give each stratum its own stretch of counts, and keep those at which it has an event.
+        stride = len(times) + 1
+        enter = strata * stride + enter
+        leave = strata * stride + leave
+        event_keys = np.unique(leave[event])
+        enter = np.searchsorted(event_keys, enter, side="right")
+        leave = np.searchsorted(event_keys, leave, side="right")
+        return cls(times[event_keys % stride - 1], enter, leave, event)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -46,34 +51,34 @@ class RiskSets:
         return not self.enter.any()
 
     def failing(self, values: Array, matrix: ModelMatrix | None = None) -> Array:
-        """At each time, the sum of `values`, or of values * matrix, over the events."""
-        return self._sums(self.leave, values * self.event, matrix)[1:]
+        """Sum `values`, or values * matrix, over the events at each time."""
+        return self._sums_by_code(self.leave, values * self.event, matrix)[1:]
 
     def at_risk(self, values: Array, matrix: ModelMatrix | None = None) -> Array:
-        """The same over those at risk."""
-        changes = self._sums(self.leave, values, matrix)
+        """Sum `values`, or values * matrix, over those at risk at each time."""
+        changes = self._sums_by_code(self.leave, values, matrix)
         if not self.all_enter_at_once:
-            changes -= self._sums(self.enter, values, matrix)
-        running_sums(changes[::-1])
+            changes -= self._sums_by_code(self.enter, values, matrix)
+        running_sums(changes[::-1])  # in place, from the last time back
         return changes[1:]
 
     def accumulated(self, steps: Array) -> Array:
-        """For each row, the sum of `steps` over the times at which it is at risk."""
+        """Return each row's sum of `steps` over the times at which it is at risk."""
         running = from_zero(np.cumsum(steps))
         return running[self.leave] - (0 if self.all_enter_at_once else running[self.enter])
 
     def at_event(self, values: Array) -> Array:
-        """For each row, the value at the time of its event, or 0."""
+        """Return each row's value at the time of its event, or 0 if it has none."""
         return from_zero(values)[self.leave] * self.event
 
-    def _sums(self, codes: Array, values: Array, matrix: ModelMatrix | None) -> Array:
+    def _sums_by_code(self, codes: Array, values: Array, matrix: ModelMatrix | None) -> Array:
         if matrix is None:
             return np.bincount(codes, values, len(self) + 1)
         return matrix.totals(values, codes, len(self) + 1)
 
 
 def running_sums(values: Array) -> Array:
-    """Down the rows and in place, in blocks that stay in cache."""
+    """Take cumulative sums down the rows, in place and in blocks that stay in cache."""
     carried = 0
     for rows in row_blocks(len(values), 4 * values[0].size):
         block = values[rows]
@@ -83,7 +88,7 @@ def running_sums(values: Array) -> Array:
 
 
 def from_zero(values: Array) -> Array:
-    """With a first row of zeros, so that a count of event times indexes it."""
+    """Add a first row of zeros, so that a count of event times indexes the result."""
     return np.concatenate([np.zeros((1, *values.shape[1:])), values])
 
 
@@ -102,41 +107,53 @@ class ProductLimit:
 
     @classmethod
     def of(cls, sets: RiskSets, weights: Array) -> ProductLimit:
-        failing, at_risk = sets.failing(weights), sets.at_risk(weights)
+        failing = sets.failing(weights)
+        at_risk = sets.at_risk(weights)
         hazards = np.divide(failing, at_risk, out=np.zeros(len(sets)), where=failing != 0)
         is_last = np.abs(hazards - 1) < 1 - EVERYONE
-        hazards[is_last], moves = 1, (failing != 0) & ~is_last
-        per_survivor = np.divide(1, at_risk - failing, out=np.zeros(len(sets)), where=moves)
+        hazards[is_last] = 1
+        has_step = (failing != 0) & ~is_last
+        per_survivor = np.divide(1, at_risk - failing, out=np.zeros(len(sets)), where=has_step)
         return cls(sets, hazards, per_survivor, np.r_[1, np.cumprod(1 - hazards)])
 
     def at(self, times: Array) -> Array:
+        """Return the height of the curve at each time."""
         return self.curve[np.searchsorted(self.sets.times, times, side="right")]
 
     def survival(self, times: Array, scale: Array) -> Estimate:
-        """At rising times, with `scale` times the derivatives in the weights for its influence."""
-        sets, passed = self.sets, np.searchsorted(self.sets.times, times, side="right")
+        """Return S at rising times, with `scale` times its weight derivatives for influence."""
+        sets = self.sets
+        passed = np.searchsorted(sets.times, times, side="right")
         running = from_zero(np.cumsum(self.hazards * self.per_survivor))
         # Row j of this table is for those whose follow-up ends just before the j-th time.
         is_over = np.triu(np.ones((len(times) + 1, len(times))))
-        ends = [(sets.leave, scale, sets.at_event(self.per_survivor))]
-        ends += [(sets.enter, -scale, np.zeros(1))] * (not sets.all_enter_at_once)
-        influence = Influence(len(times))
-        for counts, signed, jumps in ends:
+
+        def follow_up(counts: Array, scores: Array, jumps: Array) -> Influence:
+            """Return the influence on log S of being at risk at the first `counts` event times."""
             bins = np.searchsorted(passed, counts)
-            influence += Influence.of(
-                signed * (running[counts] - jumps), ModelMatrix.lookup(bins, is_over)
+            ended = ModelMatrix.lookup(bins, is_over)
+            ongoing = ModelMatrix.lookup(bins, (1 - is_over) * running[passed])
+            return Influence.of(scores * (running[counts] - jumps), ended) + Influence.of(
+                scores, ongoing
             )
-            influence += Influence.of(
-                signed, ModelMatrix.lookup(bins, (1 - is_over) * running[passed])
-            )
+
+        influence = follow_up(sets.leave, scale, sets.at_event(self.per_survivor))
+        if not sets.all_enter_at_once:  # take off the time before each row entered
+            influence += follow_up(sets.enter, -scale, np.zeros(1))
         return Estimate(self.curve[passed], influence.scaled(self.curve[passed]))
 
     def restricted_mean(self, times: Array, scale: Array) -> Estimate:
-        """The area under the curve up to each time. A step moves all the area to its right."""
-        sets, areas, slopes = self.sets, [], []
+        """Return the area under the curve up to each time.
+
+        A step of the curve moves all the area to its right.
+        """
+        sets = self.sets
+        areas = []
+        slopes = []
         for time in times:
-            pieces = self.curve * np.diff(np.r_[0, np.minimum(sets.times, time), time])
-            steps = np.cumsum(pieces[:0:-1])[::-1] * self.per_survivor
-            areas.append(pieces.sum())
+            rectangles = self.curve * np.diff(np.r_[0, np.minimum(sets.times, time), time])
+            areas_after_step = np.cumsum(rectangles[:0:-1])[::-1]
+            steps = areas_after_step * self.per_survivor
+            areas.append(rectangles.sum())
             slopes.append(scale * (sets.accumulated(steps * self.hazards) - sets.at_event(steps)))
         return Estimate(np.array(areas), Influence.from_array(np.column_stack(slopes)))

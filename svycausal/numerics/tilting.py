@@ -40,21 +40,23 @@ class WithinGroups:
     weights: Array
 
     @cached_property
-    def _sizes(self) -> Array:
+    def _group_weights(self) -> Array:
         return self.columns.sums(self.weights)
 
     @cached_property
     def inverse(self) -> Array:
         """A generalised inverse of the columns' covariance within the groups, times the weight."""
-        matrix, sizes = self.columns.matrix, self._sizes
-        totals = matrix.totals(self.weights, self.columns.groups, len(sizes))
-        products = matrix.gram(self.weights) - (totals.T / sizes) @ totals
+        matrix = self.columns.matrix
+        group_weights = self._group_weights
+        totals = matrix.totals(self.weights, self.columns.groups, len(group_weights))
+        products = matrix.gram(self.weights) - (totals.T / group_weights) @ totals
         variances, axes = np.linalg.eigh(products)
-        varies = variances > SPANNED * sizes.sum()
+        varies = variances > SPANNED * group_weights.sum()
         return (axes[:, varies] / variances[varies]) @ axes[:, varies].T
 
     def _group_means(self, values: Array) -> Array:
-        return (self.columns.sums(self.weights * values) / self._sizes)[self.columns.groups]
+        """Return, for each row, the weighted mean of the values in its group."""
+        return (self.columns.sums(self.weights * values) / self._group_weights)[self.columns.groups]
 
     def slopes(self, values: Array) -> Array:
         """Return the columns' coefficients in the regression of the values."""
@@ -73,22 +75,23 @@ def tilt(columns: GroupedColumns, start: Array, group_totals: Array, totals: Arr
     Some positive weights must have them. Newton's method then finds the b that makes
     ``sum_g W_g log sum_(j in g) s_j exp(x_j'b) - b'totals`` least, where W are the `group_totals`.
     """
-    matrix, size = columns.matrix, group_totals.sum()
+    matrix = columns.matrix
+    total_weight = group_totals.sum()
     weights = start * (group_totals / columns.sums(start))[columns.groups]
     for _ in range(MAX_STEPS):
         shortfall = totals - matrix.tdot(weights)
         step = WithinGroups(columns, weights).inverse @ shortfall
-        if step @ shortfall < SOLVED**2 * size:
+        if step @ shortfall < SOLVED**2 * total_weight:
             break
         move = matrix.dot(step)
         centres = columns.sums(weights * move) / group_totals
         move -= centres[columns.groups]  # which changes no weight, and keeps exp() in range
         gain = step @ totals - group_totals @ centres
         share = min(1.0, LONGEST_STEP / np.abs(move).max())
-        while True:
+        while True:  # halve the step until the loss is no worse
             moved = weights * np.exp(share * move)
             growth = columns.sums(moved) / group_totals
-            if group_totals @ np.log(growth) <= share * gain + 1e-13 * size:
+            if group_totals @ np.log(growth) <= share * gain + 1e-13 * total_weight:
                 break
             share /= 2
         weights = moved / growth[columns.groups]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,13 @@ OF_TIME_ITSELF = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class DistinctTimes:
-    """These are the rising `values` that are left after tying, and the gap that made a tie."""
+    """The rising `values` that are left after tying, and the gap that made a tie."""
 
     values: Array
     tolerance: float
 
     def aligned(self, times: Array) -> Array:
-        """Each time becomes the one in the data that it differs from by rounding, if any does."""
+        """Move each time to the one in the data that it differs from by rounding, if any does."""
         if not len(self.values):
             return times
         slack = np.maximum(self.tolerance, OF_TIME_ITSELF * np.abs(times))
@@ -29,23 +30,29 @@ class DistinctTimes:
         return np.where(np.abs(times - nearest) <= slack, nearest, times)
 
 
-def tie_times(times: Array) -> tuple[Array, DistinctTimes]:
-    """Each run of times that rounding alone tells apart takes its least value, or else zero."""
+class TiedTimes(NamedTuple):
+    times: Array
+    distinct: DistinctTimes
+
+
+def tie_times(times: Array) -> TiedTimes:
+    """Give each run of times that rounding alone tells apart its least value, or else zero."""
     known = np.flatnonzero(np.isfinite(times))
     if not len(known):
-        return times, DistinctTimes(np.empty(0), 0.0)
+        return TiedTimes(times, DistinctTimes(np.empty(0), 0.0))
     order = known[argsort(times[known])]
     rising = times[order]
     tolerance = OF_TYPICAL_TIME * _typical_time(rising)
     rising[np.abs(rising) <= tolerance] = 0
     is_new = np.diff(rising, prepend=-np.inf) > np.maximum(tolerance, OF_TIME_ITSELF * rising)
-    distinct, tied = rising[is_new], times.copy()
+    distinct = rising[is_new]
+    tied = times.copy()
     tied[order] = distinct[np.cumsum(is_new) - 1]
-    return tied, DistinctTimes(distinct, tolerance)
+    return TiedTimes(tied, DistinctTimes(distinct, tolerance))
 
 
 def _typical_time(rising: Array) -> float:
-    """The median of the distinct times sets the scale, since no stray code can move it.
+    """Return the median of the distinct positive times, a scale that no stray code can move.
 
     Calendar times lie far from their origin, so the scale is never more than the range.
     """

@@ -21,16 +21,20 @@ class Trend:
 
     @classmethod
     def fit(cls, bins: Array, count: int, index: Array, values: Array, weights: Array) -> Trend:
+        """Regress the values on the index in each of `count` bins. A flat index gets slope 0."""
         sizes = np.bincount(bins, weights, count)
 
         def means(weighted: Array) -> Array:
             return np.bincount(bins, weighted, count) / np.where(sizes != 0, sizes, np.inf)
 
-        centres, levels = means(weights * index), means(weights * values)
-        apart = index - centres[bins]
-        weighted = weights * apart
-        variance, together = means(weighted * apart), means(weighted * values)
-        return cls(centres, levels, together / np.where(variance > FLAT, variance, np.inf))
+        centres = means(weights * index)
+        levels = means(weights * values)
+        deviations = index - centres[bins]
+        weighted = weights * deviations
+        variance = means(weighted * deviations)
+        covariance = means(weighted * values)
+        return cls(centres, levels, covariance / np.where(variance > FLAT, variance, np.inf))
 
     def at(self, bins: Array, index: Array) -> Array:
+        """Return the height of each row's line at its index."""
         return self.levels[bins] + self.slopes[bins] * (index - self.centres[bins])
