@@ -29,7 +29,7 @@ NEGLIGIBLE = 1e-8  # a factor that is on its way to zero, as the target lacks th
 
 @dataclass(frozen=True, eq=False)
 class Tilt:
-    """One group's `rows`, with their columns, weighted to the target's totals."""
+    """One group's `rows` and their columns, with the factors that give the target's totals."""
 
     rows: Array
     matrix: ModelMatrix
@@ -38,7 +38,7 @@ class Tilt:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EntropyScore(PropensityScore):
-    """Each group but the focal one has a tilt, which matches the `target` weights."""
+    """Entropy weights: each group but the focal one is tilted to match the `target` weights."""
 
     matrix: ModelMatrix
     tilts: Mapping[int, Tilt]
@@ -55,29 +55,37 @@ class EntropyScore(PropensityScore):
         return replace(self, is_known=True)
 
     def refit(self, weights: Weights) -> EntropyScore:
+        """Solve the balance equations again under a replicate's weights, on the same rows."""
+
         def refitted() -> EntropyScore:
             target = weights.survey * (self.target != 0)
-            totals, tilts = self.matrix.tdot(target), {}
+            totals = self.matrix.tdot(target)
+            tilts = {}
             for group, tilt in self.tilts.items():
-                own = weights.survey[tilt.rows]
-                solved = calibrate_weights(tilt.matrix, own, totals, Distance(), tilt.solved)
+                survey_weights = weights.survey[tilt.rows]
+                solved = calibrate_weights(
+                    tilt.matrix, survey_weights, totals, Distance(), tilt.solved
+                )
                 tilts[group] = replace(tilt, solved=solved)
             return replace(self, tilts=tilts, target=target, is_refit=True)
 
         return self if self.is_known else weights.once(self, refitted)
 
     def group_weights(self, weights: Array, estimand: Estimand, group: int) -> FittedWeights:
+        """Return `weights` times the group's balancing factors. The focal group has none."""
         if group not in self.tilts:
             return FittedWeights.known(weights)
-        tilt, values = self.tilts[group], np.zeros(len(weights))
-        values[tilt.rows] = own = weights[tilt.rows] * tilt.solved.factors
+        tilt = self.tilts[group]
+        balanced_weights = weights[tilt.rows] * tilt.solved.factors
+        on_all_rows = np.zeros(len(weights))
+        on_all_rows[tilt.rows] = balanced_weights
         if self.is_known or self.is_refit:
-            return FittedWeights.known(values)
-        return FittedWeights(values, Balancing(self, tilt, own).influence)
+            return FittedWeights.known(on_all_rows)
+        return FittedWeights(on_all_rows, BalanceEquations(self, tilt, balanced_weights).influence)
 
 
 @dataclass(frozen=True, eq=False)
-class Balancing:
+class BalanceEquations:
     """The balance equations sum(a x) = sum(target x), for one group's weights a."""
 
     score: EntropyScore
@@ -86,30 +94,37 @@ class Balancing:
 
     @cached_property
     def _equations(self) -> Influence:
+        """Each row's term in sum(target x) - sum(a x)."""
         scores = self.score.target.copy()
         scores[self.tilt.rows] -= self.weights
         return Influence.of(scores, self.score.matrix)
 
     @cached_property
     def _inflation(self) -> Array:
+        """The share by which the leverage correction enlarges each residual."""
         return unbiasing_factor(self.tilt.solved.hessian, self.tilt.matrix, self.weights) - 1
 
     def influence(self, terms: Array) -> Influence:
-        """Exact balance acts as a regression, and so needs its leverage correction."""
-        tilt, terms = self.tilt, terms.reshape(len(terms), -1)
-        own = terms[tilt.rows]
-        slopes = tilt.solved.hessian.solve(np.column_stack([tilt.matrix.tdot(x) for x in own.T]))
+        """Return the influence that solving the equations has on the column sums of `terms`.
+
+        Exact balance acts as a regression, and so needs its leverage correction.
+        """
+        tilt = self.tilt
+        terms = terms.reshape(len(terms), -1)
+        group_terms = terms[tilt.rows]
+        gradients = np.column_stack([tilt.matrix.tdot(column) for column in group_terms.T])
+        slopes = tilt.solved.hessian.solve(gradients)
         if not self.score.corrects_leverage:
             return self._equations @ slopes
         correction = np.zeros(terms.shape)
-        residuals = own - self.weights[:, None] * tilt.matrix.dot(slopes)
+        residuals = group_terms - self.weights[:, None] * tilt.matrix.dot(slopes)
         correction[tilt.rows] = residuals * self._inflation[:, None]
         return self._equations @ slopes + Influence.from_array(correction)
 
 
 @dataclass(frozen=True)
 class EntropyModel:
-    """Any trimming comes first, on the scores of `ordinary`."""
+    """The options of entropy balancing. Any trimming comes first, on the scores of `ordinary`."""
 
     estimand: Estimand
     trim: Literal["overlap"] | tuple[float, float] | None
@@ -118,30 +133,44 @@ class EntropyModel:
     way_out: str = "use trim= or another estimand"  # when exact balance is impossible
 
     def fit(self, sample: Sample, model: Columns) -> EntropyScore:
-        groups, kept, score = sample.groups, sample.weights > 0, None
+        """Tilt each group but the focal one to the target's totals of the model's columns."""
+        groups = sample.groups
+        kept = sample.weights > 0
+        trimming_score = None
         if self.trim is not None:
-            score = self.ordinary.fit(sample, model)
-            kept = trim_scores(score, groups, self.trim)[0]
+            trimming_score = self.ordinary.fit(sample, model)
+            kept = trim_scores(trimming_score, groups, self.trim).kept
         target = sample.weights * (kept & self.estimand.target(groups))
-        totals, tilts = model.matrix.tdot(target), {}
+        totals = model.matrix.tdot(target)
+
+        tilts = {}
         for group, members in enumerate(groups.masks):
             if group == self.estimand.focal_group:
                 continue
-            rows, label = np.flatnonzero(members & kept), groups.labels[group]
-            tilts[group] = tilt = _tilt(model, rows, sample.weights, totals, label, self.way_out)
-            if not (is_wanted := tilt.solved.factors > NEGLIGIBLE).all():
-                tilts[group] = _tilt(
+            rows = np.flatnonzero(members & kept)
+            label = groups.labels[group]
+            tilt = _solve_tilt(model, rows, sample.weights, totals, label, self.way_out)
+            is_wanted = tilt.solved.factors > NEGLIGIBLE
+            if not is_wanted.all():
+                tilt = _solve_tilt(
                     model, rows[is_wanted], sample.weights, totals, label, self.way_out
                 )
-        used = np.any([tilt.solved.hessian.kept for tilt in tilts.values()], axis=0)
-        if not used.all():  # a level that the target lacks is balanced by leaving out its rows
-            used |= factorise(model.matrix, sample.weights * kept).kept
+            tilts[group] = tilt
+
+        is_balanced = np.any([tilt.solved.hessian.kept for tilt in tilts.values()], axis=0)
+        if not is_balanced.all():
+            # A level that the target lacks is balanced by leaving out its rows.
+            is_balanced |= factorise(model.matrix, sample.weights * kept).kept
+        if trimming_score is not None:
+            probabilities = trimming_score.probabilities
+            description = f"{trimming_score.description}, for trimming"
+        else:
+            probabilities = _implied_probabilities(model.matrix, tilts, len(groups))
+            description = "implied by the weights"
         return EntropyScore(
-            probabilities=score.probabilities
-            if score
-            else _implied(model.matrix, tilts, len(groups)),
-            description=f"{score.description}, for trimming" if score else "implied by the weights",
-            notices=aliasing(used, model, "the balance conditions"),
+            probabilities=probabilities,
+            description=description,
+            notices=aliasing(is_balanced, model, "the balance conditions"),
             matrix=model.matrix,
             tilts=tilts,
             target=target,
@@ -149,20 +178,24 @@ class EntropyModel:
         )
 
 
-def _tilt(
+def _solve_tilt(
     model: Columns, rows: Array, weights: Array, totals: Array, label: str, way_out: str
 ) -> Tilt:
+    """Calibrate the `rows` to the `totals`, or raise an error that names the columns at fault."""
     matrix = model.matrix.take(rows)
     try:
         return Tilt(rows, matrix, calibrate_weights(matrix, weights[rows], totals, Distance()))
     except Infeasible as error:
         columns = map(matrix.column, range(matrix.width))
-        beyond = np.array(
-            [not x.min() <= m <= x.max() for x, m in zip(columns, totals / totals[0])]
+        target_means = totals / totals[0]
+        is_out_of_range = np.array(
+            [
+                not column.min() <= mean <= column.max()
+                for column, mean in zip(columns, target_means)
+            ]
         )
-        names = [
-            n for n in model.named(beyond if beyond.any() else error.columns) if n != INTERCEPT
-        ]
+        at_fault = is_out_of_range if is_out_of_range.any() else error.columns
+        names = [name for name in model.named(at_fault) if name != INTERCEPT]
         raise SvyCausalError(
             f"Exact balance is impossible: no weights on the {counted(len(rows), 'row')} with "
             f"{label} give the target's means of {listing(names or model.names[1:], 6)}. Merge "
@@ -170,11 +203,15 @@ def _tilt(
         ) from None
 
 
-def _implied(matrix: ModelMatrix, tilts: Mapping[int, Tilt], count: int) -> list[Array]:
-    """The probabilities under which these factors would be inverse probability weights."""
-    odds = [
-        np.exp(-matrix.dot(tilts[k].solved.multipliers).clip(-300, 300)) if k in tilts else 1.0
-        for k in range(count)
-    ]
-    whole = sum(odds)
-    return [np.asarray(each / whole) for each in odds]
+def _implied_probabilities(
+    matrix: ModelMatrix, tilts: Mapping[int, Tilt], group_count: int
+) -> list[Array]:
+    """Return the probabilities under which these factors would be inverse probability weights."""
+    odds: list[Array | float] = []
+    for group in range(group_count):
+        if group in tilts:
+            odds.append(np.exp(-matrix.dot(tilts[group].solved.multipliers).clip(-300, 300)))
+        else:
+            odds.append(1.0)
+    total_odds = sum(odds)
+    return [np.asarray(group_odds / total_odds) for group_odds in odds]

@@ -34,6 +34,7 @@ class Estimand:
 
     @classmethod
     def checked(cls, name: object, choices: Sequence[str] = ("ATT", "ATC", "ATE")) -> Estimand:
+        """Return the estimand that the user named, which must be one of the `choices`."""
         chosen = choose("estimand", name, choices)
         return cls(chosen, {"ATT": 0, "ATC": 1}.get(chosen))
 
@@ -42,34 +43,41 @@ class Estimand:
         return self.name == "ATO"
 
     def target(self, groups: Groups) -> Array:
-        """Mask of the rows that stand for the target population."""
+        """Return a mask of the rows that stand for the target population."""
         if self.focal_group is None:
             return np.any(groups.masks, axis=0)
         return groups.masks[self.focal_group]
 
     def tilt(self, probabilities: Sequence[Array]) -> Array | float:
+        """Return the tilting function h(x), from each group's probabilities."""
         if self.focal_group is not None:
             return probabilities[self.focal_group]
         if not self.is_overlap:
             return 1.0
         with np.errstate(divide="ignore", over="ignore"):
-            return 1 / sum(1 / each for each in probabilities)
+            return 1 / sum(1 / p for p in probabilities)
 
     def elasticities(self, probabilities: Sequence[Array]) -> Elasticities:
-        """Of the tilting function."""
+        """Return d log(h) / d log(p_j), for each group j on whose probability h depends."""
         if not self.is_overlap:
             return {} if self.focal_group is None else {self.focal_group: 1.0}
         tilt = self.tilt(probabilities)
-        return {j: tilt / np.maximum(each, 1e-300) for j, each in enumerate(probabilities)}
+        return {group: tilt / np.maximum(p, 1e-300) for group, p in enumerate(probabilities)}
 
     def whom(self, groups: Groups) -> str:
+        """Return the words for the group or groups that the effect is averaged over."""
         if self.focal_group is not None:
             return groups.labels[self.focal_group]
         return "both groups" if len(groups) == 2 else "all groups"
 
     def describe(self, groups: Groups) -> str:
-        whom = ("" if self.focal_group is None else "those with ") + self.whom(groups)
-        return f"{self.name}, averaged over {whom}{', weighted by their overlap' * self.is_overlap}"
+        """Return the estimand's name and its target population, for a summary."""
+        population = self.whom(groups)
+        if self.focal_group is not None:
+            population = f"those with {population}"
+        if self.is_overlap:
+            population += ", weighted by their overlap"
+        return f"{self.name}, averaged over {population}"
 
 
 def checked_groups(
@@ -80,7 +88,7 @@ def checked_groups(
     focal: Hashable,
     default: str,
 ) -> tuple[Inputs, Estimand]:
-    """Who is compared, and over whom, for a method that takes compare="all"."""
+    """Return who is compared, and over whom, for a method that takes compare="all"."""
     choices = ("ATT", "ATC", "ATE", "ATO")
     if not (isinstance(compare, str) and compare == "all"):
         if base is not None or focal is not None:
@@ -89,15 +97,18 @@ def checked_groups(
             )
         inputs = Inputs(formula=formula, compare=checked_pair(compare, formula))
         return inputs, Estimand.checked(default if estimand is None else estimand, choices)
-    name = choose(
-        "estimand", ("ATE" if focal is None else "ATT") if estimand is None else estimand, choices
-    )
+    if estimand is None:
+        estimand = "ATE" if focal is None else "ATT"
+    name = choose("estimand", estimand, choices)
     if name == "ATC" or (name == "ATT") != (focal is not None):
         clash = "names no one level" if focal is None else "does not go with focal="
         raise SvyCausalError(
             f"With compare='all', estimand={name!r} {clash}. Average over everyone with "
             "estimand='ATE', over the overlap with 'ATO', or over one level with focal= alone."
         )
-    leading = tuple({level_label(x): x for x in (base, focal) if x is not None}.values())
+    # The base comes first and the focal level next, unless they are the same level.
+    by_label = {level_label(level): level for level in (base, focal) if level is not None}
+    leading = tuple(by_label.values())
     inputs = Inputs(formula=formula, compare="all", leading=leading)
-    return inputs, Estimand(name, None if focal is None else len(leading) - 1)
+    focal_group = None if focal is None else len(leading) - 1
+    return inputs, Estimand(name, focal_group)

@@ -20,6 +20,8 @@ from svycausal.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Measure:
+    """The scale of an effect, with the exposure of a rate or the times of a survival outcome."""
+
     effect: EffectName
     exposure: Variable | None = None
     times: tuple[float, ...] = ()
@@ -28,6 +30,7 @@ class Measure:
     def checked(
         cls, effect: object, exposure: str | None, design: SurveyDesign, time: object = None
     ) -> Measure:
+        """Return the measure that the user's effect=, exposure= and time= ask for."""
         name = choose("effect", effect, get_args(EffectName))
         if exposure is not None and name not in ("difference", "rate_ratio"):
             raise SvyCausalError(
@@ -44,9 +47,16 @@ class Measure:
         return () if self.exposure is None else (self.exposure,)
 
     def obstacle_to_adjustment(self, formula: Formula) -> str:
-        """Why no outcome model can be used, if so. An outcome that does not suit is refused."""
-        survival = [y.node for y in formula.outcomes if is_survival(y) and isinstance(y.node, Call)]
-        if not survival:
+        """Return why no outcome model can be used, or "" if one can.
+
+        Raise an error if the outcome does not suit the measure.
+        """
+        surv_calls = [
+            outcome.node
+            for outcome in formula.outcomes
+            if is_survival(outcome) and isinstance(outcome.node, Call)
+        ]
+        if not surv_calls:
             if self.times and formula.outcomes:
                 raise SvyCausalError("time= needs an outcome such as Surv(time, event).")
             return ""
@@ -60,12 +70,13 @@ class Measure:
             raise SvyCausalError(
                 "Give time=, at which to compare the groups' risks; or use effect='hazard_ratio'."
             )
-        is_late = len(survival[0].args) + len(survival[0].keywords) == 3
-        return "an outcome model does not allow for late entry" if is_late else ""
+        has_late_entry = len(surv_calls[0].args) + len(surv_calls[0].keywords) == 3
+        return "an outcome model does not allow for late entry" if has_late_entry else ""
 
     def effects(
         self, sample: Sample, final: Array, outcomes: Sequence[Outcome] | None = None
     ) -> Effects:
+        """Return the effects to estimate under the `final` weights, by default on every outcome."""
         if any(map(is_survival, sample.formula.outcomes)):
             return SurvivalEffects.of(self.effect, sample, final, self.times)
         if self.effect in ("rmst", "hazard_ratio") and sample.formula.outcomes:
@@ -76,7 +87,8 @@ class Measure:
         if self.exposure is not None:
             exposure = Outcome(self.exposure.label, sample.numbers(self.exposure), False)
         if outcomes is None:
-            outcomes = sample.outcomes(False if exposure or self.effect == "rate_ratio" else None)
+            is_rate = exposure is not None or self.effect == "rate_ratio"
+            outcomes = sample.outcomes(False if is_rate else None)  # a count is never binary
         return Effects(
             self.effect, outcomes, sample.groups, final > 0, exposure if outcomes else None
         )

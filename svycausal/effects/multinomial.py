@@ -31,6 +31,8 @@ from svycausal.numerics.multinomial import Multinomial, fit_multinomial
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MultinomialScore(PropensityScore):
+    """The probabilities that a multinomial logit fitted."""
+
     fit: Multinomial
     unweighted: bool
 
@@ -39,22 +41,31 @@ class MultinomialScore(PropensityScore):
         return True
 
     def influence(self, terms: Array, elasticities: Elasticities) -> Influence:
-        """d log(p_j) / d (linear predictor of group k) is 1[j = k] - p_k."""
+        """Return the influence of the model's coefficients on the column sums of `terms`.
+
+        d log(p_j) / d (linear predictor of group k) is 1[j = k] - p_k. So with elasticities e_j,
+        the log of a row's term has the slope e_k - p_k sum_j e_j in that linear predictor.
+        """
         terms = terms.reshape(len(terms), -1)
         if self.fit.is_refit or not elasticities:
             return Influence(terms.shape[1])
         rows = np.flatnonzero(terms.any(axis=1))
-        matrix, terms = self.fit.matrix.take(rows), terms[rows]
-        own = {j: np.broadcast_to(each, len(self.values))[rows] for j, each in elasticities.items()}
-        whole, gradients = sum(own.values()), []
-        for k, probabilities in enumerate(self.fit.probabilities[1:], 1):
-            slopes = own.get(k, 0) - whole * probabilities[rows]
+        matrix = self.fit.matrix.take(rows)
+        terms = terms[rows]
+        row_elasticities = {
+            group: np.broadcast_to(elasticity, len(self.values))[rows]
+            for group, elasticity in elasticities.items()
+        }
+        total_elasticity = sum(row_elasticities.values())
+        gradients = []
+        for group, probabilities in enumerate(self.fit.probabilities[1:], 1):
+            slopes = row_elasticities.get(group, 0) - total_elasticity * probabilities[rows]
             gradients.append(np.column_stack([matrix.tdot(column * slopes) for column in terms.T]))
         loadings = self.fit.loadings(np.array(gradients))
-        return Influence(terms.shape[1], dict(zip(self._scores, loadings)))
+        return Influence(terms.shape[1], dict(zip(self._likelihood_scores, loadings)))
 
     @cached_property
-    def _scores(self) -> list[Source]:
+    def _likelihood_scores(self) -> list[Source]:
         return self.fit.scores(unweighted=self.unweighted)
 
     def refit(self, weights: Weights) -> MultinomialScore:
@@ -67,15 +78,15 @@ class MultinomialScore(PropensityScore):
 
 @dataclass(frozen=True)
 class MultinomialModel:
+    """A multinomial logit of the group on the covariates."""
+
     ps_weights: ScoreWeights
 
     def fit(self, sample: Sample, model: Columns) -> MultinomialScore:
         model, weights = with_survey_weights(sample, model, self.ps_weights)
         fit = fit_multinomial(model.matrix, sample.groups.codes, len(sample.groups), weights)
-        notices, separating = (
-            aliasing(fit.rank.kept, model, "the score model"),
-            model.terms_of(fit.separated),
-        )
+        notices = aliasing(fit.rank.kept, model, "the score model")
+        separating = model.terms_of(fit.separated)
         if separating:
             cause = "In the score model, {terms} rules out a group for some rows (separation)."
             notices.append(
@@ -92,7 +103,7 @@ class MultinomialModel:
 
 
 def usual_score_model(compare: Compare, family: Family, ps_weights: object) -> ScoreModel:
-    """A logit or probit for a pair of groups, and a multinomial logit for all of them."""
+    """Return a logit or probit for a pair of groups, or a multinomial logit for all of them."""
     rule = checked_score_weights(ps_weights)
     if compare != "all":
         return BinaryModel(family, rule)

@@ -28,17 +28,20 @@ class Prediction:
         return Prediction(values=self.values)
 
     def influence(self, gradient_weights: Array, residual_weights: Array) -> Influence:
-        """The model's part in an estimate that holds sum(gradient_weights * prediction).
+        """Return the model's influence on an estimate with sum(gradient_weights * prediction).
 
         The estimate also holds each of the group's outcomes, with its `residual_weights`.
         """
         return Influence(1)
 
     def refit(self, weights: Array, y: Array) -> Prediction:
+        """Return the predictions under a replicate's weights and outcome."""
         return self
 
 
 class OutcomeModel(Protocol):
+    """A way to predict an outcome from the rows of one group."""
+
     def fit(
         self,
         sample: Sample,
@@ -48,15 +51,20 @@ class OutcomeModel(Protocol):
         target: Array,
         label: str,
     ) -> Prediction:
-        """`weights` are 0 outside the group called `label`; `target` weights need predictions."""
+        """Fit the outcome in the group called `label`, outside which the `weights` are 0.
+
+        The rows that have `target` weight need predictions.
+        """
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GLMPrediction(Prediction):
+    """The predictions of a generalised linear model."""
+
     fit: Fit
 
     def influence(self, gradient_weights: Array, residual_weights: Array) -> Influence:
-        """With a correction for leverage.
+        """Return the coefficients' influence on the estimate, with a correction for leverage.
 
         The rows with the largest weights lie at the edge of their group, where the fit pulls
         hardest towards them, so each residual counts as if its row had been left out.
@@ -76,7 +84,7 @@ class GLMPrediction(Prediction):
 
 @dataclass(frozen=True)
 class GLMOutcomes:
-    """Linear, or logistic for a binary outcome."""
+    """A linear model of the outcome, or a logistic one if it is binary."""
 
     def fit(
         self,
@@ -87,12 +95,15 @@ class GLMOutcomes:
         target: Array,
         label: str,
     ) -> Prediction:
-        fit = fit_glm(model.matrix, outcome.values, weights, LOGIT if outcome.binary else GAUSSIAN)
-        if (involved := fit.rank.undetermined(model.matrix.tdot(target) / target.sum())).any():
+        family = LOGIT if outcome.binary else GAUSSIAN
+        fit = fit_glm(model.matrix, outcome.values, weights, family)
+        target_means = model.matrix.tdot(target) / target.sum()
+        undetermined = fit.rank.undetermined(target_means)
+        if undetermined.any():
             raise SvyCausalError(
                 f"Where {label}, the outcome model cannot estimate "
-                f"{listing(model.terms_of(involved))}, which the other group needs. Merge sparse "
-                "levels, or leave it out of adjust=."
+                f"{listing(model.terms_of(undetermined))}, which the other group needs. Merge "
+                "sparse levels, or leave it out of adjust=."
             )
         return GLMPrediction(
             values=fit.family.mean(fit.linear_predictor),

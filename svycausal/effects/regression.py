@@ -19,7 +19,10 @@ class Confounded(SvyCausalError):
 
 @dataclass(frozen=True, eq=False)
 class Gap:
-    """Each outcome's gap is `smoother_row @ y`. A row's influence is that times its residual."""
+    """The group's coefficient in each outcome's regression, where it is the last column.
+
+    Each outcome's gap is `smoother_row @ y`. A row's influence is that times its residual.
+    """
 
     values: Array
     residuals: Array  # outcomes x rows
@@ -27,18 +30,23 @@ class Gap:
 
     @property
     def smoother_row(self) -> Array:
+        """The group's row of (X'WX)^-1 X'W, which all outcomes share."""
         fit = self.fits[0]
         return fit.weights * fit.matrix.dot(fit.hessian.inverse()[-1])
 
     @property
     def aliased(self) -> Array:
+        """A mask of the covariates' columns that the regression dropped."""
         return ~self.fits[0].rank.kept[:-1]
 
 
 def regression_gap(
     covariates: ModelMatrix, first: Array, outcomes: Sequence[Array], weights: Array
 ) -> Gap:
-    """The group's coefficient. With an intercept alone it is the difference of the means."""
+    """Regress each outcome on the covariates and on the indicator `first` of a group.
+
+    With an intercept alone, the group's coefficient is the difference of the means.
+    """
     matrix = covariates.beside(ModelMatrix.indicator(first))
     gram = matrix.gram(weights)
     fits = [fit_glm(matrix, y, weights, gram=gram) for y in outcomes]
@@ -47,4 +55,8 @@ def regression_gap(
             "The covariates of the outcome model determine the group. Adjust for fewer of them "
             "with adjust=."
         )
-    return Gap(np.array([f.coef[-1] for f in fits]), np.array([f.residuals for f in fits]), fits)
+    return Gap(
+        values=np.array([fit.coef[-1] for fit in fits]),
+        residuals=np.array([fit.residuals for fit in fits]),
+        fits=fits,
+    )

@@ -44,35 +44,43 @@ RARE = 0.15  # a risk below which a hazard ratio stands for a risk ratio
 
 
 def _rows_used(groups: Groups, weights: Array) -> dict[str, Array]:
+    """Return a mask of each group's rows that have weight, by the group's label."""
     return {label: members & (weights > 0) for label, members in zip(groups.labels, groups.masks)}
 
 
 def _check_times(follow_up: FollowUp, used: dict[str, Array], times: tuple[float, ...]) -> None:
+    """Raise an error unless all `times` lie within every group's follow-up."""
     for label, rows in used.items():
-        if max(times) > (last := follow_up.exit[rows].max()):
+        last_exit = follow_up.exit[rows].max()
+        if max(times) > last_exit:
             raise SvyCausalError(
-                f"time={max(times):g} is past the end of follow-up, which is {last:g} where "
+                f"time={max(times):g} is past the end of follow-up, which is {last_exit:g} where "
                 f"{label}. Choose an earlier time, in the units of {follow_up.name}."
             )
-    firsts = {label: follow_up.entry[rows].min() for label, rows in used.items()}
-    latest = max(firsts, key=firsts.__getitem__)
-    if min(times) <= firsts[latest]:
+    first_entries = {label: follow_up.entry[rows].min() for label, rows in used.items()}
+    latest_group = max(first_entries, key=lambda label: first_entries[label])
+    first_entry = first_entries[latest_group]
+    if min(times) <= first_entry:
         raise SvyCausalError(
-            f"time={min(times):g} is not after the first entry, which is {firsts[latest]:g} where "
-            f"{latest}. Choose a later time, on the scale of {follow_up.name}."
+            f"time={min(times):g} is not after the first entry, which is {first_entry:g} where "
+            f"{latest_group}. Choose a later time, on the scale of {follow_up.name}."
         )
 
 
 def _entry_notices(
     follow_up: FollowUp, used: dict[str, Array], weights: Array, times: Array
 ) -> list[Notice]:
+    """Return the notices of late entry for the groups' curves, up to the `times`."""
     cohorts = {label: cohort_of(follow_up, weights, rows) for label, rows in used.items()}
     return late_entry_notices(follow_up.name, cohorts, times)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SurvivalEffects(Effects):
-    """The `outcomes` are pseudo-values under the final `weights`: one column for each time."""
+    """Effects on the risk, or on the restricted mean survival time, at some `times`.
+
+    The `outcomes` are pseudo-values under the final `weights`: one column for each time.
+    """
 
     follow_up: FollowUp
     sets: RiskSets
@@ -84,7 +92,9 @@ class SurvivalEffects(Effects):
     def of(
         cls, measure: EffectName, sample: Sample, weights: Array, times: tuple[float, ...]
     ) -> SurvivalEffects:
-        follow_up, groups = sample.follow_up(), sample.groups
+        """Check the `times`, end follow-up at the last of them, and compute the pseudo-values."""
+        follow_up = sample.follow_up()
+        groups = sample.groups
         times = tuple(follow_up.distinct.aligned(np.array(times)).tolist())
         used = _rows_used(groups, weights)
         if times:
@@ -95,81 +105,103 @@ class SurvivalEffects(Effects):
         if follow_up.has_late_entry and measure != "hazard_ratio":
             notices += _entry_notices(follow_up, used, weights, np.array(times))
         follow_up = follow_up.until(max(times, default=np.inf))
-        kind = HazardRatios if measure == "hazard_ratio" else SurvivalEffects
+        effects_class = HazardRatios if measure == "hazard_ratio" else SurvivalEffects
         sets = RiskSets.of(follow_up.entry, follow_up.exit, follow_up.event)
-        empty = kind(
-            measure,
-            (),
-            groups,
-            weights > 0,
+        without_outcomes = effects_class(
+            measure=measure,
+            outcomes=(),
+            groups=groups,
+            used=weights > 0,
             follow_up=follow_up,
             sets=sets,
             weights=weights,
             times=times,
             sample_notices=notices,
         )
-        return empty.reweighted(weights)
+        return without_outcomes.reweighted(weights)
 
     def __post_init__(self) -> None:
-        """Pseudo-values are no 0/1 outcome, though their means are risks."""
+        """Skip the checks of the outcomes: pseudo-values are not 0/1, though they average risks."""
 
     @property
     def is_plain(self) -> bool:
         return False
 
     def reweighted(self, weights: Array) -> SurvivalEffects:
-        times, name = np.array(self.times), self.follow_up.name
-        columns = np.zeros((len(weights), len(times)))
+        """Return the effects with the pseudo-values of each group's curve under these weights."""
+        times = np.array(self.times)
+        pseudo_values = np.zeros((len(weights), len(times)))
         for members in self.groups.masks:
             curve = ProductLimit.of(self.sets, weights * members)
-            statistic = curve.restricted_mean if self.measure == "rmst" else curve.survival
-            found = statistic(times, members * (weights @ members))
-            found = found if self.measure == "rmst" else 1 - found
-            columns += members[:, None] * found.value + found.influence.toarray(len(weights))
-        names = [name] if len(times) == 1 else [f"{name}[{time:g}]" for time in times]
-        outcomes = [Outcome(own, values, False) for own, values in zip(names, columns.T)]
+            group_size = members * (weights @ members)  # on the group's rows, and 0 elsewhere
+            if self.measure == "rmst":
+                statistic = curve.restricted_mean(times, group_size)
+            else:
+                statistic = 1 - curve.survival(times, group_size)
+            pseudo_values += members[:, None] * statistic.value + statistic.influence.toarray(
+                len(weights)
+            )
+        outcome = self.follow_up.name
+        names = [outcome] if len(times) == 1 else [f"{outcome}[{time:g}]" for time in times]
+        outcomes = [Outcome(name, values, False) for name, values in zip(names, pseudo_values.T)]
         return replace(self, outcomes=outcomes, weights=weights)
 
     def _counts(self, rows: Array) -> list[int]:
+        """Return how many of each group's used rows are in the mask `rows`."""
         return [int(np.count_nonzero(rows & members & self.used)) for members in self.groups.masks]
 
     @cached_property
     def _variances(self) -> list[list[Variance]]:
-        """A group without events, or without survivors, has a variance that no sample shows."""
-        exit, event, found = self.follow_up.exit, self.follow_up.event, []
+        """Whether the variance is measured, by time and then by group.
+
+        A group without events, or without survivors, has a variance that no sample shows.
+        """
+        exit = self.follow_up.exit
+        needs_survivors = self.measure not in ("rmst", "hazard_ratio")
+        by_time = []
         for time in self.times or (np.inf,):
-            failed = event & (exit <= time)
-            pairs = zip(self._counts(failed), self._counts(~failed & (exit >= time)))
-            needs_survivors = self.measure not in ("rmst", "hazard_ratio")
-            own: list[Variance] = [
-                "measured" if events and (left or not needs_survivors) else "unmeasured"
-                for events, left in pairs
-            ]
-            found.append(own)
-        return found
+            failed = self.follow_up.event & (exit <= time)
+            survived = ~failed & (exit >= time)
+            by_group: list[Variance] = []
+            for events, survivors in zip(self._counts(failed), self._counts(survived)):
+                is_measured = events > 0 and (survivors > 0 or not needs_survivors)
+                by_group.append("measured" if is_measured else "unmeasured")
+            by_time.append(by_group)
+        return by_time
 
     @property
     def notices(self) -> list[Notice]:
-        labels, notices = self.groups.labels, list(self.sample_notices)
-        if bare := [k for k, own in zip(labels, zip(*self._variances)) if "unmeasured" in own]:
+        """The sample's notices, and warnings of groups with no variance or few rows at risk."""
+        labels = self.groups.labels
+        notices = list(self.sample_notices)
+        variances_by_group = zip(*self._variances)
+        unmeasured = [
+            label
+            for label, variances in zip(labels, variances_by_group)
+            if "unmeasured" in variances
+        ]
+        if unmeasured:
             cause = (
                 "There are no events, or no survivors, where {labels}, so the effect has no "
                 "standard error."
             )
-            notices.append(warning(cause, "Widen the subset, or choose another time.", labels=bare))
+            advice = "Widen the subset, or choose another time."
+            notices.append(warning(cause, advice, labels=unmeasured))
         time = max(self.times, default=0)
-        counts = self._counts((self.follow_up.exit >= time) & (self.follow_up.entry < time))
-        if self.times and self.measure != "hazard_ratio" and min(counts) < FEW_AT_RISK:
-            fewest = int(np.argmin(counts))
-            to_come = self._counts(self.follow_up.entry >= time)[fewest]
-            gone = self._counts(self.follow_up.exit < time)[fewest]
+        at_risk = self._counts((self.follow_up.exit >= time) & (self.follow_up.entry < time))
+        if self.times and self.measure != "hazard_ratio" and min(at_risk) < FEW_AT_RISK:
+            smallest_group = int(np.argmin(at_risk))
+            yet_to_enter = self._counts(self.follow_up.entry >= time)[smallest_group]
+            already_left = self._counts(self.follow_up.exit < time)[smallest_group]
             notices.append(
                 warning(
                     "Only {rows} with {label} are still at risk at {time:g}, so the interval is "
                     "rough.",
-                    "Choose a later time." if to_come > gone else "Choose an earlier time.",
-                    rows=counted(counts[fewest], "row"),
-                    label=labels[fewest],
+                    "Choose a later time."
+                    if yet_to_enter > already_left
+                    else "Choose an earlier time.",
+                    rows=counted(at_risk[smallest_group], "row"),
+                    label=labels[smallest_group],
                     time=time,
                 )
             )
@@ -184,17 +216,17 @@ class SurvivalEffects(Effects):
         return names.get(self.measure, self.measure.replace("_", " "))
 
     def describe(self) -> list[str]:
+        """Return the usual description, with the times after the measure's name."""
         first, *rest = super().describe()
-        word = "at" if self.measure not in ("rmst", "hazard_ratio") else "up to"
+        word = "up to" if self.measure in ("rmst", "hazard_ratio") else "at"
         horizon = f" {word} {listing(f'{time:g}' for time in self.times)}" if self.times else ""
         return [first.replace(self._measure_name, self._measure_name + horizon), *rest]
 
     @property
     def codings(self) -> list[str]:
-        events = (
-            f"{n:,} with {k}"
-            for n, k in zip(self._counts(self.follow_up.event), self.groups.labels)
-        )
+        """Lines that say how the event was coded, and how many events each group has."""
+        counts = self._counts(self.follow_up.event)
+        events = [f"{count:,} with {label}" for count, label in zip(counts, self.groups.labels)]
         horizon = f" up to {max(self.times):g}" if self.times else ""
         return [self.follow_up.coding, Varying(f"events{horizon}: {listing(events)}")]
 
@@ -203,7 +235,7 @@ class SurvivalEffects(Effects):
         return "Adjusted restricted means" if self.measure == "rmst" else "Adjusted risks"
 
     def log_risk_ratio(self, effect: Inference, pair: Inference, position: int) -> Inference | None:
-        """For a restricted mean, the ratio of the times lost."""
+        """Return the log of the risk ratio, or for restricted means of the ratio of times lost."""
         if self.measure == "rmst":
             horizon = self.times[position]
             pair = pair.transformed(pair.rows, lambda means: horizon - means, lambda _: -np.eye(2))
@@ -212,18 +244,24 @@ class SurvivalEffects(Effects):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HazardRatios(SurvivalEffects):
-    """From a Cox model on the groups alone. Each column's group means add up to a coefficient."""
+    """Hazard ratios from a Cox model on the groups alone.
+
+    Each column's group means add up to a coefficient.
+    """
 
     elasticities: Array | None = None  # of each coefficient, in each group's total weight
 
     def reweighted(self, weights: Array) -> HazardRatios:
-        groups, others = self.groups, self.groups.others
-        if 0 in (events := self._counts(self.follow_up.event)):
+        """Fit the Cox model under these weights, and return the effects with its pseudo-values."""
+        groups = self.groups
+        events = self._counts(self.follow_up.event)
+        if 0 in events:
             raise SvyCausalError(
                 f"There are no events where {groups.labels[events.index(0)]}, so the hazard ratio "
                 "does not exist. Widen the subset, or use effect='difference' with time=."
             )
-        dummies = ModelMatrix.lookup(groups.codes, np.eye(len(groups))[:, others])
+        coding = np.eye(len(groups))[:, groups.others]  # groups x coefficients
+        dummies = ModelMatrix.lookup(groups.codes, coding)
         fit = fit_cox(dummies, self.sets, weights)
         if not fit.kept.all():
             raise SvyCausalError(
@@ -236,47 +274,51 @@ class HazardRatios(SurvivalEffects):
                 "value (monotone likelihood). Use effect='difference' with time=."
             )
         influence = fit.estimate().influence
-        elasticities, sizes = (
-            influence.totals(groups.codes, len(groups)),
-            np.bincount(groups.codes, weights),
-        )
-        per_share = sizes[groups.codes] / np.where(weights, weights, np.inf)
-        columns = influence.toarray(len(weights)) * per_share[:, None]
-        columns += (np.eye(len(groups))[:, others] * fit.coef - elasticities)[groups.codes]
-        name = self.follow_up.name
-        names = (
-            [name] if groups.is_pair else [f"{name}:{dummy}" for dummy in groups.indicator_names]
-        )
-        outcomes = [Outcome(own, values, False) for own, values in zip(names, columns.T)]
+        elasticities = influence.totals(groups.codes, len(groups))
+        group_sizes = np.bincount(groups.codes, weights)
+        # A row's influence over its share of the group, centred so that the mean is the
+        # coefficient in that coefficient's group, and 0 in the others.
+        inverse_shares = group_sizes[groups.codes] / np.where(weights, weights, np.inf)
+        pseudo_values = influence.toarray(len(weights)) * inverse_shares[:, None]
+        pseudo_values += (coding * fit.coef - elasticities)[groups.codes]
+        outcome = self.follow_up.name
+        if groups.is_pair:
+            names = [outcome]
+        else:
+            names = [f"{outcome}:{dummy}" for dummy in groups.indicator_names]
+        outcomes = [Outcome(name, values, False) for name, values in zip(names, pseudo_values.T)]
         return replace(self, outcomes=outcomes, weights=weights, elasticities=elasticities)
 
     def through_sizes(self, means: Estimate, by_group: Sequence[FittedWeights]) -> Estimate:
+        """Return the means with the influence of the groups' total weights on the coefficients."""
         assert self.elasticities is not None
-        sizes = stack([each.size() for each in by_group]).along("group")
-        moved = Estimate.fixed(self.elasticities.ravel())
-        return means + replace(moved, axes=means.axes) * (sizes / sizes.value - 1)
+        sizes = stack([weights.size() for weights in by_group]).along("group")
+        elasticities = replace(Estimate.fixed(self.elasticities.ravel()), axes=means.axes)
+        return means + elasticities * (sizes / sizes.value - 1)
 
     def labelled(self, means: Estimate | None) -> dict[str, Labelled]:
+        """Return the log hazard ratios, which are the sums of the groups' means."""
         assert means is not None
         rows = [
-            Row(y.name, term=self.follow_up.name, ratio=True, measure="hazard ratio")
-            for y in self.outcomes
+            Row(outcome.name, term=self.follow_up.name, ratio=True, measure="hazard ratio")
+            for outcome in self.outcomes
         ]
         return {MAIN: Labelled(rows, means.sum("group")), MEANS: NOTHING}
 
     @property
     def contrasts(self) -> dict[str, tuple[str, ...]]:
-        groups, name = self.groups, self.follow_up.name
+        groups = self.groups
+        base = groups.levels[groups.base]
         return {
-            y.name: (name, column_of(groups.name), groups.levels[k], groups.levels[groups.base])
-            for y, k in zip(self.outcomes, groups.others)
+            outcome.name: (self.follow_up.name, column_of(groups.name), groups.levels[group], base)
+            for outcome, group in zip(self.outcomes, groups.others)
         }
 
     def log_risk_ratio(self, effect: Inference, pair: Inference, position: int) -> Inference | None:
         return effect
 
     def as_risk_ratio(self, ratio: float) -> float:
-        """VanderWeele's approximation, for an event that is not rare."""
+        """Convert a hazard ratio by VanderWeele's approximation, unless the event is rare."""
         cohort = cohort_of(self.follow_up, self.weights, self.weights > 0)
         if cohort.share_failed(cohort.times)[-1] < RARE:
             return ratio
@@ -284,34 +326,37 @@ class HazardRatios(SurvivalEffects):
 
 
 def plot_curves(versions: Sequence[tuple[Sample, Array]], ax: Axes | None) -> Axes:
-    """Each group's curve before and after, from each version's sample and final weights."""
-    (variable,), groups = versions[0][0].formula.outcomes, versions[0][0].groups
+    """Plot each group's curve before and after adjustment, averaged over the versions.
+
+    `versions` holds each version's sample and final weights.
+    """
+    first_sample, first_final = versions[0]
+    (variable,) = first_sample.formula.outcomes
+    groups = first_sample.groups
     ax = plots.canvas(
         ax, "Survival before and after adjustment", time_label(variable), "Share surviving"
     )
-    each = [read_follow_up(variable.label, sample.values[variable]) for sample, _ in versions]
-    sets = [RiskSets.of(own.entry, own.exit, own.event) for own in each]
-    if each[0].has_late_entry:
-        final = versions[0][1]
-        used = _rows_used(groups, final)
-        end = min(each[0].exit[rows].max() for rows in used.values())
-        for notice in _entry_notices(each[0], used, final, np.array([end])):
+    follow_ups = [read_follow_up(variable.label, sample.values[variable]) for sample, _ in versions]
+    risk_sets = [
+        RiskSets.of(follow_up.entry, follow_up.exit, follow_up.event) for follow_up in follow_ups
+    ]
+    first_follow_up = follow_ups[0]
+    if first_follow_up.has_late_entry:
+        used = _rows_used(groups, first_final)
+        end = min(first_follow_up.exit[rows].max() for rows in used.values())
+        for notice in _entry_notices(first_follow_up, used, first_final, np.array([end])):
             notice.emit()
-    for k, (label, colour) in enumerate(zip(groups.labels, cycle(plots.COLOURS))):
-        exits = each[0].exit[groups.masks[k] & (versions[0][1] > 0)]
-        grid = np.unique(
-            np.r_[
-                max(each[0].entry[groups.masks[k]].min(), 0),
-                np.quantile(exits, np.linspace(0, 1, 1001), method="nearest"),
-            ]
-        )
+    for group, (label, colour) in enumerate(zip(groups.labels, cycle(plots.COLOURS))):
+        members = groups.masks[group]
+        start = max(first_follow_up.entry[members].min(), 0)
+        exits = first_follow_up.exit[members & (first_final > 0)]
+        exit_quantiles = np.quantile(exits, np.linspace(0, 1, 1001), method="nearest")
+        grid = np.unique(np.r_[start, exit_quantiles])
         for stage, style in (("before", ":"), ("after", "-")):
-            curves = [
-                ProductLimit.of(
-                    own, (final if stage == "after" else sample.weights) * sample.groups.masks[k]
-                ).at(grid)
-                for own, (sample, final) in zip(sets, versions)
-            ]
+            curves = []
+            for sets, (sample, final) in zip(risk_sets, versions):
+                weights = final if stage == "after" else sample.weights
+                curves.append(ProductLimit.of(sets, weights * sample.groups.masks[group]).at(grid))
             ax.step(
                 grid,
                 np.mean(curves, axis=0),

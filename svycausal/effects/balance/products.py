@@ -39,8 +39,11 @@ class Feature:
     has_square: bool = False  # whether its square is a new term
 
     def at(self, rows: Array | slice) -> Array:
+        """Return the feature's values on these rows, as numbers."""
         value = take(self.value, rows)
-        return (value.codes == self.level) * 1.0 if isinstance(value, Factor) else np.asarray(value)
+        if isinstance(value, Factor):
+            return (value.codes == self.level).astype(float)
+        return np.asarray(value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,17 +75,21 @@ def unbalanced_products(sample: Sample, final: Array, focal_group: int | None) -
     features = _features(sample, screens)
     if not features:
         return []
-    pairs = _new_pairs(sample, features)
-    scores = _screened_differences(features, screens)
-    critical = -special.ndtri(FALSE_ALARMS / 2 / max(int(pairs.sum()), 1))
-    found: dict[str, Imbalance | None] = {}
-    for position in np.argsort(-(scores * pairs), axis=None):
-        j, k = np.unravel_index(position, scores.shape)
-        if not pairs[j, k] or scores[j, k] < WORTH_MEASURING or len(found) == MOST_TERMS:
+    is_new = _new_pairs(sample, features)
+    differences = _screened_differences(features, screens)
+    critical = -special.ndtri(FALSE_ALARMS / 2 / max(int(is_new.sum()), 1))
+    by_term: dict[str, Imbalance | None] = {}
+    for position in np.argsort(-(differences * is_new), axis=None):
+        j, k = np.unravel_index(position, differences.shape)
+        if not is_new[j, k] or differences[j, k] < WORTH_MEASURING or len(by_term) == MOST_TERMS:
             break
-        if (term := _term(features[j], features[k])) not in found:
-            found[term] = _measured(sample, final, focal_group, features[j], features[k], critical)
-    return sorted((each for each in found.values() if each is not None), key=lambda each: -each.smd)
+        term = _term(features[j], features[k])
+        if term not in by_term:
+            by_term[term] = _measured_imbalance(
+                sample, final, focal_group, features[j], features[k], critical
+            )
+    imbalances = [imbalance for imbalance in by_term.values() if imbalance is not None]
+    return sorted(imbalances, key=lambda imbalance: -imbalance.smd)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,30 +117,41 @@ def _features(sample: Sample, screens: Sequence[_Screen]) -> list[Feature]:
     features = list(_all_features(sample, rows))
     if len(features) <= MOST_COLUMNS:
         return features
-    some = np.arange(len(sample))[:: max(len(sample) // (2 * SCREENED_ROWS), 1)]
-    first = sample.groups.first[some] - sample.groups.first[some].mean()
+    step = max(len(sample) // (2 * SCREENED_ROWS), 1)
+    spaced_rows = np.arange(len(sample))[::step]
+    is_first = sample.groups.first[spaced_rows]
+    centred_group = is_first - is_first.mean()
 
     def priority(feature: Feature) -> tuple[bool, float]:
-        values = feature.at(some)
-        return isinstance(feature.value, Factor), -abs(first @ values) / (values.std() or np.inf)
+        """Sort numbers before levels, and then by the strength of correlation with the group."""
+        values = feature.at(spaced_rows)
+        association = abs(centred_group @ values) / (values.std() or np.inf)
+        return isinstance(feature.value, Factor), -association
 
     chosen = set(sorted(features, key=priority)[:MOST_COLUMNS])
     return [feature for feature in features if feature in chosen]
 
 
 def _all_features(sample: Sample, rows: Array) -> Iterator[Feature]:
-    """A column that the model already bends, by a spline or a power, counts once."""
+    """Yield each numeric covariate, and each level of a factor that is common among the `rows`.
+
+    A column that the model already bends, by a spline or a power, counts once.
+    """
     variables = sample.formula.covariates.variables
     uses = Counter(tuple(variable.columns) for variable in variables)
     seen = set()
-    for variable in sorted(variables, key=lambda each: not isinstance(each.node, Name)):
-        value, columns = sample.values[variable], tuple(variable.columns)
+    plain_first = sorted(variables, key=lambda variable: not isinstance(variable.node, Name))
+    for variable in plain_first:
+        value = sample.values[variable]
+        columns = tuple(variable.columns)
         if columns in seen:
             continue
         seen.add(columns)
         if isinstance(value, Factor):
             shares = np.bincount(value.codes[rows], minlength=len(value.levels)) / len(rows)
-            levels = np.flatnonzero(shares >= RAREST_LEVEL)[: 1 if len(shares) == 2 else None]
+            levels = np.flatnonzero(shares >= RAREST_LEVEL)
+            if len(shares) == 2:  # either dummy gives the other
+                levels = levels[:1]
             yield from (Feature(variable, value, int(level)) for level in levels)
         elif not isinstance(value, Basis):
             is_dummy = np.isin(value[rows], (value[rows].min(), value[rows].max())).all()
@@ -148,16 +166,18 @@ def _all_features(sample: Sample, rows: Array) -> Iterator[Feature]:
 def _new_pairs(sample: Sample, features: Sequence[Feature]) -> Array:
     """Return a mask, above the diagonal and on it, of the products that the model lacks."""
     variables = list(dict.fromkeys(feature.variable for feature in features))
-    modelled = {
-        frozenset(name for variable in term for name in variable.columns)
-        for term in sample.formula.covariates.terms
-        if len(term) > 1 or len(term[0].columns) > 1
-    }
-    names = [frozenset(variable.columns) for variable in variables]
-    is_new = np.array([[a.isdisjoint(b) and a | b not in modelled for b in names] for a in names])
-    owners = [variables.index(feature.variable) for feature in features]
+    modelled = set()  # the columns of each term that already combines several
+    for term in sample.formula.covariates.terms:
+        if len(term) > 1 or len(term[0].columns) > 1:
+            modelled.add(frozenset(name for variable in term for name in variable.columns))
+    column_sets = [frozenset(variable.columns) for variable in variables]
+    is_new = np.zeros((len(column_sets), len(column_sets)), dtype=bool)
+    for j, left in enumerate(column_sets):
+        for k, right in enumerate(column_sets):
+            is_new[j, k] = left.isdisjoint(right) and (left | right) not in modelled
+    variable_of_feature = [variables.index(feature.variable) for feature in features]
     squares = np.diag([feature.has_square for feature in features])
-    return np.triu(is_new[np.ix_(owners, owners)]) | squares
+    return np.triu(is_new[np.ix_(variable_of_feature, variable_of_feature)]) | squares
 
 
 def _screened_differences(features: Sequence[Feature], screens: Sequence[_Screen]) -> Array:
@@ -167,53 +187,67 @@ def _screened_differences(features: Sequence[Feature], screens: Sequence[_Screen
     """
     columns = [np.array([feature.at(screen.rows) for feature in features]) for screen in screens]
     centres = np.mean([x @ screen.shares for x, screen in zip(columns, screens)], axis=0)
-    means, variances = [], []
+    means = []  # of every product, in each group
+    variances = []
     for x, screen in zip(columns, screens):
         centred = x - centres[:, None]
         squares = centred**2
-        means.append((centred * screen.shares) @ centred.T)
-        variances.append((squares * screen.shares) @ squares.T - means[-1] ** 2)
+        group_means = (centred * screen.shares) @ centred.T
+        means.append(group_means)
+        variances.append((squares * screen.shares) @ squares.T - group_means**2)
     sd = np.sqrt(np.maximum(np.mean(variances, axis=0), 0))
-    scores = np.divide(np.ptp(means, axis=0), sd, out=np.zeros(sd.shape), where=sd > 0)
-    spreads = np.array([np.diag(each) for each in means])
-    is_uneven = spreads.max(axis=0) > 0.85 * LARGE_VARIANCE_RATIO * spreads.min(axis=0)
-    np.fill_diagonal(scores, np.maximum(np.diag(scores), BADLY_BALANCED * is_uneven))
-    return scores
+    differences = np.divide(np.ptp(means, axis=0), sd, out=np.zeros(sd.shape), where=sd > 0)
+    mean_squares = np.array([np.diag(group_means) for group_means in means])
+    is_uneven = mean_squares.max(axis=0) > 0.85 * LARGE_VARIANCE_RATIO * mean_squares.min(axis=0)
+    np.fill_diagonal(differences, np.maximum(np.diag(differences), BADLY_BALANCED * is_uneven))
+    return differences
 
 
-def _term(one: Feature, other: Feature) -> str:
-    if one is other:
-        return f"I({spelt(one.variable)}^2)"
-    return f"{spelt(one.variable)}:{spelt(other.variable)}"
+def _term(left: Feature, right: Feature) -> str:
+    """Return the square or the product as a formula spells it."""
+    if left is right:
+        return f"I({spelt(left.variable)}^2)"
+    return f"{spelt(left.variable)}:{spelt(right.variable)}"
 
 
-def _measured(
+def _measured_imbalance(
     sample: Sample,
     final: Array,
     focal_group: int | None,
-    one: Feature,
-    other: Feature,
+    left: Feature,
+    right: Feature,
     critical: float,
 ) -> Imbalance | None:
     """Return the product's imbalance, if it is large and over `critical` standard errors."""
-    shares = [final * mask / (final @ mask) for mask in sample.groups.masks]
-    everyone = np.mean(shares, axis=0)
-    left, right = (x - everyone @ x for x in (one.at(slice(None)), other.at(slice(None))))
-    values = left * right
-    means = np.array([each @ values for each in shares])
-    noise = np.array([each**2 @ (values - mean) ** 2 for each, mean in zip(shares, means)])
-    high, low = means.argmax(), means.argmin()
-    difference = means[high] - means[low]
-    if not difference > critical * np.sqrt(noise[high] + noise[low]):
+    shares_by_group = [final * mask / (final @ mask) for mask in sample.groups.masks]
+    pooled_shares = np.mean(shares_by_group, axis=0)
+
+    def centred(feature: Feature) -> Array:
+        values = feature.at(slice(None))
+        return values - pooled_shares @ values
+
+    centred_left = centred(left)
+    product = centred_left * centred(right)
+    means = np.array([shares @ product for shares in shares_by_group])
+    squared_errors = np.array(
+        [shares**2 @ (product - mean) ** 2 for shares, mean in zip(shares_by_group, means)]
+    )
+    highest, lowest = means.argmax(), means.argmin()
+    difference = means[highest] - means[lowest]
+    if not difference > critical * np.sqrt(squared_errors[highest] + squared_errors[lowest]):
         return None
-    before = [_variance(values, sample.weights * mask) for mask in sample.groups.masks]
-    unit = np.mean(before) if focal_group is None else before[focal_group] or np.mean(before)
-    ratio = None
-    if one is other:
-        spreads = [_variance(left, each) for each in shares]
-        ratio = max(spreads) / min(spreads) if min(spreads) > 0 else np.inf
-    smd = difference / np.sqrt(unit) if unit > 0 else np.inf
-    imbalance = Imbalance(_term(one, other), values, float(smd), ratio)
+
+    variances_before = [_variance(product, sample.weights * mask) for mask in sample.groups.masks]
+    if focal_group is None or variances_before[focal_group] == 0:
+        unit_variance = float(np.mean(variances_before))
+    else:
+        unit_variance = variances_before[focal_group]
+    smd = difference / np.sqrt(unit_variance) if unit_variance > 0 else np.inf
+    variance_ratio = None
+    if left is right:
+        variances = [_variance(centred_left, shares) for shares in shares_by_group]
+        variance_ratio = max(variances) / min(variances) if min(variances) > 0 else np.inf
+    imbalance = Imbalance(_term(left, right), product, float(smd), variance_ratio)
     return imbalance if smd > BADLY_BALANCED or imbalance.has_large_variance_ratio else None
 
 
