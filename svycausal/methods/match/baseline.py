@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,9 +21,19 @@ MOST_BINS = 20
 FEWEST_FOR_A_MEAN = 5  # of an exact cell, or of tied scores
 
 
+class ResidualSplit(NamedTuple):
+    """For each match: the part of its residual that the matching fixes, and the residual's mean."""
+
+    fixed: Array
+    predicted: Array  # given the distance
+
+
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """`rows` are one group's matches and `spare` its unused rows, both in order of the score."""
+    """Regressions on the matching distance, among one group's matches.
+
+    `rows` are the group's matches and `spare` its unused rows, both in order of the score.
+    """
 
     stage: DesignStage
     matching: Matching
@@ -33,36 +44,43 @@ class Baseline:
     def of(
         cls, stage: DesignStage, matching: Matching, members: Array, control_weights: Array
     ) -> Baseline:
+        """Return the baseline of the group that `members` marks, which the matches come from."""
         order = matching.by_score
-        return cls(
-            stage,
-            matching,
-            order[(control_weights > 0)[order]],
-            order[(members & stage.kept & (control_weights == 0))[order]],
-        )
+        is_match = control_weights > 0
+        is_spare = members & stage.kept & (control_weights == 0)
+        return cls(stage, matching, rows=order[is_match[order]], spare=order[is_spare[order]])
 
-    def split(self, residual: Array, control_weights: Array) -> tuple[Array, Array]:
-        """For each match: the part that the matching fixes, and the mean given the distance."""
-        values, weights = residual[self.rows], control_weights[self.rows]
+    def split(self, residual: Array, control_weights: Array) -> ResidualSplit:
+        """Return the part of each match's residual that the matching fixes, and its prediction."""
+        search = self.matching.search
+        values = residual[self.rows]
+        weights = control_weights[self.rows]
         along_calipers = self._along_calipers(values)
         values = values - along_calipers
         # Unweighted, or a much-used match would be fitted closely and hide its variance.
-        fixed = predicted = self.fit(values, np.ones(len(values)), self.rows)
-        search = self.matching.search
-        if search.can_run_short:
-            fixed = self._at_margin(values, predicted)
+        predicted = self.fit(values, np.ones(len(values)), self.rows)
+        fixed = self._at_margin(values, predicted) if search.can_run_short else predicted
         if search.is_on_score:
             predicted = self.fit(values, weights, self.rows)
-        cells, logit = self.matching.cells[self.rows], self.stage.score.logit[self.rows]
-        ties = combine_codes([cells, np.cumsum(np.diff(logit, prepend=logit[0]) != 0)])[0]
-        for codes in (
-            (cells,) if search.is_coarsened else (cells, ties) if search.exact else (ties,)
-        ):
-            levels = group_means(codes, codes.max() + 1, weights, values - predicted)
-            paired = codes is cells and not self.matching.search.replace
-            levels *= np.bincount(codes) >= (1 if paired else FEWEST_FOR_A_MEAN)
-            fixed, predicted = fixed + levels[codes], predicted + levels[codes]
-        return fixed + along_calipers, predicted + along_calipers
+
+        # Matching also fixes the mean of what is left in each exact cell, and at each tied score.
+        cells = self.matching.cells[self.rows]
+        logit = self.stage.score.logit[self.rows]
+        score_codes = np.cumsum(np.diff(logit, prepend=logit[0]) != 0)
+        ties, _ = combine_codes([cells, score_codes])
+        groupings = []
+        if search.is_coarsened or search.exact:
+            groupings.append(cells)
+        if not search.is_coarsened:
+            groupings.append(ties)
+        for codes in groupings:
+            means = group_means(codes, codes.max() + 1, weights, values - predicted)
+            is_paired = codes is cells and not search.replace
+            fewest = 1 if is_paired else FEWEST_FOR_A_MEAN
+            means *= np.bincount(codes) >= fewest
+            fixed = fixed + means[codes]
+            predicted = predicted + means[codes]
+        return ResidualSplit(fixed + along_calipers, predicted + along_calipers)
 
     def fit(self, values: Array, weights: Array, at: Array) -> Array:
         """Fit the matches' values on the covariates or on the score, and predict at some rows."""
@@ -70,11 +88,11 @@ class Baseline:
             matrix = self.stage.model.matrix
             return matrix.dot(fit_glm(matrix.take(self.rows), values, weights).coef)[at]
         logit = self.stage.score.logit[self.rows]
-        count = min(max(len(logit) // ROWS_PER_BIN, 1), MOST_BINS)
-        cuts = logit[np.arange(1, count) * len(logit) // count]
-        wanted = self.stage.score.logit[at].clip(logit[0], logit[-1])
-        trend = Trend.fit(np.searchsorted(cuts, logit), count, logit, values, weights)
-        return trend.at(np.searchsorted(cuts, wanted), wanted)
+        bin_count = min(max(len(logit) // ROWS_PER_BIN, 1), MOST_BINS)
+        cuts = logit[np.arange(1, bin_count) * len(logit) // bin_count]
+        logit_at = self.stage.score.logit[at].clip(logit[0], logit[-1])
+        trend = Trend.fit(np.searchsorted(cuts, logit), bin_count, logit, values, weights)
+        return trend.at(np.searchsorted(cuts, logit_at), logit_at)
 
     def shortage(self, values: Array) -> Array:
         """Return how the control that one more focal row would bring in differs from each match."""
@@ -89,28 +107,29 @@ class Baseline:
         if not calipers:
             return 0.0
         numbers = [self.stage.score.logit, *map(self.stage.sample.numbers, calipers)]
-        centred = np.array([each[self.rows] - each[self.rows].mean() for each in numbers]).T
+        centred = np.array([column[self.rows] - column[self.rows].mean() for column in numbers]).T
         slopes = fit_glm(ModelMatrix.of(centred), values, np.ones(len(values))).coef
         return centred[:, 1:] @ slopes[1:]
 
     def _at_margin(self, values: Array, fitted: Array) -> Array:
-        """The prediction for the control that one more focal row would bring in.
+        """Return the prediction for the control that one more focal row would bring in.
 
         Where controls run out, that row pushes the matches along, and the one that enters is the
         nearest unused control of its cell. A cell without one gets its matches' mean.
         """
-        matching, equal = self.matching, np.ones(len(values))
+        matching = self.matching
+        equal_weights = np.ones(len(values))
         cells = matching.cells[self.rows]
-        means = group_means(cells, cells.max() + 1, equal, fitted)[cells]
+        cell_means = group_means(cells, cells.max() + 1, equal_weights, fitted)[cells]
         if not len(self.spare):
-            return means
+            return cell_means
         # In several dimensions one neighbour is a noisy guide to where the margin lies.
-        count = FEWEST_FOR_A_MEAN if self.matching.search.distance == "mahalanobis" else 1
-        links = self.matching.search.nearest.with_replacement(
-            Problem(matching.points, matching.cells, self.rows, self.spare, count, math.inf)
+        neighbours = FEWEST_FOR_A_MEAN if matching.search.distance == "mahalanobis" else 1
+        links = matching.search.nearest.with_replacement(
+            Problem(matching.points, matching.cells, self.rows, self.spare, neighbours, math.inf)
         )
-        predicted, entering = np.zeros(len(matching.cells)), links.linked_controls()
-        predicted[entering] = self.fit(values, equal, entering)
-        return np.where(
-            links.matched(len(predicted))[self.rows], links.match_means(predicted)[self.rows], means
-        )
+        entering = links.linked_controls()
+        predicted = np.zeros(len(matching.cells))
+        predicted[entering] = self.fit(values, equal_weights, entering)
+        has_spare = links.matched(len(predicted))[self.rows]
+        return np.where(has_spare, links.match_means(predicted)[self.rows], cell_means)

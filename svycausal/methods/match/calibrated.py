@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,20 @@ MOST_KNOTS = 40
 MOST_KNOTS_EACH = 8
 HIGHEST_FACTOR = 3.0  # on residuals, where hardly any cell has two matches
 HIGHEST_POWER = 1.0  # of a relative weight, beyond which a few matches would dominate
+
+
+class CalibratedSplit(NamedTuple):
+    """On all rows: the part of a residual that the totals fix, and the influence of the rest."""
+
+    fixed: Array
+    influence: Array
+
+
+class Shift(NamedTuple):
+    """How far an estimate would move, with a rough standard error."""
+
+    value: float
+    standard_error: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,46 +73,55 @@ class CalibratedTransfer:
     def of(
         cls, stage: DesignStage, matching: Matching, links: Links, members: Array
     ) -> CalibratedTransfer:
-        """`members` marks the group that the matches come from."""
+        """Calibrate the matches' weights. `members` marks the group that they come from."""
         survey_weights = stage.sample.weights
         received = links.received(survey_weights)
         rows = matching.by_score[received[matching.by_score] > 0]
         transferred = received[rows]
-        own_weights = survey_weights[rows] * links.received(np.ones(len(received)))[rows]
-        effective = effective_size(own_weights)
-        matrix = _matched_columns(stage, matching, rows, effective)
+        uses = links.received(np.ones(len(received)))[rows]
+        untransferred = survey_weights[rows] * uses
+        effective_matches = effective_size(untransferred)
+        matrix = _matched_columns(stage, matching, rows, effective_matches)
         totals = matrix.tdot(transferred)
 
         cells = matching.cells[rows]
-        runs = neighbourhoods(stage.score.logit[rows], cells, run_length(len(rows), effective))
-        pooled = GroupedColumns(matrix, runs)
+        runs = neighbourhoods(
+            stage.score.logit[rows], cells, run_length(len(rows), effective_matches)
+        )
+        across_cells = GroupedColumns(matrix, runs)
         start = transferred * _relative_to_cell(
             survey_weights, matching, members & stage.kept, rows
         )
-        guide = tilt(pooled, start, pooled.sums(transferred), totals)
+        guide = tilt(across_cells, start, across_cells.sums(transferred), totals)
 
-        is_large = np.bincount(cells)[cells] >= FEWEST_IN_A_CELL
-        apart = GroupedColumns(matrix, combine_codes([cells, runs * is_large])[0])
-        sizes = apart.sums(transferred)
+        in_large_cell = np.bincount(cells)[cells] >= FEWEST_IN_A_CELL
+        cell_runs, _ = combine_codes([cells, runs * in_large_cell])  # a small cell is a single run
+        within_cells = GroupedColumns(matrix, cell_runs)
+        sizes = within_cells.sums(transferred)
         # Ratios in small cells flatten the weights. A power of the relative weights undoes that.
-        logs = np.log(guide / transferred)
-        weights = tilt(apart, own_weights * np.exp(HIGHEST_POWER * logs), sizes, totals)
-        is_restored = bool(weights @ logs > guide @ logs)
+        log_relative = np.log(guide / transferred)
+        weights = tilt(
+            within_cells, untransferred * np.exp(HIGHEST_POWER * log_relative), sizes, totals
+        )
+        is_restored = bool(weights @ log_relative > guide @ log_relative)
         if is_restored:
-            apart = GroupedColumns(matrix.beside(ModelMatrix.of(logs)), apart.groups)
-            weights = tilt(apart, weights, sizes, np.r_[totals, guide @ logs])
+            within_cells = GroupedColumns(
+                matrix.beside(ModelMatrix.of(log_relative)), within_cells.groups
+            )
+            weights = tilt(within_cells, weights, sizes, np.r_[totals, guide @ log_relative])
         return cls(
             links=links,
             survey_weights=survey_weights,
             rows=rows,
             transferred=transferred,
-            guide=WithinGroups(pooled, guide),
-            calibrated=WithinGroups(apart, weights),
+            guide=WithinGroups(across_cells, guide),
+            calibrated=WithinGroups(within_cells, weights),
             is_restored=is_restored,
         )
 
     @cached_property
     def control_weights(self) -> Array:
+        """The final weights on all rows, which are 0 except on the matches."""
         return self._on_all_rows(self.calibrated.weights)
 
     @cached_property
@@ -110,54 +134,59 @@ class CalibratedTransfer:
         uses = self.links.received(np.ones(len(self.survey_weights)))[self.rows]
         return self._on_all_rows(self.calibrated.weights**2 / uses)
 
-    def split(self, residuals: Array) -> tuple[Array, Array]:
+    def split(self, residuals: Array) -> CalibratedSplit:
         """Return the part of each residual that the totals fix, and the influence of the rest.
 
         The guide's mean of the log relative weights is itself estimated from the matches, so the
         part that it fixes returns to them, under the guide's weights.
         """
-        values, logs = residuals[self.rows], self.log_relative_weights
+        values = residuals[self.rows]
+        logs = self.log_relative_weights
         fixed = self.calibrated.fitted(values)
         influence = self.calibrated.weights * (values - fixed) * self._unbiasing_factor
         if self.is_restored:
             returned = self.calibrated.slopes(values)[-1] * (logs - self.guide.fitted(logs))
             fixed = fixed - returned
             influence += self.guide.weights * returned
-        return self._on_all_rows(fixed), self._on_all_rows(influence)
+        return CalibratedSplit(self._on_all_rows(fixed), self._on_all_rows(influence))
 
     @cached_property
     def _unbiasing_factor(self) -> float:
-        """What gives the matches' noise its whole variance, sum a^2, when errors are alike.
+        """The factor that gives the matches' noise its whole variance, sum a^2, for like errors.
 
         With h a match's share of its group and H = sum h^2 there, its residual keeps 1 - 2 h + H
         of its variance. The group's mean passes H of it to each focal row, of weight w.
         """
-        groups, weights = self.calibrated.columns, self.calibrated.weights
-        shares = weights / groups.sums(weights)[groups.groups]
-        concentration = groups.sums(shares**2)[groups.groups]
-        in_matches = weights**2 @ (1 - 2 * shares + concentration)
-        in_focal = self.links.received(self.survey_weights**2)[self.rows] @ concentration
-        wanted = weights @ weights - in_focal
-        if wanted >= HIGHEST_FACTOR**2 * in_matches:
+        columns = self.calibrated.columns
+        weights = self.calibrated.weights
+        shares = weights / columns.sums(weights)[columns.groups]
+        concentration = columns.sums(shares**2)[columns.groups]
+        variance_in_matches = weights**2 @ (1 - 2 * shares + concentration)
+        variance_in_focal = self.links.received(self.survey_weights**2)[self.rows] @ concentration
+        variance_wanted = weights @ weights - variance_in_focal
+        if variance_wanted >= HIGHEST_FACTOR**2 * variance_in_matches:
             return HIGHEST_FACTOR
-        return float(np.sqrt(wanted / in_matches)) if wanted > 0 else 0.0
+        return float(np.sqrt(variance_wanted / variance_in_matches)) if variance_wanted > 0 else 0.0
 
-    def cost_of_flattening(self, residuals: Array) -> tuple[float, float]:
+    def cost_of_flattening(self, residuals: Array) -> Shift:
         """Return how far the matches' total falls short for want of their own survey weights.
 
         That is the shortfall in the log relative weights, times their slope in predicting the
-        residuals. The second number is its rough standard error.
+        residuals.
         """
-        values, logs, guide = residuals[self.rows], self.log_relative_weights, self.guide
+        values = residuals[self.rows]
+        logs = self.log_relative_weights
+        guide = self.guide
         unexplained_logs = logs - guide.fitted(logs)
         squares = guide.weights @ unexplained_logs**2
         if self.is_restored or not squares > 1e-12 * guide.weights.sum():
-            return 0.0, 0.0
+            return Shift(0.0, 0.0)
         shortfall = (guide.weights - self.calibrated.weights) @ logs
         terms = shortfall * guide.weights * unexplained_logs * (values - guide.fitted(values))
-        return float(terms.sum() / squares), float(np.linalg.norm(terms) / squares)
+        return Shift(float(terms.sum() / squares), float(np.linalg.norm(terms) / squares))
 
     def _on_all_rows(self, values: Array) -> Array:
+        """Return the matches' values on their rows, and 0 on every other row."""
         everywhere = np.zeros(len(self.survey_weights))
         everywhere[self.rows] = values
         return everywhere
@@ -169,13 +198,15 @@ def _relative_to_cell(weights: Array, matching: Matching, controls: Array, rows:
     Unused controls count too. A control that is alone in its cell gets 1.
     """
     cells = matching.cells[rows]
-    others = np.bincount(matching.cells, controls)[cells] - 1
-    sums = np.bincount(matching.cells, weights * controls)[cells] - weights[rows]
-    return np.divide(weights[rows] * others, sums, out=np.ones(len(rows)), where=sums > 0)
+    other_counts = np.bincount(matching.cells, controls)[cells] - 1
+    other_totals = np.bincount(matching.cells, weights * controls)[cells] - weights[rows]
+    return np.divide(
+        weights[rows] * other_counts, other_totals, out=np.ones(len(rows)), where=other_totals > 0
+    )
 
 
 def _matched_columns(
-    stage: DesignStage, matching: Matching, rows: Array, effective: float
+    stage: DesignStage, matching: Matching, rows: Array, effective_matches: float
 ) -> ModelMatrix:
     """Return broken lines in the score and in each number matched on, and any factors' dummies."""
     search = matching.search
@@ -184,28 +215,30 @@ def _matched_columns(
     dummies = None
     if search.distance == "mahalanobis":
         covariates = stage.model.matrix.take(rows)
-        coded = np.setdiff1d(np.arange(covariates.width), covariates.at)
+        dummy_columns = np.setdiff1d(np.arange(covariates.width), covariates.at)
         numbers += list(covariates.dense.T)
-        dummies = _on_unit_scale(covariates.select(coded))
+        dummies = _on_unit_scale(covariates.select(dummy_columns))
     numbers = [_standardised(values) for values in numbers]
     continuous = [values for values in numbers if len(np.unique(values)) > 2]
-    allowed = min(effective / MATCHES_PER_KNOT, MOST_KNOTS)
-    count = min(int(allowed / max(len(continuous), 1)), MOST_KNOTS_EACH)
-    bends = [
-        np.maximum(values - knot, 0)
-        for values in continuous
-        for knot in np.unique(np.quantile(values, np.arange(1, count + 1) / (count + 1)))
-    ]
+    knots_in_all = min(effective_matches / MATCHES_PER_KNOT, MOST_KNOTS)
+    knot_count = min(int(knots_in_all / max(len(continuous), 1)), MOST_KNOTS_EACH)
+    probabilities = np.arange(1, knot_count + 1) / (knot_count + 1)
+    bends = []
+    for values in continuous:
+        for knot in np.unique(np.quantile(values, probabilities)):
+            bends.append(np.maximum(values - knot, 0))
     lines = ModelMatrix.of(np.array([*numbers, *bends]).T)
     return lines if dummies is None else lines.beside(dummies)
 
 
 def _standardised(values: Array) -> Array:
     """Return the values with mean 0 and SD 1, or zeros if they differ only by rounding."""
-    centred, sd = values - values.mean(), values.std()
+    centred = values - values.mean()
+    sd = values.std()
     return centred / sd if sd > 1e-12 * np.abs(values).max() else np.zeros(len(values))
 
 
 def _on_unit_scale(matrix: ModelMatrix) -> ModelMatrix:
+    """Return the columns divided by their root mean squares."""
     sizes = np.sqrt(np.diag(matrix.gram(np.full(len(matrix), 1 / len(matrix)))))
     return matrix.recode(np.diag(1 / np.where(sizes > 0, sizes, 1)))

@@ -18,27 +18,36 @@ Cutpoints = Mapping[Variable, int | tuple[float, ...]]
 
 
 def checked_cutpoints(given: object, columns: list[str]) -> Cutpoints:
+    """Return the user's cutpoints= as each variable's count of bins, or its rising cuts."""
     if not isinstance(given, Mapping):
         raise SvyCausalError("cutpoints= must be like {'age': [30, 45, 60], 'income': 5}.")
-    return {
-        parse_expression(name, columns): tuple(
-            sorted(number_between("cutpoints", x, -math.inf) for x in cuts)
-        )
-        if np.ndim(cuts)
-        else whole_number("cutpoints", cuts)
-        for name, cuts in given.items()
-    }
+    cutpoints: dict[Variable, int | tuple[float, ...]] = {}
+    for name, cuts in given.items():
+        variable = parse_expression(name, columns)
+        if np.ndim(cuts):
+            numbers = [number_between("cutpoints", cut, -math.inf) for cut in cuts]
+            cutpoints[variable] = tuple(sorted(numbers))
+        else:
+            cutpoints[variable] = whole_number("cutpoints", cuts)
+    return cutpoints
 
 
 def coarsen(sample: Sample, cutpoints: Cutpoints) -> list[Array]:
-    """Each covariate's bin, closed on the left. By default Sturges's count, of equal widths."""
-    variables, codes = sample.formula.covariates.variables, []
-    numeric = [v for v in variables if isinstance(sample.values[v], np.ndarray)]
-    for variable in (v for v in cutpoints if v not in numeric):
-        raise SvyCausalError(
-            f"cutpoints= names {variable.label}, which is no numeric covariate. "
-            + suggestion(variable.label, (v.label for v in numeric))
-        )
+    """Return each row's bin on each covariate.
+
+    Bins are closed on the left. By default there are Sturges's count of them, of equal widths.
+    """
+    variables = sample.formula.covariates.variables
+    numeric = [
+        variable for variable in variables if isinstance(sample.values[variable], np.ndarray)
+    ]
+    for variable in cutpoints:
+        if variable not in numeric:
+            raise SvyCausalError(
+                f"cutpoints= names {variable.label}, which is no numeric covariate. "
+                + suggestion(variable.label, (covariate.label for covariate in numeric))
+            )
+    codes = []
     for variable in variables:
         value = sample.values[variable]
         if isinstance(value, Basis):
@@ -48,7 +57,8 @@ def coarsen(sample: Sample, cutpoints: Cutpoints) -> list[Array]:
             continue
         cuts = cutpoints.get(variable, math.ceil(math.log2(len(value)) + 1))
         if isinstance(cuts, int):
-            low, width = value.min(), np.ptp(value) / cuts
+            low = value.min()
+            width = np.ptp(value) / cuts
             codes.append(np.minimum((value - low) / (width or 1) + 1e-9, cuts - 1).astype(np.intp))
         else:
             codes.append(np.searchsorted(cuts, value, side="right"))

@@ -1,5 +1,7 @@
 """Nearest neighbours in several dimensions, on a k-d tree."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from svycausal.errors import SvyCausalError
@@ -8,25 +10,35 @@ from svycausal.numerics.arrays import Array, row_blocks
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.parallel import progress
 
-FIRST_LOOK = 8
+FIRST_LOOK = 8  # pools fetched for a focal row
 
 
 def mahalanobis_points(matrix: ModelMatrix, first: Array, kept: Array) -> Array:
-    """Coordinates in which the unweighted pooled within-group covariance is the identity."""
-    masks = [(kept & first) * 1.0, (kept & ~first) * 1.0]
+    """Return coordinates whose unweighted pooled within-group covariance is the identity."""
+    masks = [(kept & first).astype(float), (kept & ~first).astype(float)]
     values = matrix.toarray()
     values -= values[kept.argmax()]  # a constant column becomes exactly zero
-    means = [mask @ values / mask.sum() for mask in masks]
-    within = (values - np.where(first[:, None], *means))[kept]
-    sd = np.sqrt((within**2).sum(axis=0) / max(len(within) - 2, 1))
+    first_means, second_means = (mask @ values / mask.sum() for mask in masks)
+    deviations = (values - np.where(first[:, None], first_means, second_means))[kept]
+    degrees_of_freedom = max(len(deviations) - 2, 1)
+    sd = np.sqrt((deviations**2).sum(axis=0) / degrees_of_freedom)
     varies = sd > 1e-12 * np.abs(values).max(axis=0)
     if not varies.any():
         raise SvyCausalError("No covariate varies within the groups, so there is no distance.")
-    within = within[:, varies] / sd[varies]
-    variances, axes = np.linalg.eigh(within.T @ within / max(len(within) - 2, 1))
-    real = variances > 1e-10 * variances[-1]
-    rotation = axes[:, real] / np.sqrt(variances[real]) / sd[varies, None]
+    deviations = deviations[:, varies] / sd[varies]
+    variances, axes = np.linalg.eigh(deviations.T @ deviations / degrees_of_freedom)
+    is_beyond_rounding = variances > 1e-10 * variances[-1]
+    rotation = (
+        axes[:, is_beyond_rounding] / np.sqrt(variances[is_beyond_rounding]) / sd[varies, None]
+    )
     return np.einsum("ij,jk->ik", values[:, varies], rotation)  # equal rows stay exactly equal
+
+
+class _Candidates(NamedTuple):
+    """The nearest pools, in order of distance, which is infinite for those out of reach."""
+
+    pools: Array
+    distances: Array
 
 
 class _Tree:
@@ -37,71 +49,79 @@ class _Tree:
         self.points = np.column_stack([problem.points, problem.cells * 2 * diameter])
         self.reach = np.nextafter(min(problem.caliper, diameter), np.inf)
         self.heads = heads
-        self.plant(np.arange(len(heads)))
+        self.build(np.arange(len(heads)))
 
-    def plant(self, pools: Array) -> None:
+    def build(self, pools: Array) -> None:
+        """Build the tree anew, on these pools alone."""
         from scipy.spatial import KDTree
 
-        self.pools, self.tree = pools, KDTree(self.points[self.heads[pools]])
+        self.pools = pools
+        self.tree = KDTree(self.points[self.heads[pools]])
 
-    def query(self, rows: Array, count: int) -> tuple[Array, Array]:
-        distances, found = self.tree.query(
+    def query(self, rows: Array, count: int) -> _Candidates:
+        """Return each row's nearest `count` pools, and one more to show whether a tie runs on."""
+        distances, positions = self.tree.query(
             self.points[rows], count + 1, distance_upper_bound=self.reach
         )
-        return self.pools.take(found, mode="clip"), distances
+        return _Candidates(self.pools.take(positions, mode="clip"), distances)
 
 
 def with_replacement(problem: Problem) -> Links:
+    """Link each focal row to its nearest `ratio` controls, which others may reuse."""
     pools = problem.pools()
-    tree, found = _Tree(problem, pools.heads), []
+    tree = _Tree(problem, pools.heads)
     ratio = min(problem.ratio, len(pools.sizes))
-    for part in progress(list(row_blocks(len(problem.focal), 128)), "matching"):
-        focal, count = problem.focal[part], ratio
+    batches = []
+    for block in progress(list(row_blocks(len(problem.focal), 128)), "matching"):
+        focal = problem.focal[block]
+        count = ratio
         while len(focal):
             candidates, distances = tree.query(focal, count)
             # A tie may run on beyond the pools fetched.
-            unsure = np.isfinite(distances[:, -1]) & (
-                distances[:, -1] <= distances[:, ratio - 1] + TIED
+            farthest = distances[:, -1]
+            unsure = np.isfinite(farthest) & (farthest <= distances[:, ratio - 1] + TIED)
+            sure = ~unsure
+            batches.append(
+                share_out(focal[sure], candidates[sure], distances[sure], pools, problem.ratio)
             )
-            found.append(
-                share_out(
-                    focal[~unsure], candidates[~unsure], distances[~unsure], pools, problem.ratio
-                )
-            )
-            focal, count = focal[unsure], 4 * count
-    focal, pool, share, distance = (np.concatenate(parts) for parts in zip(*found))
-    return Links(focal, pool, share, distance, pools)
+            focal = focal[unsure]
+            count *= 4
+    return Links.of_batches(batches, pools)
 
 
 def greedy(problem: Problem) -> Links:
+    """Give each focal row in turn its nearest free control, in `ratio` rounds."""
     pools = problem.pools()
     tree = _Tree(problem, pools.heads)
-    heads = pools.starts.copy()
+    next_free = pools.starts.copy()
     ends = pools.starts + pools.sizes
     pairs: list[tuple[int, int, float]] = []
-    waiting, wasted = problem.focal, 0
+    waiting = problem.focal
+    wasted = 0  # candidates fetched in vain since the tree was built
     for _ in range(min(problem.ratio, len(pools.rows))):
         served = []
-        for part in progress(list(row_blocks(len(waiting), 128)), "matching"):
-            for row, candidates, distances in zip(
-                waiting[part], *tree.query(waiting[part], FIRST_LOOK)
-            ):
+        for block in progress(list(row_blocks(len(waiting), 128)), "matching"):
+            rows = waiting[block]
+            first_look = tree.query(rows, FIRST_LOOK)
+            for row, candidates, distances in zip(rows, first_look.pools, first_look.distances):
                 while len(pairs) < len(pools.rows):
-                    free = np.where(heads[candidates] < ends[candidates], distances, np.inf)
-                    best = free.min()
-                    if best + TIED < distances[-1] or np.isinf(distances[-1]):
-                        if np.isfinite(best):
-                            tied = candidates[free <= best + TIED]
-                            pool = tied[pools.ranks[heads[tied]].argmin()]
-                            pairs.append((row, pools.rows[heads[pool]], best))
+                    is_free = next_free[candidates] < ends[candidates]
+                    free_distances = np.where(is_free, distances, np.inf)
+                    shortest = free_distances.min()
+                    # No pool beyond those fetched can be as near, or none is within reach.
+                    if shortest + TIED < distances[-1] or np.isinf(distances[-1]):
+                        if np.isfinite(shortest):
+                            tied = candidates[free_distances <= shortest + TIED]
+                            pool = tied[pools.ranks[next_free[tied]].argmin()]
+                            pairs.append((row, pools.rows[next_free[pool]], shortest))
                             served.append(row)
-                            heads[pool] += 1
+                            next_free[pool] += 1
                         break
                     wasted += len(candidates)
                     if wasted > len(tree.pools):  # used-up pools now cost more than a new tree
-                        tree.plant(np.flatnonzero(heads < ends))
+                        tree.build(np.flatnonzero(next_free < ends))
                         wasted = 0
                     candidates, distances = tree.query(row, 2 * len(candidates))
         waiting = np.array(served, dtype=int)
-    found = np.array(pairs).reshape(-1, 3).T
-    return Links.of_pairs(found[0], found[1], found[2])
+    focal, controls, distance = np.array(pairs).reshape(-1, 3).T
+    return Links.of_pairs(focal, controls, distance)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +17,10 @@ WITHIN = 1e-9  # so that a difference of exactly a caliper is within it
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`points` and `cells` cover all rows. `focal` rows choose in order among `controls`.
+    """A search in which the `focal` rows choose in order among `controls`.
 
-    Among equally near controls, the one that comes first in `controls` wins.
+    `points` and `cells` cover all rows. Among equally near controls, the one that comes first in
+    `controls` wins.
     """
 
     points: Array  # rows x dimensions
@@ -29,21 +32,27 @@ class Problem:
     covariates: Array | None = None  # in units of their calipers
 
     def pools(self) -> Pools:
-        """Controls at the same point of the same cell, ordered by cell and then by point."""
+        """Pool the controls at the same point of the same cell, in order of cell and then point."""
         points = self.points.take(self.controls, axis=0)
-        order, new_cell = stable_order(*points.T), False
+        order = stable_order(*points.T)
+        is_new_cell: Array | bool = False
         if self.cells.any():
             cells = self.cells[self.controls]
             order = order[np.argsort(cells[order], kind="stable")]
-            new_cell = np.diff(cells[order]) != 0
+            is_new_cell = np.diff(cells[order]) != 0
         points = points.take(order, axis=0)
-        starts = np.flatnonzero(np.r_[True, (points[1:] != points[:-1]).any(axis=1) | new_cell])
-        return Pools(self.controls[order], order, starts, np.diff(starts, append=len(order)))
+        is_new_point = (points[1:] != points[:-1]).any(axis=1)
+        starts = np.flatnonzero(np.r_[True, is_new_point | is_new_cell])
+        sizes = np.diff(starts, append=len(order))
+        return Pools(rows=self.controls[order], ranks=order, starts=starts, sizes=sizes)
 
 
 @dataclass(frozen=True, eq=False)
 class Pools:
-    """Pool k is `rows[starts[k]:][:sizes[k]]`; `ranks` are the rows' places in the tie order."""
+    """Sets of controls that the search cannot tell apart.
+
+    Pool k is `rows[starts[k]:][:sizes[k]]`. `ranks` are the rows' places in the tie order.
+    """
 
     rows: Array
     ranks: Array
@@ -52,7 +61,26 @@ class Pools:
 
     @cached_property
     def heads(self) -> Array:
+        """The first row of each pool."""
         return self.rows[self.starts]
+
+
+class LinkBatch(NamedTuple):
+    """The links of some of the focal rows."""
+
+    focal: Array
+    pool: Array
+    share: Array
+    distance: Array
+
+
+class Pairs(NamedTuple):
+    """Every pair of a focal row and a control, with the share of the focal row that it carries."""
+
+    focal: Array
+    control: Array
+    distance: Array
+    share: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,59 +98,82 @@ class Links:
 
     @classmethod
     def of_pairs(cls, focal: Array, controls: Array, distance: Array) -> Links:
-        focal, each = np.asarray(focal, dtype=np.intp), np.arange(len(controls))
-        pools = Pools(np.asarray(controls, dtype=np.intp), each, each, np.ones_like(each))
-        return cls(focal, each, 1 / np.bincount(focal)[focal], np.asarray(distance), pools)
+        """Return links in which each control is a pool, and a focal row's matches share equally."""
+        focal = np.asarray(focal, dtype=np.intp)
+        positions = np.arange(len(controls))
+        pools = Pools(
+            rows=np.asarray(controls, dtype=np.intp),
+            ranks=positions,
+            starts=positions,
+            sizes=np.ones_like(positions),
+        )
+        share = 1 / np.bincount(focal)[focal]
+        return cls(focal, positions, share, np.asarray(distance), pools)
+
+    @classmethod
+    def of_batches(cls, batches: Sequence[LinkBatch], pools: Pools) -> Links:
+        """Join the links of one or more batches of focal rows."""
+        return cls(
+            focal=np.concatenate([batch.focal for batch in batches]),
+            pool=np.concatenate([batch.pool for batch in batches]),
+            share=np.concatenate([batch.share for batch in batches]),
+            distance=np.concatenate([batch.distance for batch in batches]),
+            pools=pools,
+        )
 
     @cached_property
     def member_pools(self) -> Array:
+        """The pool of each of `pools.rows`."""
         return np.repeat(np.arange(len(self.pools.sizes)), self.pools.sizes)
 
     def received(self, amounts: Array) -> Array:
-        """What each row gets when every focal row shares out its amount."""
+        """Return what each row gets when every focal row shares out its amount."""
         pooled = np.bincount(self.pool, amounts[self.focal] * self.share, len(self.pools.sizes))
         received = np.zeros(len(amounts))
         received[self.pools.rows] = (pooled / self.pools.sizes)[self.member_pools]
         return received
 
     def match_means(self, values: Array) -> Array:
-        """For each focal row, the mean value of its matches; 0 for every other row."""
+        """Return the mean value of each focal row's matches, and 0 for every other row."""
         pooled = np.bincount(self.member_pools, values[self.pools.rows]) / self.pools.sizes
         return np.bincount(self.focal, pooled[self.pool] * self.share, len(values))
 
     def matched(self, rows: int) -> Array:
+        """Return a mask, of length `rows`, of the focal rows that have a match."""
         return np.bincount(self.focal, minlength=rows) > 0
 
     def linked_controls(self) -> Array:
+        """Return the rows of the controls that some focal row is linked to."""
         linked = np.bincount(self.pool, minlength=len(self.pools.sizes)) > 0
         return self.pools.rows[np.repeat(linked, self.pools.sizes)]
 
-    def expanded(self) -> tuple[Array, Array, Array, Array]:
-        """Focal row, control row, distance and share, for every pair."""
+    def expanded(self) -> Pairs:
+        """Return one pair for each member of each link's pool."""
         sizes = self.pools.sizes[self.pool]
         link = np.repeat(np.arange(len(sizes)), sizes)
-        within = np.arange(len(link)) - (np.cumsum(sizes) - sizes)[link]
-        controls = self.pools.rows[self.pools.starts[self.pool][link] + within]
-        return self.focal[link], controls, self.distance[link], (self.share / sizes)[link]
+        place_in_pool = np.arange(len(link)) - (np.cumsum(sizes) - sizes)[link]
+        controls = self.pools.rows[self.pools.starts[self.pool][link] + place_in_pool]
+        return Pairs(self.focal[link], controls, self.distance[link], (self.share / sizes)[link])
 
 
 def share_out(
     focal: Array, candidates: Array, distances: Array, pools: Pools, ratio: int
-) -> tuple[Array, Array, Array, Array]:
-    """Links to the nearest `ratio` controls, from candidate pools in order of distance.
+) -> LinkBatch:
+    """Link each focal row to its nearest `ratio` controls.
 
-    Controls that tie for the last place share what is left. An infinite distance is no candidate.
+    `candidates` holds each focal row's pools, in order of distance. Controls that tie for the last
+    place share what is left. An infinite distance is no candidate.
     """
     sizes = np.where(np.isfinite(distances), pools.sizes.take(candidates, mode="clip"), 0)
-    wanted = np.minimum(sizes.sum(axis=1), ratio)[:, None]
-    last = np.take_along_axis(
-        distances, (sizes.cumsum(axis=1) >= wanted).argmax(axis=1)[:, None], 1
+    places = np.minimum(sizes.sum(axis=1), ratio)[:, None]
+    last_candidate = (sizes.cumsum(axis=1) >= places).argmax(axis=1)
+    last_distance = np.take_along_axis(distances, last_candidate[:, None], 1)
+    nearer = sizes * (distances < last_distance - TIED)
+    tied = sizes * (distances <= last_distance + TIED) - nearer
+    places_left = places - nearer.sum(axis=1, keepdims=True)
+    places_per_tied = places_left / np.maximum(tied.sum(axis=1, keepdims=True), 1)
+    shares = (nearer + tied * places_per_tied) / np.maximum(places, 1)
+    rows, columns = np.nonzero(shares)
+    return LinkBatch(
+        focal[rows], candidates[rows, columns], shares[rows, columns], distances[rows, columns]
     )
-    nearer = sizes * (distances < last - TIED)
-    tied = sizes * (distances <= last + TIED) - nearer
-    left = (wanted - nearer.sum(axis=1, keepdims=True)) / np.maximum(
-        tied.sum(axis=1, keepdims=True), 1
-    )
-    shares = (nearer + tied * left) / np.maximum(wanted, 1)
-    at = np.nonzero(shares)
-    return focal[at[0]], candidates[at], shares[at], distances[at]

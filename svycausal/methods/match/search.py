@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,13 @@ Method = Literal["nearest", "optimal", "cem"]
 SEPARATED = 13.0  # a logit
 
 
+class _Coordinates(NamedTuple):
+    """Each row's point, and the standard deviation that a caliper is measured in."""
+
+    points: Array
+    sd: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Search:
     """How matches are chosen."""
@@ -42,6 +49,7 @@ class Search:
 
     @property
     def nearest(self) -> ModuleType:
+        """The module that finds nearest neighbours on this distance, without covariate calipers."""
         return kd_tree if self.distance == "mahalanobis" else sorted_search
 
     @property
@@ -62,61 +70,86 @@ class Search:
         return not self.replace and self.caliper is None and not self.calipers
 
     def run(self, stage: DesignStage) -> Matching:
-        masks, kept, logit = stage.groups.masks, stage.kept, stage.score.logit
+        """Find matches for the rows of each focal group, which for the ATE is both groups."""
+        masks = stage.groups.masks
+        kept = stage.kept
+        logit = stage.score.logit
         factors = [stage.sample.factor(variable).codes for variable in self.exact]
-        factors += coarsen(stage.sample, self.cutpoints) if self.is_coarsened else []
-        scaled = [
-            stage.sample.numbers(variable) / width for variable, width in self.calipers.items()
-        ]
-        covariates, nearest = (
-            (np.column_stack(scaled), calipers) if scaled else (None, self.nearest)
-        )
-        cells = combine_codes([np.zeros(len(kept), dtype=np.intp), *factors])[0]
-        points, sd = self._points(stage)
+        if self.is_coarsened:
+            factors += coarsen(stage.sample, self.cutpoints)
+        cells, _ = combine_codes([np.zeros(len(kept), dtype=np.intp), *factors])
+        covariates = None
+        if self.calipers:
+            covariates = np.column_stack(
+                [
+                    stage.sample.numbers(variable) / width
+                    for variable, width in self.calipers.items()
+                ]
+            )
+        points, sd = self._coordinates(stage)
         width = math.inf if self.caliper is None else self.caliper * sd
-        solve = optimal if self.method == "optimal" else nearest.greedy
+
         by_score = canonical_order(stage.sample, logit, cells)
-        lottery, links = np.random.default_rng(self.seed).permutation(by_score), {}
+        shuffled = np.random.default_rng(self.seed).permutation(by_score)  # breaks ties
         focal_group = stage.estimand.focal_group
-        for group in (0, 1) if focal_group is None else (focal_group,):
-            focal, controls = (lottery[(kept & masks[k])[lottery]] for k in (group, 1 - group))
-            focal = focal[stable_order(logit[focal] if group else -logit[focal])]
+        focal_groups = (0, 1) if focal_group is None else (focal_group,)
+        links = {}
+        for group in focal_groups:
+            focal = shuffled[(kept & masks[group])[shuffled]]
+            controls = shuffled[(kept & masks[1 - group])[shuffled]]
+            # The rows that are most likely to be in their group choose first.
+            focal = focal[stable_order(-logit[focal] if group == 0 else logit[focal])]
             problem = Problem(points, cells, focal, controls, self.ratio, width, covariates)
-            links[group] = (nearest.with_replacement if self.replace else solve)(problem)
+            links[group] = self._solve(problem)
             if not len(links[group].focal):
                 raise SvyCausalError(f"No row found a match. {self._how_to_loosen}")
         return Matching(
             search=self, links=links, points=points, cells=cells, by_score=by_score, width=width
         )
 
+    def _solve(self, problem: Problem) -> Links:
+        """Return the links from the algorithm that the options call for."""
+        nearest = calipers if self.calipers else self.nearest
+        if self.replace:
+            return nearest.with_replacement(problem)
+        if self.method == "optimal":
+            return optimal(problem)
+        return nearest.greedy(problem)
+
     @property
     def _how_to_loosen(self) -> str:
-        remedies = {
-            "drop a variable from exact=": bool(self.exact),
-            "widen caliper=": self.caliper is not None or bool(self.calipers),
-            "coarsen further with cutpoints=, or drop a covariate": self.is_coarsened,
-        }
-        return (
-            ", or ".join(text for text, applies in remedies.items() if applies).capitalize() + "."
-        )
+        """The advice for when no row found a match."""
+        remedies = []
+        if self.exact:
+            remedies.append("drop a variable from exact=")
+        if self.caliper is not None or self.calipers:
+            remedies.append("widen caliper=")
+        if self.is_coarsened:
+            remedies.append("coarsen further with cutpoints=, or drop a covariate")
+        return ", or ".join(remedies).capitalize() + "."
 
-    def _points(self, stage: DesignStage) -> tuple[Array, float]:
-        """Each row's coordinates, and the standard deviation that a caliper is measured in."""
-        score, kept = stage.score, stage.kept
+    def _coordinates(self, stage: DesignStage) -> _Coordinates:
+        """Place the rows so that the matching distance is the Euclidean one."""
+        score = stage.score
+        kept = stage.kept
         if self.is_coarsened:  # so that all of a stratum's controls tie
-            return np.zeros((len(kept), 1)), 1.0
+            return _Coordinates(np.zeros((len(kept), 1)), sd=1.0)
         if self.distance == "mahalanobis":
-            return kd_tree.mahalanobis_points(stage.model.matrix, stage.groups.first, kept), 1.0
+            points = kd_tree.mahalanobis_points(stage.model.matrix, stage.groups.first, kept)
+            return _Coordinates(points, sd=1.0)
         points = (score.logit if self.distance == "logit" else score.values)[:, None]
         if self.distance == "logit" and score.separating:
             # A separated row's logit is as large as the solver happened to leave it.
             kept = kept & (np.abs(score.logit) < SEPARATED)
-        return points, float(points[kept].std(ddof=1))
+        return _Coordinates(points, sd=float(points[kept].std(ddof=1)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Matching:
-    """`links` has an entry for each focal group, whose rows seek matches: 0 for the first."""
+    """What a search found.
+
+    `links` has an entry for each focal group, whose rows seek matches: 0 for the first.
+    """
 
     search: Search
     links: dict[int, Links]

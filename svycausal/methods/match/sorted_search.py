@@ -2,7 +2,7 @@
 
 import math
 import sys
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,51 +11,73 @@ from svycausal.numerics.arrays import Array, row_blocks
 from svycausal.parallel import progress
 
 
-def _brackets(problem: Problem, pools: Pools, positions: Array) -> tuple[Array, Array, Array]:
-    """For each focal row: its cell's first pool, the first pool not below it, and the end."""
-    points, cells = problem.points[:, 0], problem.cells
-    heads, focal = pools.heads, problem.focal
+class _Brackets(NamedTuple):
+    """Where each focal row falls among the sorted pools."""
+
+    cell_start: Array  # the first pool of its cell
+    above: Array  # the first pool that is not below it
+    cell_end: Array  # the pool after the last of its cell
+
+
+def _brackets(problem: Problem, pools: Pools, positions: Array) -> _Brackets:
+    """Locate each focal row among the pools, whose scores are `positions`."""
+    points = problem.points[:, 0]
+    cells = problem.cells
+    heads = pools.heads
+    focal = problem.focal
     if not cells.any():
-        at = np.searchsorted(positions, points[focal])
-        return np.zeros_like(at), at, np.full_like(at, len(heads))
+        above = np.searchsorted(positions, points[focal])
+        return _Brackets(np.zeros_like(above), above, np.full_like(above, len(heads)))
     # Complex numbers sort by their real part, and then by their imaginary one.
-    at = np.searchsorted(cells[heads] + 1j * positions, cells[focal] + 1j * points[focal])
-    bounds = np.searchsorted(cells[heads], np.arange(cells.max() + 2))
-    return bounds[cells[focal]], at, bounds[cells[focal] + 1]
+    above = np.searchsorted(cells[heads] + 1j * positions, cells[focal] + 1j * points[focal])
+    cell_edges = np.searchsorted(cells[heads], np.arange(cells.max() + 2))
+    return _Brackets(cell_edges[cells[focal]], above, cell_edges[cells[focal] + 1])
 
 
 def with_replacement(problem: Problem) -> Links:
-    pools, points = problem.pools(), problem.points[:, 0]
-    positions, reach = points[pools.heads], min(problem.ratio, len(pools.sizes))
-    low, at, high = _brackets(problem, pools, positions)
-    found = []
-    for part in row_blocks(len(at), 2 * reach):
-        focal = problem.focal[part]
-        candidates = at[part, None] + np.arange(-reach, reach)
+    """Link each focal row to its nearest `ratio` controls, which others may reuse."""
+    pools = problem.pools()
+    points = problem.points[:, 0]
+    positions = points[pools.heads]
+    reach = min(problem.ratio, len(pools.sizes))  # pools on each side of a focal row
+    cell_start, above, cell_end = _brackets(problem, pools, positions)
+    batches = []
+    for block in row_blocks(len(above), 2 * reach):
+        focal = problem.focal[block]
+        candidates = above[block, None] + np.arange(-reach, reach)
         distances = np.abs(positions.take(candidates, mode="clip") - points[focal, None])
-        outside = (candidates < low[part, None]) | (candidates >= high[part, None])
+        outside = (candidates < cell_start[block, None]) | (candidates >= cell_end[block, None])
         distances[outside | (distances > problem.caliper)] = np.inf
         order = distances.argsort(axis=1)
-        nearest = (np.take_along_axis(each, order, 1) for each in (candidates, distances))
-        found.append(share_out(focal, next(nearest), next(nearest), pools, problem.ratio))
-    focal, pool, share, distance = (np.concatenate(parts) for parts in zip(*found))
-    return Links(focal, pool, share, distance, pools)
+        candidates = np.take_along_axis(candidates, order, 1)
+        distances = np.take_along_axis(distances, order, 1)
+        batches.append(share_out(focal, candidates, distances, pools, problem.ratio))
+    return Links.of_batches(batches, pools)
 
 
 def greedy(problem: Problem) -> Links:
-    pools, points = problem.pools(), problem.points[:, 0]
+    """Give each focal row in turn its nearest free control, in `ratio` rounds."""
+    pools = problem.pools()
+    points = problem.points[:, 0]
     positions = points[pools.heads]
-    stock, waiting = _Stock(pools, positions), problem.focal
-    bounds, found = np.array(_brackets(problem, pools, positions)) + 1, []
+    free_controls = _FreeControls(pools, positions)
+    waiting = problem.focal
+    brackets = np.array(_brackets(problem, pools, positions)) + 1  # free pools count from 1
+    focal_by_round = []
+    controls_by_round = []
     for _ in range(min(problem.ratio, len(pools.rows))):
-        taken = stock.serve(points[waiting], bounds, problem.caliper)
-        waiting, bounds = waiting[taken >= 0], bounds[:, taken >= 0]
-        found.append((waiting, pools.rows[taken[taken >= 0]]))
-    focal, controls = (np.concatenate(parts) for parts in zip(*found))
+        taken = free_controls.serve(points[waiting], brackets, problem.caliper)
+        is_served = taken >= 0
+        waiting = waiting[is_served]
+        brackets = brackets[:, is_served]
+        focal_by_round.append(waiting)
+        controls_by_round.append(pools.rows[taken[is_served]])
+    focal = np.concatenate(focal_by_round)
+    controls = np.concatenate(controls_by_round)
     return Links.of_pairs(focal, controls, np.abs(points[focal] - points[controls]))
 
 
-class _Stock:
+class _FreeControls:
     """The controls still free. Pools are numbered from 1, between two that never run out.
 
     Used-up pools are skipped through pointers, which shorten as they are followed. The arrays
@@ -64,48 +86,74 @@ class _Stock:
 
     def __init__(self, pools: Pools, positions: Array) -> None:
         numbers = np.arange(len(pools.sizes) + 2)
-        self.arrays: list[Any] = [
-            np.r_[-np.inf, positions, np.inf].data,
-            np.r_[0, pools.starts, 0].data,
-            np.r_[0, pools.starts + pools.sizes, 0].data,
-            numbers.data,
-            numbers.copy().data,
-            pools.ranks.data,
-        ]
+        self.positions = np.r_[-np.inf, positions, np.inf].data
+        self.next_free = np.r_[0, pools.starts, 0].data
+        self.ends = np.r_[0, pools.starts + pools.sizes, 0].data
+        # A pool points to itself until it is used up.
+        self.downward = numbers.data
+        self.upward = numbers.copy().data
+        self.ranks = pools.ranks.data
 
-    def serve(self, points: Array, bounds: Array, caliper: float) -> Array:
-        """Give each point in turn its nearest free control: a position in the pools, or -1."""
-        positions, heads, ends, downward, upward, ranks = self.arrays
-        taken, inf, reach = [], math.inf, min(caliper, sys.float_info.max)
-        favourites = self._favourites(points, bounds, reach)
-        requests = zip(points.data, favourites.data, *(bound.data for bound in bounds))
-        for point, pool, low, above, high in progress(requests, "matching", len(points)):
-            if (head := heads[pool]) == (end := ends[pool]):
+    def serve(self, points: Array, brackets: Array, caliper: float) -> Array:
+        """Give each point in turn its nearest free control: a position in the pools, or -1.
+
+        `brackets` has the three rows of `_Brackets`, in this class's numbering.
+        """
+        # Local names are quicker than attributes in the loop.
+        positions = self.positions
+        next_free = self.next_free
+        ends = self.ends
+        downward = self.downward
+        upward = self.upward
+        ranks = self.ranks
+        inf = math.inf
+
+        reach = min(caliper, sys.float_info.max)
+        nearest_pools = self._nearest_pools(points, brackets, reach)
+        requests = zip(points.data, nearest_pools.data, *(bracket.data for bracket in brackets))
+        taken = []
+        for point, pool, cell_start, above, cell_end in progress(requests, "matching", len(points)):
+            control = next_free[pool]
+            end = ends[pool]
+            if control == end:  # the nearest pool is used up, or was unclear
                 below = above - 1
-                while (link := downward[below]) != below:
-                    downward[below] = below = downward[link]
-                while (link := upward[above]) != above:
-                    upward[above] = above = upward[link]
-                down = point - positions[below] if below >= low else inf
-                up = positions[above] - point if above < high else inf
-                if down > reach and up > reach:
+                while (pointer := downward[below]) != below:
+                    further = downward[pointer]
+                    downward[below] = further
+                    below = further
+                while (pointer := upward[above]) != above:
+                    further = upward[pointer]
+                    upward[above] = further
+                    above = further
+                distance_down = point - positions[below] if below >= cell_start else inf
+                distance_up = positions[above] - point if above < cell_end else inf
+                if distance_down > reach and distance_up > reach:
                     taken.append(-1)
                     continue
-                if abs(down - up) <= TIED:
-                    pool = below if ranks[heads[below]] < ranks[heads[above]] else above
+                if abs(distance_down - distance_up) <= TIED:
+                    pool = below if ranks[next_free[below]] < ranks[next_free[above]] else above
                 else:
-                    pool = below if down < up else above
-                head, end = heads[pool], ends[pool]
-            taken.append(head)
-            heads[pool] = head + 1
-            if head + 1 == end:
-                downward[pool], upward[pool] = pool - 1, pool + 1
+                    pool = below if distance_down < distance_up else above
+                control = next_free[pool]
+                end = ends[pool]
+            taken.append(control)
+            next_free[pool] = control + 1
+            if control + 1 == end:
+                downward[pool] = pool - 1
+                upward[pool] = pool + 1
         return np.array(taken, dtype=np.intp)
 
-    def _favourites(self, points: Array, bounds: Array, reach: float) -> Array:
-        """Each point's nearest pool, which spares the search while it lasts; 0 if unclear."""
-        (low, above, high), positions = bounds, np.asarray(self.arrays[0])
-        down = np.where(above > low, points - positions[above - 1], np.inf)
-        up = np.where(above < high, positions[above] - points, np.inf)
-        clear = (np.minimum(down, up) <= reach) & ((down < up - TIED) | (up < down - TIED))
-        return (above - (down < up)) * clear
+    def _nearest_pools(self, points: Array, brackets: Array, reach: float) -> Array:
+        """Return each point's nearest pool, which spares the search while it lasts, or 0.
+
+        It is 0 where two pools tie, or none is within reach.
+        """
+        cell_start, above, cell_end = brackets
+        below = above - 1
+        positions = np.asarray(self.positions)
+        distance_down = np.where(above > cell_start, points - positions[below], np.inf)
+        distance_up = np.where(above < cell_end, positions[above] - points, np.inf)
+        is_in_reach = np.minimum(distance_down, distance_up) <= reach
+        is_untied = (distance_down < distance_up - TIED) | (distance_up < distance_down - TIED)
+        nearest = np.where(distance_down < distance_up, below, above)
+        return nearest * (is_in_reach & is_untied)
