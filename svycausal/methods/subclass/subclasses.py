@@ -16,7 +16,10 @@ MAX_SUBCLASSES = 500
 
 @dataclass(frozen=True, eq=False)
 class Subclasses:
-    """`codes` are valid where `weights` are not zero, which is on the rows that were kept."""
+    """Each row's subclass, and the scores at the subclasses' `edges`.
+
+    `codes` are valid where `weights` are not zero, which is on the rows that were kept.
+    """
 
     codes: Array
     edges: Array
@@ -28,31 +31,37 @@ class Subclasses:
 
     @cached_property
     def members(self) -> list[Array]:
-        return split_rows(np.where(self.weights > 0, self.codes, len(self)), len(self) + 1)[:-1]
+        """The positions of each subclass's rows."""
+        left_out = len(self)  # a further code, for the rows without weight
+        return split_rows(np.where(self.weights > 0, self.codes, left_out), len(self) + 1)[:-1]
 
     def sizes(self, members: Array) -> Array:
+        """Return the total weight, in each subclass, of the rows in the mask `members`."""
         return np.bincount(self.codes, self.weights * members, len(self))
 
     def counts(self, members: Array) -> Array:
+        """Return how many rows in the mask `members` each subclass has."""
         return np.bincount(self.codes[members & (self.weights > 0)], minlength=len(self))
 
 
 def quantile_cuts(scores: Array, count: int) -> Array:
-    """Type-7 quantiles, placed by whole numbers so that a cut that is a score is exactly it.
+    """Return the type-7 quantiles that cut the scores into `count` subclasses.
 
-    A score that so many rows share that a subclass would be empty gets a subclass of its own.
+    They are placed by whole numbers, so that a cut that is a score is exactly it. A score that so
+    many rows share that a subclass would be empty gets a subclass of its own.
     """
     ordered = np.sort(scores)
     below, remainder = np.divmod((len(ordered) - 1) * np.arange(1, count), count)
     above = np.minimum(below + 1, len(ordered) - 1)
     cuts = ordered[below] + remainder / count * (ordered[above] - ordered[below])
-    repeats = np.diff(cuts, prepend=ordered[0]) == 0
-    following = np.searchsorted(ordered, cuts[repeats], side="right")
-    kept = np.r_[cuts[~repeats], ordered[following[following < len(ordered)]]]
-    return np.unique(kept)
+    is_repeat = np.diff(cuts, prepend=ordered[0]) == 0
+    next_higher = np.searchsorted(ordered, cuts[is_repeat], side="right")
+    moved_cuts = np.r_[cuts[~is_repeat], ordered[next_higher[next_higher < len(ordered)]]]
+    return np.unique(moved_cuts)
 
 
 def checked_subclasses(subclasses: object) -> int | tuple[float, ...]:
+    """Return the user's subclasses= as a count, or as the cut points strictly within 0 to 1."""
     cuts = np.asarray(subclasses)
     if not cuts.ndim:
         count = whole_number("subclasses", subclasses)
@@ -74,7 +83,13 @@ def checked_subclasses(subclasses: object) -> int | tuple[float, ...]:
 def form_subclasses(
     stage: DesignStage, wanted: int | tuple[float, ...]
 ) -> tuple[Subclasses, list[Notice]]:
-    scores, kept, notices = stage.score.values, stage.kept, []
+    """Cut the scores into a number of subclasses, or at given points, and merge any that must.
+
+    A subclass must merge if it lacks a group. The notices say what became of those asked for.
+    """
+    scores = stage.score.values
+    kept = stage.kept
+    notices = []
     if isinstance(wanted, int):
         cuts = quantile_cuts(scores[kept & stage.target], wanted)
     else:
@@ -83,8 +98,9 @@ def form_subclasses(
     counts = np.column_stack(
         [np.bincount(codes[kept & mask], minlength=len(cuts) + 1) for mask in stage.groups.masks]
     )
-    starts = _merge(counts)
-    if lacking := [k + 1 for k, pair in enumerate(counts) if not pair.all()]:
+    starts = _merged_starts(counts)
+    lacking = [number for number, by_group in enumerate(counts, 1) if not by_group.all()]
+    if lacking:
         notices.append(
             warning(
                 "{some} of {count} lacked a group (number {numbers}) and merged with a neighbour, "
@@ -98,18 +114,21 @@ def form_subclasses(
     if isinstance(wanted, int) and len(counts) < wanted:
         cause = "So many scores tie that they make {count} of the {wanted} subclasses asked for."
         notices.append(note(cause, count=len(counts), wanted=wanted))
-    if (np.add.reduceat(counts, starts) == 1).any() and stage.has_outcome:
+    merged_counts = np.add.reduceat(counts, starts)
+    if (merged_counts == 1).any() and stage.has_outcome:
         cause = "A subclass has a single row of one group, whose variance cannot be measured."
         notices.append(warning(cause, "Use fewer subclasses."))
-    codes = (np.searchsorted(starts, np.arange(len(counts)), side="right") - 1)[codes]
+    merged_into = np.searchsorted(starts, np.arange(len(counts)), side="right") - 1
+    codes = merged_into[codes]
     edges = np.r_[scores[kept].min(), cuts[starts[1:] - 1], scores[kept].max()]
-    return Subclasses(codes, edges, stage.sample.weights * kept, isinstance(wanted, int)), notices
+    weights = stage.sample.weights * kept
+    return Subclasses(codes, edges, weights, at_quantiles=isinstance(wanted, int)), notices
 
 
-def _merge(counts: Array) -> Array:
-    """Where each subclass starts, once those that lack a group have joined a neighbour.
+def _merged_starts(counts: Array) -> Array:
+    """Return where each subclass starts, once those that lack a group have joined a neighbour.
 
-    The neighbour is the one that has more of the missing group.
+    `counts` is subclasses x groups. The neighbour is the one that has more of the missing group.
     """
     starts = np.arange(len(counts))
     while True:
@@ -117,6 +136,8 @@ def _merge(counts: Array) -> Array:
         lacking = np.flatnonzero(~merged.all(axis=1))
         if not len(lacking):
             return starts
-        k = lacking[0]
-        supply = np.r_[-1, merged[:, merged[k].argmin()], -1]
-        starts = np.delete(starts, k if supply[k] >= supply[k + 2] else k + 1)
+        subclass = lacking[0]
+        missing_group = merged[subclass].argmin()
+        supply = np.r_[-1, merged[:, missing_group], -1]  # the ends have no neighbour beyond
+        supply_below, supply_above = supply[subclass], supply[subclass + 2]
+        starts = np.delete(starts, subclass if supply_below >= supply_above else subclass + 1)
