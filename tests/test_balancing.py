@@ -83,9 +83,9 @@ def test_impossible_balance_names_its_columns(data):
 @pytest.mark.parametrize("level", ["a", "c"])
 def test_a_level_that_the_target_lacks_gets_no_weight(level, design):
     design = design.subset(f"t == 0 | f != '{level}'")
-    for own in (design, design.as_replicates()):
+    for whole in (design, design.as_replicates()):
         found, expected = (
-            CALLS["entropy"](d, estimand="ATT") for d in (own, own.subset(f"f != '{level}'"))
+            CALLS["entropy"](d, estimand="ATT") for d in (whole, whole.subset(f"f != '{level}'"))
         )
         assert_same_result(found, expected, 1e-4)
 
@@ -168,7 +168,7 @@ def test_the_multinomial_score_is_statsmodels(data):
         .fit(disp=0)
         .predict()
     )
-    own = (scores * pd.get_dummies(data.f)).sum(axis=1)
+    propensity = (scores * pd.get_dummies(data.f)).sum(axis=1)
     for options, tilt in (
         ({}, 1),
         ({"estimand": "ATO"}, 1 / (1 / scores).sum(axis=1)),
@@ -177,10 +177,10 @@ def test_the_multinomial_score_is_statsmodels(data):
         result = sc.svy_ipw(
             THREE, clustered(data), compare="all", ps_weights="unweighted", **options
         )
-        weights = data.w * tilt / own
+        weights = data.w * tilt / propensity
         means = (weights * data.y).groupby(data.f).sum() / weights.groupby(data.f).sum()
         assert_allclose(result.means().coef().sort_index(), means)
-        assert_allclose(result.data.propensity, own)
+        assert_allclose(result.data.propensity, propensity)
 
 
 def test_a_large_multinomial_starts_from_a_pilot_and_ends_at_the_same_place(monkeypatch):
@@ -226,8 +226,13 @@ def test_rate_ratios_are_poisson_regressions(data):
     regressed = sc.svy_regress(
         "n ~ t | x1", design, family="poisson", interactions=False, **options
     )
-    for result, formula, own in ((weighted, "t", weighted.design), (regressed, "t + x1", design)):
-        expected = sc.svy_glm(f"n ~ {formula} + offset(log(x2))", own, "poisson").exponentiate()
+    for result, formula, fitted_on in (
+        (weighted, "t", weighted.design),
+        (regressed, "t + x1", design),
+    ):
+        expected = sc.svy_glm(
+            f"n ~ {formula} + offset(log(x2))", fitted_on, "poisson"
+        ).exponentiate()
         assert_allclose(
             [result.coef()["n"], result.se()["n"]], [expected.coef()["t"], expected.se()["t"]]
         )
@@ -274,8 +279,8 @@ def test_balance_in_further_terms_and_whole_distributions(data):
     result = sc.svy_match("~ t | x1 + f", SurveyDesign(data))
     frame, rows = result.balance("~ z + x1:f + x1").to_frame(), result.data
     for name in ("x1", "z"):
-        for stage, own in (("before", data), ("after", rows)):
-            treated, controls = (own[name][own.t == t].dropna() for t in (1, 0))
+        for stage, sample in (("before", data), ("after", rows)):
+            treated, controls = (sample[name][sample.t == t].dropna() for t in (1, 0))
             assert_allclose(
                 frame.loc[name, f"ks_{stage}"], stats.ks_2samp(treated, controls).statistic
             )

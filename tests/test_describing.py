@@ -58,17 +58,17 @@ def test_the_input_grid(call, data, design):
 def test_table_ones_cells_equal_the_single_calls(build, data):
     design = build(data.assign(x1=data.x1.mask(data.index < 50), f=data.f.mask(data.index > 570)))
     table = sc.svy_table_one("~ x1 + y + f + yb", design, by="t", median="y").to_frame()
-    for column, own in {
+    for column, domain in {
         "Overall": design,
         "t = 0": design.subset("t == 0"),
         "t = 1": design.subset("t == 1"),
     }.items():
-        assert_allclose(table.loc["x1", (column, "mean")], sc.svy_mean("x1", own).coef())
+        assert_allclose(table.loc["x1", (column, "mean")], sc.svy_mean("x1", domain).coef())
         quartiles = table.loc["y", column][["lower_quartile", "median", "upper_quartile"]]
-        assert_allclose(quartiles, sc.svy_quantile("y", own).coef())
+        assert_allclose(quartiles, sc.svy_quantile("y", domain).coef())
         percents = table.loc[["f[a]", "f[b]", "f[c]", "yb"], (column, "percent")]
         assert_allclose(
-            percents / 100, [*sc.svy_mean("f", own).coef(), *sc.svy_mean("yb", own).coef()]
+            percents / 100, [*sc.svy_mean("f", domain).coef(), *sc.svy_mean("yb", domain).coef()]
         )
     assert_allclose(table["p"]["f[a]"], sc.svy_chisq("f + t", design).pvalue)
     assert_allclose(table["p"]["yb"], sc.svy_chisq("yb + t", design).pvalue)

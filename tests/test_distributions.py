@@ -33,8 +33,8 @@ def odds(data, terms="x1 + x2 + f"):
 
 
 def statistic(name, data, t, factors=1):
-    own = data.assign(w=data.w * factors)[data.t == t]
-    return BY_HAND[name](own.y.to_numpy(), own.w.to_numpy())
+    members = data.assign(w=data.w * factors)[data.t == t]
+    return BY_HAND[name](members.y.to_numpy(), members.w.to_numpy())
 
 
 @pytest.mark.parametrize("reference", ["second", "first"])
@@ -80,13 +80,13 @@ def test_the_detail_is_sequential(data, design):
 def test_a_rif_is_the_statistic_plus_its_derivative(name, data, design):
     rifs = np.zeros(len(data))
     for t in (0, 1):
-        own = data[data.t == t]
-        y, w = own.y.to_numpy(), own.w.to_numpy() / own.w.sum()
+        members = data[data.t == t]
+        y, w = members.y.to_numpy(), members.w.to_numpy() / members.w.sum()
         slopes = [
             (BY_HAND[name](y, w + e) - BY_HAND[name](y, w - e)) / 2e-6
             for e in 1e-6 * np.eye(len(w))
         ]
-        rifs[own.index] = BY_HAND[name](y, w) + np.array(slopes)
+        rifs[members.index] = BY_HAND[name](y, w) + np.array(slopes)
     expected = sc.svy_oaxaca(FORMULA, clustered(data.assign(y=rifs))).coef()
     assert_allclose(sc.svy_oaxaca(FORMULA, design, statistics=name).coef(), expected, atol=1e-7)
 

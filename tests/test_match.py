@@ -248,9 +248,11 @@ def test_matching_that_changes_nothing_warns(data):
 
 def test_unbalanced_weights_bring_the_papers_advice(data):
     design = clustered(data.assign(w=data.w * (1 + data.t)))
-    own, transferred = (svy_match(FORMULA, design, transfer=t, caliper=0.2) for t in (False, True))
-    assert "advise transfer=True" in flat(own) and "advise" not in flat(transferred)
-    assert own.balance().to_frame().loc["(survey weight)", "smd_after"] > 1
+    untransferred, transferred = (
+        svy_match(FORMULA, design, transfer=t, caliper=0.2) for t in (False, True)
+    )
+    assert "advise transfer=True" in flat(untransferred) and "advise" not in flat(transferred)
+    assert untransferred.balance().to_frame().loc["(survey weight)", "smd_after"] > 1
     assert transferred.balance().to_frame().loc["(survey weight)", "smd_after"] == 0
 
 
@@ -295,8 +297,8 @@ def test_transfer_warns_when_the_design_selects_on_the_outcome():
     with pytest.warns(SvyCausalWarning, match=r"by about -0\.[45]"):
         assert svy_match("y ~ t | x", design, transfer=True).coef()["y"] > 1.3
     for transfer in (False, "local"):
-        own = svy_match("y ~ t | x", design, transfer=transfer)
-        assert abs(own.coef()["y"] - 1) < 3 * own.se()["y"] and "Warning" not in str(own)
+        result = svy_match("y ~ t | x", design, transfer=transfer)
+        assert abs(result.coef()["y"] - 1) < 3 * result.se()["y"] and "Warning" not in str(result)
 
 
 def test_separated_rows_do_not_widen_a_caliper(design):

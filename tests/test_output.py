@@ -181,8 +181,10 @@ def test_the_overlap_plot_shows_each_groups_distribution(design):
     for (heights, edges, _), (t, weight) in zip(
         drawn, itertools.product((1, 0), ("w", "final_weight"))
     ):
-        own = rows[rows.t == t]
-        shares = np.histogram(own.propensity, edges, weights=own[weight] / own[weight].sum())[0]
+        members = rows[rows.t == t]
+        shares = np.histogram(
+            members.propensity, edges, weights=members[weight] / members[weight].sum()
+        )[0]
         assert_allclose(heights, shares if t else -shares)
     plt.close("all")
 

@@ -83,17 +83,17 @@ def test_a_table_reads_back_equal(
         return missing if x is None else repr(x).replace(".", mark) if isinstance(x, float) else x
 
     text = written(
-        [list(map(cell, own)) for own in columns], sep, lineterminator=ending, quoting=quoting
+        [list(map(cell, column)) for column in columns], sep, lineterminator=ending, quoting=quoting
     )
     content = (above + text + below).encode(encoding)
     stated = attempt(content, sep=sep, decimal=mark, encoding=encoding, header=3 if above else 1)
     guessed = attempt(content)
-    for k, own in enumerate(columns):
-        assert [None if pd.isna(x) else x for x in stated[f"v{k}"]] == own
+    for k, column in enumerate(columns):
+        assert [None if pd.isna(x) else x for x in stated[f"v{k}"]] == column
         if guessed is not None:
             found = [None if pd.isna(x) else x for x in guessed[f"v{k}"]]
-            is_doubtful = found == [x if x is None else cell(x) for x in own]  # kept as text
-            assert found == own or is_doubtful
+            is_doubtful = found == [x if x is None else cell(x) for x in column]  # kept as text
+            assert found == column or is_doubtful
 
 
 @settings(max_examples=300)

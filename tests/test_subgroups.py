@@ -38,9 +38,9 @@ def test_by_equals_subset(method, build):
     result = method(design, by="half").tidy()
     for level in ("east", "west"):
         alone = method(design.subset(f"half == '{level}'"))
-        own = result.loc[f"half[{level}]:" + alone.coef().index]
-        assert_allclose(own[alone.tidy().columns], alone.tidy(), rtol=1e-7, atol=1e-10)
-        assert (own.df == alone.df).all()
+        rows = result.loc[f"half[{level}]:" + alone.coef().index]
+        assert_allclose(rows[alone.tidy().columns], alone.tidy(), rtol=1e-7, atol=1e-10)
+        assert (rows.df == alone.df).all()
 
 
 @pytest.mark.parametrize(
