@@ -66,9 +66,15 @@ def flat(printable):
     return " ".join(str(printable).split())
 
 
-def said(call, *args, **options):
-    """Return a call's result, and the text of the warnings that it raised."""
+def warned(call, *args, **options):
+    """Return a call's result, and each warning that it raised, for tests that count them."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SvyCausalWarning)
         result = call(*args, **options)
+    return result, caught
+
+
+def said(call, *args, **options):
+    """Return a call's result, and the text of the warnings that it raised."""
+    result, caught = warned(call, *args, **options)
     return result, " ".join(str(each.message) for each in caught)

@@ -5,7 +5,6 @@ import gzip
 import lzma
 import tempfile
 import tracemalloc
-import warnings
 import zipfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,6 +16,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from svycausal import SvyCausalError, SvyCausalWarning, read_survey
+from tests.helpers import said, warned
 from tests.test_read_survey import CLEAN, TEXT, WRITERS
 
 REFERENCE = Path(__file__).parent / "reference"
@@ -256,9 +256,8 @@ def test_old_stata_text(encoding, word, warns, tmp_path):
     pd.DataFrame({"x": [word.encode(encoding).decode("latin-1")]}).to_stata(
         tmp_path / "a.dta", version=117
     )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        assert read_survey(tmp_path / "a.dta").x[0] == word
+    data, caught = warned(read_survey, tmp_path / "a.dta")
+    assert data.x[0] == word
     assert len(caught) == warns
 
 
@@ -305,10 +304,8 @@ def test_columns_saves_memory(name, tmp_path):
 def test_a_wide_file_takes_new_columns_without_a_warning(tmp_path):
     pd.DataFrame(np.ones((3, 150))).add_prefix("v").to_csv(tmp_path / "wide.csv", index=False)
     data = read_survey(tmp_path / "wide.csv")
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        data["new"] = 1.0
-    assert data.shape == (3, 151)
+    _, text = said(data.__setitem__, "new", 1.0)
+    assert data.shape == (3, 151) and not text
 
 
 def test_a_delimiter_inside_quotes_is_not_the_files(tmp_path):

@@ -1,7 +1,6 @@
 """Designs with several versions of the data, and Rubin's rules."""
 
 import pickle
-import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,7 +13,7 @@ import svycausal as sc
 from svycausal import SurveyDesign, SvyCausalError, SvyCausalWarning, datasets
 from svycausal.methods.decomposition.oaxaca import svy_oaxaca
 from svycausal.results.results_table import svy_table
-from tests.helpers import BINARY, FORMULA, assert_same_result, clustered, flat, simulated
+from tests.helpers import BINARY, FORMULA, assert_same_result, clustered, flat, simulated, warned
 from tests.test_inputs import METHODS, over
 
 
@@ -265,9 +264,7 @@ def test_the_members_of_pooled_results(data):
 
 
 def test_each_warning_appears_once(data):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        sc.svy_ipw("y ~ t | x1 + I(2 * x1)", clustered(versions(data)), trim=0.25)
+    _, caught = warned(sc.svy_ipw, "y ~ t | x1 + I(2 * x1)", clustered(versions(data)), trim=0.25)
     messages = [str(each.message) for each in caught]
     assert len(messages) == 2 and messages[1].startswith("In 3 of 3 imputations, for example")
 

@@ -1,5 +1,4 @@
 import itertools
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -28,6 +27,7 @@ from tests.helpers import (
     clustered,
     covariance_by_derivatives,
     flat,
+    said,
     simulated,
 )
 
@@ -269,9 +269,8 @@ def test_risk_ratio_and_replicates(design):
 
 
 def test_the_seven_estimators(design):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        seven = svy_match_variants(FORMULA, design, caliper=0.5)
+    seven, text = said(svy_match_variants, FORMULA, design, caliper=0.5)
+    assert not text
     assert_same_result(
         seven.unadjusted["CPS OW"],
         svy_match(

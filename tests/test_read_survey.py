@@ -1,6 +1,5 @@
 import gzip
 import sys
-import warnings
 import zipfile
 
 import numpy as np
@@ -10,6 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from svycausal import SurveyDesign, SvyCausalError, SvyCausalWarning, read_survey, svy_glm
+from tests.helpers import said
 
 CLEAN = pd.DataFrame(
     {
@@ -62,9 +62,9 @@ AS_SAVED = {
 
 @pytest.mark.parametrize("content", AS_SAVED.values(), ids=AS_SAVED)
 def test_text_as_people_save_it(content, read):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert_frame_equal(read(content), CLEAN)
+    found, text = said(read, content)
+    assert_frame_equal(found, CLEAN)
+    assert not text
 
 
 @pytest.mark.parametrize(

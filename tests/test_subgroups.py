@@ -1,7 +1,6 @@
 """by=, svy_joint and contrasts, which every method gets from the one pipeline."""
 
 import pickle
-import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,7 +11,15 @@ from scipy import stats
 
 import svycausal as sc
 from svycausal import SvyCausalError, SvyCausalWarning
-from tests.helpers import BINARY, FORMULA, clustered, covariance_by_derivatives, flat, simulated
+from tests.helpers import (
+    BINARY,
+    FORMULA,
+    clustered,
+    covariance_by_derivatives,
+    flat,
+    simulated,
+    warned,
+)
 from tests.test_inputs import MODELS, over
 
 # The second half lacks a PSU, and holds a stratum's only one.
@@ -122,9 +129,7 @@ def test_subgroups_must_mean_the_same(data):
 
 
 def test_each_warning_is_raised_once_and_printed(design):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = sc.svy_ipw("y ~ t | x1 + I(2 * x1)", design, by="f")
+    result, caught = warned(lambda: sc.svy_ipw("y ~ t | x1 + I(2 * x1)", design, by="f"))
     (message,) = [str(each.message) for each in caught]
     assert message.startswith("In every subgroup: Dropped") and message in flat(result)
     assert caught[0].filename == __file__

@@ -1,13 +1,12 @@
 """A code for no cluster is noticed, and a cluster that is merely large is not."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from svycausal import SurveyDesign, SvyCausalWarning, datasets, svy_mean
+from tests.helpers import said
 
 
 def households(code, share=0.25, size=3000):
@@ -34,9 +33,9 @@ def followed(caught, data):
 
 
 def assert_silent(*args, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        return SurveyDesign(*args, **options)
+    design, text = said(SurveyDesign, *args, **options)
+    assert not text
+    return design
 
 
 @pytest.mark.parametrize("code", [0, 0.0, -1, -9, 9999, 9999998, "none", "0000", "Not linked"])
