@@ -10,8 +10,9 @@ from scipy.special import expit
 
 import svycausal as sc
 from svycausal import SurveyDesign, SvyCausalError, SvyCausalWarning
+from tests.contracts.estimators import over
+from tests.contracts.frames import DTYPES
 from tests.helpers import FORMULA, clustered, flat
-from tests.test_inputs import DTYPES, over
 
 CALLS = {
     "chisq": lambda d: [(test := sc.svy_chisq("f + I(x1 > 0)", d)).statistic, test.df1],

@@ -13,8 +13,8 @@ from svycausal import SvyCausalError, datasets
 from svycausal.design.design import SurveyDesign
 from svycausal.methods.decomposition.oaxaca import svy_oaxaca
 from svycausal.results.results_table import svy_table
+from tests.contracts.estimators import METHODS
 from tests.helpers import BINARY, FORMULA, clustered, flat
-from tests.test_inputs import METHODS
 from tests.test_output import AWKWARD, PLOTS, printables
 
 

@@ -13,8 +13,8 @@ import svycausal as sc
 from svycausal import SurveyDesign, SvyCausalError, SvyCausalWarning, datasets
 from svycausal.methods.decomposition.oaxaca import svy_oaxaca
 from svycausal.results.results_table import svy_table
+from tests.contracts.estimators import METHODS, over
 from tests.helpers import BINARY, FORMULA, assert_same_result, clustered, flat, simulated, warned
-from tests.test_inputs import METHODS, over
 
 
 def versions(data, columns=("x1",), count=3):

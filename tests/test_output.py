@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 
 import svycausal as sc
 from svycausal import SvyCausalError, parallel
+from tests.contracts.estimators import METHODS
 from tests.helpers import BINARY, FORMULA, clustered, flat
-from tests.test_inputs import METHODS
 
 AWKWARD = r"[1] <b>R&D</b> | $5_000 *x* #1 ~^ {\bf 9%} `q`"
 

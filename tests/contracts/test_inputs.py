@@ -11,51 +11,9 @@ from numpy.testing import assert_allclose
 
 import svycausal as sc
 from svycausal import SvyCausalError, SvyCausalWarning
+from tests.contracts.estimators import COMPARISONS, METHODS, MODELS, over
+from tests.contracts.frames import DTYPES
 from tests.helpers import assert_same_result, clustered, flat, simulated
-
-X = "x1 + x2 + f"
-
-
-def comparing(method, outcome="y", /, **fixed):
-    return lambda design, x=X, group="t", **options: method(
-        f"{outcome} ~ {group} | {x}", design, **fixed, **options
-    )
-
-
-COMPARISONS = {
-    "subclass": comparing(sc.svy_subclass),
-    "match": comparing(sc.svy_match),
-    "oaxaca": comparing(sc.svy_oaxaca),
-    "fairlie": comparing(sc.svy_fairlie, "yb"),
-    "matchbias": comparing(sc.svy_matchbias, imputed="copied", cells="I(x2 > 40)"),
-    "ipw": comparing(sc.svy_ipw, adjust=True),
-    "entropy": comparing(sc.svy_ipw, method="entropy"),
-    "dfl": comparing(sc.svy_dfl, statistics=["mean", "variance"]),
-    "direct": comparing(sc.svy_direct),
-    "regress": comparing(sc.svy_regress),
-    "weight_test": comparing(sc.svy_weight_test),
-}
-MODELS = {
-    **COMPARISONS,
-    "risks": comparing(sc.svy_ipw, "Surv(abs(y), yb)", time=2),
-    "cox": lambda d, x=X, **options: sc.svy_cox(f"Surv(abs(y), yb) ~ t + {x}", d, **options),
-    "glm": lambda d, x=X, **options: sc.svy_glm(f"yb ~ t + {x}", d, "binomial", **options),
-}
-METHODS = {
-    **MODELS,
-    "mean": lambda d, x=X, **options: sc.svy_mean(f"~y + {x}", d, by="t", **options),
-    "total": lambda d, x=X, **options: sc.svy_total(f"~y + {x}", d, by="t", **options),
-    "ratio": lambda d, x=X, **options: sc.svy_ratio(
-        f"~y + {x.replace('+ f', '')}", "x2", d, by="t", **options
-    ),
-    "quantile": lambda d, x="x1 + x2", **options: sc.svy_quantile(
-        f"~y + {x.replace('+ f', '')}", d, by="t", **options
-    ),
-}
-
-
-def over(methods, name="method"):
-    return pytest.mark.parametrize(name, methods.values(), ids=methods)
 
 
 def test_every_public_method_is_covered():
@@ -81,21 +39,6 @@ def test_missing_subset_and_zero_weight_all_leave_the_domain_not_the_design(meth
     assert_same_result(method(clustered(data.assign(w=data.w.mask(out, 0)))), expected)
     assert f"(x1 {out.sum()})" in flat(missing)
     assert not np.allclose(method(clustered(data[~out])).se(), expected.se(), equal_nan=True)
-
-
-@pytest.mark.parametrize(
-    ("column", "value", "message"),
-    [
-        ("w", np.nan, "w is missing in 3 rows"),
-        ("w", -1, "w is negative in 3 rows"),
-        ("w", "n/a", "w holds numbers as text.*n/a"),
-        ("stratum", np.nan, "stratum is missing in 3 rows"),
-        ("psu", None, "psu is missing in 3 rows"),
-    ],
-)
-def test_bad_design_columns(column, value, message, data):
-    with pytest.raises(SvyCausalError, match=message):
-        clustered(data.assign(**{column: data[column].astype(object).mask(data.index < 3, value)}))
 
 
 @over(METHODS)
@@ -138,23 +81,6 @@ def test_psus_nest_in_strata(method, data, design):
     )
 
 
-DTYPES = {
-    "small": lambda d: d.astype({"x2": "int8", "t": "int8", "psu": "uint8", "f": object}),
-    "bool": lambda d: d.astype({"t": bool, "yb": bool}),
-    "nullable": lambda d: d.convert_dtypes().astype({"t": "boolean"}),
-    "arrow": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
-    "objects": lambda d: d.astype(object),
-    "unused categories": lambda d: d.assign(
-        f=pd.Categorical(d.f, ["0", "a", "b", "z", "c"]), t=pd.Categorical(d.t, [0, 1, 9])
-    ),
-    "duplicate index": lambda d: d.set_axis(["row"] * len(d)),
-    "multi-index": lambda d: d.set_index(["stratum", "f"], drop=False),
-    "zeros from read_sas": lambda d: d.astype({"t": float, "yb": float, "psu": float}).replace(
-        0.0, 5.397605346934028e-79
-    ),
-}
-
-
 @over(METHODS)
 @pytest.mark.parametrize("convert", DTYPES.values(), ids=DTYPES)
 def test_dtypes_and_indexes(method, convert, data, design):
@@ -163,11 +89,6 @@ def test_dtypes_and_indexes(method, convert, data, design):
     terms = "x1 + I(x2^2) + f"
     assert_same_result(method(clustered(changed), terms), method(design, terms))
     pd.testing.assert_frame_equal(changed, untouched)
-
-
-def test_a_zero_weight_from_read_sas_is_zero(data):
-    design = clustered(data.assign(w=data.w.mask(data.index < 5, 5.397605e-79)))
-    assert sc.svy_mean("y", design).nobs == len(data) - 5
 
 
 @over(METHODS)
@@ -229,17 +150,6 @@ def test_a_third_level_is_listed(method, data):
     with pytest.raises(SvyCausalError, match="0, 1, 9"):
         method(design)
     assert_same_result(method(design, compare=(1, 0)), method(design.subset("t != 9")))
-
-
-def test_binary_outcomes(data, design):
-    expected = sc.svy_glm("yb ~ x1", design, "binomial")
-    recoded = sc.svy_glm("yb ~ x1", clustered(data.assign(yb=data.yb + 1)), "binomial")
-    assert_same_result(recoded, expected)
-    assert "counts 2 as 1" in flat(recoded)
-    with pytest.raises(SvyCausalError, match="0, 1, 9"):
-        sc.svy_glm(
-            "yb ~ x1", clustered(data.assign(yb=data.yb.mask(data.index < 4, 9))), "binomial"
-        )
 
 
 @over(METHODS)

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import svycausal as sc
 from svycausal import SvyCausalError, SvyCausalWarning
+from tests.contracts.estimators import COMPARISONS, over
 from tests.helpers import BINARY, FORMULA, clustered, flat, simulated
-from tests.test_inputs import COMPARISONS, over
 
 CONTINUOUS = {name: method for name, method in COMPARISONS.items() if name != "fairlie"}
 CONTINUOUS["unnormalised"] = lambda d: sc.svy_ipw(FORMULA, d, normalize=False)

@@ -5,6 +5,7 @@ import pyarrow
 import pytest
 from numpy.testing import assert_allclose
 
+import svycausal as sc
 from svycausal import (
     SurveyDesign,
     SvyCausalError,
@@ -245,3 +246,23 @@ def test_an_infinite_population_has_no_correction(data, design):
     assert_same_result(
         svy_mean("y", clustered(data.assign(n=np.inf), fpc="n")), svy_mean("y", design)
     )
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("w", np.nan, "w is missing in 3 rows"),
+        ("w", -1, "w is negative in 3 rows"),
+        ("w", "n/a", "w holds numbers as text.*n/a"),
+        ("stratum", np.nan, "stratum is missing in 3 rows"),
+        ("psu", None, "psu is missing in 3 rows"),
+    ],
+)
+def test_bad_design_columns(column, value, message, data):
+    with pytest.raises(SvyCausalError, match=message):
+        clustered(data.assign(**{column: data[column].astype(object).mask(data.index < 3, value)}))
+
+
+def test_a_zero_weight_from_read_sas_is_zero(data):
+    design = clustered(data.assign(w=data.w.mask(data.index < 5, 5.397605e-79)))
+    assert sc.svy_mean("y", design).nobs == len(data) - 5

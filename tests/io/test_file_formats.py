@@ -17,9 +17,9 @@ from pandas.testing import assert_frame_equal
 
 from svycausal import SvyCausalError, SvyCausalWarning, read_survey
 from tests.helpers import said, warned
-from tests.test_read_survey import CLEAN, TEXT, WRITERS
+from tests.io.samples import CLEAN, TEXT, WRITERS
 
-REFERENCE = Path(__file__).parent / "reference"
+REFERENCE = Path(__file__).parent.parent / "reference"
 
 
 def variable(name, first, last, labels=None, attributes="", inside=""):

@@ -1,25 +1,17 @@
+"""Text files as people save them, and each format plain or compressed."""
+
 import gzip
 import sys
 import zipfile
 
-import numpy as np
 import pandas as pd
-import pyreadstat
 import pytest
 from pandas.testing import assert_frame_equal
 
 from svycausal import SurveyDesign, SvyCausalError, SvyCausalWarning, read_survey, svy_glm
 from tests.helpers import said
+from tests.io.samples import CLEAN, TEXT, WRITERS
 
-CLEAN = pd.DataFrame(
-    {
-        "id": [1, 2, 3, 4, 5],
-        "town": ["Zürich", "None", "Paris, TX", "São Paulo", np.nan],
-        "income": [1234.5, 0.0, np.nan, -20.25, 1500000.0],
-        "w": [1.125, 2.0, 3.5, 0.0, 1.0],
-    }
-)
-TEXT = CLEAN.to_csv(index=False, lineterminator="\n")
 EUROPEAN = CLEAN.to_csv(index=False, sep=";", decimal=",", lineterminator="\n")
 HEADER, BODY = TEXT.split("\n", 1)
 
@@ -122,16 +114,6 @@ def test_words_among_numbers(read):
     with pytest.warns(SvyCausalWarning, match="'refused'.*na="):
         read(content)
     assert read(content, na=["refused", "-9"]).a.sum() == 6
-
-
-WRITERS = {
-    "s.DTA": pyreadstat.write_dta,
-    "s.Sav": pyreadstat.write_sav,
-    "s.xpt": pyreadstat.write_xport,
-    "s.parquet": lambda frame, path: frame.to_parquet(path),
-    "s.xlsx": lambda frame, path: frame.to_excel(path, index=False, startrow=2),
-    "s.CSV": lambda frame, path: frame.to_csv(path, index=False),
-}
 
 
 @pytest.mark.parametrize("name", WRITERS)

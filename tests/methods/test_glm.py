@@ -3,8 +3,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import svycausal as sc
 from svycausal import SvyCausalError, SvyCausalWarning, svy_glm, svy_mean, svy_regress
-from tests.helpers import BINARY, clustered, flat
+from tests.helpers import BINARY, assert_same_result, clustered, flat
 
 
 @pytest.fixture
@@ -80,3 +81,14 @@ def test_odds_ratios(design):
         ratios.pvalue().equals(fit.pvalue())
         and ratios.wald_test("f").pvalue == fit.wald_test("f").pvalue
     )
+
+
+def test_binary_outcomes(data, design):
+    expected = sc.svy_glm("yb ~ x1", design, "binomial")
+    recoded = sc.svy_glm("yb ~ x1", clustered(data.assign(yb=data.yb + 1)), "binomial")
+    assert_same_result(recoded, expected)
+    assert "counts 2 as 1" in flat(recoded)
+    with pytest.raises(SvyCausalError, match="0, 1, 9"):
+        sc.svy_glm(
+            "yb ~ x1", clustered(data.assign(yb=data.yb.mask(data.index < 4, 9))), "binomial"
+        )

@@ -11,6 +11,7 @@ from scipy import stats
 
 import svycausal as sc
 from svycausal import SvyCausalError, SvyCausalWarning
+from tests.contracts.estimators import MODELS, over
 from tests.helpers import (
     BINARY,
     FORMULA,
@@ -20,7 +21,6 @@ from tests.helpers import (
     simulated,
     warned,
 )
-from tests.test_inputs import MODELS, over
 
 # The second half lacks a PSU, and holds a stratum's only one.
 DATA = simulated(1200).assign(half=lambda d: np.where(d.index % 5 < 2, "east", "west"))
