@@ -2,7 +2,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from tests.helpers import clustered, simulated
+import svycausal as sc
+from tests.helpers import AWKWARD, FORMULA, clustered, simulated
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -17,3 +18,9 @@ def data():
 @pytest.fixture
 def design(data):
     return clustered(data)
+
+
+@pytest.fixture
+def awkward(data):
+    design = clustered(data.assign(f=data.f.replace({"b": AWKWARD})))
+    return sc.svy_oaxaca(FORMULA, design, blocks={AWKWARD: "f"})

@@ -10,6 +10,8 @@ from svycausal import SurveyDesign, SvyCausalWarning
 
 FORMULA = "y ~ t | x1 + x2 + f"
 BINARY = "yb ~ t | x1 + x2 + f"
+TIMED = "Surv(x2, yb)"
+AWKWARD = r"[1] <b>R&D</b> | $5_000 *x* #1 ~^ {\bf 9%} `q`"
 
 
 def simulated(n=600, seed=0):

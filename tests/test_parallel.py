@@ -1,8 +1,12 @@
+import io
+import sys
+
 import joblib
 import pytest
 from dask.distributed import Client, LocalCluster
 
-from svycausal import svy_fairlie, svy_glm, svy_ipw, svy_mean
+import svycausal as sc
+from svycausal import parallel, svy_fairlie, svy_glm, svy_ipw, svy_mean
 from tests.helpers import BINARY, FORMULA, assert_same_result
 
 
@@ -44,3 +48,15 @@ def test_a_dask_cluster_does_the_work(design):
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
     for pair in zip(spread, analyses(design, 1)):
         assert_same_result(*pair, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("terminal", "delay", "shown"), [(True, 0, True), (True, 60, False), (False, 0, False)]
+)
+def test_progress_shows_on_a_terminal_when_work_lasts(terminal, delay, shown, design, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(parallel, "SECONDS_BEFORE_BAR", delay)
+    sc.svy_mean("y", design.as_replicates())
+    assert ("replicates" in stream.getvalue()) == shown

@@ -9,9 +9,8 @@ from scipy import stats
 
 import svycausal as sc
 from svycausal import SurveyDesign, SvyCausalError, SvyCausalWarning
-from tests.helpers import assert_same_result, clustered, flat
+from tests.helpers import TIMED, assert_same_result, clustered, flat
 
-TIMED = "Surv(x2, yb)"
 EFFECT = f"{TIMED} ~ t | x1 + f"
 METHODS = pytest.mark.parametrize("method", [sc.svy_ipw, sc.svy_subclass, sc.svy_match])
 

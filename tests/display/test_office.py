@@ -1,0 +1,39 @@
+"""Tables in Word and Excel."""
+
+import docx
+import openpyxl
+import pytest
+from numpy.testing import assert_allclose
+
+import svycausal as sc
+from svycausal import SvyCausalError
+from tests.helpers import AWKWARD
+
+
+def test_numbers_and_text_keep_their_kind(design, tmp_path):
+    fit = sc.svy_glm("y ~ x1 + x2 + t", design)
+    labels = {"x1": "=SUM(A1:A2)", "x2": AWKWARD + "\x07", "t": "#N/A"}
+    fit.to_excel(tmp_path / "t.xlsx", labels=labels, title="=1+1")
+    sheet = openpyxl.load_workbook(tmp_path / "t.xlsx").active
+    assert [sheet[f"A{k}"].value for k in (1, 4, 5, 6)] == ["=1+1", labels["x1"], AWKWARD, "#N/A"]
+    assert {cell.data_type for cell in sheet["A"] if cell.value} == {"s"}
+    assert_allclose([sheet[f"B{k}"].value for k in range(3, 7)], fit.coef())
+    fit.to_docx(tmp_path / "t.docx", labels=labels, digits=2)
+    row = docx.Document(tmp_path / "t.docx").tables[0].rows[3]
+    assert [cell.text for cell in row.cells[:2]] == [AWKWARD, f"{fit.coef()['x2']:.2f}"]
+
+
+def test_a_file_is_replaced_unless_appended_to(design, tmp_path):
+    table, path = sc.svy_mean("y", design), tmp_path / "t.docx"
+    table.to_docx(path)
+    table.to_docx(path)
+    assert len(docx.Document(path).tables) == 1
+    path.write_text("notes")
+    for target, message in (
+        (path, "Cannot add"),
+        (tmp_path / "t.doc", "ends in"),
+        (tmp_path / "no" / "t.docx", "no folder"),
+    ):
+        with pytest.raises(SvyCausalError, match=message):
+            table.to_docx(target, append=True)
+    assert path.read_text() == "notes"
