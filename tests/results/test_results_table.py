@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import svycausal as sc
-from svycausal import SvyCausalError, datasets
+from svycausal import SurveyDesign, SvyCausalError, datasets
 from svycausal.design.design import SurveyDesign
 from svycausal.methods.decomposition.oaxaca import svy_oaxaca
 from svycausal.results.results_table import svy_table
@@ -68,3 +68,14 @@ def test_rows_finds_a_part_in_every_decomposition():
     for result, row in zip(results.values(), ["gap", "q0.5:gap"]):
         assert f"{result.coef()[row]:.4f}" in str(table)
     assert "explained" not in str(table)
+
+
+def test_tables_give_the_degrees_of_freedom_of_the_rows_they_show():
+    imputed = SurveyDesign(datasets.card(), "weight").impute("~ lwage + black + IQ", m=3)
+    result = svy_oaxaca("lwage ~ black | IQ", imputed)
+    df = result.tidy()["df"]
+    assert df["gap"] > 10 * df.min()
+    assert f"df = {round(df.min(), 1):,g} to {round(df.max(), 1):,g}" in " ".join(
+        str(result).split()
+    )
+    assert f"df {df['gap']:,.0f}" in " ".join(str(svy_table([result], rows=["gap"])).split())
