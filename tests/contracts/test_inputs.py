@@ -218,3 +218,38 @@ def test_results_share_one_interface(method, design):
     assert result.coef().iloc[0] != 1e9
     with pytest.raises(AttributeError):
         result.df = 1
+
+
+CALLS = {
+    "chisq": lambda d: [(test := sc.svy_chisq("f + I(x1 > 0)", d)).statistic, test.df1],
+    "prop": lambda d: sc.svy_prop("yb + I(x1 > 0) + f", d, by="t").tidy()[["estimate", "se"]],
+    "km": lambda d: sc.svy_km("Surv(x2 + x1, yb) ~ t", d, times=[30, 50]).tidy()[
+        ["estimate", "se"]
+    ],
+    "ttest": lambda d: sc.svy_ttest("x1 + yb ~ t", d).tidy()[["estimate", "se"]],
+    "table_one": lambda d: sc.svy_table_one("x1", d, by="t").to_frame().filter(regex="mean|sd"),
+    "margins": lambda d: (
+        sc.svy_glm("yb ~ t + x1 + f + I(x2^2)", d, "binomial").margins("f * t").se()
+    ),
+    "effects": lambda d: (
+        sc.svy_glm("yb ~ t + x1 + f + I(x2^2)", d, "binomial").marginal_effects().se()
+    ),
+}
+
+
+@over(CALLS, "call")
+def test_the_input_grid(call, data, design):
+    expected = call(design)
+    for changed in (
+        *(convert(data) for convert in DTYPES.values()),
+        data.sample(frac=1, random_state=0).assign(w=lambda d: d.w * 1e6),
+        [data] * 3,
+    ):
+        assert_allclose(call(clustered(changed)), expected, rtol=1e-6)
+    out = data.index % 11 == 0
+    for changed in (data.assign(x1=data.x1.mask(out)), data.assign(w=data.w.mask(out, 0))):
+        assert_allclose(call(clustered(changed)), call(design.subset(~out)))
+    with pytest.raises(SvyCausalError, match="Did you mean 'xx1'"):
+        call(clustered(data.rename(columns={"x1": "xx1"})))
+    with pytest.raises(SvyCausalError, match="No rows are left"):
+        call(clustered(data.assign(x1=np.nan)))

@@ -3,7 +3,11 @@
 import pytest
 from numpy.testing import assert_allclose
 
-from svycausal import SvyCausalError, svy_glm, svy_total
+from svycausal import (
+    SvyCausalError,
+    svy_glm,
+    svy_total,
+)
 from tests.helpers import clustered, simulated
 
 ANALYSES = {
@@ -55,3 +59,12 @@ def test_an_analysis_that_uses_the_stratum_fails(name, kind):
     design = lonely("fail").as_replicates(kind)
     with pytest.raises(SvyCausalError, match="only one PSU in 1 stratum"):
         ANALYSES[name](design)
+
+
+def test_lonely_adjust_centres_a_total_on_the_mean_psu(data):
+    data = data.query("stratum > 0 or psu == 0")
+    totals = (data.w * data.y).groupby([data.stratum, data.psu]).sum()
+    expected = sum(3 * totals[h].var() for h in (1, 2, 3)) + (totals[0, 0] - totals.mean()) ** 2
+    design = clustered(data, lonely_psu="adjust")
+    assert_allclose(svy_total("y", design).vcov().iloc[0, 0], expected)
+    assert_allclose(svy_total("y", design.as_replicates(mse=True)).vcov().iloc[0, 0], expected)

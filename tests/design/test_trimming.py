@@ -2,10 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
-from svycausal import SurveyDesign
+from svycausal import SurveyDesign, SvyCausalError
 
 
 def test_trimmed_weights_are_the_nearest_in_least_squares():
@@ -20,3 +21,14 @@ def test_trimmed_weights_are_the_nearest_in_least_squares():
     )
     design = SurveyDesign(pd.DataFrame({"w": weights}), "w")
     assert_allclose(design.trim_weights(8, 2).weights, nearest.x, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda d: d.trim_weights(0.99), "quantile= is a high share"),
+    ],
+)
+def test_refusals(call, message, design):
+    with pytest.raises(SvyCausalError, match=message):
+        call(design)

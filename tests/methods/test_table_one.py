@@ -1,11 +1,21 @@
 """Table 1 gives an expression one meaning, and takes no rounding for signal."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from svycausal import SvyCausalWarning, svy_ipw, svy_match, svy_table_one
-from tests.helpers import clustered, simulated
+import svycausal as sc
+from svycausal import (
+    SurveyDesign,
+    SvyCausalError,
+    SvyCausalWarning,
+    svy_ipw,
+    svy_match,
+    svy_table_one,
+)
+from tests.contracts.estimators import over
+from tests.helpers import clustered, flat, simulated
 
 LEARNT = ["I(x1 > median(x1))", "I(x2 > quantile(x2, 0.8))", "cut(x1, 3)", "scale(x2)"]
 
@@ -108,3 +118,83 @@ def test_known_shares_get_no_test():
     cells = {(0, 0): 100, (0, 1): 200, (1, 0): 300, (1, 1): 600}
     design = clustered(simulated()).poststratify("~t + yb", cells)
     assert table("yb + I(2 * yb)", design, by="t")["p"].isna().all()
+
+
+DESIGNS = {
+    "linearised": clustered,
+    "replicates": lambda data: clustered(data).as_replicates(),
+    "calibrated": lambda data: clustered(data).trim_weights(4.5).calibrate("~x2", [1800, 75_000]),
+    "imputed": lambda data: clustered(data).impute("~ y + yb + t + x1 + x2 + f", 3),
+}
+
+
+@over(DESIGNS, "build")
+def test_table_ones_cells_equal_the_single_calls(build, data):
+    design = build(data.assign(x1=data.x1.mask(data.index < 50), f=data.f.mask(data.index > 570)))
+    table = sc.svy_table_one("~ x1 + y + f + yb", design, by="t", median="y").to_frame()
+    for column, domain in {
+        "Overall": design,
+        "t = 0": design.subset("t == 0"),
+        "t = 1": design.subset("t == 1"),
+    }.items():
+        assert_allclose(table.loc["x1", (column, "mean")], sc.svy_mean("x1", domain).coef())
+        quartiles = table.loc["y", column][["lower_quartile", "median", "upper_quartile"]]
+        assert_allclose(quartiles, sc.svy_quantile("y", domain).coef())
+        percents = table.loc[["f[a]", "f[b]", "f[c]", "yb"], (column, "percent")]
+        assert_allclose(
+            percents / 100, [*sc.svy_mean("f", domain).coef(), *sc.svy_mean("yb", domain).coef()]
+        )
+    assert_allclose(table["p"]["f[a]"], sc.svy_chisq("f + t", design).pvalue)
+    assert_allclose(table["p"]["yb"], sc.svy_chisq("yb + t", design).pvalue)
+    assert_allclose(table["p"]["x1"], sc.svy_ttest("x1 ~ t", design).pvalue())
+
+
+def test_each_variable_uses_its_own_rows(data):
+    data = data.assign(x1=data.x1.mask(data.index < 50), t=data.t.mask(data.index > 589))
+    table = sc.svy_table_one("x1 + x2", clustered(data), by="t")
+    assert table.to_frame()["Overall"][["n", "missing"]].to_numpy().tolist() == [
+        [540, 50],
+        [590, 0],
+    ]
+    assert "Left out: 10 observations without t" in flat(table)
+    assert sc.svy_table_one("x1", clustered(data)).to_frame().loc["x1", ("Overall", "n")] == 550
+
+
+def test_standardised_differences(data):
+    table = sc.svy_table_one("x1 + yb + f", SurveyDesign(data), by="t").to_frame()["smd"]
+    x = data.groupby("t").x1
+    assert_allclose(table["x1"], np.ptp(x.mean()) / x.var().mean() ** 0.5)
+    shares = data.groupby("t").yb.mean()
+    assert_allclose(table["yb"], np.ptp(shares) / (shares * (1 - shares)).mean() ** 0.5)
+    a, b = pd.crosstab(data.t, data.f, normalize="index").to_numpy()[:, 1:]
+    pooled = (np.diag(a + b) - np.outer(a, a) - np.outer(b, b)) / 2
+    assert_allclose(table["f[a]"] ** 2, (a - b) @ np.linalg.solve(pooled, a - b))
+
+
+@pytest.mark.parametrize("method", [sc.svy_ipw, sc.svy_match, sc.svy_subclass])
+def test_table_one_before_and_after(method, design):
+    result = method("y ~ t | x1 + yb", design)
+    table, balance = sc.svy_table_one("x1 + yb", result).to_frame(), result.balance().to_frame()
+    for stage in ("before", "after"):
+        assert_allclose(
+            table.loc["x1", (f"t = 0, {stage}", "mean")], balance.loc["x1", f"second_{stage}"]
+        )
+        assert_allclose(table[f"smd {stage}"]["yb"], abs(balance.loc["yb", f"smd_{stage}"]))
+
+
+def test_a_variable_that_one_group_lacks(data):
+    design = clustered(data.assign(x1=data.x1.where(data.t == 1), f=data.f.where(data.t == 1)))
+    table = sc.svy_table_one("x1 + f", design, by="t")
+    assert table.to_frame()[["p", "smd"]].isna().all(axis=None) and "NA (NA)" in str(table)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda d: sc.svy_table_one("y", d, by="x1"), "600 groups"),
+        (lambda d: sc.svy_table_one("y + f", d, median="f"), "no number"),
+    ],
+)
+def test_refusals(call, message, design):
+    with pytest.raises(SvyCausalError, match=message):
+        call(design)
