@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import svycausal as sc
-from svycausal import SvyCausalError, SvyCausalWarning
+from svycausal import SvyCausalError, SvyCausalWarning, svy_mean, svy_regress
 from tests.contracts.estimators import COMPARISONS, over
 from tests.helpers import BINARY, FORMULA, clustered, flat, simulated
 
@@ -135,3 +135,11 @@ def test_rescaled_weights_make_design_effects_doubtful(data):
 def test_a_bad_option_is_refused_without_suggesting_another_model(options, message, design):
     with pytest.raises(SvyCausalError, match=message):
         sc.svy_ipw(FORMULA, design, **options)
+
+
+def test_a_group_or_domain_in_one_psu_warns(design):
+    design = design.assign(few="stratum == 0 & psu == 0")
+    with pytest.warns(SvyCausalWarning, match="one PSU has few = 1"):
+        svy_regress("y ~ few | x1", design)
+    with pytest.warns(SvyCausalWarning, match=r"one PSU has few\[1\]"):
+        svy_mean("y", design, by="few")

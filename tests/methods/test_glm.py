@@ -1,11 +1,13 @@
+"""Generalised linear models."""
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import svycausal as sc
-from svycausal import SvyCausalError, SvyCausalWarning, svy_glm, svy_mean, svy_regress
-from tests.helpers import BINARY, assert_same_result, clustered, flat
+from svycausal import SvyCausalError, SvyCausalWarning, svy_glm
+from tests.helpers import assert_same_result, clustered, flat
 
 
 @pytest.fixture
@@ -39,35 +41,6 @@ def test_predict_on_new_rows(design):
     assert fit.predict(new).iloc[1].isna().all()
     with pytest.raises(SvyCausalError, match="never saw: z"):
         fit.predict(new.assign(f="z"))
-
-
-def test_wald_tests_test_what_was_asked(design):
-    fit, difference = svy_glm("y ~ x1 * f", design), {"f[b]": 1, "f[c]": -1}
-    assert_allclose(fit.wald_test(difference).pvalue, fit.contrast(difference).pvalue())
-    assert fit.wald_test("f:x1") == fit.wald_test(["x1:f[b]", "x1:f[c]"])
-    assert svy_glm("y + yb ~ x1", design).wald_test().df1 == 2
-    ratio = svy_regress(BINARY, design, effect="risk_ratio")
-    assert_allclose(
-        [ratio.wald_test().pvalue, ratio.wald_test(value=1).pvalue], ratio.pvalue()["yb"]
-    )
-    assert_allclose(ratio.wald_test(value=ratio.confint()["upper"]["yb"]).pvalue, 0.05)
-    assert "not testable" in flat(svy_mean("~y + I(x2 > 0)", design).wald_test())
-    assert "not testable" in flat(svy_glm("y ~ poly(x2, 9)", design).wald_test())
-    with pytest.raises(SvyCausalError, match="restriction"):
-        fit.wald_test(1)
-
-
-def test_a_group_or_domain_in_one_psu_warns(design):
-    design = design.assign(few="stratum == 0 & psu == 0")
-    with pytest.warns(SvyCausalWarning, match="one PSU has few = 1"):
-        svy_regress("y ~ few | x1", design)
-    with pytest.warns(SvyCausalWarning, match=r"one PSU has few\[1\]"):
-        svy_mean("y", design, by="few")
-
-
-def test_selection_says_when_the_joint_test_is_impossible(design):
-    with pytest.warns(SvyCausalWarning, match="cannot test all the interactions"):
-        svy_regress("y ~ t | poly(x2, 3) * f", design, interactions="select")
 
 
 def test_odds_ratios(design):

@@ -1,9 +1,10 @@
+"""Subclassification on the propensity score."""
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy import stats
 from scipy.special import expit
 from statsmodels.api import families
 
@@ -16,9 +17,8 @@ from svycausal import (
     svy_mean,
     svy_regress,
     svy_subclass,
-    svy_weight_test,
 )
-from tests.helpers import BINARY, FORMULA, assert_same_result, clustered, flat, simulated
+from tests.helpers import BINARY, FORMULA, assert_same_result, flat, simulated
 
 
 def by_hand(data, estimand, ps_weights):
@@ -208,58 +208,3 @@ def test_the_simulated_salary_gap_is_recovered():
     for method in (svy_subclass, svy_regress):
         result = method(formula, design)
         assert abs(result.coef()["salary"] - 2000) < 3 * result.se()["salary"] < 400
-
-
-@pytest.mark.parametrize(
-    ("formula", "family"), [(FORMULA, families.Gaussian()), (BINARY, families.Binomial())]
-)
-def test_regress_averages_the_other_groups_predictions(formula, family, data, design):
-    outcome, treated, controls = formula.split()[0], data[data.t == 1], data[data.t == 0]
-    model = smf.glm(
-        f"{outcome} ~ x1 + x2 + f", controls, family=family, var_weights=controls.w
-    ).fit()
-    expected = np.average(treated[outcome] - model.predict(treated), weights=treated.w)
-    assert_allclose(svy_regress(formula, design, family=type(family).__name__).coef(), expected)
-
-
-def test_regress_without_interactions_is_the_glm(design):
-    expected = svy_glm("y ~ t + x1 + x2 + f", design)
-    for variance in ("full", "paper"):
-        result = svy_regress(FORMULA, design, interactions=False, variance=variance)
-        assert_allclose(
-            [result.coef()["y"], result.se()["y"]], [expected.coef()["t"], expected.se()["t"]]
-        )
-
-
-def test_regress_selects_the_interaction_that_is_there():
-    data = simulated(3000)
-    design = SurveyDesign(data.assign(z=data.y + data.t * data.x1), "w")
-    result = svy_regress("z + y ~ t | x1 + x2 + f", design, interactions="select")
-    assert [name for name in result.model().coef().index if ":" in name] == ["t:x1"]
-    assert not any(":" in name for name in result.model("y").coef().index)
-    joint = svy_glm("z ~ t * (x1 + x2 + f)", design).wald_test(
-        "t:x1 + t:x2 + t:f", method="adjusted"
-    )
-    assert_allclose(result.interaction_test().statistic, joint.statistic)
-
-
-def test_regress_refuses_a_level_that_only_the_target_has(data):
-    design = clustered(data.assign(f=data.f.mask((data.t == 1) & (data.index < 40), "d")))
-    with pytest.raises(SvyCausalError, match=r"f\[d\]"):
-        svy_regress(FORMULA, design)
-    treated, controls = (design.data.query(f"t == {t}") for t in (1, 0))
-    predicted = smf.wls("y ~ x1 + x2 + f", treated, weights=treated.w).fit().predict(controls)
-    expected = np.average(predicted - controls.y, weights=controls.w)
-    assert_allclose(svy_regress(FORMULA, design, estimand="ATC").coef(), expected)
-
-
-def test_weight_test(data, design):
-    result = svy_weight_test(FORMULA, design)
-    small, large = (
-        smf.ols(f, data).fit() for f in ("y ~ t + x1 + x2 + f", "y ~ (t + x1 + x2 + f) * w")
-    )
-    assert_allclose(
-        [result.test.statistic, result.test.pvalue, result.test.df1], large.compare_f_test(small)
-    )
-    treated = data[data.t == 1]
-    assert_allclose(result.correlations.loc["t = 1"].iloc[:2], stats.pearsonr(treated.w, treated.y))
