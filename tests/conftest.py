@@ -1,4 +1,5 @@
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -24,3 +25,8 @@ def design(data):
 def awkward(data):
     design = clustered(data.assign(f=data.f.replace({"b": AWKWARD})))
     return sc.svy_oaxaca(FORMULA, design, blocks={AWKWARD: "f"})
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

@@ -1,4 +1,4 @@
-"""Decompositions of whole distributions."""
+"""Decompositions of whole distributions by reweighting."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,23 +8,8 @@ from numpy.testing import assert_allclose
 
 import svycausal as sc
 from svycausal import SvyCausalError, SvyCausalWarning
-from tests.helpers import FORMULA, assert_same_result, clustered, flat
-
-
-def quantile(y, w, share):
-    return np.quantile(y, share, weights=w, method="inverted_cdf")
-
-
-BY_HAND = {
-    "mean": lambda y, w: np.average(y, weights=w),
-    "variance": lambda y, w: np.cov(y, aweights=w, ddof=0),
-    "sd": lambda y, w: np.cov(y, aweights=w, ddof=0) ** 0.5,
-    "gini": lambda y, w: w @ np.abs(y[:, None] - y) @ w / (2 * w.sum() * (w @ y)),
-    "below(1.5)": lambda y, w: np.average(y < 1.5, weights=w),
-    "p10": lambda y, w: quantile(y, w, 0.1),
-    "p90-p50": lambda y, w: quantile(y, w, 0.9) - quantile(y, w, 0.5),
-}
-NAMES = list(BY_HAND)
+from tests.helpers import FORMULA, assert_same_result, flat
+from tests.methods.by_hand import BY_HAND, NAMES
 
 
 def odds(data, terms="x1 + x2 + f"):
@@ -76,58 +61,6 @@ def test_the_detail_is_sequential(data, design):
     assert "in the order Kind, Age, x1" in flat(result)
 
 
-@pytest.mark.parametrize("name", ["variance", "sd", "gini", "below(1.5)"])
-def test_a_rif_is_the_statistic_plus_its_derivative(name, data, design):
-    rifs = np.zeros(len(data))
-    for t in (0, 1):
-        members = data[data.t == t]
-        y, w = members.y.to_numpy(), members.w.to_numpy() / members.w.sum()
-        slopes = [
-            (BY_HAND[name](y, w + e) - BY_HAND[name](y, w - e)) / 2e-6
-            for e in 1e-6 * np.eye(len(w))
-        ]
-        rifs[members.index] = BY_HAND[name](y, w) + np.array(slopes)
-    expected = sc.svy_oaxaca(FORMULA, clustered(data.assign(y=rifs))).coef()
-    assert_allclose(sc.svy_oaxaca(FORMULA, design, statistics=name).coef(), expected, atol=1e-7)
-
-
-def test_a_range_is_the_difference_of_its_quantiles(design):
-    result = sc.svy_oaxaca(FORMULA, design, quantiles=[0.5, 0.9], statistics="p90-p50")
-    difference = result.contrast("q0.9:explained:x1 - q0.5:explained:x1").tidy().iloc[0]
-    assert_allclose(
-        result.tidy().loc["p90-p50:explained:x1"][difference.index], difference, rtol=1e-6
-    )
-
-
-@pytest.mark.parametrize("reference", ["second", "first"])
-def test_the_reweighted_parts_add_up_to_those_of_reweighting_alone(reference, design):
-    both = sc.svy_joint(
-        {
-            "a": sc.svy_oaxaca(
-                FORMULA, design, statistics=NAMES, reweight=True, reference=reference
-            ),
-            "b": sc.svy_dfl(FORMULA, design, statistics=NAMES, reference=reference),
-        }
-    )
-    for name in NAMES:
-        for part, error in (
-            ("explained", "specification_error"),
-            ("unexplained", "reweighting_error"),
-        ):
-            summed = both.contrast({f"a:{name}:{part}": 1, f"a:{name}:{error}": 1})
-            assert_allclose(summed.coef(), both.coef()[f"b:{name}:{part}"], atol=1e-10)
-            if not name.startswith("p"):
-                assert_allclose(summed.se(), both.se()[f"b:{name}:{part}"])
-            detail = both.coef().filter(like=f"a:{name}:{error}:")
-            assert_allclose(detail.sum(), both.coef()[f"a:{name}:{error}"], atol=1e-10)
-
-
-def test_entropy_leaves_no_reweighting_error(design):
-    assert (
-        abs(sc.svy_oaxaca(FORMULA, design, reweight="entropy").coef()["reweighting_error"]) < 1e-9
-    )
-
-
 @pytest.mark.parametrize("method", [sc.svy_dfl, sc.svy_oaxaca])
 def test_replicates_refit_the_smooth_statistics_and_linearise_the_others(method, design):
     jackknife = design.as_replicates()
@@ -171,11 +104,6 @@ def test_plots(data, design):
         (lambda d: sc.svy_dfl("I(y - 9) ~ t | x1", d, statistics="gini"), "no Gini"),
         (lambda d: sc.svy_dfl("pmin(y, 2) ~ t | x1", d), "top code"),
         (lambda d: sc.svy_dfl(FORMULA, d.subset("t == 1 | f != 'a'")), "gives their group away"),
-        (
-            lambda d: sc.svy_oaxaca(FORMULA, d, reweight=True, reference="cotton"),
-            "'second' or 'first'",
-        ),
-        (lambda d: sc.svy_oaxaca(FORMULA, d).balance(), "Nothing was reweighted"),
     ],
 )
 def test_refusals(call, message, design):
