@@ -62,7 +62,7 @@ def test_a_stratum_outside_a_calibrated_subset_plays_no_part(data):
         (lambda d: d.assign(z="ifelse(t, NA, x2)").calibrate("~z", [1, 1]), "needs every value"),
     ],
 )
-def test_refusals_of_options(call, message, design):
+def test_refusals_of_calibrate(call, message, design):
     with pytest.raises(SvyCausalError, match=message):
         call(design)
 

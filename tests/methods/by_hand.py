@@ -1,4 +1,4 @@
-"""Scores and statistics computed without the package."""
+"""Scores, statistics and shares of matches, computed without the package."""
 
 import numpy as np
 import statsmodels.formula.api as smf
@@ -28,3 +28,8 @@ BY_HAND = {
     "p90-p50": lambda y, w: quantile(y, w, 0.9) - quantile(y, w, 0.5),
 }
 NAMES = list(BY_HAND)
+
+
+def shares(links):
+    focal, control, _, share = links.expanded()
+    return dict(zip(zip(focal, control), share))

@@ -28,12 +28,6 @@ from tests.helpers import (
     simulated,
 )
 
-
-def shares(links):
-    focal, control, _, share = links.expanded()
-    return dict(zip(zip(focal, control), share))
-
-
 OPTIONS = {
     "estimand": ["ATT", "ATC", "ATE"],
     "distance": ["propensity", "logit", "mahalanobis"],

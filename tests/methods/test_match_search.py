@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from svycausal.methods.match import kd_tree, sorted_search
 from svycausal.methods.match.optimal import optimal
 from svycausal.methods.match.problem import Problem
+from tests.methods.by_hand import shares
 
 
 @st.composite
@@ -38,11 +39,6 @@ def distances_from(problem, row):
         for c, d in found.items()
         if d <= problem.caliper and problem.cells[c] == problem.cells[row]
     }
-
-
-def shares(links):
-    focal, control, _, share = links.expanded()
-    return dict(zip(zip(focal, control), share))
 
 
 @pytest.mark.parametrize(("search", "dimensions"), [(sorted_search, 1), (kd_tree, 1), (kd_tree, 3)])

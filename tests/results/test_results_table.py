@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 
 import svycausal as sc
 from svycausal import SurveyDesign, SvyCausalError, datasets
-from svycausal.design.design import SurveyDesign
 from svycausal.methods.decomposition.oaxaca import svy_oaxaca
 from svycausal.results.results_table import svy_table
 from tests.helpers import FORMULA, flat
