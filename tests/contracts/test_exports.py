@@ -20,10 +20,10 @@ def printables(design):
         *results,
         subclass.balance(),
         subclass.sensitivity(),
-        sc.svy_table(results),
         sc.svy_table_one("y + f", design, by="t"),
         sc.svy_prop("yb", design),
         sc.svy_match_variants(FORMULA, design),
+        sc.svy_table(results),  # last, since each later append would rewrite this large table
     ]
 
 

@@ -1,6 +1,7 @@
 """Every estimator pools imputations by Rubin's rules."""
 
 import pickle
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,6 +11,13 @@ from numpy.testing import assert_allclose
 from tests.contracts.estimators import METHODS, over
 from tests.helpers import assert_same_result, clustered, flat
 from tests.imputed import long, rubin, versions
+
+# Those that use y. svy_matchbias refuses an outcome that differs between the versions.
+PLAUSIBLE = [
+    name
+    for name, method in METHODS.items()
+    if re.search(r"\by\b", method.outcome) and name != "matchbias"
+]
 
 
 @over(METHODS)
@@ -35,9 +43,7 @@ def test_identical_versions_give_the_plain_result(method, replicated, data):
     assert (pooled.tidy().fmi == 0).all()
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in METHODS if name not in ("matchbias", "fairlie", "glm")]
-)
+@pytest.mark.parametrize("name", PLAUSIBLE)
 @pytest.mark.parametrize("replicated", [False, True])
 def test_plausible_values_equal_a_list_of_frames(name, replicated, data):
     frames = versions(data, ["y"], 11)

@@ -8,12 +8,15 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import svycausal as sc
+from tests.contracts.estimators import having
 from tests.helpers import BINARY, FORMULA, clustered, covariance_by_derivatives
 
 LATE = "Surv(17 * (y > 1) + x2 / 2 * (y < 0), x2, yb)"
 SPREADS = ["mean", "variance", "sd", "gini", "below(30)"]
 THREE = "y + yb ~ f | x1 + t"
 SMOOTH = {
+    **{f"registered {name}": method for name, method in having("smooth").items()},
+    # Further options, and members that make estimates of their own.
     "mean": lambda d: sc.svy_mean("~y + f", d, by="t"),
     "total": lambda d: sc.svy_total("~y + f", d.subset("x1 > 0"), by="t"),
     "ratio": lambda d: sc.svy_ratio("~y + yb", "~x2", d, by="f"),

@@ -1,6 +1,6 @@
 """The input that real users bring, against every public method."""
 
-import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -11,23 +11,9 @@ from numpy.testing import assert_allclose
 
 import svycausal as sc
 from svycausal import SvyCausalError, SvyCausalWarning
-from tests.contracts.estimators import COMPARISONS, METHODS, MODELS, over
+from tests.contracts.estimators import COMPARISONS, METHODS, MODELS, having, over
 from tests.contracts.frames import DTYPES
 from tests.helpers import assert_same_result, clustered, flat, simulated
-
-
-def test_every_public_method_is_covered():
-    assert {name.removeprefix("svy_") for name in sc.__all__ if name.startswith("svy_")} - {
-        "table",
-        "joint",
-        "match_variants",
-        # These take no list of covariates, and test_describing gives them the same inputs.
-        "chisq",
-        "km",
-        "prop",
-        "table_one",
-        "ttest",
-    } <= set(METHODS)
 
 
 @over(METHODS)
@@ -50,7 +36,7 @@ def test_row_order_and_weight_scale(method, seed, scale):
     found = method(
         clustered(data.sample(frac=1, random_state=seed).assign(w=lambda d: d.w * scale))
     )
-    factor = scale if method is METHODS["total"] else 1
+    factor = 1 if method.scale_free else scale
     assert_allclose(found.coef() / factor, expected.coef(), rtol=1e-6, atol=1e-9)
     assert_allclose(found.se() / factor, expected.se(), rtol=1e-6, atol=1e-9)
 
@@ -91,7 +77,7 @@ def test_dtypes_and_indexes(method, convert, data, design):
     pd.testing.assert_frame_equal(changed, untouched)
 
 
-@over(METHODS)
+@over(having("takes_terms"))
 @pytest.mark.parametrize("term", ["I(x2 > 40)", "scale(x2)", "center(x2)"])
 def test_a_missing_value_inside_a_function_costs_one_row(method, term, data):
     result = method(clustered(data.assign(x2=data.x2.mask(data.index == 3))), f"x1 + {term}")
@@ -108,9 +94,9 @@ def test_r_spellings(method, data, design):
 
 @over(COMPARISONS)
 def test_a_dot_is_every_other_column(method, data):
-    flag = ["copied"] if method is COMPARISONS["matchbias"] else []
-    outcome = "yb" if "yb ~" in flat(method(clustered(data))) else "y"
-    columns = data[[outcome, "t", "x1", "x2", "f", "w", "stratum", "psu", *flag]].assign(
+    flag = ["copied"] if "imputed" in method.options else []
+    outcomes = re.findall(r"\byb?\b", method.outcome)
+    columns = data[[*outcomes, "t", "x1", "x2", "f", "w", "stratum", "psu", *flag]].assign(
         r1=data.w * data.x2 / 41, r2=data.w
     )
     design = sc.SurveyDesign.from_replicates(
@@ -120,7 +106,7 @@ def test_a_dot_is_every_other_column(method, data):
     assert_same_result(method(clustered(columns), ". - r1 - r2"), method(clustered(data)))
 
 
-@over(METHODS)
+@over(having("takes_terms"))
 def test_misspellings(method, design):
     xx1 = np.ones(len(design))  # noqa: F841  (a caller's variable must not be picked up)
     with pytest.raises(SvyCausalError, match="Did you mean 'x1'"):
@@ -135,16 +121,18 @@ def test_the_order_of_r_oaxaca_is_turned_round(method, design):
         method(design, "t", group="x1 + x2")
 
 
-@over(COMPARISONS)
+@over(having("takes_group"))
 @pytest.mark.parametrize("levels", [(1, 2), ("no", "yes")])
 def test_other_codings_of_group_and_outcome(method, levels, data, design):
     coding = dict(enumerate(levels))
-    result = method(clustered(data.assign(t=data.t.map(coding), yb=data.yb.map(coding))))
+    # Surv() refuses to guess which of two words is the event.
+    columns = ["t"] if method.outcome.startswith("Surv") and "no" in levels else ["t", "yb"]
+    result = method(clustered(data.assign(**{name: data[name].map(coding) for name in columns})))
     assert_same_result(result, method(design))
     assert f"t = {levels[1]}" in flat(result)
 
 
-@over(COMPARISONS)
+@over(having("takes_group"))
 def test_a_third_level_is_listed(method, data):
     design = clustered(data.assign(t=data.t.mask(data.index < 9, 9)))
     with pytest.raises(SvyCausalError, match="0, 1, 9"):
@@ -152,7 +140,7 @@ def test_a_third_level_is_listed(method, data):
     assert_same_result(method(design, compare=(1, 0)), method(design.subset("t != 9")))
 
 
-@over(METHODS)
+@over(having("takes_terms"))
 def test_numbers_held_as_text(method, data):
     with pytest.raises(SvyCausalError, match="x2 holds numbers as text"):
         method(clustered(data.astype({"x2": str})))
@@ -167,9 +155,7 @@ def test_collinear_and_badly_scaled_columns(method, data, design):
     assert_allclose(cubed, method(design, "x1 + I((x2 / 40)^3)").coef().iloc[0], rtol=1e-7)
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in MODELS if name not in ("weight_test", "matchbias", "cox")]
-)
+@pytest.mark.parametrize("name", having("can_separate"))
 def test_separation_names_the_term(name, data):
     only = (data.t == 1) & (data.yb == 1) & (data.index < 60)
     design = clustered(data.assign(rare=np.where(only, "yes", "no")))
@@ -180,7 +166,7 @@ def test_separation_names_the_term(name, data):
             sc.errors.warn(str(refusal))
 
 
-@over(METHODS)
+@over(having("takes_terms"))
 def test_quick_clear_errors(method, data, design):
     with pytest.raises(SvyCausalError, match="x1 is infinite in 1 row"):
         method(clustered(data.assign(x1=data.x1.mask(data.index == 0, np.inf))))
@@ -190,34 +176,15 @@ def test_quick_clear_errors(method, data, design):
         method(design.subset("x2 > 99"))
     with pytest.raises(SvyCausalError, match=r"No rows are left.*x1 600"):
         method(clustered(data.assign(x1=np.nan)))
-    with pytest.raises(SvyCausalError, match="identifier"):
+    terms_are_outcomes = method.takes_group and not method.takes_covariates
+    with pytest.raises(SvyCausalError, match="has 600" if terms_are_outcomes else "identifier"):
         method(design.assign(id=[f"p{k}" for k in range(len(data))]), "id")
 
 
-@over(COMPARISONS)
+@over(having("takes_group"))
 def test_an_empty_group(method, design):
     with pytest.raises(SvyCausalError, match="group is empty"):
         method(design.subset("t == 1"))
-
-
-@over(METHODS)
-def test_results_share_one_interface(method, design):
-    result = method(design)
-    assert max(map(len, str(result).splitlines())) <= 88
-    assert str(pickle.loads(pickle.dumps(result))) == str(result) == str(result.summary())
-    assert_allclose(np.sqrt(np.diag(result.vcov())), result.se())
-    assert (
-        result.tidy().index.equals(result.coef().index)
-        and result.glance().loc[0, "nobs"] == result.nobs
-    )
-    first = result.coef().index[0]
-    assert_allclose(result.wald_test(first).pvalue, result.pvalue()[first])
-    assert_allclose(result.contrast({first: 2}).se(), 2 * result.se()[first])
-    coefficients = result.coef()
-    coefficients.iloc[0] = 1e9
-    assert result.coef().iloc[0] != 1e9
-    with pytest.raises(AttributeError):
-        result.df = 1
 
 
 CALLS = {

@@ -1,18 +1,28 @@
 """What the sample cannot measure gets no interval, and a notice."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import svycausal as sc
 from svycausal import SvyCausalError, SvyCausalWarning, svy_mean, svy_regress
-from tests.contracts.estimators import COMPARISONS, over
+from tests.contracts.estimators import ESTIMATORS, over
 from tests.helpers import BINARY, FORMULA, clustered, flat, simulated
 
-CONTINUOUS = {name: method for name, method in COMPARISONS.items() if name != "fairlie"}
+CONTINUOUS = {
+    # An estimator that describes each of its terms is given the outcome alone.
+    name: estimator if estimator.takes_covariates else partial(estimator.run, x="y")
+    for name, estimator in ESTIMATORS.items()
+    if estimator.outcome == "y" and estimator.averages
+}
 CONTINUOUS["unnormalised"] = lambda d: sc.svy_ipw(FORMULA, d, normalize=False)
 CONTINUOUS["glm"] = lambda d: sc.svy_glm("y ~ t + x1", d)
-CONTINUOUS["mean"] = lambda d: sc.svy_mean("y", d)
+CONTINUOUS["quantile"] = pytest.param(
+    CONTINUOUS["quantile"],
+    marks=pytest.mark.xfail(strict=True, reason="It advises a less extreme quantile instead."),
+)
 
 
 @over(CONTINUOUS)

@@ -1,10 +1,9 @@
 """Every estimator gives under by= what it gives on each subset."""
 
 import numpy as np
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
-import svycausal as sc
-from tests.contracts.estimators import MODELS, over
+from tests.contracts.estimators import ESTIMATORS, over
 from tests.helpers import (
     clustered,
     simulated,
@@ -18,15 +17,9 @@ DESIGNS = {
     "jackknife": lambda: clustered(DATA.query("stratum > 0")).as_replicates(),
     "calibrated": lambda: clustered(DATA, lonely_psu="adjust").poststratify("yb", {0: 5, 1: 4}),
 }
-SPLIT = {
-    **MODELS,
-    "mean": lambda d, **options: sc.svy_mean("~y + f", d, **options),
-    "total": lambda d, **options: sc.svy_total("~y + f", d, **options),
-    "quantile": lambda d, **options: sc.svy_quantile("~y", d, **options),
-}
 
 
-@over(SPLIT)
+@over(ESTIMATORS)
 @over(DESIGNS, "build")
 def test_by_equals_subset(method, build):
     design = build()
@@ -34,5 +27,10 @@ def test_by_equals_subset(method, build):
     for level in ("east", "west"):
         alone = method(design.subset(f"half == '{level}'"))
         rows = result.loc[f"half[{level}]:" + alone.coef().index]
-        assert_allclose(rows[alone.tidy().columns], alone.tidy(), rtol=1e-7, atol=1e-10)
+        numbers, others = (
+            alone.tidy().select_dtypes("number"),
+            alone.tidy().select_dtypes(exclude="number"),
+        )
+        assert_allclose(rows[numbers.columns], numbers, rtol=1e-7, atol=1e-10)
+        assert_array_equal(rows[others.columns], others)
         assert (rows.df == alone.df).all()
