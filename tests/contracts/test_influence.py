@@ -112,10 +112,16 @@ CALIBRATIONS = {
         "~ x2 + f", [1800, 78_000, 560, 640], method="raking", bounds=(0.8, 1.25)
     ),
 }
+# The registered calls repeat the others' estimators, so they are spared the slower designs.
+CASES = [
+    (name, calibration)
+    for name in SMOOTH
+    for calibration in CALIBRATIONS
+    if calibration == "as drawn" or not name.startswith("registered")
+]
 
 
-@pytest.mark.parametrize("calibration", CALIBRATIONS)
-@pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.parametrize(("name", "calibration"), CASES)
 def test_covariance_is_that_of_the_derivatives(name, calibration, data, monkeypatch):
     # The leverage correction is no derivative, and has tests of its own.
     monkeypatch.setattr("svycausal.numerics.glm.FITTED_EXACTLY", -np.inf)
