@@ -52,7 +52,7 @@ def test_a_large_fit_starts_from_a_pilot_and_ends_at_the_same_place(monkeypatch)
 
 def test_the_time_score_has_the_influence_of_its_derivative(data):
     def score(frame):
-        fit = sc.svy_cox(f"{TIMED} ~ x1 + t", clustered(frame))._details.fit
+        fit = sc.svy_cox(f"{TIMED} ~ x1 + t", clustered(frame))._fits[0].details.fit
         g = np.linspace(-1, 1, len(fit.likelihood.sets))
         return fit.time_score(g), frame.w @ frame.yb
 

@@ -16,7 +16,7 @@ def test_calipers_on_covariates_against_brute_force(distance, replace):
     result = sc.svy_match(
         "~ t | x1 + x2", SurveyDesign(data), caliper={"x2": 12, "y": 0.3}, **options
     )
-    matching, pairs = result._details.matching, result.pairs.set_index("focal").match
+    matching, pairs = result._fits[0].details.matching, result.pairs.set_index("focal").match
     free, expected = (data.t == 0).to_numpy().copy(), {}
     for row in [k for k in matching.by_score[::-1] if data.t[k]]:
         near = (
