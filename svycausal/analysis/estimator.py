@@ -69,6 +69,8 @@ class Fitted:
         How each variable was read, where subgroups could differ in it.
     finish
         A last step that needs the covariance, such as Woodruff's intervals or a paper's formula.
+    may_be_logs
+        False if the estimates are no logs, even where the outcome is one.
     details
         Whatever the result needs for its header and its own members.
     """
@@ -85,6 +87,7 @@ class Fitted:
     finish: Finish | None = None
     conditional: bool = False
     statistics: Mapping[str, str | float] = field(default_factory=dict)
+    may_be_logs: bool = True
     details: object = None
 
 

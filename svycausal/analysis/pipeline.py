@@ -103,7 +103,8 @@ def _result(estimator: Estimator[Prepared], kind: type[R], fit: Fitted, inferred
         notices=tuple(notices.values()),
         codings=fit.codings,
         unimputable=frozenset(name for v in estimator.inputs.unimputable for name in v.columns),
-        may_be_logs=all(may_be_a_log(y, sample.values[y]) for y in sample.formula.outcomes),
+        may_be_logs=fit.may_be_logs
+        and all(may_be_a_log(y, sample.values[y]) for y in sample.formula.outcomes),
         conditional=fit.conditional,
         statistics=fit.statistics,
     )

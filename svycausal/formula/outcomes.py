@@ -8,11 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from svycausal.errors import SvyCausalError, listing
-from svycausal.formula.syntax import Call, Variable
+from svycausal.formula.syntax import Call, Chain, Constant, Name, Node, Variable, walk
 from svycausal.formula.values import Basis, Value, as_factor, as_numbers, not_numeric
 from svycausal.numerics.arrays import Array
 
 ROUNDING = 1e-15  # so that 0.1 + 0.2 and 0.3 are one value
+
+# These functions leave a value in its units, as a top-coded log wage is still a log wage.
+_KEEP_UNITS = (
+    "I", "+", "-", "as.numeric", "center", "round", "clip", "pmin", "pmax", "minimum", "maximum",
+    "fmin", "fmax", "mean", "median", "min", "max", "quantile", "ifelse", "where",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +54,54 @@ class Outcome:
 
 
 def may_be_a_log(variable: Variable, value: Value) -> bool:
-    """Return whether an outcome could be a natural log, unlike 0/1, a factor or a log10."""
-    function = variable.node.function if isinstance(variable.node, Call) else ""
-    if not isinstance(value, np.ndarray) or function.endswith(("log2", "log10", "sqrt")):
+    """Return whether an outcome could be a natural log, unlike 0/1, a factor or a square root."""
+    if not isinstance(value, np.ndarray) or not _may_be_in_log_units(variable.node):
         return False
     # The first rows usually settle it, and save a pass over them all.
     return not (_holds_only_codes(value[:99]) and _holds_only_codes(value))
+
+
+def is_natural_log(node: Node) -> bool:
+    """Return whether an expression is log(x) to the base e, inside any I()."""
+    while isinstance(node, Call) and node.function == "I":
+        node = node.args[0]
+    if not isinstance(node, Call) or _function_name(node) != "log":
+        return False
+    bases = [*node.args[1:], *(base for _, base in node.keywords)]
+    return bases in ([], [Call("exp", (Constant(1.0),))])
+
+
+def _may_be_in_log_units(node: Node) -> bool:
+    """Return whether an expression only shifts, caps or chooses among logs and plain columns.
+
+    A plain column may hold logs. Any other function, or a product, changes the units.
+    """
+    if isinstance(node, Chain):
+        if any(symbol not in ("+", "-") for symbol, _ in node.links):
+            return False
+        operands = [node.first, *(operand for _, operand in node.links)]
+    elif isinstance(node, Call):
+        function = _function_name(node)
+        if is_natural_log(node) or function == "log1p":
+            return True
+        if function not in _KEEP_UNITS:
+            return False
+        operands = list(node.args)
+        if function in ("ifelse", "where"):
+            branches = [branch for name, branch in node.keywords if name != "test"]
+            operands = [*node.args[1:], *branches]
+    else:
+        return isinstance(node, Name)
+    varying = [operand for operand in operands if _uses_a_column(operand)]
+    return bool(varying) and all(map(_may_be_in_log_units, varying))
+
+
+def _function_name(call: Call) -> str:
+    return call.function.removeprefix("np.").rpartition("::")[2]
+
+
+def _uses_a_column(node: Node) -> bool:
+    return any(isinstance(part, Name) for part in walk(node))
 
 
 def _holds_only_codes(values: Array) -> bool:

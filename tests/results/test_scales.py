@@ -24,6 +24,24 @@ NOT_LOGS = [
     "svy_km('Surv(x2, yb) ~ t', d)",
     "svy_glm('yb ~ t', d, 'binomial').marginal_effects()",
     "svy_joint([svy_ipw('y ~ t | x1', d), svy_ipw('yb ~ t | x1', d)])",
+    "svy_regress('x2 ~ t | x1', d, family='poisson')",
+    "svy_regress('x2 ~ t | x1', d, family='gamma', by='f')",
+    "svy_regress('I(x2 / 100) ~ t | x1', d, family='binomial')",
+    "svy_regress('w ~ t | x1', d, link='log').contrast([2])",
+    "svy_glm('x2 ~ t', d, 'poisson').margins('t')",
+    "svy_glm('x2 ~ t', d, 'poisson', by='f').marginal_effects()",
+    "svy_glm('w ~ t', d, 'gamma', link='log').margins('t').contrast([-1, 1])",
+    "svy_glm('I(100 * yb) ~ t', d)",
+    "svy_glm('sqrt(x2) ~ t', d)",
+    "svy_ipw('I(100 * yb) ~ t | x1', d)",
+    "svy_ipw('I(sqrt(x2)) ~ t | x1', d)",
+    "svy_ttest('I(100 * log(x2)) ~ t', d)",
+    "svy_ttest('log(x2, 10) ~ t', d)",
+    "svy_ttest('scale(log(x2)) ~ t', d)",
+    "svy_ttest('ifelse(yb, 100, 0) ~ t', d)",
+    "svy_total('~ y', d)",
+    "svy_ratio('~ y', '~ x2', d)",
+    "svy_chisq('~ stratum + I(psu + 5)', d)",
 ]
 LOGS = [
     "svy_ipw('log(x2) ~ t | x1', d)",
@@ -33,6 +51,13 @@ LOGS = [
     "svy_cox('Surv(x2, yb) ~ t + x1', d).contrast('t + x1')",
     "svy_regress('yb ~ t | x1', d, family='binomial').model()",
     "svy_mean('~ yb + t', d).contrast('log(yb / t)')",
+    "svy_regress('y ~ t | x1', d)",
+    "svy_regress('x2 ~ t | x1', d, family='poisson').model()",
+    "svy_glm('x2 ~ t', d, 'poisson').contrast([0, 2])",
+    "svy_glm('log(x2) ~ t', d).marginal_effects()",
+    "svy_ttest('I(log(x2) - np.log(w)) ~ t', d)",
+    "svy_ttest('pmin(y, log(20)) ~ t', d)",
+    "svy_ttest('ifelse(x1 > 0, y, log(w)) ~ t', d)",
 ]
 
 

@@ -162,6 +162,7 @@ class TableEstimator:
             estimates=estimates(sample.weights),
             refit=lambda weights: estimates(weights.survey),
             unguarded=["constant outcome"],  # a share that calibration fixed is exact
+            may_be_logs=False,
             details=counts,
         )
 

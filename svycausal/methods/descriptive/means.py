@@ -92,6 +92,7 @@ class MeanEstimator(Described):
             domains=domains.labelled,
             unguarded=UNGUARDED,
             notices=domains.notices + (simple.doubts if self.deff else []),
+            may_be_logs=not self.totals,
             details=simple,
         )
 

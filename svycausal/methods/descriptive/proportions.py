@@ -117,6 +117,7 @@ class ProportionEstimator(Described):
             unguarded=UNGUARDED,
             notices=domains.notices,
             codings=codings,
+            may_be_logs=False,
             details=ProportionDetails(domains=domains, method=self.method),
         )
 

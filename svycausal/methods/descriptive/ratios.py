@@ -60,6 +60,7 @@ class RatioEstimator(Described):
             domains=domains.labelled,
             unguarded=UNGUARDED,
             notices=domains.notices,
+            may_be_logs=False,
             details=DomainDetails(domains=domains),
         )
 

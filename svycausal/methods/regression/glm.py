@@ -143,6 +143,7 @@ class GLMEstimator:
             notices=notices,
             codings=codings(sample, outcomes, terms),
             statistics=_r_squared(details),
+            may_be_logs=self.family.linear,  # for the margins; the coefficients go by the link
             details=details,
         )
 

@@ -207,6 +207,7 @@ class RegressionEstimator:
             codings=codings(sample, outcomes),
             conditional=self.paper,
             statistics={"estimand": self.estimand.name},
+            may_be_logs=self.family.linear,
             details=Regressed(
                 options=self,
                 confounding=Confounding(base.matrix, effects, sample.weights),

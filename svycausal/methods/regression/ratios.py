@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from svycausal.formula.outcomes import Outcome
-from svycausal.formula.syntax import Call, Constant, Node
+from svycausal.formula.outcomes import Outcome, is_natural_log, may_be_a_log
+from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Formula
 from svycausal.numerics.families import Family
 
@@ -21,7 +21,7 @@ def ratio_name(family: Family, formula: Formula, outcomes: Sequence[Outcome]) ->
         return names.pop() if len(names) == 1 else "ratio of means"
     if family.link == "identity":
         names = {
-            _under_identity_link(family, outcome, variable.node)
+            _under_identity_link(family, outcome, variable)
             for outcome, variable in zip(outcomes, formula.outcomes)
         }
         if NO_RATIO in names:
@@ -40,18 +40,10 @@ def _under_log_link(family: Family, outcome: Outcome, has_offset: bool) -> str:
     return "rate ratio" if is_count or has_offset else "ratio of means"
 
 
-def _under_identity_link(family: Family, outcome: Outcome, node: Node) -> str:
-    """Name exp(b) for one outcome, whose expression is `node`. It needs a natural logarithm."""
+def _under_identity_link(family: Family, outcome: Outcome, variable: Variable) -> str:
+    """Name exp(b) for one outcome, which is a ratio only if the outcome is a natural log."""
     if outcome.binary or family.distribution != "gaussian":
         return NO_RATIO
-    while isinstance(node, Call) and node.function == "I":
-        node = node.args[0]
-    if isinstance(node, Call):
-        function = node.function.removeprefix("np.").removeprefix("base::")
-        bases = [*node.args[1:], *(value for _, value in node.keywords)]
-        base_e = Call("exp", (Constant(1.0),))
-        if function == "log" and bases in ([], [base_e]):
-            return GEOMETRIC
-        if function in ("log", "log2", "log10"):
-            return NO_RATIO
-    return "ratio"  # the column may hold logs
+    if is_natural_log(variable.node):
+        return GEOMETRIC
+    return "ratio" if may_be_a_log(variable, outcome.values) else NO_RATIO
