@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from svycausal.design.losses import Loss, losses_by_level
 from svycausal.design.survey import Survey, Weights, same_record
 from svycausal.design.variance import Refit, Statistic, design_deviations
 from svycausal.errors import Notice, SvyCausalError, listing, warning
@@ -38,17 +39,6 @@ from svycausal.numerics.estimate import Estimate
 MISSING = "with missing values"
 
 
-class Loss(NamedTuple):
-    """The weight of some rows that missing values removed, and of those that stayed."""
-
-    lost: float
-    kept: float
-
-    @property
-    def share(self) -> float:
-        return self.lost / (self.lost + self.kept) if self.lost else 0.0
-
-
 class BuiltModel(NamedTuple):
     """A model, with the values that it was built from."""
 
@@ -62,6 +52,7 @@ class Inputs:
 
     formula: Formula
     extra: tuple[Variable, ...] = ()
+    crossings: tuple[tuple[Variable, ...], ...] = ()  # whose cells' losses are counted apart
     compare: Compare = None
     leading: tuple[Hashable, ...] = ()  # of all the levels: the base, and any focal one
     keep_other_levels: bool = False
@@ -249,6 +240,9 @@ def build_sample(
         label: Loss(float(weights @ (rows & ~keep)), float(weights @ (rows & keep)))
         for label, rows in members.items()
     }
+    if dropped[MISSING] and formula.group is None:
+        covariates = formula.covariates.variables
+        losses |= losses_by_level(inputs.crossings, covariates, values, weights, keep)
     kept = np.flatnonzero(keep)
     for variable, value in values.items():
         values[variable] = _finished(variable, value if keep.all() else take(value, kept))

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from svycausal.design.losses import Loss
 from svycausal.design.replicates import Replicates
-from svycausal.design.sample import Loss, describe_dropped
+from svycausal.design.sample import describe_dropped
 from svycausal.design.survey import Survey
 from svycausal.display.labels import Codebook
 from svycausal.errors import Notice, listing, note
@@ -65,8 +66,12 @@ def summed_losses(parts: Sequence[Mapping[str, Loss]]) -> dict[str, Loss]:
     totals: dict[str, Loss] = {}
     for part in parts:
         for label, loss in part.items():
-            before = totals.get(label, Loss(0, 0))
-            totals[label] = Loss(before.lost + loss.lost, before.kept + loss.kept)
+            before = totals.get(label, Loss(0, 0, is_ordinary=True))
+            totals[label] = Loss(
+                lost=before.lost + loss.lost,
+                kept=before.kept + loss.kept,
+                is_ordinary=before.is_ordinary and loss.is_ordinary,
+            )
     return totals
 
 
@@ -102,7 +107,11 @@ class Record:
         overall = losses.pop("", Loss(0, 0)).share
         notable = max(NOTABLY_INCOMPLETE, 1.25 * overall)
         worst = sorted(losses.items(), key=lambda item: -item[1].share)
-        parts = [f"{loss.share:.0%} where {label}" for label, loss in worst if loss.share > notable]
+        parts = [
+            f"{loss.share:.0%} where {label}"
+            for label, loss in worst
+            if loss.share > notable and not loss.is_ordinary
+        ]
         if overall <= NOTABLY_INCOMPLETE and not parts:
             return []
         cause = (

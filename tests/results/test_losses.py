@@ -21,6 +21,55 @@ def test_a_loss_in_one_small_group_is_noted(method):
     assert f"{overall:.0%} of the weight ({treated:.0%} where t = 1)" in text
 
 
+BY_LEVEL = {
+    "mean": lambda design: sc.svy_mean("z", design, by="t"),
+    "total": lambda design: sc.svy_total("z", design, by="t"),
+    "prop": lambda design: sc.svy_prop("z > 40", design, by="t"),
+    "quantile": lambda design: sc.svy_quantile("z", design, 0.5, by="t"),
+    "ratio": lambda design: sc.svy_ratio("y", "z", design, by="t"),
+    "chisq": lambda design: sc.svy_chisq("~ I(z > 40) + t", design),
+    "km": lambda design: sc.svy_km("Surv(z, yb) ~ t", design),
+    "cox": lambda design: sc.svy_cox("Surv(z, yb) ~ t + x1", design),
+    "glm": lambda design: sc.svy_glm("y ~ t + z", design),
+    "glm with a factor": lambda design: sc.svy_glm(
+        "y ~ t + z", clustered(design.data.astype({"t": "category"}))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BY_LEVEL)
+def test_a_loss_at_one_level_is_noted_without_a_compared_group(name):
+    data = simulated(2000).assign(t=lambda d: (d.index % 10 == 0) * 1)
+    lost = (data.t == 1) & (data.x1 > 0)
+    text = flat(BY_LEVEL[name](clustered(data.assign(z=data.x2.mask(lost)))))
+    overall, treated = data.w[lost].sum() / np.array([data.w.sum(), data.w[data.t == 1].sum()])
+    assert f"{overall:.0%} of the weight ({treated:.0%} where t = 1)" in text
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_random_loss_over_many_small_levels_is_not_noted(seed):
+    data = simulated(1200, seed)
+    lost = np.random.default_rng(seed + 9).random(len(data)) < 0.06
+    design = clustered(data.assign(z=data.y.mask(lost), state=data.index // 24))
+    assert "Complete" not in flat(sc.svy_mean("z", design, by="state"))
+    assert "Complete" not in flat(sc.svy_glm("z ~ factor(state)", design, df="design"))
+
+
+def test_each_domain_reports_the_share_that_it_lost(data):
+    in_cell = (data.f == "a") & (data.t == 1)
+    lost = in_cell & (data.x1 > 0)
+    result = sc.svy_mean("z", clustered(data.assign(z=data.y.mask(lost))), by="f + t")
+    share = data.w[lost].sum() / data.w[in_cell].sum()
+    assert f"{share:.0%} where f = a & t = 1" in flat(result)
+    assert f"leave out {share:.0%} of the weight" in flat(result["a", 1])
+    assert "Complete" not in flat(result["b", 1])
+
+
+def test_a_domain_that_is_wholly_lost_is_named(data):
+    design = clustered(data.assign(z=data.y.mask(data.f == "c")))
+    assert "100% where f = c" in flat(sc.svy_mean("z", design, by="f"))
+
+
 def test_a_loss_in_one_subgroup_is_noted(data):
     lost = (data.copied == 1) & (data.x1 > 0.6)
     result = sc.svy_glm("y ~ z", clustered(data.assign(z=data.x2.mask(lost))), by="copied")

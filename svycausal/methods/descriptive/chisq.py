@@ -200,5 +200,6 @@ def svy_chisq(
             f"A two-way table needs two variables, as in '~ a + b', not {formula!r}."
         )
     text = "~" + " + ".join(variable.label for variable in variables)
-    inputs = Inputs(formula=Formula(text, variables, None, Terms()))
+    margins = tuple((variable,) for variable in variables)
+    inputs = Inputs(formula=Formula(text, variables, None, Terms()), crossings=margins)
     return run(TableEstimator(inputs), design, ChisqResult, by=by, n_jobs=n_jobs)

@@ -45,9 +45,8 @@ class Described:
         text = "~" + " + ".join(variable.label for variable in variables)
         if splits:
             text += ", by " + " + ".join(variable.label for variable in splits)
-        return cls(
-            inputs=Inputs(formula=Formula(text, variables, None, Terms()), extra=splits), **own
-        )
+        parsed = Formula(text, variables, None, Terms())
+        return cls(inputs=Inputs(formula=parsed, extra=splits, crossings=(splits,)), **own)
 
     def domains(self, sample: Sample, repeats: int = 1) -> Domains:
         variables = sample.formula.outcomes

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from typing_extensions import Self, TypeVar
 
+from svycausal.design.losses import Loss
 from svycausal.methods.descriptive.domains import Domains
 from svycausal.results.record import RowCount
 from svycausal.results.result import Result
@@ -62,4 +63,5 @@ def _count_within(whole: RowCount, domains: Domains, label: str) -> RowCount:
         survey=whole.survey.within(rows, cell.condition),
         rows=rows,
         dropped={**whole.dropped, "in other subgroups": len(whole.rows) - len(rows)},
+        losses={"": whole.losses.get(cell.condition, Loss(0, 0))},
     )

@@ -307,7 +307,10 @@ def svy_km(
     # With strata() alone there is a curve for each stratum, as in R, and nothing to test.
     groups = tuple(variable for variable in variables if variable not in strata) or strata
     inputs = Inputs(
-        formula=replace(parsed, covariates=Terms()), extra=variables, takes_survival=True
+        formula=replace(parsed, covariates=Terms()),
+        extra=variables,
+        crossings=(groups,),
+        takes_survival=True,
     )
     horizons = () if times is None else checked_times("times", times)
     estimator = CurvesEstimator(inputs, groups, strata, horizons)
