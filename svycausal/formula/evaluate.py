@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import cast
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -36,8 +36,10 @@ from svycausal.formula.values import (
     take,
 )
 from svycausal.numerics.arrays import Array
+from svycausal.numerics.noise import has_cancelled, without_noise
 
 Reader = Callable[[str], Value]
+E = TypeVar("E", bound=Evaluated)
 
 MAX_LISTED = 1_000_000  # values in all the lists of one expression
 
@@ -152,9 +154,18 @@ class Evaluator:
         if node.name in functions.CONSTANTS and node.name not in self.frame.columns:
             return functions.CONSTANTS[node.name]
         if node.name not in self._columns:
-            self._columns[node.name] = self._read(node.name)
+            self._columns[node.name] = self._without_noise(self._read(node.name))
         value = self._columns[node.name]
         return self._with_fitted_levels(node, value) if isinstance(value, Factor) else value
+
+    def _without_noise(self, value: E) -> E:
+        """Make a column exactly constant if rounding is all that varies in the rows with weight.
+
+        Centring, scaling or cutting would turn that noise into a variable.
+        """
+        if self.on_new_data or not isinstance(value, np.ndarray) or value.shape != (self.size,):
+            return value
+        return cast(E, without_noise(value, self._weighted))
 
     def _read_column(self, name: str) -> Value:
         value = read_column(find_column(self.frame, name))
@@ -313,7 +324,9 @@ class Evaluator:
         if symbol in _ARITHMETIC:
             result = _apply(_ARITHMETIC[symbol], [left, right], labels, {})
             self._count_listed(result)
-            return result
+            if symbol in ("+", "-") and not self.on_new_data:
+                result = _zero_if_cancelled(result, left)
+            return self._without_noise(result)
         if symbol == "&":
             return _both(left, right)
         if symbol == "|":
@@ -364,6 +377,13 @@ def _apply(
         for number in numbers:
             result = np.where(np.isnan(number), np.nan, result)  # NumPy has NaN^0 = 1
     return result.tolist() if has_list or not result.ndim else result
+
+
+def _zero_if_cancelled(result: Evaluated, operand: Evaluated) -> Evaluated:
+    """Return zeros for a sum or difference of which only rounding error is left."""
+    if not isinstance(result, np.ndarray) or not isinstance(operand, np.ndarray):
+        return result
+    return np.where(np.isnan(result), np.nan, 0.0) if has_cancelled(result, operand) else result
 
 
 def _refuse_slips(symbol: str, right: Evaluated) -> None:

@@ -83,7 +83,9 @@ def scale(
     """
     if not state:
         known = _finite_values(x)
-        centre = known.mean() if center is True else float(center)
+        # A constant's mean can miss it by rounding, which the spread would then magnify.
+        mean = np.clip(known.mean(), known.min(), known.max())
+        centre = mean if center is True else float(center)
         root_mean_square = np.sqrt(((known - centre) ** 2).sum() / (len(known) - ddof))
         spread = root_mean_square if scale is True else float(scale)
         state.update(centre=centre, spread=1.0 if spread == 0 else spread)

@@ -15,6 +15,7 @@ import pandas as pd
 
 from svycausal.errors import SvyCausalError, counted, listing, suggestion
 from svycausal.numerics.arrays import Array, renumber
+from svycausal.numerics.noise import merged_levels
 
 _NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?\s*[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
 _NEGATIVE = re.compile(r"(?i)no|un|false|alive|living|surviv|censor|assumed alive|report|observ")
@@ -179,12 +180,19 @@ def checked_finite(label: str, value: Value) -> Value:
 
 
 def as_factor(value: object) -> Factor:
-    """Return a column as a factor. The levels of a numeric one are its sorted values."""
+    """Return a column as a factor. The levels of a numeric one are its sorted values.
+
+    Values that differ by rounding alone are one level.
+    """
     if isinstance(value, Factor):
         return value
     if not isinstance(value, np.ndarray):
         raise SvyCausalError("Only a single column can be used as a factor.")
     codes, levels = pd.factorize(value + 0.0, sort=True)  # the sum turns -0.0 into 0.0
+    merged = merged_levels(levels)
+    if (merged != levels).any():
+        levels, new_codes = np.unique(merged, return_inverse=True)
+        codes = np.where(codes < 0, -1, new_codes[codes])
     return Factor(codes, tuple(levels.tolist()))
 
 

@@ -13,6 +13,7 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
+from svycausal.numerics.noise import is_noisy_constant
 from svycausal.numerics.solve import independent_columns
 from svycausal.numerics.survival import RiskSets, from_zero, running_sums
 
@@ -238,7 +239,7 @@ def fit_cox(
     if not event_weight > 0:
         raise SvyCausalError("No event has any weight in this model.")
     if start is None:  # centring changes no coefficient, and keeps the digits of the risks
-        matrix = replace(matrix, dense=matrix.dense - matrix.dense.mean(axis=0))
+        matrix = replace(matrix, dense=_centred(matrix.dense))
         offset = offset - np.mean(offset)
     weights = weights / event_weight
     guide = start or _pilot(matrix, sets, weights, offset)
@@ -297,6 +298,15 @@ def fit_cox(
             inverse = None
         previous_length = length
     raise SvyCausalError("The Cox model did not converge. Look for outliers and sparse levels.")
+
+
+def _centred(columns: Array) -> Array:
+    """Centre the columns. One that varies by rounding alone becomes zero, and so is dropped."""
+    centred = columns - columns.mean(axis=0)
+    for k, column in enumerate(columns.T):
+        if is_noisy_constant(column):
+            centred[:, k] = 0
+    return centred
 
 
 class _Advance(NamedTuple):
