@@ -15,8 +15,13 @@ from svycausal.formula.syntax import Call, Name, Variable, column_variable
 from svycausal.formula.values import Factor, as_factor, level_label
 from svycausal.numerics.arrays import Array, one_row_each
 
-_NUMBER = re.compile(r"(0+|-[1-9]|-?(9+[6-9]|99+[0-9]|88+|77+))(\.0*)?")
-_WORD = re.compile(r"[-.?]*|<?na>?|n/a|nan|null|none|missing|unknown|niu|not?[ _-].*")
+_INTEGER_LIMITS = "32767|-32768|65535|-?2147483647|-2147483648|4294967295"
+_NUMBER = re.compile(rf"(0+|-[1-9]|-10+|-?(9+[6-9]|99+[0-9]|88+|77+)|{_INTEGER_LIMITS})(\.0*)?")
+_WORD = re.compile(
+    r"[-.?]*|<?na>?|n/a|nan|null|none|missing|unknown|niu|not?[ _-].*|(all )?others?|misc"
+    r"|miscellaneous|blank|empty|refused|dk|don'?t know|inapplicable|unk|suppressed"
+    r"|un(assigned|classified|defined|identified|linked|matched|specified)"
+)
 
 FEWEST_ROWS = 10
 FEWEST_CLUSTERS = 10
@@ -56,12 +61,14 @@ def check_placeholders(
 def _placeholder_codes(
     codes: Array, levels: Sequence[object], units: Array, is_crossed: bool
 ) -> list[int]:
-    """Return the codes that are spelt like "none" and hold far more rows than the others."""
+    """Return the codes that look like "none" and hold far more rows than the others."""
     counts = np.bincount(codes, minlength=len(levels))
     # A cluster of m rows among n changes the variance by a share of the order of m^2 / n.
     common = np.flatnonzero(counts >= max(FEWEST_ROWS, len(codes) ** 0.5 / 2))
     suspects = [code for code in common.tolist() if _is_spelt_like_none(levels[code])]
     ordinary = counts > 0
+    ordinary[suspects] = False
+    suspects += _vast_strays(common[ordinary[common]], counts, levels, ordinary)
     ordinary[suspects] = False
     if not suspects or ordinary.sum() < 2:
         return []
@@ -85,6 +92,31 @@ def _placeholder_codes(
     return placeholders
 
 
+def _vast_strays(
+    candidates: Array, counts: Array, levels: Sequence[object], ordinary: Array
+) -> list[int]:
+    """Return the largest candidate if it is vast and far outside the others' numbering.
+
+    No list holds every spelling of "none", so this finds codes such as -13, 500000 or "ZZ".
+    """
+    if not len(candidates):
+        return []
+    code = int(candidates[counts[candidates].argmax()])
+    others = ordinary & (np.arange(len(levels)) != code)
+    if not _is_beyond_tail(counts[code], counts[others]):
+        return []
+    other_levels = list(compress(levels, others))
+    if _has_digit(levels[code]):
+        is_stray = _is_outside_numbering(levels[code], other_levels)
+    else:
+        is_stray = all(map(_has_digit, other_levels))
+    return [code] if is_stray else []
+
+
+def _has_digit(level: object) -> bool:
+    return any(character.isdigit() for character in level_label(level))
+
+
 def _is_spelt_like_none(level: object) -> bool:
     """Return whether a level is a usual code for none, such as 0, -1, 9999 or "unknown"."""
     label = level_label(level).strip().lower()
@@ -93,13 +125,20 @@ def _is_spelt_like_none(level: object) -> bool:
 
 def _stands_apart(level: object, others: Sequence[object]) -> bool:
     """Return whether the code is no part of the others' numbering, unlike 0 before 1, 2 and 3."""
-    label = level_label(level).strip()
-    if not _NUMBER.fullmatch(label):
+    if not _NUMBER.fullmatch(level_label(level).strip()):
         return True
-    code = float(label)
-    numbers = pd.to_numeric(pd.Series(others, dtype=object), errors="coerce")
-    if numbers.isna().all():
-        return True
+    return bool(_numbers(others).isna().all()) or _is_outside_numbering(level, others)
+
+
+def _numbers(levels: Sequence[object]) -> pd.Series:
+    """Return the levels as numbers, with NaN for those that spell none."""
+    return pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
+
+
+def _is_outside_numbering(level: object, others: Sequence[object]) -> bool:
+    """Return whether a number is the only negative one, or lies far beyond the others' range."""
+    code = float(_numbers([level]).iloc[0])
+    numbers = _numbers(others)
     low, high = float(numbers.min()), float(numbers.max())
     spacing = (high - low) / (len(numbers) - 1)
     return code < 0 <= low or max(low - code, code - high) > 10 * spacing

@@ -38,7 +38,26 @@ def assert_silent(*args, **options):
     return design
 
 
-@pytest.mark.parametrize("code", [0, 0.0, -1, -9, 9999, 9999998, "none", "0000", "Not linked"])
+@pytest.mark.parametrize(
+    "code",
+    [
+        0,
+        0.0,
+        -1,
+        -9,
+        -10,
+        -13,
+        9999,
+        500000,
+        9999998,
+        2147483647,
+        "none",
+        "other",
+        "ZZ",
+        "0000",
+        "Not linked",
+    ],
+)
 @pytest.mark.parametrize("strata", [None, "region"])
 @pytest.mark.parametrize("share", [0.02, 0.25, 0.9])
 def test_the_advice_gives_each_row_a_cluster(code, strata, share):
@@ -108,6 +127,14 @@ def test_rows_without_weight_do_not_count():
 )
 def test_clusters_may_differ_in_size(sizes):
     assert_silent(pd.DataFrame({"firm": np.repeat(np.arange(len(sizes)), sizes)}), clusters="firm")
+
+
+@pytest.mark.parametrize(
+    "names", [np.arange(-70, 31), [f"county {chr(300 + k)}" for k in range(101)]]
+)
+def test_a_vast_cluster_that_is_named_like_the_others_is_silent(names):
+    sizes = np.r_[[10] * 50, 900, [10] * 50]
+    assert_silent(pd.DataFrame({"firm": np.repeat(names, sizes)}), clusters="firm")
 
 
 def test_real_designs_are_silent():
