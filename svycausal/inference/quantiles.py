@@ -37,7 +37,10 @@ def woodruff(
     if deviations is not None:
         deviations = deviations @ np.diag(np.nan_to_num(slopes))
     numbers = Numbers(points, shares.covariance * np.outer(slopes, slopes), deviations)
-    rows = (row._replace(inversion=interval) for row, interval in zip(shares.rows, intervals))
+    rows = (
+        row if row.variance == "zero" else row._replace(inversion=interval)
+        for row, interval in zip(shares.rows, intervals)
+    )
     return replace(shares, rows=tuple(rows), versions=(numbers,))
 
 

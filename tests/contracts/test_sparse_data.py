@@ -19,10 +19,6 @@ CONTINUOUS = {
 }
 CONTINUOUS["unnormalised"] = lambda d: sc.svy_ipw(FORMULA, d, normalize=False)
 CONTINUOUS["glm"] = lambda d: sc.svy_glm("y ~ t + x1", d)
-CONTINUOUS["quantile"] = pytest.param(
-    CONTINUOUS["quantile"],
-    marks=pytest.mark.xfail(strict=True, reason="It advises a less extreme quantile instead."),
-)
 
 
 @over(CONTINUOUS)
@@ -33,6 +29,14 @@ def test_a_constant_outcome_has_no_test(method, value, replicated, data):
     with pytest.warns(SvyCausalWarning, match="no variation"):
         result = method(design.as_replicates() if replicated else design)
     assert result.tidy()[["p", "lower", "upper"]].isna().all(axis=None) and str(result)
+
+
+def test_only_the_constant_domain_of_a_quantile_has_no_interval(data):
+    design = clustered(data.assign(y=data.y.where(data.f != "a", 3)))
+    with pytest.warns(SvyCausalWarning, match=r"no variation in f\[a\]:y\[0.5\], as") as caught:
+        result = sc.svy_quantile("y", design, 0.5, by="f")
+    assert len(caught) == 1 and result.coef().iloc[0] == 3
+    assert result.confint().isna().any(axis=1).tolist() == [True, False, False]
 
 
 @pytest.mark.parametrize("name", ["subclass", "match", "ipw", "regress", "glm"])

@@ -16,7 +16,11 @@ from svycausal.formula.terms import Names
 from svycausal.inference.quantiles import woodruff
 from svycausal.methods.descriptive.domains import UNGUARDED, Described
 from svycausal.methods.descriptive.result import DomainDetails, DomainResult
-from svycausal.methods.descriptive.rounding import with_ties_restored, without_cancellation
+from svycausal.methods.descriptive.rounding import (
+    is_constant,
+    with_ties_restored,
+    without_cancellation,
+)
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import means_by, stack
 from svycausal.numerics.quantiles import Distribution, probabilities
@@ -45,10 +49,11 @@ class QuantileEstimator(Described):
             each = [
                 Distribution.of(values[at], sample.weights[at]) for at in domains.members.values()
             ]
+            constant = [is_constant(distribution.values[[0, -1]]) for distribution in each]
             for share in self.shares:
                 found = np.array([distribution.quantile(share) for distribution in each])
                 caption = variable.label, "median" if share == 0.5 else f"quantile {share:g}"
-                own = domains.rows(f"{variable.label}[{share:g}]", variable.label)
+                own = domains.rows(f"{variable.label}[{share:g}]", variable.label, constant)
                 rows += [row._replace(caption=caption) for row in own]
                 distributions += each
                 points += list(found)
@@ -62,6 +67,7 @@ class QuantileEstimator(Described):
             shares = inferences[MAIN]
             quantiles = woodruff(shares, np.array(points), distributions, sample.survey.is_census)
             beyond = np.isnan(quantiles.se) & ~np.isnan(shares.se) & (shares.df > 0)
+            beyond &= np.array([row.variance != "zero" for row in shares.rows])
             notice = warning(
                 "The interval of {labels} reaches beyond the data, so its limit and standard error "
                 "are missing.",
