@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from svycausal.errors import SvyCausalError, listing
 from svycausal.formula.algebra import expand
+from svycausal.formula.survival import is_survival
 from svycausal.formula.syntax import (
     Call,
     Chain,
@@ -117,12 +118,16 @@ def _where_the_bar_goes(
     if len(terms) > 1:
         as_regression = f"{outcome} ~ {terms[0]} | {' + '.join(terms[1:])}".strip()
         readings.append(f"If {terms[0]} is the group, write {as_regression!r}.")
-    if len(split(left, "+")) == 1 and left:
+    could_be_group = bool(left) and len(split(left, "+")) == 1
+    if could_be_group and not is_survival(parse_variable(source, left)):
         as_score = f"~ {outcome} | {' + '.join(terms)}"
         article = "the" if needs_outcome else "any"
         readings.append(
             f"If {outcome} is the group, write {as_score!r}, with {article} outcome before '~'."
         )
+    if not readings:
+        template = f"{outcome} ~ group | {' + '.join(terms)}".strip()
+        readings.append(f"Write {template!r}, with the group's column in place of group.")
     return " ".join(["put '|' between the group and the covariates.", *readings])
 
 

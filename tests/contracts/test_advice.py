@@ -30,6 +30,15 @@ def test_a_formula_without_a_bar_is_shown_both_ways(design):
     assert "I(x2^3)" in refusal(sc.svy_glm, "y ~ x2^3", design)
 
 
+@pytest.mark.parametrize("method", [sc.svy_match, sc.svy_ipw, sc.svy_subclass])
+@pytest.mark.parametrize("outcome", ["Surv(x2, yb)", "survival::Surv(x2, yb == 1)"])
+def test_a_survival_outcome_is_never_offered_as_the_group(method, outcome, design):
+    text = refusal(method, f"{outcome} ~ t + x1", design, time=40)
+    (offered,) = re.findall(r"write '(.*?)'", text)
+    assert_same_result(*(method(x, design, time=40) for x in (offered, "Surv(x2, yb) ~ t | x1")))
+    assert f"'{outcome} ~ group | .'" in refusal(method, f"{outcome} ~ .", design, time=40)
+
+
 @pytest.mark.parametrize(
     "levels", [("Not imputed", "Imputed"), ("Reported", "Allocated"), ("No", "Yes"), (0, 4)]
 )
