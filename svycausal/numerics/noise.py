@@ -14,6 +14,7 @@ CANCELLED = 2e-15  # a few units in the last place
 NOISE = 5e-13  # what arithmetic on somewhat larger numbers leaves
 COARSE_NOISE = 1e-9  # what far larger numbers leave, which takes only a few values
 
+LEVEL_DIGITS = 12  # so that a level made of noisy values near 0.1 is 0.1
 FEW_VALUES = 64
 ROWS_TO_GLANCE_AT = 256
 
@@ -53,14 +54,18 @@ def merged_levels(rising: Array) -> Array:
         is_close = np.diff(rising) < NOISE * np.abs(rising[1:])
     if not is_close.any():
         return rising
-    edges = np.flatnonzero(np.diff(is_close, prepend=False, append=False))
-    merged = rising.copy()
-    for first, last in edges.reshape(-1, 2):
-        run = rising[first : last + 1]
-        # A long chain of close values is no tie.
-        if _relative_range(run) <= NOISE and not _are_whole(run):
-            merged[first : last + 1] = _roundest(run[0], run[-1])
-    return merged
+    starts = np.flatnonzero(np.r_[True, ~is_close])
+    lengths = np.diff(starts, append=len(rising))
+    lows = rising[starts]
+    highs = rising[starts + lengths - 1]
+    with np.errstate(all="ignore"):
+        slack = NOISE * np.abs(lows)
+        scales = 10.0 ** (LEVEL_DIGITS - np.ceil(np.log10(np.abs(lows))))
+        rounded = np.rint(lows * scales) / scales
+        levels = np.where(np.abs(rounded - lows) <= slack, rounded, lows)
+        is_tie = (lengths > 1) & (highs - lows <= slack)  # a long chain of close values is none
+    is_tie &= np.logical_or.reduceat(rising != np.rint(rising), starts)
+    return np.where(is_tie.repeat(lengths), levels.repeat(lengths), rising)
 
 
 def _relative_range(values: Array) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from svycausal.design.sample import Loss
+from svycausal.design.losses import Loss
 from svycausal.errors import Notice, SvyCausalError
 from svycausal.inference.inference import Inference, join
 from svycausal.results.record import (
