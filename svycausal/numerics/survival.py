@@ -13,6 +13,7 @@ from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
 
 EVERYONE = 1 - 1e-12  # a hazard
+FEW_TIMES = 2000  # which stay in cache, so that a search needs no sort
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +29,8 @@ class RiskSets:
     def of(cls, entry: Array, exit: Array, event: Array, strata: Array | None = None) -> RiskSets:
         """Find the distinct event times, and each row's entry and exit as a count of them."""
         times = np.unique(exit[event])
-        order = argsort(exit)  # searching in order is several times as quick
-        leave = np.empty(len(exit), dtype=np.intp)
-        leave[order] = np.searchsorted(times, exit[order], side="right")
-        enter = np.searchsorted(times, entry, side="right")
+        leave = _times_passed(times, exit)
+        enter = _times_passed(times, entry)
         if strata is None:
             return cls(times, enter, leave, event)
         # Give each stratum its own stretch of counts, and keep those at which it has an event.
@@ -75,6 +74,18 @@ class RiskSets:
         if matrix is None:
             return np.bincount(codes, values, len(self) + 1)
         return matrix.totals(values, codes, len(self) + 1)
+
+
+def _times_passed(times: Array, points: Array) -> Array:
+    """Count the rising `times` that are at or before each point."""
+    if not len(times) or points.max() < times[0]:
+        return np.zeros(len(points), dtype=np.intp)
+    if len(times) <= FEW_TIMES:
+        return np.searchsorted(times, points, side="right")
+    order = argsort(points)  # searching in order is several times as quick
+    counts = np.empty(len(points), dtype=np.intp)
+    counts[order] = np.searchsorted(times, points[order], side="right")
+    return counts
 
 
 def running_sums(values: Array) -> Array:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from svycausal.numerics.arrays import Array, argsort
+from svycausal.numerics.arrays import Array
 
 OF_TYPICAL_TIME = 1.5e-8  # the square root of a double's precision
 OF_TIME_ITSELF = 1e-13
@@ -37,26 +38,40 @@ class TiedTimes(NamedTuple):
 
 def tie_times(times: Array) -> TiedTimes:
     """Give each run of times that rounding alone tells apart its least value, or else zero."""
-    known = np.flatnonzero(np.isfinite(times))
-    if not len(known):
-        return TiedTimes(times, DistinctTimes(np.empty(0), 0.0))
-    order = known[argsort(times[known])]
-    rising = times[order]
-    tolerance = OF_TYPICAL_TIME * _typical_time(rising)
-    rising[np.abs(rising) <= tolerance] = 0
+    raw = _distinct_finite(times)
+    if not len(raw):
+        return TiedTimes(times, DistinctTimes(raw, 0.0))
+    tolerance = OF_TYPICAL_TIME * _typical_time(raw)
+    rising = np.where(np.abs(raw) <= tolerance, 0, raw)
     is_new = np.diff(rising, prepend=-np.inf) > np.maximum(tolerance, OF_TIME_ITSELF * rising)
-    distinct = rising[is_new]
+    distinct = DistinctTimes(rising[is_new], tolerance)
+    moved = np.flatnonzero(~is_new | (rising != raw))
+    if not len(moved):
+        return TiedTimes(times, distinct)
+    # Few times move, so looking those up is quicker than finding the order of them all.
+    targets = distinct.values[np.searchsorted(distinct.values, rising[moved], side="right") - 1]
+    places = pd.Index(raw[moved]).get_indexer(times)
+    rows = np.flatnonzero(places >= 0)
     tied = times.copy()
-    tied[order] = distinct[np.cumsum(is_new) - 1]
-    return TiedTimes(tied, DistinctTimes(distinct, tolerance))
+    tied[rows] = targets[places[rows]]
+    return TiedTimes(tied, distinct)
 
 
-def _typical_time(rising: Array) -> float:
+def _distinct_finite(times: Array) -> Array:
+    """Return the distinct finite times, in rising order."""
+    rising = np.sort(times)
+    rising = rising[np.searchsorted(rising, -np.inf, "right") : np.searchsorted(rising, np.inf)]
+    is_first = np.ones(len(rising), dtype=bool)
+    is_first[1:] = rising[1:] != rising[:-1]
+    return rising[is_first]
+
+
+def _typical_time(distinct: Array) -> float:
     """Return the median of the distinct positive times, a scale that no stray code can move.
 
     Calendar times lie far from their origin, so the scale is never more than the range.
     """
-    positive = rising[(np.diff(rising, prepend=-np.inf) > 0) & (rising > 0)]
+    positive = distinct[np.searchsorted(distinct, 0, side="right") :]
     if not len(positive):
         return 0.0
-    return float(min(positive[len(positive) // 2], rising[-1] - rising[0]))
+    return float(min(positive[len(positive) // 2], distinct[-1] - distinct[0]))

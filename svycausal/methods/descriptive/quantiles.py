@@ -17,6 +17,7 @@ from svycausal.inference.quantiles import woodruff
 from svycausal.methods.descriptive.domains import UNGUARDED, Described
 from svycausal.methods.descriptive.result import DomainDetails, DomainResult
 from svycausal.methods.descriptive.rounding import (
+    CONSTANT,
     is_constant,
     with_ties_restored,
     without_cancellation,
@@ -45,10 +46,11 @@ class QuantileEstimator(Described):
         domains = self.domains(sample, len(self.shares))
         rows, distributions, points, below = [], [], [], []
         for variable in sample.formula.outcomes:
-            values = with_ties_restored(sample.numbers(variable))
-            each = [
+            values = sample.numbers(variable)
+            raw = [
                 Distribution.of(values[at], sample.weights[at]) for at in domains.members.values()
             ]
+            each = [_tied(distribution) for distribution in raw]
             constant = [is_constant(distribution.values[[0, -1]]) for distribution in each]
             for share in self.shares:
                 found = np.array([distribution.quantile(share) for distribution in each])
@@ -57,7 +59,13 @@ class QuantileEstimator(Described):
                 rows += [row._replace(caption=caption) for row in own]
                 distributions += each
                 points += list(found)
-                below.append((values <= found[domains.codes]).astype(float))
+                ends = np.array(
+                    [
+                        untied.values[np.searchsorted(tied.values, point, side="right") - 1]
+                        for untied, tied, point in zip(raw, each, found)
+                    ]
+                )
+                below.append((values <= ends[domains.codes]).astype(float))
 
         def shares_below(weights: Array) -> Estimates:
             shares = [means_by(domains.codes, len(domains), weights, each) for each in below]
@@ -86,6 +94,14 @@ class QuantileEstimator(Described):
             finish=invert,
             details=DomainDetails(domains=domains),
         )
+
+
+def _tied(distribution: Distribution) -> Distribution:
+    """Give one value to those that differ by rounding alone. It then repeats in `values`."""
+    values = distribution.values
+    if (np.diff(values) > CONSTANT * np.abs(values[1:])).all():
+        return distribution
+    return Distribution(with_ties_restored(values), distribution.shares)
 
 
 @checks_keywords

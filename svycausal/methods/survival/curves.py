@@ -85,6 +85,13 @@ class Curves:
 
     def limits(self, weights: Array) -> list[tuple[ProductLimit, Array]]:
         """Each group's curve and weights."""
+        return self._full_limits if weights is self.sample.weights else self._limits(weights)
+
+    @cached_property
+    def _full_limits(self) -> list[tuple[ProductLimit, Array]]:
+        return self._limits(self.sample.weights)
+
+    def _limits(self, weights: Array) -> list[tuple[ProductLimit, Array]]:
         each = (weights * (self.domains.codes == k) for k in range(len(self.domains)))
         return [(ProductLimit.of(self.sets, own), own) for own in each]
 
