@@ -22,7 +22,7 @@ NOTABLY_INCOMPLETE = 0.1
 
 
 class Coding(NamedTuple):
-    """What a variable took from its rows: its base level or 0/1 coding, and any knots or scale."""
+    """The base level or 0/1 coding that a variable took from its rows, and any knots or scale."""
 
     levels: str
     learnt: str = ""
@@ -41,14 +41,17 @@ class RowCount:
 
     @property
     def population(self) -> float:
+        """The total weight of the rows."""
         return float(self.survey.weights[self.rows].sum())
 
     @property
     def design_df(self) -> float:
+        """The design's degrees of freedom in these rows."""
         return self.survey.degrees_of_freedom(self.rows)
 
 
 def union_of_rows(counts: Sequence[RowCount]) -> Array:
+    """Return the positions of the rows that any of the counts rests on."""
     used = np.zeros(len(counts[0].survey.data), dtype=bool)
     for count in counts:
         used[count.rows] = True
@@ -56,6 +59,7 @@ def union_of_rows(counts: Sequence[RowCount]) -> Array:
 
 
 def summed(parts: Sequence[Mapping[str, int]]) -> dict[str, int]:
+    """Add up the parts' counts under each key."""
     totals: Counter[str] = Counter()
     for part in parts:
         totals.update(part)
@@ -63,6 +67,7 @@ def summed(parts: Sequence[Mapping[str, int]]) -> dict[str, int]:
 
 
 def summed_losses(parts: Sequence[Mapping[str, Loss]]) -> dict[str, Loss]:
+    """Add up the parts' losses under each label. A sum is ordinary only if every part is."""
     totals: dict[str, Loss] = {}
     for part in parts:
         for label, loss in part.items():
@@ -77,7 +82,10 @@ def summed_losses(parts: Sequence[Mapping[str, Loss]]) -> dict[str, Loss]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Record:
-    """`codings` says, for each variable that could be read in several ways, which way it was."""
+    """The account of an analysis: its title, its rows, and what it warned of.
+
+    `codings` says, for each variable that could be read in several ways, which way it was.
+    """
 
     title: str
     formula: str
@@ -91,14 +99,17 @@ class Record:
 
     @property
     def count(self) -> RowCount:
+        """The rows of the first version of the data."""
         return self.counts[0]
 
     @property
     def nobs(self) -> int:
+        """The number of rows used, averaged over imputations."""
         return round(np.mean([len(count.rows) for count in self.counts]))
 
     @property
     def printed_notices(self) -> list[Notice]:
+        """The notices of the fit, and then any note on missing values."""
         return [*self.notices, *self._complete_cases()]
 
     def _complete_cases(self) -> list[Notice]:
@@ -131,52 +142,68 @@ class Record:
             )
         ]
 
-    def _averaged(self, name: str) -> dict[str, float]:
-        totals = summed([getattr(count, name) for count in self.counts])
-        return {key: total / len(self.counts) for key, total in totals.items()}
-
     @property
     def codebook(self) -> Codebook:
+        """The labels that came with the data."""
         return Codebook((self.count.survey.data,))
 
     def header(self, facts: Facts, df: Array, by_design: bool) -> tuple[tuple[str, str], ...]:
-        survey, sizes = self.count.survey, [len(count.rows) for count in self.counts]
-        groups = listing(
-            f"{n:,.0f} with {label}" for label, n in self._averaged("by_group").items()
+        """Return the header's lines that are not empty, each as its name and its text.
+
+        `facts` are the method's own lines. `by_design` says that the design gave the variance.
+        """
+        survey = self.count.survey
+        lines = {"Formula": self.formula}
+        for name, clauses in facts.items():
+            if name != "Variance":
+                lines[name] = "; ".join(filter(None, clauses))
+        lines["Subset"] = "; ".join(survey.subsets)
+        lines["Data"] = "simulated" if survey.data.attrs.get("simulated") else ""
+        lines["Rows"] = self._describe_rows()
+        lines["Dropped"] = describe_dropped(
+            _averaged([count.dropped for count in self.counts]),
+            _averaged([count.missing for count in self.counts]),
         )
-        method = "replication" if isinstance(survey.scheme, Replicates) else "linearisation"
-        variance = ", ".join(filter(None, [method * by_design, *facts.get("Variance", [])]))
-        span = dict.fromkeys(f"{round(each, 1):,g}" for each in (df.min(), df.max()))
-        lines = {
-            "Formula": self.formula,
-            **{
-                key: "; ".join(filter(None, each))
-                for key, each in facts.items()
-                if key != "Variance"
-            },
-            "Subset": "; ".join(survey.subsets),
-            "Data": "simulated" if survey.data.attrs.get("simulated") else "",
-            "Rows": f"{self.nobs:,} used"
-            + " on average" * bool(np.ptp(sizes))
-            + (f" ({groups})" if groups else ""),
-            "Dropped": describe_dropped(self._averaged("dropped"), self._averaged("missing")),
-            "Design": survey.describe(),
-            "Pooled": f"{survey.imputation.describe()}, by Rubin's rules"
-            if len(sizes) > 1 and survey.imputation
-            else "",
-            "Variance": f"{variance}; df = {' to '.join(span)}",
-        }
-        return tuple((key, text) for key, text in lines.items() if text)
+        lines["Design"] = survey.describe()
+        if len(self.counts) > 1 and survey.imputation:
+            lines["Pooled"] = f"{survey.imputation.describe()}, by Rubin's rules"
+        lines["Variance"] = self._describe_variance(facts.get("Variance", []), df, by_design)
+        return tuple((name, text) for name, text in lines.items() if text)
+
+    def _describe_rows(self) -> str:
+        """Say how many rows were used, in all and in each group."""
+        text = f"{self.nobs:,} used"
+        if len({len(count.rows) for count in self.counts}) > 1:
+            text += " on average"
+        group_sizes = _averaged([count.by_group for count in self.counts])
+        groups = listing(f"{n:,.0f} with {label}" for label, n in group_sizes.items())
+        return f"{text} ({groups})" if groups else text
+
+    def _describe_variance(self, clauses: Sequence[str], df: Array, by_design: bool) -> str:
+        """Say how the variance was found, and give the range of the degrees of freedom."""
+        if by_design:
+            is_replicated = isinstance(self.count.survey.scheme, Replicates)
+            clauses = ["replication" if is_replicated else "linearisation", *clauses]
+        df_range = dict.fromkeys(f"{round(limit, 1):,g}" for limit in (df.min(), df.max()))
+        return f"{', '.join(filter(None, clauses))}; df = {' to '.join(df_range)}"
+
+
+def _averaged(by_imputation: Sequence[Mapping[str, int]]) -> dict[str, float]:
+    """Average the imputations' counts under each key."""
+    return {key: total / len(by_imputation) for key, total in summed(by_imputation).items()}
 
 
 def gather_notices(by_part: Mapping[str, Sequence[Notice]], everywhere: str) -> list[Notice]:
-    """Each distinct notice once, with the parts that gave it."""
-    places: dict[str, tuple[Notice, list[str]]] = {}
+    """Return each distinct notice once, with the parts that gave it, or else with `everywhere`."""
+    first_by_text: dict[str, Notice] = {}
+    parts_by_text: dict[str, list[str]] = {}
     for name, notices in by_part.items():
         for notice in notices:
-            places.setdefault(notice.text(), (notice, []))[1].append(name)
+            first_by_text.setdefault(notice.text(), notice)
+            parts_by_text.setdefault(notice.text(), []).append(name)
     gathered = []
-    for notice, names in places.values():
+    for text, notice in first_by_text.items():
+        names = parts_by_text[text]
         place = everywhere if len(names) == len(by_part) > 1 else f"In {listing(names, 6)}"
         gathered.append(replace(notice, where=", ".join(filter(None, [place, notice.where]))))
     return gathered
