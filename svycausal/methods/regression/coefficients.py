@@ -6,6 +6,7 @@ import math
 import re
 from collections import Counter
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,12 +24,21 @@ from svycausal.numerics.families import Family
 from svycausal.numerics.glm import Fit
 
 
+class LevelContrast(NamedTuple):
+    """A variable, and the two levels of it that a coefficient compares."""
+
+    variable: str
+    level: str
+    base: str
+
+
 def outcomes_for(sample: Sample, family: Family) -> list[Outcome]:
+    """Read the outcomes as the family needs them, and refuse values that it cannot model."""
     outcomes = []
     for variable in sample.formula.outcomes:
         value = sample.values[variable]
-        proportions = isinstance(value, np.ndarray) and value.min() >= 0 and value.max() <= 1
-        outcome = read_outcome(variable.label, value, family.binary and not proportions)
+        is_proportion = isinstance(value, np.ndarray) and value.min() >= 0 and value.max() <= 1
+        outcome = read_outcome(variable.label, value, family.binary and not is_proportion)
         if family.binary and outcome.is_constant:
             raise SvyCausalError(
                 f"The outcome {outcome.name} is {outcome.values[0]:g} in every row used, so there "
@@ -65,23 +75,28 @@ def coefficients(
     slopes: int = 0,
     design_df: float = math.nan,
 ) -> Labelled:
-    """The columns at the positions `shown`, by default those that the fit kept."""
-    at = np.flatnonzero(fit.rank.kept) if shown is None else shown
-    unknown = fit.separated | unmeasured
+    """Label the coefficients at the positions `shown`, by default those that the fit kept.
+
+    Those that are `unmeasured`, or separated, get no standard error. `prefix` goes before each
+    name, and a test loses a degree of freedom for each of the `slopes`.
+    """
+    if shown is None:
+        shown = np.flatnonzero(fit.rank.kept)
+    lacks_variance = fit.separated | unmeasured
     usual: Variance = "zero" if outcome.is_constant else "measured"
     rows = [
         Row(
             prefix + columns.names[k],
             term="" if columns.terms[k] == INTERCEPT else columns.terms[k],
-            variance="unmeasured" if unknown[k] else usual,
+            variance="unmeasured" if lacks_variance[k] else usual,
             slopes=slopes,
             caption=(outcome.name, columns.names[k]) if prefix else (),
             design_df=design_df,
         )
-        for k in at
+        for k in shown
     ]
-    magnitude = outcome.magnitude / fit.rank.lengths[at] if fit.family.linear else 0.0
-    return Labelled(rows, replace(estimate[at], magnitude=magnitude))
+    magnitude = outcome.magnitude / fit.rank.lengths[shown] if fit.family.linear else 0.0
+    return Labelled(rows, replace(estimate[shown], magnitude=magnitude))
 
 
 def end_to_end(parts: list[Labelled]) -> Labelled:
@@ -90,19 +105,29 @@ def end_to_end(parts: list[Labelled]) -> Labelled:
     return Labelled(rows, stack([part.estimate for part in parts]))
 
 
-def main_contrasts(sample: Sample) -> dict[str, tuple[str, str, str]]:
-    """The coefficients that are one level against another: the variable, and those two levels."""
-    terms = sample.formula.covariates
-    found: dict[str, tuple[str, str, str]] = {}
-    uses = Counter(name for term in terms.terms for v in term for name in v.columns)
-    for variable, *rest in terms.terms if terms.intercept else ():
-        value = sample.values[variable]
-        if rest or any(uses[name] > 1 for name in variable.columns):
+def main_contrasts(sample: Sample) -> dict[str, LevelContrast]:
+    """Return, by name, the coefficients that compare one level of a variable with another.
+
+    That needs an intercept, and a variable whose columns are in no other term.
+    """
+    covariates = sample.formula.covariates
+    if not covariates.intercept:
+        return {}
+    uses: Counter[str] = Counter()
+    for term in covariates.terms:
+        for variable in term:
+            uses.update(variable.columns)
+    contrasts = {}
+    for variable, *crossed_with in covariates.terms:
+        if crossed_with or any(uses[name] > 1 for name in variable.columns):
             continue
+        value = sample.values[variable]
         if isinstance(value, Factor) and value.contrast is None:
-            name = column_of(variable.label)
-            base, *others = value.labels
-            found |= {f"{variable.label}[{level}]": (name, level, base) for level in others}
+            column = column_of(variable.label)
+            base, *levels = value.labels
+            for level in levels:
+                contrasts[f"{variable.label}[{level}]"] = LevelContrast(column, level, base)
         elif isinstance(value, np.ndarray) and ((value == 0) | (value == 1)).all():
-            found[variable.label] = re.sub(r"^I\((.*)\)$", r"\1", variable.label), "1", "0"
-    return found
+            condition = re.sub(r"^I\((.*)\)$", r"\1", variable.label)
+            contrasts[variable.label] = LevelContrast(condition, "1", "0")
+    return contrasts

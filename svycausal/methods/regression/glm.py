@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -51,9 +51,16 @@ from svycausal.results.subgroups import stack_results
 THROUGH_THE_MODEL = ["through the model and the covariates"]
 
 
+class Deviances(NamedTuple):
+    """The mean deviances of a model and of its null model."""
+
+    residual: float
+    null: float
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GLMFits:
-    """A fit for each outcome. `lone` marks the model's levels that have one row or one PSU."""
+    """The fits of one model, one for each outcome. `lone` marks levels with one row or one PSU."""
 
     sample: Sample
     model: Model
@@ -62,17 +69,19 @@ class GLMFits:
     lone: Array
 
     def only_fit(self, member: str) -> Fit:
+        """Return the one fit, or refuse the result's `member` if there are several outcomes."""
         if len(self.fits) > 1:
             raise SvyCausalError(f"{member} needs a model with one outcome. Fit each on its own.")
         return self.fits[0]
 
     @cached_property
-    def deviances(self) -> tuple[float, float]:
-        """These are the mean deviances of the model and of its null model."""
-        fit, terms = self.only_fit("pseudo_r_squared"), self.sample.formula.covariates
-        return fit.deviance, fit.null_deviance(intercept=terms.intercept)
+    def deviances(self) -> Deviances:
+        fit = self.only_fit("pseudo_r_squared")
+        has_intercept = self.sample.formula.covariates.intercept
+        return Deviances(fit.deviance, fit.null_deviance(intercept=has_intercept))
 
     def pseudo_r_squared(self, kind: str) -> float:
+        """Return McFadden's, Cox and Snell's or Nagelkerke's measure of fit."""
         deviance, null_deviance = np.array(self.deviances)
         if kind != "mcfadden" and self.fits[0].family.distribution not in ("binomial", "poisson"):
             raise SvyCausalError(
@@ -87,15 +96,17 @@ class GLMFits:
             return float(cox_snell / -np.expm1(-null_deviance))
 
     def counterfactuals(self, member: str) -> Counterfactuals:
+        """Return what predicts the rows with some columns changed, for the result's `member`."""
         return Counterfactuals(self.sample, self.only_fit(member), self.lone)
 
     def residuals(self, kind: str) -> pd.DataFrame:
+        """Return the residuals of this kind, under the data's own index."""
         values = self.only_fit("residuals").scaled_residuals(kind)
         return pd.DataFrame({"residual": values}, self.sample.survey.data.index[self.sample.rows])
 
     @property
     def contrasts(self) -> dict[str, tuple[str, ...]]:
-        """For each coefficient of one level against another: the outcome, variable and levels."""
+        """The outcome, variable and levels of each coefficient that compares two levels."""
         contrasts: dict[str, tuple[str, ...]] = {}
         for outcome in self.outcomes:
             prefix = f"{outcome.name}:" if len(self.outcomes) > 1 else ""
@@ -106,14 +117,19 @@ class GLMFits:
 
 @dataclass(frozen=True, kw_only=True)
 class GLMEstimator:
+    """The options of `svy_glm`. With `subtracts_slopes`, each slope costs a degree of freedom."""
+
     inputs: Inputs
     family: Family
     subtracts_slopes: bool
     title: str = "Survey-weighted regression"
 
     def fit(self, sample: Sample) -> Fitted:
-        terms, outcomes = sample.formula.covariates, outcomes_for(sample, self.family)
-        model, offset = sample.model(terms), offset_of(terms, sample.values)
+        """Fit the model to each outcome."""
+        terms = sample.formula.covariates
+        outcomes = outcomes_for(sample, self.family)
+        model = sample.model(terms)
+        offset = offset_of(terms, sample.values)
         fits = [
             fit_glm(model.matrix, y.values, sample.weights, self.family, offset=offset)
             for y in outcomes
@@ -126,13 +142,13 @@ class GLMEstimator:
         slopes = int(fits[0].rank.kept.sum()) - 1 if self.subtracts_slopes else 0
 
         def estimates(fits: list[Fit]) -> Estimates:
-            parts = [
-                coefficients(
-                    fit.estimate(expected=True), fit, model, y, unmeasured,
-                    prefix=f"{y.name}:" if len(outcomes) > 1 else "", slopes=slopes,
+            parts = []
+            for fit, y in zip(fits, outcomes):
+                prefix = f"{y.name}:" if len(outcomes) > 1 else ""
+                estimate = fit.estimate(expected=True)
+                parts.append(
+                    coefficients(estimate, fit, model, y, unmeasured, prefix=prefix, slopes=slopes)
                 )
-                for fit, y in zip(fits, outcomes)
-            ]  # fmt: skip
             return {MAIN: end_to_end(parts)}
 
         details = GLMFits(sample=sample, model=model, outcomes=outcomes, fits=fits, lone=lone)
@@ -149,6 +165,7 @@ class GLMEstimator:
 
 
 def _r_squared(details: GLMFits) -> dict[str, float]:
+    """Return R-squared for `glance()`, if the model is linear and has one outcome that varies."""
     fit, *others = details.fits
     if others or not fit.family.linear or details.outcomes[0].is_constant:
         return {}
@@ -181,7 +198,8 @@ class GLMResult(Result[GLMFits]):
         """Pool the imputations' linear predictors, and then take them to the response's scale."""
         tables = self._each(lambda fit: _linear_predictor(fit, frame))
         rows = self._record.count.rows
-        if frame is None and not all(np.array_equal(c.rows, rows) for c in self._record.counts):
+        same_rows = (np.array_equal(count.rows, rows) for count in self._record.counts)
+        if frame is None and not all(same_rows):
             raise SvyCausalError(
                 "The imputations fitted different rows, so pass the data to predict."
             )
@@ -296,8 +314,10 @@ class GLMResult(Result[GLMFits]):
     @cached_property
     def _mcfadden(self) -> float:
         """McFadden's pseudo-R-squared, or NaN if the model is linear or has none."""
-        outcomes = self._each(lambda fit: fit.details.outcomes)
-        if self._family.linear or any(len(y) > 1 or y[0].is_constant for y in outcomes):
+        by_imputation = self._each(lambda fit: fit.details.outcomes)
+        if self._family.linear:
+            return np.nan
+        if any(len(outcomes) > 1 or outcomes[0].is_constant for outcomes in by_imputation):
             return np.nan
         return self.pseudo_r_squared()
 
@@ -314,7 +334,7 @@ class GLMResult(Result[GLMFits]):
 
     def _contrasts(self) -> dict[str, tuple[str, ...]]:
         by_imputation = self._each(lambda fit: fit.details.contrasts)
-        return {name: each[name] for each in by_imputation for name in each}
+        return {name: levels for contrasts in by_imputation for name, levels in contrasts.items()}
 
     def _describe(self, fit: OneFit[GLMFits]) -> Facts:
         measures = []
@@ -331,13 +351,16 @@ class GLMResult(Result[GLMFits]):
 
 
 def _one_after_another(frames: Sequence[pd.DataFrame], result: Result) -> pd.DataFrame:
+    """Pool the imputations' frames by listing them in turn."""
     return pd.concat(frames)
 
 
 def _linear_predictor(one_fit: OneFit[GLMFits], frame: pd.DataFrame | None) -> pd.DataFrame:
     """Return the linear predictor of some rows, by default those fitted: estimate and se."""
-    details, inference = one_fit.details, one_fit.inference
-    sample, fit = details.sample, details.only_fit("predict")
+    details = one_fit.details
+    inference = one_fit.inference
+    sample = details.sample
+    fit = details.only_fit("predict")
     deviations = inference.versions[0].deviations
     assert deviations is not None
     if frame is None:
@@ -400,7 +423,8 @@ def svy_glm(
     if isinstance(df, str):
         choose("df", df, ["design"])
     elif df is not None:
-        design = design_of(*(replace(each, df=checked_df(df)) for each in versions_of(design)))
+        versions = [replace(version, df=checked_df(df)) for version in versions_of(design)]
+        design = design_of(*versions)
     estimator = GLMEstimator(
         inputs=Inputs(formula=parse_regression(formula, survey.free_columns)),
         family=resolve_family(family, link),

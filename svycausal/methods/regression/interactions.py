@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -36,12 +36,16 @@ from svycausal.numerics.estimate import Estimate, stack
 from svycausal.numerics.families import LOGIT, Family
 from svycausal.numerics.glm import Fit, fit_glm
 
-LEVEL = 0.05
+LEVEL = 0.05  # of the tests that select interactions
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """The columns of `base`, then each group but the base group times those at `crossed`."""
+    """A fitted regression with the group's interactions.
+
+    Its columns are those of `base`, and then those at the positions `crossed` times the dummy of
+    each group but the base group.
+    """
 
     base: Model
     groups: Groups
@@ -59,33 +63,43 @@ class Regression:
         family: Family,
         offset: Array | float,
     ) -> Regression:
-        groups, crossed = sample.groups, np.flatnonzero(np.isin(base.terms, [INTERCEPT, *terms]))
-        matrix, names, owners = base.matrix, list(base.names), list(base.terms)
+        """Fit y on `base`, the group, and the group's interactions with `terms`."""
+        groups = sample.groups
+        crossed = np.flatnonzero(np.isin(base.terms, [INTERCEPT, *terms]))
+        matrix = base.matrix
+        names = list(base.names)
+        column_terms = list(base.terms)
         for group, dummy in zip(groups.others, groups.indicator_names):
             matrix = matrix.beside(base.matrix.select(crossed).times(groups.masks[group] * 1.0))
-            names += [f"{dummy}:{base.names[k]}" if k else dummy for k in crossed]
-            owners += [f"{groups.name}:{base.terms[k]}" if k else groups.name for k in crossed]
-        columns = Columns(matrix, tuple(names), tuple(owners))
-        return cls(
-            base,
-            groups,
-            crossed,
-            columns,
-            fit_glm(matrix, y.values, sample.weights, family, offset=offset),
-        )
+            for k in crossed:
+                is_intercept = k == 0
+                names.append(dummy if is_intercept else f"{dummy}:{base.names[k]}")
+                column_terms.append(
+                    groups.name if is_intercept else f"{groups.name}:{base.terms[k]}"
+                )
+        columns = Columns(matrix, tuple(names), tuple(column_terms))
+        fit = fit_glm(matrix, y.values, sample.weights, family, offset=offset)
+        return cls(base, groups, crossed, columns, fit)
 
     def refit(self, weights: Array) -> Regression:
+        """Fit the same columns with a replicate's weights."""
         return replace(self, fit=self.fit.refit(weights))
 
+    def with_interactions(self, sample: Sample, terms: Sequence[str], y: Outcome) -> Regression:
+        """Fit the model again, with the group crossed with these terms alone."""
+        return Regression.of(sample, self.base, terms, y, self.fit.family, self.fit.offset)
+
     def as_group(self, group: int) -> Array:
-        """The map from the coefficients to the base columns' slopes in one group."""
+        """Return the map from the coefficients to the base columns' slopes in one group."""
         identity = np.eye(self.base.matrix.width)
-        return np.vstack(
-            [identity, *(identity[self.crossed] * (k == group) for k in self.groups.others)]
-        )
+        blocks = [identity]
+        for other in self.groups.others:
+            block = identity[self.crossed]
+            blocks.append(block if other == group else np.zeros_like(block))
+        return np.vstack(blocks)
 
     def means(self, target: FittedWeights, estimate: Estimate, *, fixed: bool) -> Estimate:
-        """The average prediction over `target`, as if all were in each group in turn."""
+        """Return the average prediction over `target`, as if all were in each group in turn."""
         means = [
             mean_prediction(
                 estimate @ self.as_group(group),
@@ -101,13 +115,16 @@ class Regression:
 
     @property
     def interactions(self) -> list[str]:
-        owners = dict.fromkeys(self.columns.terms[self.base.matrix.width :])
-        return [term for term in owners if term != self.groups.name]
+        """The labels of the terms that cross the group with a covariate."""
+        added_terms = dict.fromkeys(self.columns.terms[self.base.matrix.width :])
+        return [term for term in added_terms if term != self.groups.name]
 
     def refuse_unidentified(self, target: Array) -> None:
+        """Refuse a model whose mean prediction under the weights `target` has no unique value."""
         means = self.base.matrix.tdot(target) / target.sum()
         for group in range(len(self.groups)):
-            if (involved := self.fit.rank.undetermined(self.as_group(group) @ means)).any():
+            involved = self.fit.rank.undetermined(self.as_group(group) @ means)
+            if involved.any():
                 names = [name for name in self.columns.named(involved) if name != INTERCEPT]
                 simpler = " Or use interactions=False." if self.interactions else ""
                 raise SvyCausalError(
@@ -119,7 +136,7 @@ class Regression:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Regressed:
-    """For each outcome, the interactions that were `offered`, and those `kept` in its model."""
+    """The details of a fit: the interactions `offered`, and those `kept` for each outcome."""
 
     options: RegressionEstimator
     confounding: Confounding
@@ -131,8 +148,17 @@ class Regressed:
         return self.confounding.effects
 
 
+class _ModelKey(NamedTuple):
+    """An outcome, and which of its regressions is meant."""
+
+    stage: Literal["full", "model"]  # before selecting interactions, or the final one
+    outcome: Outcome
+
+
 @dataclass(frozen=True, kw_only=True)
 class RegressionEstimator:
+    """The options of `svy_regress`. With `paper`, the variance holds the covariates fixed."""
+
     inputs: Inputs
     estimand: Estimand
     interactions: bool | Literal["select"]
@@ -142,55 +168,26 @@ class RegressionEstimator:
     title: str = "Regression adjustment"
 
     def fit(self, sample: Sample) -> Fitted:
+        """Fit each outcome's regression, and average its predictions over the target rows."""
         modelled = None if self.family.linear else outcomes_for(sample, self.family)
         effects = self.measure.effects(sample, sample.weights, modelled)
-        outcomes, exposure = effects.outcomes, effects.exposure
-        offset = 0.0 if exposure is None else np.log(exposure.values)
-        base, target = (
-            sample.covariate_model(sample.formula.covariates),
-            self.estimand.target(sample.groups),
-        )
-        terms = list(dict.fromkeys(base.terms[1:])) if self.interactions else []
+        base = sample.covariate_model(sample.formula.covariates)
+        target = self.estimand.target(sample.groups)
         lone, notices = self._lone_levels(sample, base)
-        notices += counts_of_one_or_two(list(outcomes), self.family)
+        notices += counts_of_one_or_two(list(effects.outcomes), self.family)
         score = PropensityScore(probabilities=(), description="")
         if self.estimand.is_overlap:
             score = usual_score_model(self.inputs.compare, LOGIT, "weighted").fit(sample, base)
             notices += score.notices
         else:
             notices += extrapolation(sample, base, sample.weights * target)
-        models: dict[tuple[str, Outcome], Regression] = {}
-        for y in outcomes:
-            final = full = Regression.of(sample, base, terms, y, self.family, offset)
-            if self.interactions == "select" and terms:
-                final, selection = _select(sample, full, y)
-                models["full", y], notices = full, notices + selection
-            models["model", y] = final
-            final.refuse_unidentified(sample.weights * target)
-            notices += model_notices(final.fit, final.columns, f"the model for {y.name}")
+        models, fitting_notices = self._regressions(sample, base, effects, sample.weights * target)
 
         def estimates(
-            models: dict[tuple[str, Outcome], Regression], score: PropensityScore, weights: Array
+            models: Mapping[_ModelKey, Regression], score: PropensityScore, weights: Array
         ) -> Estimates:
-            averaged, found, means = score.target_weights(weights * target, self.estimand), {}, []
-            for (kind, y), model in models.items():
-                estimate = model.fit.estimate()
-                unmeasured = np.r_[lone, np.tile(lone[model.crossed], len(sample.groups) - 1)]
-                found[f"{kind}:{y.name}"] = coefficients(
-                    estimate, model.fit, model.columns, y, unmeasured
-                )
-                means += (
-                    [model.means(averaged, estimate, fixed=self.paper)] if kind == "model" else []
-                )
-            if exposure is not None:
-                time = averaged.mean(exposure.values[:, None])
-                means.append(
-                    stack(
-                        [Estimate.fixed(time.value) if self.paper else time] * len(sample.groups),
-                        "group",
-                    )
-                )
-            return {**effects.labelled(stack(means, "outcome")), **found}
+            target_weights = score.target_weights(weights * target, self.estimand)
+            return self._estimates(models, effects, target_weights, lone)
 
         def refit(weights: Weights) -> Estimates:
             refitted = {key: model.refit(weights.survey) for key, model in models.items()}
@@ -203,62 +200,128 @@ class RegressionEstimator:
             estimates=estimates(models, score, sample.weights),
             refit=refit,
             unguarded=["no events"],  # `Effects` marks the rows of each group apart
-            notices=[*notices, *effects.notices],
-            codings=codings(sample, outcomes),
+            notices=[*notices, *fitting_notices, *effects.notices],
+            codings=codings(sample, effects.outcomes),
             conditional=self.paper,
             statistics={"estimand": self.estimand.name},
             may_be_logs=self.family.linear,
-            details=Regressed(
-                options=self,
-                confounding=Confounding(base.matrix, effects, sample.weights),
-                offered=full.interactions,
-                kept={y.name: models["model", y].interactions for y in outcomes},
-            ),
+            details=self._details(models, Confounding(base.matrix, effects, sample.weights)),
+        )
+
+    def _regressions(
+        self, sample: Sample, base: Model, effects: Effects, target: Array
+    ) -> tuple[dict[_ModelKey, Regression], list[Notice]]:
+        """Fit each outcome's final model and, where interactions are selected, its full one."""
+        offset = 0.0 if effects.exposure is None else np.log(effects.exposure.values)
+        terms = _covariate_terms(base) if self.interactions else []
+        models = {}
+        notices = []
+        for y in effects.outcomes:
+            model = Regression.of(sample, base, terms, y, self.family, offset)
+            if self.interactions == "select" and terms:
+                models[_ModelKey("full", y)] = model
+                model, selection_notices = _select(sample, model, y)
+                notices += selection_notices
+            models[_ModelKey("model", y)] = model
+            model.refuse_unidentified(target)
+            notices += model_notices(model.fit, model.columns, f"the model for {y.name}")
+        return models, notices
+
+    def _estimates(
+        self,
+        models: Mapping[_ModelKey, Regression],
+        effects: Effects,
+        target: FittedWeights,
+        lone: Array,
+    ) -> Estimates:
+        """Return the effects, the groups' adjusted means, and each model's coefficients.
+
+        `lone` marks the base columns that rest on one row or one PSU.
+        """
+        group_count = len(effects.groups)
+        tables = {}
+        means = []
+        for (stage, y), model in models.items():
+            estimate = model.fit.estimate()
+            unmeasured = np.r_[lone, np.tile(lone[model.crossed], group_count - 1)]
+            table = coefficients(estimate, model.fit, model.columns, y, unmeasured)
+            tables[f"{stage}:{y.name}"] = table
+            if stage == "model":
+                means.append(model.means(target, estimate, fixed=self.paper))
+        if effects.exposure is not None:
+            mean_exposure = target.mean(effects.exposure.values[:, None])
+            if self.paper:
+                mean_exposure = Estimate.fixed(mean_exposure.value)
+            means.append(stack([mean_exposure] * group_count, "group"))
+        return {**effects.labelled(stack(means, "outcome")), **tables}
+
+    def _details(
+        self, models: Mapping[_ModelKey, Regression], confounding: Confounding
+    ) -> Regressed:
+        """Record the interactions of the fullest model, and of each outcome's final one."""
+        fullest = next(iter(models.values()))  # a full model comes before its final one
+        kept = {
+            y.name: model.interactions for (stage, y), model in models.items() if stage == "model"
+        }
+        return Regressed(
+            options=self, confounding=confounding, offered=fullest.interactions, kept=kept
         )
 
     def _lone_levels(self, sample: Sample, base: Model) -> tuple[Array, list[Notice]]:
-        """Mask of the base columns that rest on one row or PSU, in any group fitted apart."""
-        groups = sample.groups
-        found = [lone_levels(sample, base)]
-        if self.interactions is True:
-            found = [
-                lone_levels(sample, base, m, f" where {k}")
-                for k, m in zip(groups.labels, groups.masks)
-            ]
-        levels = np.any([mask for mask, _ in found], axis=0)
-        return resting_on(base, levels), [notice for _, notices in found for notice in notices]
+        """Mark the base columns that rest on one row or PSU, in any group that is fitted apart."""
+        if self.interactions is not True:
+            levels, notices = lone_levels(sample, base)
+            return resting_on(base, levels), notices
+        masks = []
+        notices = []
+        for label, members in zip(sample.groups.labels, sample.groups.masks):
+            levels, group_notices = lone_levels(sample, base, members, f" where {label}")
+            masks.append(levels)
+            notices += group_notices
+        return resting_on(base, np.any(masks, axis=0)), notices
+
+
+def _covariate_terms(base: Model) -> list[str]:
+    """Return the labels of the model's terms, without the intercept."""
+    return list(dict.fromkeys(base.terms[1:]))
 
 
 def _select(sample: Sample, full: Regression, y: Outcome) -> tuple[Regression, list[Notice]]:
     """Test all the interactions and, if that rejects, drop the weakest until each rejects."""
-    df = sample.survey.degrees_of_freedom(sample.rows)
-
-    def pvalues(model: Regression, term_sets: Sequence[Sequence[str]]) -> list[float]:
-        fit, found = model.fit, []
-        covariance = sample.covariance(fit.estimate(), lambda w: fit.refit(w.survey).coef)
-        for terms in term_sets:
-            at = np.isin(model.columns.terms, terms) & fit.rank.kept & ~fit.separated
-            found.append(wald("", fit.coef[at], covariance[np.ix_(at, at)], df).pvalue)
-        return found
-
-    model, terms, notices = full, list(dict.fromkeys(full.base.terms[1:])), []
-    joint, *each = pvalues(full, [full.interactions, *([term] for term in full.interactions)])
-    if joint >= LEVEL:
-        return Regression.of(sample, full.base, [], y, full.fit.family, full.fit.offset), []
-    if np.isnan(joint):
+    singly = [[term] for term in full.interactions]
+    joint_pvalue, *pvalues = _wald_pvalues(sample, full, [full.interactions, *singly])
+    if joint_pvalue >= LEVEL:
+        return full.with_interactions(sample, [], y), []
+    notices = []
+    if np.isnan(joint_pvalue):
         cause = (
             "The design cannot test all the interactions at once, so each term was tested alone, "
             "and dropped if it could not be."
         )
         notices.append(warning(cause, "Fit fewer, or set interactions= yourself."))
+    model = full
+    terms = _covariate_terms(full.base)
     while terms:
-        weakest = int(np.argmax(np.nan_to_num(each, nan=1)))
-        if each[weakest] < LEVEL:
-            return model, [
-                *notices,
-                note("The standard error takes the selected interactions as given."),
-            ]
+        weakest = int(np.argmax(np.nan_to_num(pvalues, nan=1)))
+        if pvalues[weakest] < LEVEL:
+            notices.append(note("The standard error takes the selected interactions as given."))
+            break
         del terms[weakest]
-        model = Regression.of(sample, full.base, terms, y, full.fit.family, full.fit.offset)
-        each = pvalues(model, [[term] for term in model.interactions]) if terms else []
+        model = full.with_interactions(sample, terms, y)
+        if terms:
+            pvalues = _wald_pvalues(sample, model, [[term] for term in model.interactions])
     return model, notices
+
+
+def _wald_pvalues(
+    sample: Sample, model: Regression, term_sets: Sequence[Sequence[str]]
+) -> list[float]:
+    """Return, for each set of terms, the design-based p-value that its coefficients are zero."""
+    fit = model.fit
+    df = sample.survey.degrees_of_freedom(sample.rows)
+    covariance = sample.covariance(fit.estimate(), lambda weights: fit.refit(weights.survey).coef)
+    pvalues = []
+    for terms in term_sets:
+        tested = np.isin(model.columns.terms, terms) & fit.rank.kept & ~fit.separated
+        pvalues.append(wald("", fit.coef[tested], covariance[np.ix_(tested, tested)], df).pvalue)
+    return pvalues

@@ -16,18 +16,16 @@ from svycausal.formula.terms import Names, term_label
 from svycausal.formula.values import Basis, Factor, Value, as_numbers, is_missing, level_label
 from svycausal.inference.inference import Row
 from svycausal.methods.regression.derivatives import Curve
-from svycausal.methods.regression.margins import Averages, Counterfactuals, setting_name
+from svycausal.methods.regression.margins import (
+    Averages,
+    Counterfactuals,
+    LabelledAverages,
+    setting_name,
+)
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, mean
 from svycausal.numerics.glm import Fit
 from svycausal.numerics.matrix import ModelMatrix
-
-
-class _Effects(NamedTuple):
-    """One column's marginal effects, with the rows that label them."""
-
-    rows: list[Row]
-    averages: Averages
 
 
 def marginal_effects(version: Counterfactuals, names: Names | None) -> Fitted:
@@ -45,7 +43,9 @@ def marginal_effects(version: Counterfactuals, names: Names | None) -> Fitted:
             if len(levels) > 1:
                 effects.append(_against_the_base(version, name, levels))
         else:
-            effects.append(_Effects([Row(name, term=name)], _mean_derivative(version, name)))
+            effects.append(
+                LabelledAverages([Row(name, term=name)], _mean_derivative(version, name))
+            )
     if not effects:
         raise SvyCausalError(
             "The model has no covariate that varies, so it has no marginal effect."
@@ -53,7 +53,9 @@ def marginal_effects(version: Counterfactuals, names: Names | None) -> Fitted:
     return version.fitted(effects)
 
 
-def _against_the_base(version: Counterfactuals, name: str, levels: list[Hashable]) -> _Effects:
+def _against_the_base(
+    version: Counterfactuals, name: str, levels: list[Hashable]
+) -> LabelledAverages:
     """Return the mean prediction with everyone at each later level, less that at the first."""
     is_dummy = not isinstance(version.column(name), Factor) and levels == [0, 1]
     if is_dummy:
@@ -62,7 +64,7 @@ def _against_the_base(version: Counterfactuals, name: str, levels: list[Hashable
         rows = [Row(setting_name({name: level}), term=name) for level in levels[1:]]
     means = version.means([{name: version.constant(name, level)} for level in levels])
     identity = np.eye(len(levels))
-    return _Effects(rows, means.combined(identity[1:] - identity[0]))
+    return LabelledAverages(rows, means.combined(identity[1:] - identity[0]))
 
 
 class _ProductRuleTerm(NamedTuple):

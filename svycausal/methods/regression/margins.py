@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -62,27 +62,31 @@ class MarginsResult(Result):
     _settings: list[Setting]  # of each row
 
     def _plot_estimates(self, level: float, ax: Axes | None) -> Axes:
-        outcome, grid = self._outcome, pd.DataFrame(self._settings)
-        along = [n for n in grid if grid[n].dtype.kind == "f" and grid[n].nunique() > 2]
-        if not along or len(grid) != len(self._inference) or self._is_exponentiated:
+        """Draw a curve over the number with most values, for each setting of the other columns."""
+        grid = pd.DataFrame(self._settings)
+        numeric = [
+            name for name in grid if grid[name].dtype.kind == "f" and grid[name].nunique() > 2
+        ]
+        if not numeric or len(grid) != len(self._inference) or self._is_exponentiated:
             return super()._plot_estimates(level, ax)
-        name, frame = max(along, key=lambda n: grid[n].nunique()), self.tidy(level)
-        title = f"Predictive margins of {outcome}, with {100 * level:g}% intervals"
-        ax, others = plots.canvas(ax, title, name, outcome), grid.drop(columns=name)
-        series = pd.Series(
-            [setting_name(setting) for setting in others.to_dict("records")] or "", grid.index
-        )
-        for k, (label, points) in enumerate(grid[name].groupby(series, sort=False)):
-            at = points.sort_values()
-            plots.draw_band(ax, at.to_numpy(), frame.iloc[at.index], k, label or None)
-        if len(others.columns):
+        x_name = max(numeric, key=lambda name: grid[name].nunique())
+        frame = self.tidy(level)
+        title = f"Predictive margins of {self._outcome}, with {100 * level:g}% intervals"
+        ax = plots.canvas(ax, title, x_name, self._outcome)
+        other_columns = grid.drop(columns=x_name)
+        names = [setting_name(setting) for setting in other_columns.to_dict("records")]
+        curve_labels = pd.Series(names or "", grid.index)
+        for k, (label, points) in enumerate(grid[x_name].groupby(curve_labels, sort=False)):
+            x = points.sort_values()
+            plots.draw_band(ax, x.to_numpy(), frame.iloc[x.index], k, label or None)
+        if len(other_columns.columns):
             plots.legend(ax)
         return ax
 
 
 @dataclass(frozen=True, eq=False)
 class Averages:
-    """These are averages over a model's rows. `under` repeats them for another fit and weights.
+    """Some averages over a model's rows. `under` repeats them for another fit and weights.
 
     One is `unmeasured` if most of it rests on rows whose prediction has no standard error.
     `magnitude` is the size of the numbers that they were computed from.
@@ -94,13 +98,20 @@ class Averages:
     magnitude: float
 
     def combined(self, matrix: Array) -> Averages:
-        """Each row of the matrix makes one linear combination."""
+        """Return one linear combination of the averages for each row of the matrix."""
         return Averages(
             self.estimate @ matrix.T,
             lambda fit, weights: self.under(fit, weights) @ matrix.T,
             (matrix[:, self.unmeasured] != 0).any(axis=1),
             self.magnitude,
         )
+
+
+class LabelledAverages(NamedTuple):
+    """Some averages, with the rows that label them."""
+
+    rows: list[Row]
+    averages: Averages
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,13 +124,17 @@ class Counterfactuals:
 
     @cached_property
     def frame(self) -> pd.DataFrame:
-        data, variables = self.sample.survey.data, self.sample.formula.covariates.variables
+        """The columns that the covariates are made from, in the rows fitted."""
+        data = self.sample.survey.data
         known = set(map(str, data.columns))
-        names = dict.fromkeys(name for v in variables for name in v.columns if name in known)
+        names: list[str] = []
+        for variable in self.sample.formula.covariates.variables:
+            names += [name for name in variable.columns if name in known and name not in names]
         columns = {name: find_column(data, name).array.take(self.sample.rows) for name in names}
         return pd.DataFrame(columns, range(len(self.sample)))
 
     def column(self, name: str) -> Array | Factor:
+        """Return a column of `frame`, or refuse a name that the model does not use."""
         if name not in self.frame:
             raise SvyCausalError(
                 f"The model has no covariate {name!r}. {suggestion(name, self.frame)}"
@@ -128,38 +143,40 @@ class Counterfactuals:
         return value.compact() if isinstance(value, Factor) and (value.codes >= 0).all() else value
 
     def _made_from(self, name: str) -> list[Variable]:
-        """These variables use this column and no other. TRUE or Treatment is no column."""
-        variables = self.sample.formula.covariates.variables
-        return [
-            v for v in variables if [each for each in v.columns if each in self.frame] == [name]
-        ]
+        """Return the variables that use this column and no other. TRUE or Treatment is none."""
+        variables = []
+        for variable in self.sample.formula.covariates.variables:
+            if [column for column in variable.columns if column in self.frame] == [name]:
+                variables.append(variable)
+        return variables
 
     def is_categorical(self, name: str) -> bool:
-        """Whether the column is a factor, has two values, or is made a factor by the formula."""
-        count = len(as_factor(value := self.column(name)).levels)
+        """Return whether the column is a factor, has two values, or is made one by the formula."""
+        value = self.column(name)
+        count = len(as_factor(value).levels)
         made = [self.sample.values[variable] for variable in self._made_from(name)]
-        is_made_one = any(isinstance(x, Factor) and len(x.levels) == count for x in made)
-        return isinstance(value, Factor) or count <= 2 or is_made_one
+        is_made_a_factor = any(isinstance(x, Factor) and len(x.levels) == count for x in made)
+        return isinstance(value, Factor) or count <= 2 or is_made_a_factor
 
     def values_of(self, name: str) -> list[Hashable]:
-        """The levels, in the model's order; or points between the 1st and 99th percentiles."""
+        """Return the levels in the model's order, or points from the 1st to the 99th percentile."""
         value = self.column(name)
         factor = as_factor(value)
         if self.is_categorical(name) or len(factor.levels) <= FEW_VALUES:
             return [factor.levels[k] for k in self._in_model_order(name, factor)]
         assert isinstance(value, np.ndarray)
         known = ~np.isnan(value)
-        ends = Distribution.of(value[known], self.sample.weights[known]).quantile(
-            np.array([0.01, 0.99])
-        )
-        return rounded(np.linspace(ends[0], ends[1], CURVE_POINTS))
+        distribution = Distribution.of(value[known], self.sample.weights[known])
+        low, high = distribution.quantile(np.array([0.01, 0.99]))
+        return rounded(np.linspace(low, high, CURVE_POINTS))
 
     def _in_model_order(self, name: str, column: Factor) -> Array:
-        """The column's codes are sorted as relevel(), factor() or C() arranges their levels."""
+        """Return the column's codes, sorted as relevel(), factor() or C() arranges their levels."""
         used = column.used()
         for variable in self._made_from(name):
             made = self.sample.values[variable]
-            if isinstance(made, Factor) and any(is_call(n, ORDERING) for n in walk(variable.node)):
+            chooses_order = any(is_call(node, ORDERING) for node in walk(variable.node))
+            if isinstance(made, Factor) and chooses_order:
                 places = np.zeros(len(column.levels) + 1, dtype=int)  # the last is for missing
                 places[column.codes] = made.codes
                 if isinstance(self.column(name), Factor) or len(made.levels) == len(used):
@@ -167,13 +184,14 @@ class Counterfactuals:
         return used
 
     def means(self, changes: Sequence[Mapping[str, Any]]) -> Averages:
-        """These are the mean predictions under each change.
+        """Return the mean prediction under each change of some columns.
 
         The influence is that of the rows averaged over, plus that of the coefficients.
         """
-        family, unmeasured = self.fit.family, np.zeros(len(changes), dtype=bool)
+        family = self.fit.family
+        unmeasured = np.zeros(len(changes), dtype=bool)
 
-        def build(k: int) -> NewRows:
+        def changed_rows(k: int) -> NewRows:
             new = NewRows.of(self.sample, self.frame.assign(**changes[k]))
             if len(new.rows) < len(self.frame):
                 raise SvyCausalError(
@@ -182,7 +200,8 @@ class Counterfactuals:
                 )
             return new
 
-        new_rows = cache(build) if isinstance(self.sample.survey.scheme, Replicates) else build
+        is_replicated = isinstance(self.sample.survey.scheme, Replicates)
+        new_rows = cache(changed_rows) if is_replicated else changed_rows
 
         def estimates(fit: Fit, weights: Array) -> Estimate:
             coefficients = fit.estimate()
@@ -198,31 +217,31 @@ class Counterfactuals:
                 )
             return stack(means)
 
-        found = estimates(self.fit, self.sample.weights)
-        return Averages(found, estimates, unmeasured, np.abs(self.fit.y).max())
+        means = estimates(self.fit, self.sample.weights)
+        return Averages(means, estimates, unmeasured, np.abs(self.fit.y).max())
 
-    def fitted(self, parts: Sequence[tuple[list[Row], Averages]]) -> Fitted:
-        """Each part's averages get its rows, and one refit serves them all."""
-        rows = [
-            row._replace(variance="unmeasured") if unmeasured else row
-            for labels, averages in parts
-            for row, unmeasured in zip(labels, averages.unmeasured)
-        ]
-        magnitudes = np.concatenate([np.full(len(r), each.magnitude) for r, each in parts])
+    def fitted(self, parts: Sequence[LabelledAverages]) -> Fitted:
+        """Join the parts into one fit, so that one refit of the model serves them all."""
+        rows = []
+        magnitudes = []
+        for part in parts:
+            for row, is_unmeasured in zip(part.rows, part.averages.unmeasured):
+                rows.append(row._replace(variance="unmeasured") if is_unmeasured else row)
+                magnitudes.append(part.averages.magnitude)
 
         def refit(weights: Weights) -> Estimates:
             fit = self.fit.refit(weights.survey)
-            return {
-                MAIN: Labelled(rows, stack([each.under(fit, weights.survey) for _, each in parts]))
-            }
+            averages = [part.averages.under(fit, weights.survey) for part in parts]
+            return {MAIN: Labelled(rows, stack(averages))}
 
-        found = stack([each.estimate for _, each in parts])
-        return Fitted(
-            sample=self.sample, estimates={MAIN: Labelled(rows, found, magnitudes)}, refit=refit
-        )
+        estimate = stack([part.averages.estimate for part in parts])
+        labelled = Labelled(rows, estimate, np.array(magnitudes))
+        return Fitted(sample=self.sample, estimates={MAIN: labelled}, refit=refit)
 
     def refuse_aliased(self, model: Model, combination: Array, names: Iterable[str]) -> None:
-        if (involved := self.fit.rank.undetermined(combination)).any():
+        """Refuse margins over `names` if the fit leaves `combination @ coef` without a value."""
+        involved = self.fit.rank.undetermined(combination)
+        if involved.any():
             raise SvyCausalError(
                 f"The margins over {listing(names)} need {listing(model.named(involved), 6)}, "
                 "which the data cannot tell apart, as when a cell of an interaction is empty. "
@@ -230,12 +249,12 @@ class Counterfactuals:
             )
 
     def doubtful_rows(self, model: Model) -> Array:
-        """The mask marks rows that rest on a separated level, or on one with a single PSU."""
+        """Mark the rows that rest on a separated level, or on one with a single PSU."""
         is_lone = model.levels.matrix.dot(self.lone * 1.0) != 0
         return self.fit.separation.rows(model.matrix) | is_lone
 
     def constant(self, name: str, level: Hashable) -> Any:
-        """The result fills a column with one value, and keeps a factor's order."""
+        """Return what sets the column to one value in every row, keeping a factor's order."""
         value = self.column(name)
         if not isinstance(value, Factor):
             return level
@@ -243,6 +262,7 @@ class Counterfactuals:
         return pd.Categorical.from_codes(codes, list(value.levels), value.ordered)
 
     def columns_named(self, names: Names) -> list[str]:
+        """Return the columns that the user's variables use, with a warning for an expression."""
         variables = parse_columns("variables", names, list(self.frame))
         for variable in variables:
             if column_of(variable.label) not in self.frame and not isinstance(variable.node, Name):
@@ -255,54 +275,67 @@ class Counterfactuals:
 
 
 def rounded(points: Array) -> list[Any]:
-    """Points keep six digits, or more where a large origin, as of timestamps, takes them up."""
+    """Round to six digits, or to more where a large origin, as of timestamps, takes them up."""
     origin = np.abs(points).max() / np.ptp(points) if np.ptp(points) else 1
     digits = max(6, 4 + int(np.log10(origin)))
     return [float(f"{x:.{digits}g}") for x in points]
 
 
 def setting_name(setting: Setting) -> str:
+    """Return a margin's label, such as `race[2]:age[40]`."""
     return ":".join(f"{name}[{level_label(level)}]" for name, level in setting.items())
 
 
 def settings_of(first: Counterfactuals, names: Names | None, at: Any) -> list[Setting]:
-    """Every combination of the variables' values, with the last running fastest."""
+    """Return every combination of the variables' values, with the last running fastest."""
     columns = [] if names is None else first.columns_named(names)
     if at is not None and not isinstance(at, Mapping):
         if len(columns) != 1:
             raise SvyCausalError("Say whose values at= gives, as in at={'age': [20, 40, 60]}.")
         at = {columns[0]: at}
+    given = at or {}
     values: dict[str, list[Hashable]] = {}
-    for name in dict.fromkeys([*columns, *(at or {})]):
-        if name not in (at or {}):
-            values[name] = first.values_of(name)
-            continue
-        given, value = list(at[name]) if np.ndim(at[name]) else [at[name]], first.column(name)
-        if isinstance(value, Factor):
-            given = [value.levels[value.position(level, name)] for level in given]
+    for name in dict.fromkeys([*columns, *given]):
+        if name in given:
+            values[name] = _checked_values(name, given[name], first.column(name))
         else:
-            given = [
-                number_between("at", float(x) if isinstance(x, bool) else x, -np.inf) for x in given
-            ]
-        values[name] = list(dict.fromkeys(given))
-    if not 0 < (count := math.prod(map(len, values.values()))) <= MAX_MARGINS:
+            values[name] = first.values_of(name)
+    count = math.prod(map(len, values.values()))
+    if not 0 < count <= MAX_MARGINS:
         raise SvyCausalError(f"That makes {count:,} margins. Ask for 1 to {MAX_MARGINS}, with at=.")
-    return [dict(zip(values, each)) for each in itertools.product(*values.values())]
+    return [dict(zip(values, combination)) for combination in itertools.product(*values.values())]
 
 
-def beyond_the_data(first: Counterfactuals, settings: Sequence[Setting]) -> list[Notice]:
-    outside = [
-        f"{name} = {level_label(level)}"
-        for name in settings[0]
-        if isinstance(value := first.column(name), np.ndarray)
-        for level in dict.fromkeys(setting[name] for setting in settings)
-        if not np.nanmin(value) <= level <= np.nanmax(value)
-    ]
+def _checked_values(name: str, given: Any, column: Array | Factor) -> list[Hashable]:
+    """Return the distinct values that `at=` gives for a column, as its levels or as numbers."""
+    listed = list(given) if np.ndim(given) else [given]
+    if isinstance(column, Factor):
+        values = [column.levels[column.position(level, name)] for level in listed]
+    else:
+        numbers = [float(x) if isinstance(x, bool) else x for x in listed]
+        values = [number_between("at", x, -np.inf) for x in numbers]
+    return list(dict.fromkeys(values))
+
+
+def beyond_the_data(version: Counterfactuals, settings: Sequence[Setting]) -> list[Notice]:
+    """Warn of the values that lie outside the range of their column."""
+    outside = []
+    for name in settings[0]:
+        column = version.column(name)
+        if isinstance(column, Factor):
+            continue
+        for value in dict.fromkeys(setting[name] for setting in settings):
+            if not np.nanmin(column) <= value <= np.nanmax(column):
+                outside.append(f"{name} = {level_label(value)}")
     cause = "{outside} lies beyond the data, so that margin is an extrapolation."
     return [warning(cause, outside=outside)] if outside else []
 
 
 def margins(version: Counterfactuals, settings: Sequence[Setting]) -> Fitted:
-    rows = [Row(setting_name(s) or "overall", term=":".join(s), tested=False) for s in settings]
-    changes = [{name: version.constant(name, x) for name, x in s.items()} for s in settings]
-    return version.fitted([(rows, version.means(changes))])
+    """Estimate the mean prediction under each setting."""
+    rows = []
+    changes = []
+    for setting in settings:
+        rows.append(Row(setting_name(setting) or "overall", term=":".join(setting), tested=False))
+        changes.append({name: version.constant(name, value) for name, value in setting.items()})
+    return version.fitted([LabelledAverages(rows, version.means(changes))])

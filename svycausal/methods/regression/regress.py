@@ -28,7 +28,7 @@ from svycausal.results.subgroups import stack_results
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RegressResult(EffectResult[Regressed]):
-    """An effect by regression."""
+    """An effect that a regression with the group's interactions estimated."""
 
     def model(self, outcome: str | None = None) -> Result:
         """The coefficients of the final regression, by default of the first outcome."""
@@ -36,6 +36,7 @@ class RegressResult(EffectResult[Regressed]):
         return self._stack(lambda part: part._model(name), stack_results)
 
     def _model(self, outcome: str) -> Result:
+        """Return one subgroup's coefficients. They are logs of ratios under some links."""
         record = replace(self._record, title=f"Regression of {outcome}", statistics={})
         family = self._common(lambda details: details.options.family)
         if not family.linear:
@@ -46,7 +47,8 @@ class RegressResult(EffectResult[Regressed]):
     def interaction_test(self, outcome: str | None = None) -> WaldTest:
         """Korn and Graubard's F test that all the group's interactions are zero."""
         self._refuse_subgroups("interaction_test()")
-        name, offered = self._outcome(outcome), self._offered
+        name = self._outcome(outcome)
+        offered = self._offered
         if not offered:
             raise SvyCausalError("No interactions were fitted. Use interactions=True or 'select'.")
         full = self._others.get(f"full:{name}", self._others[f"model:{name}"])
@@ -63,6 +65,7 @@ class RegressResult(EffectResult[Regressed]):
         return self._common(lambda details: list(details.kept))
 
     def _outcome(self, name: str | None) -> str:
+        """Return the outcome's name once it is checked, or by default the first outcome's."""
         known = self._outcomes
         if name is not None and name not in known:
             raise SvyCausalError(f"No outcome is {name!r}. {suggestion(name, known)}")
@@ -72,9 +75,8 @@ class RegressResult(EffectResult[Regressed]):
         tests = super()._tests()
         if self._offered:
             for outcome in self._outcomes:
-                tests[f"Interactions with the group, for {outcome}"] = self.interaction_test(
-                    outcome
-                )
+                title = f"Interactions with the group, for {outcome}"
+                tests[title] = self.interaction_test(outcome)
         return tests
 
     def _describe(self, fit: OneFit[Regressed]) -> Facts:
@@ -89,6 +91,7 @@ class RegressResult(EffectResult[Regressed]):
         }
 
     def _describe_interactions(self, details: Regressed) -> list[str]:
+        """Say, for each outcome, which interactions were kept and how their joint test fell."""
         if not details.offered:
             return ["none"]
         clauses = []
@@ -166,8 +169,9 @@ def svy_regress(
     """
     parsed = parse_comparison(formula, survey_of(design).free_columns, needs_outcome=True)
     inputs, target = checked_groups(parsed, compare, estimand, base, focal, "ATT")
-    measure, resolved = Measure.checked(effect, exposure, design), resolve_family(family, link)
-    if exposure is not None and resolved.link != "log":
+    measure = Measure.checked(effect, exposure, design)
+    model_family = resolve_family(family, link)
+    if exposure is not None and model_family.link != "log":
         raise SvyCausalError(
             "exposure= needs a model of the log rate. Use family='poisson' with link='log'."
         )
@@ -180,7 +184,7 @@ def svy_regress(
         inputs=replace(inputs, extra=measure.variables),
         estimand=target,
         interactions=choose("interactions", interactions, (True, False, "select")),
-        family=resolved,
+        family=model_family,
         measure=measure,
         paper=is_paper(variance),
     )

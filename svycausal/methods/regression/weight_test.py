@@ -33,6 +33,8 @@ EXACT_FIT = 1e-20  # of the outcome's sum of squares
 
 @dataclass(frozen=True, eq=False)
 class Unweighted:
+    """The sample and the outcome of the unweighted fit, with DuMouchel and Duncan's test."""
+
     sample: Sample
     outcome: Outcome
     test: WaldTest
@@ -93,21 +95,22 @@ class WeightTestResult(Result[Unweighted]):
 
 @dataclass(frozen=True, kw_only=True)
 class WeightTestEstimator:
+    """The options of `svy_weight_test`."""
+
     inputs: Inputs
     title: str = "Do the survey weights matter?"
 
     def fit(self, sample: Sample) -> Fitted:
-        outcome, model = sample.single_outcome(), sample.model_with_group()
+        """Fit the model with the weights and without, and subtract the coefficients."""
+        outcome = sample.single_outcome()
+        model = sample.model_with_group()
         if np.ptp(sample.weights) <= 1e-12 * sample.weights.max():
             raise SvyCausalError("Every row has the same weight, so there is nothing to test.")
-        weighted, plain = (
-            fit_glm(model.matrix, outcome.values, w) for w in (sample.weights, np.ones(len(sample)))
-        )
+        weighted = fit_glm(model.matrix, outcome.values, sample.weights)
+        plain = fit_glm(model.matrix, outcome.values, np.ones(len(sample)))
         lone, notices = lone_levels(sample, model)
-        unmeasured, shown = (
-            resting_on(model, lone),
-            np.flatnonzero(plain.rank.kept & weighted.rank.kept),
-        )
+        unmeasured = resting_on(model, lone)
+        shown = np.flatnonzero(plain.rank.kept & weighted.rank.kept)
 
         def estimates(weighted: Fit, plain: Fit) -> Estimates:
             change = weighted.estimate() - plain.estimate(unweighted=True)
@@ -167,32 +170,39 @@ def svy_weight_test(
 
 
 def _dumouchel_duncan(plain: Fit, weights: Array) -> WaldTest:
+    """Test adding the weight times each column to the unweighted fit.
+
+    F = ((RSS_plain - RSS_extended) / df1) / (RSS_extended / df2), for the df1 columns added and
+    the extended model's df2 residual degrees of freedom.
+    """
     matrix = plain.matrix.beside(plain.matrix.times(weights / weights.mean() - 1))
     extended = fit_glm(matrix, plain.y, np.ones(len(weights)))
-    added = int(extended.rank.kept.sum() - plain.rank.kept.sum())
-    left = len(weights) - int(extended.rank.kept.sum())
-    before, after = (float(fit.residuals @ fit.residuals) for fit in (plain, extended))
-    statistic = (
-        (before - after) / added / (after / left)
-        if added and left and after > EXACT_FIT * (plain.y @ plain.y)
-        else np.nan
-    )
-    return WaldTest(
-        _HYPOTHESIS, statistic, added, left, float(special.fdtrc(added, left, statistic))
-    )
+    df1 = int(extended.rank.kept.sum() - plain.rank.kept.sum())
+    df2 = len(weights) - int(extended.rank.kept.sum())
+    rss_plain = float(plain.residuals @ plain.residuals)
+    rss_extended = float(extended.residuals @ extended.residuals)
+    statistic = np.nan
+    if df1 and df2 and rss_extended > EXACT_FIT * (plain.y @ plain.y):
+        statistic = (rss_plain - rss_extended) / df1 / (rss_extended / df2)
+    return WaldTest(_HYPOTHESIS, statistic, df1, df2, float(special.fdtrc(df1, df2, statistic)))
 
 
 def _correlations(sample: Sample, y: Array) -> pd.DataFrame:
-    groups, weights = sample.compared, sample.weights
+    """Return the correlation r of weight and outcome, overall and by group, with its t test.
+
+    t = r sqrt((n - 2) / (1 - r^2)), on n - 2 degrees of freedom.
+    """
+    groups = sample.compared
+    weights = sample.weights
     masks = {"All": np.ones(len(y), dtype=bool)}
     if groups is not None:
         masks |= dict(zip(groups.labels, groups.masks))
     rows = {}
     for label, mask in masks.items():
-        count = int(mask.sum())
+        n = int(mask.sum())
         with np.errstate(all="ignore"):
             varies = np.ptp(weights[mask]) > 0 and np.ptp(y[mask]) > 0
             r = np.corrcoef(weights[mask], y[mask])[0, 1] if varies else np.float64(np.nan)
-            p = t_pvalue(r * np.sqrt((count - 2) / (1 - r**2)), count - 2)
-        rows[label] = {"correlation": r, "p": p, "n": count}
+            pvalue = t_pvalue(r * np.sqrt((n - 2) / (1 - r**2)), n - 2)
+        rows[label] = {"correlation": r, "p": pvalue, "n": n}
     return pd.DataFrame.from_dict(rows, orient="index")
