@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,15 +17,15 @@ from svycausal.design.sample import Inputs, Sample
 from svycausal.display.report import Report, styled
 from svycausal.display.table import Table
 from svycausal.effects.late_entry import cohort_of
-from svycausal.errors import SvyCausalError, checks_keywords, choose, listing, warning
+from svycausal.errors import Notice, SvyCausalError, checks_keywords, choose, listing, warning
 from svycausal.formula.model import Columns, Model
 from svycausal.formula.survival import FollowUp
-from svycausal.formula.survival_terms import is_strata, outcome_as_predictor
+from svycausal.formula.survival_terms import is_strata
 from svycausal.formula.terms import Names, Terms, parse_regression, term_label
 from svycausal.inference.inference import Row
 from svycausal.methods.regression.coefficients import main_contrasts
 from svycausal.methods.regression.predict import offset_of
-from svycausal.methods.survival.shared import describe_events, strata_codes
+from svycausal.methods.survival.shared import circular_predictors, describe_events, strata_codes
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.cox import CoxFit, fit_cox
 from svycausal.numerics.survival import RiskSets
@@ -36,6 +36,8 @@ from svycausal.results.rules import stack_reports
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CoxModel:
+    """One fit of `svy_cox`. `rows` label its coefficients, and `strata` counts its baselines."""
+
     sample: Sample
     follow_up: FollowUp
     fit: CoxFit
@@ -43,8 +45,9 @@ class CoxModel:
     strata: int
 
     def trend_in_time(self) -> Fitted:
-        """The scores for x g(t), where g is the share that has failed before t."""
-        sets, cohort = self.fit.likelihood.sets, cohort_of(self.follow_up, self.sample.weights)
+        """Estimate the scores for x g(t), where g is the share that has failed before t."""
+        sets = self.fit.likelihood.sets
+        cohort = cohort_of(self.follow_up, self.sample.weights)
         failed = cohort.share_failed(np.nextafter(sets.times, -np.inf))
         if not np.ptp(failed):
             raise SvyCausalError(
@@ -68,12 +71,13 @@ class CoxResult(Result[CoxModel]):
         return self._stack(CoxResult._proportional_hazards, stack_reports)
 
     def _proportional_hazards(self) -> Report:
+        """Test one subgroup's pooled scores, term by term and all together."""
         scores = infer_and_pool(self._each(lambda fit: fit.details.trend_in_time()), quietly=True)
         scores = scores.where(lambda row: row.variance == "measured")
         parts = {row.term: scores.of_term(row.term) for row in scores.rows} | {"(all)": scores}
         tests = (part.test("", np.eye(len(part))) for part in parts.values())
         frame = pd.DataFrame(
-            [(t.statistic, t.df1, t.df2 or np.inf, t.pvalue) for t in tests],
+            [(test.statistic, test.df1, test.df2 or np.inf, test.pvalue) for test in tests],
             list(parts),
             ["statistic", "df1", "df2", "p"],
         )
@@ -95,11 +99,15 @@ class CoxResult(Result[CoxModel]):
     def _contrasts(self) -> dict[str, tuple[str, ...]]:
         outcome = self._common(lambda details: details.follow_up.name)
         by_imputation = self._each(lambda fit: main_contrasts(fit.details.sample))
-        return {name: (outcome, *each[name]) for each in by_imputation for name in each}
+        return {
+            name: (outcome, *levels)
+            for contrasts in by_imputation
+            for name, levels in contrasts.items()
+        }
 
     def _describe(self, fit: OneFit[CoxModel]) -> Facts:
         details = fit.details
-        events = self._each(lambda each: each.details.follow_up.event.sum())
+        events = self._each(lambda version: version.details.follow_up.event.sum())
         baselines = Varying(
             f"{details.strata:,} baseline hazards", "a baseline hazard in each stratum"
         )
@@ -113,32 +121,60 @@ class CoxResult(Result[CoxModel]):
         }
 
 
+class _Slopes(NamedTuple):
+    """The columns that no baseline hazard absorbs, and their positions in the whole model."""
+
+    model: Model
+    positions: Array
+    columns: Columns
+
+
 @dataclass(frozen=True)
 class CoxEstimator:
-    """`inputs.extra` are the strata of the baseline hazard."""
+    """The options of `svy_cox`. `inputs.extra` are the strata of the baseline hazard."""
 
     inputs: Inputs
     efron: bool
     title: str = "Cox proportional hazards"
 
     def fit(self, sample: Sample) -> Fitted:
-        follow, terms = sample.follow_up(), sample.formula.covariates
-        if not follow.event.any():
+        """Fit the model, and label the coefficients of the columns that it kept."""
+        follow_up = sample.follow_up()
+        if not follow_up.event.any():
             raise SvyCausalError(
-                f"No row left has an event in {follow.name}. Check the subset and the coding."
+                f"No row left has an event in {follow_up.name}. Check the subset and the coding."
             )
-        strata, count = strata_codes(sample, self.inputs.extra)
-        model, slopes = _model_and_slopes(sample, terms)
-        columns = Columns(
-            model.matrix.select(slopes),
-            tuple(model.names[k] for k in slopes),
-            tuple(model.terms[k] for k in slopes),
+        strata, strata_count = strata_codes(sample, self.inputs.extra)
+        model, positions, columns = _slopes(sample, sample.formula.covariates)
+        sets = RiskSets.of(follow_up.entry, follow_up.exit, follow_up.event, strata)
+        circular = circular_predictors(sample)
+        fit = self._solve(sample, columns, sets, circular)
+        lone, notices = lone_levels(sample, model)
+        undetermined = fit.undetermined()
+        notices += aliasing(fit.kept, columns, "the Cox model")
+        notices += _monotone_likelihood(fit, columns, undetermined)
+        kept = np.flatnonzero(fit.kept)
+        rows = _rows(columns, kept, undetermined | resting_on(model, lone)[positions])
+        return Fitted(
+            sample=sample,
+            estimates={MAIN: Labelled(rows, fit.estimate()[kept])},
+            refit=lambda weights: {
+                MAIN: Labelled(rows, fit.refit(weights.survey).estimate()[kept])
+            },
+            notices=[*circular, *notices],
+            codings=codings(sample, [], sample.formula.covariates),
+            statistics={"events": int(follow_up.event.sum())},
+            details=CoxModel(
+                sample=sample, follow_up=follow_up, fit=fit, rows=rows, strata=strata_count
+            ),
         )
-        sets = RiskSets.of(follow.entry, follow.exit, follow.event, strata)
+
+    def _solve(
+        self, sample: Sample, columns: Columns, sets: RiskSets, circular: list[Notice]
+    ) -> CoxFit:
+        """Maximise the partial likelihood. A failure is blamed on any `circular` predictor."""
+        terms = sample.formula.covariates
         offset = offset_of(terms, sample.values)
-        circular = outcome_as_predictor(
-            sample.formula.outcomes[0], sample.values, sample.survey.data.columns
-        )
         try:
             fit = fit_cox(columns.matrix, sets, sample.weights, efron=self.efron, offset=offset)
         except SvyCausalError as error:
@@ -150,40 +186,38 @@ class CoxEstimator:
                 f"{listing(terms.labels)} does not vary among those at risk together. Check "
                 "the subset, and any strata()."
             )
-        lone, notices = lone_levels(sample, model)
-        notices += aliasing(fit.kept, columns, "the Cox model")
-        if (undetermined := fit.undetermined()).any():
-            notices.append(
-                warning(
-                    "In the Cox model, {terms} orders some events exactly (monotone likelihood), "
-                    "as when a level has no events, so {columns} cannot be estimated.",
-                    "Merge sparse levels, or drop the term.",
-                    terms=columns.terms_of(fit.infinite),
-                    columns=columns.named(undetermined),
-                )
-            )
-        unknown, at = undetermined | resting_on(model, lone)[slopes], np.flatnonzero(fit.kept)
-        rows = [
-            Row(
-                columns.names[k],
-                term=columns.terms[k],
-                variance="unmeasured" if unknown[k] else "measured",
-            )
-            for k in at
-        ]
-        return Fitted(
-            sample=sample,
-            estimates={MAIN: Labelled(rows, fit.estimate()[at])},
-            refit=lambda weights: {MAIN: Labelled(rows, fit.refit(weights.survey).estimate()[at])},
-            notices=[*circular, *notices],
-            codings=codings(sample, [], terms),
-            statistics={"events": int(follow.event.sum())},
-            details=CoxModel(sample=sample, follow_up=follow, fit=fit, rows=rows, strata=count),
+        return fit
+
+
+def _rows(columns: Columns, kept: Array, unmeasured: Array) -> list[Row]:
+    """Label the columns at the positions `kept`. The mask marks those with no standard error."""
+    return [
+        Row(
+            columns.names[k],
+            term=columns.terms[k],
+            variance="unmeasured" if unmeasured[k] else "measured",
         )
+        for k in kept
+    ]
 
 
-def _model_and_slopes(sample: Sample, terms: Terms) -> tuple[Model, Array]:
-    """This gives the model, and the positions of the columns that no baseline hazard absorbs.
+def _monotone_likelihood(fit: CoxFit, columns: Columns, undetermined: Array) -> list[Notice]:
+    """Warn of the coefficients that have no finite estimate, if there are any."""
+    if not undetermined.any():
+        return []
+    return [
+        warning(
+            "In the Cox model, {terms} orders some events exactly (monotone likelihood), "
+            "as when a level has no events, so {columns} cannot be estimated.",
+            "Merge sparse levels, or drop the term.",
+            terms=columns.terms_of(fit.infinite),
+            columns=columns.named(undetermined),
+        )
+    ]
+
+
+def _slopes(sample: Sample, terms: Terms) -> _Slopes:
+    """Build the model, and pick out the columns that no baseline hazard absorbs.
 
     The baselines stand for the intercept and for the strata's main effects. Those are coded all
     the same, so that a factor crossed with strata() has a base level in each stratum.
@@ -192,7 +226,13 @@ def _model_and_slopes(sample: Sample, terms: Terms) -> tuple[Model, Array]:
     absorbed = sorted(filter(None, margins), key=len)
     model = sample.model(replace(terms, terms=(*absorbed, *terms.terms)))
     is_slope = ~np.isin(model.terms, [term_label(term) for term in absorbed])
-    return model, np.flatnonzero(is_slope)[1:]
+    positions = np.flatnonzero(is_slope)[1:]  # without the intercept
+    columns = Columns(
+        model.matrix.select(positions),
+        tuple(model.names[k] for k in positions),
+        tuple(model.terms[k] for k in positions),
+    )
+    return _Slopes(model, positions, columns)
 
 
 @checks_keywords

@@ -6,12 +6,12 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Inferences, Labelled
+from svycausal.analysis.estimator import MAIN, Estimates, Finish, Fitted, Inferences, Labelled
 from svycausal.design.sample import Sample
 from svycausal.effects.late_entry import cohort_of, late_entry_notices
 from svycausal.errors import Notice, SvyCausalError, warning
@@ -34,16 +34,26 @@ USUAL_TIMES = 4
 
 
 def log_log_interval(share: float, se: float, df: float, level: float) -> tuple[float, float]:
-    """Symmetric in log(-log S), so within 0 to 1."""
+    """Return the interval for a survival S that is symmetric in log(-log S), so within 0 to 1.
+
+    Its limits are S^p and S^(1/p), where p = exp(t se / (-S log S)) for the t quantile.
+    """
     if not 0 < share < 1:
         return math.nan, math.nan
     power = np.exp(min(float(t_quantile(level, df)) * se / (share * -math.log(share)), 700))
     return share**power, share ** (1 / power)
 
 
+class GroupCurve(NamedTuple):
+    """A group's product-limit estimate, and its weights, which are zero outside the group."""
+
+    estimate: ProductLimit
+    weights: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """There is a curve for each domain. The `strata` are those of the log-rank test alone."""
+    """The survival curve of each domain. The `strata` are those of the log-rank test alone."""
 
     follow_up: FollowUp
     domains: Domains
@@ -55,107 +65,103 @@ class Curves:
 
     @cached_property
     def sets(self) -> RiskSets:
+        """The risk sets of all the groups together."""
         return RiskSets.of(self.follow_up.entry, self.follow_up.exit, self.follow_up.event)
 
     @cached_property
     def starts(self) -> list[float]:
-        """Each curve is known from its first entry."""
+        """The time from which each curve is known, which is its first entry."""
         return [max(self.follow_up.entry[rows].min(), 0) for rows in self.domains.members.values()]
 
     @cached_property
     def cohorts(self) -> dict[str, Cohort]:
+        """Each group's entries and exits, for the checks on late entry."""
         return {
             label: cohort_of(self.follow_up, self.sample.weights, rows)
             for label, rows in self.domains.members.items()
         }
 
     def entry_notices(self, times: Array) -> list[Notice]:
+        """Warn where late entry makes the estimates at these times doubtful."""
         if not self.follow_up.has_late_entry:
             return []
         return late_entry_notices(self.follow_up.name, self.cohorts, times)
 
     @cached_property
     def ends(self) -> list[float]:
-        """How far each curve is known: to its last exit, or for ever if it reaches zero."""
-        each = zip(self.domains.members.values(), self.limits(self.sample.weights))
-        return [
-            self.follow_up.exit[rows].max() if own.curve[-1] else math.inf
-            for rows, (own, _) in each
-        ]
+        """The time to which each curve is known: its last exit, or for ever if it reaches zero."""
+        ends = []
+        for rows, group in zip(self.domains.members.values(), self._full_curves):
+            reaches_zero = group.estimate.curve[-1] == 0
+            ends.append(math.inf if reaches_zero else self.follow_up.exit[rows].max())
+        return ends
 
-    def limits(self, weights: Array) -> list[tuple[ProductLimit, Array]]:
-        """Each group's curve and weights."""
-        return self._full_limits if weights is self.sample.weights else self._limits(weights)
+    def _curves_under(self, weights: Array) -> list[GroupCurve]:
+        """Return each group's curve under the sample's weights or a replicate's."""
+        return self._full_curves if weights is self.sample.weights else self._new_curves(weights)
 
     @cached_property
-    def _full_limits(self) -> list[tuple[ProductLimit, Array]]:
-        return self._limits(self.sample.weights)
+    def _full_curves(self) -> list[GroupCurve]:
+        """The curves under the sample's own weights."""
+        return self._new_curves(self.sample.weights)
 
-    def _limits(self, weights: Array) -> list[tuple[ProductLimit, Array]]:
-        each = (weights * (self.domains.codes == k) for k in range(len(self.domains)))
-        return [(ProductLimit.of(self.sets, own), own) for own in each]
+    def _new_curves(self, weights: Array) -> list[GroupCurve]:
+        curves = []
+        for k in range(len(self.domains)):
+            group_weights = weights * (self.domains.codes == k)
+            curves.append(GroupCurve(ProductLimit.of(self.sets, group_weights), group_weights))
+        return curves
 
     def usual_times(self) -> Array:
-        """A few round times that every group reaches."""
+        """Return a few round times that every group reaches."""
         exits = [self.follow_up.exit[rows].max() for rows in self.domains.members.values()]
-        start, end = max(self.starts), min(exits)
+        start = max(self.starts)
+        end = min(exits)
         if start > end:  # no time is common to all
-            start, end = min(self.starts), max(exits)
-        rough = max(end - start, 1e-300) / USUAL_TIMES
-        step = max(
-            m * 10.0 ** math.floor(math.log10(rough))
-            for m in (1, 2, 5)
-            if m <= rough / 10.0 ** math.floor(math.log10(rough)) + 1e-9
-        )
-        times = step * np.arange(
-            math.floor(start / step + 1e-9) + 1, math.floor(end / step + 1e-9) + 1
-        )
+            start = min(self.starts)
+            end = max(exits)
+        step = _round_step(max(end - start, 1e-300) / USUAL_TIMES)
+        first = math.floor(start / step + 1e-9) + 1
+        last = math.floor(end / step + 1e-9)
+        times = step * np.arange(first, last + 1)
         return times if len(times) else np.array([end])
 
     def at(self, times: Array, *, restricted_mean: bool = False) -> Fitted:
-        """A row for each group, and each of the times that its follow-up reaches."""
+        """Estimate each group's survival, or its restricted mean, at the times that it reaches."""
         times = self.follow_up.distinct.aligned(times)
-        known = [
-            times[(start <= times) & (times <= end)] for start, end in zip(self.starts, self.ends)
-        ]
-        if not any(map(len, known)):
-            reason = f"Follow-up ends at {max(self.ends):g}, before {times[0]:g}. Choose earlier"
-            if times[0] < max(self.starts):
-                reason = (
-                    f"Follow-up starts at {max(self.starts):g}, after {times[0]:g}. Choose later"
-                )
-            raise SvyCausalError(f"{reason} times, in the units of {self.follow_up.name}.")
-        rows = []
+        reached = self._times_reached(times)
         notices = [*self.domains.notices, *self._out_of_reach(times), *self.entry_notices(times)]
-        each = zip(self.domains.rows("", ""), self.limits(self.sample.weights), known)
-        for row, (curve, _), reached in each:
-            for time, share in zip(reached, curve.at(reached)):
-                is_constant = share == 1 or (share == 0 and not restricted_mean)
-                rows.append(
-                    row._replace(
-                        name=f"{'rmst' if restricted_mean else 'survival'}[{time:g}]",
-                        caption=(
-                            f"{'Restricted mean to' if restricted_mean else 'Survival at'} "
-                            f"{time:g}",
-                        ),
-                        variance="zero"
-                        if is_constant and row.variance == "measured"
-                        else row.variance,
-                        interval=None if restricted_mean or is_constant else log_log_interval,
-                    )
-                )
+        rows = []
+        for row, group, group_times in zip(self.domains.rows("", ""), self._full_curves, reached):
+            for time, share in zip(group_times, group.estimate.at(group_times)):
+                rows.append(_row_at(row, time, share, restricted_mean))
+        statistic = ProductLimit.restricted_mean if restricted_mean else ProductLimit.survival
 
         def estimates(weights: Array) -> Estimates:
-            found = [
-                (curve.restricted_mean if restricted_mean else curve.survival)(own, scale)
-                for (curve, scale), own in zip(self.limits(weights), known)
-                if len(own)
+            by_group = [
+                statistic(group.estimate, group_times, group.weights)
+                for group, group_times in zip(self._curves_under(weights), reached)
+                if len(group_times)
             ]
-            return {MAIN: Labelled(rows, stack(found))}
+            return {MAIN: Labelled(rows, stack(by_group))}
 
-        return self._fitted(estimates, notices=notices)
+        return self._fitted(estimates, notices)
+
+    def _times_reached(self, times: Array) -> list[Array]:
+        """Return the times at which each curve is known. Refuse if no curve has any."""
+        reached = [
+            times[(start <= times) & (times <= end)] for start, end in zip(self.starts, self.ends)
+        ]
+        if any(map(len, reached)):
+            return reached
+        if times[0] < max(self.starts):
+            reason = f"Follow-up starts at {max(self.starts):g}, after {times[0]:g}. Choose later"
+        else:
+            reason = f"Follow-up ends at {max(self.ends):g}, before {times[0]:g}. Choose earlier"
+        raise SvyCausalError(f"{reason} times, in the units of {self.follow_up.name}.")
 
     def _out_of_reach(self, times: Array) -> list[Notice]:
+        """Warn of the times before a group's first entry or after its last exit."""
         notices = []
         for label, start, end in zip(self.domains.members, self.starts, self.ends):
             place = f" in {label}" if label else ""
@@ -168,64 +174,62 @@ class Curves:
         return notices
 
     def at_risk(self, times: Sequence[float]) -> pd.DataFrame:
-        follow = self.follow_up
-        counts = {
-            time: np.bincount(self.domains.codes, (follow.entry <= tied) & (tied <= follow.exit))
-            for time, tied in zip(times, follow.distinct.aligned(np.array(times, dtype=float)))
-        }
+        """Count each group's rows that are at risk at each time."""
+        follow_up = self.follow_up
+        counts = {}
+        for time, tied in zip(times, follow_up.distinct.aligned(np.array(times, dtype=float))):
+            is_at_risk = (follow_up.entry <= tied) & (tied <= follow_up.exit)
+            counts[time] = np.bincount(self.domains.codes, is_at_risk)
         return pd.DataFrame(counts, [label or "all" for label in self.domains.members])
 
     def medians(self) -> Fitted:
-        """The first time at which a curve reaches a half. The interval inverts the curve's own."""
+        """Estimate the first time at which each curve reaches a half, with Woodruff's interval."""
+        # The share that outlives the follow-up fails at an unknown time.
         distributions = [
-            Distribution(np.r_[self.sets.times, np.nan], np.r_[1 - curve.curve[1:], 1])
-            for curve, _ in self.limits(self.sample.weights)
+            Distribution(np.r_[self.sets.times, np.nan], np.r_[1 - group.estimate.curve[1:], 1])
+            for group in self._full_curves
         ]
-        points = np.array([each.quantile(0.5) for each in distributions])
+        medians = np.array([distribution.quantile(0.5) for distribution in distributions])
         rows = [
-            row._replace(variance="unmeasured") if np.isnan(point) else row
-            for row, point in zip(self.domains.rows("median", ""), points)
+            row._replace(variance="unmeasured") if np.isnan(median) else row
+            for row, median in zip(self.domains.rows("median", ""), medians)
         ]
 
-        def failed(weights: Array) -> Estimates:
-            each = zip(self.limits(weights), np.nan_to_num(points))
-            return {
-                MAIN: Labelled(
-                    rows,
-                    stack([1 - curve.survival(np.array([x]), own) for (curve, own), x in each]),
-                )
-            }
+        def shares_failed(weights: Array) -> Estimates:
+            shares = [
+                1 - group.estimate.survival(np.array([median]), group.weights)
+                for group, median in zip(self._curves_under(weights), np.nan_to_num(medians))
+            ]
+            return {MAIN: Labelled(rows, stack(shares))}
 
         def invert(inferences: Inferences) -> tuple[Inferences, Sequence[Notice]]:
-            found = woodruff(inferences[MAIN], points, distributions, self.sample.survey.is_census)
-            cause = (
-                "The curve, or a limit of its interval, never falls to a half, so {labels} is not "
-                "fully known."
-            )
-            unknown = found.part(np.isnan(found.se)).labels
-            return {MAIN: found}, [
-                warning(cause, "Try rmst(time), the mean up to a time.", labels=unknown)
-            ] if unknown else []
+            is_census = self.sample.survey.is_census
+            inference = woodruff(inferences[MAIN], medians, distributions, is_census)
+            unknown = inference.part(np.isnan(inference.se)).labels
+            return {MAIN: inference}, _unknown_medians(unknown)
 
-        horizons = np.sort(np.where(np.isnan(points), self.ends, points))
-        return self._fitted(failed, finish=invert, notices=self.entry_notices(horizons))
+        horizons = np.sort(np.where(np.isnan(medians), self.ends, medians))
+        return self._fitted(shares_failed, self.entry_notices(horizons), finish=invert)
 
     @cached_property
     def _test_sets(self) -> RiskSets:
+        """The risk sets of the log-rank test, which lie within its strata."""
         if self.strata is None:
             return self.sets
-        follow = self.follow_up
-        return RiskSets.of(follow.entry, follow.exit, follow.event, self.strata)
+        follow_up = self.follow_up
+        return RiskSets.of(follow_up.entry, follow_up.exit, follow_up.event, self.strata)
 
     def _null_model(self, groups: Array, weights: Array) -> Likelihood:
+        """Return Cox's likelihood for the dummies of these groups, at coefficients of zero."""
         dummies = ModelMatrix.lookup(self.domains.codes, np.eye(len(self.domains))[:, groups])
         events = Events.of(self._test_sets, weights, efron=False)
         return Likelihood(dummies, self._test_sets, weights, events, np.zeros(len(weights)))
 
     @cached_property
     def tested(self) -> Array:
-        """These are the later groups that share risk sets with others, and so have a test."""
-        later, weights = np.arange(1, len(self.domains)), self.sample.weights
+        """The groups after the first that share risk sets with others, and so have a test."""
+        later = np.arange(1, len(self.domains))
+        weights = self.sample.weights
         if not len(later) or not len(self.sets):
             return later[:0]
         null = self._null_model(later, weights)
@@ -233,7 +237,7 @@ class Curves:
         return later[independent_columns(null.information(), lengths)]
 
     def logrank(self, weights: Array) -> Labelled:
-        """Each tested group's observed less expected events are a Cox model's score at zero."""
+        """Return each tested group's observed less expected events: a Cox model's score at zero."""
         variance: Variance = "unmeasured" if self.domains.lone else "measured"
         labels = list(self.domains.members)
         return Labelled(
@@ -242,11 +246,50 @@ class Curves:
             float(weights @ self.follow_up.event),
         )
 
-    def _fitted(self, estimates: Callable[[Array], Estimates], **rest: Any) -> Fitted:
+    def _fitted(
+        self,
+        estimates: Callable[[Array], Estimates],
+        notices: Sequence[Notice],
+        finish: Finish | None = None,
+    ) -> Fitted:
+        """Make a fit from the function that gives the estimates under any weights."""
         return Fitted(
             sample=self.sample,
             estimates=estimates(self.sample.weights),
             refit=lambda weights: estimates(weights.survey),
             domains=self.domains.labelled,
-            **rest,
+            notices=notices,
+            finish=finish,
         )
+
+
+def _round_step(rough: float) -> float:
+    """Return the largest step of 1, 2 or 5 times a power of ten that is at most `rough`."""
+    power = 10.0 ** math.floor(math.log10(rough))
+    return power * max(digit for digit in (1, 2, 5) if digit <= rough / power + 1e-9)
+
+
+def _row_at(group_row: Row, time: float, survival: float, restricted_mean: bool) -> Row:
+    """Label a group's estimate at one time. It has no variance if its curve has not moved."""
+    if restricted_mean:
+        row = group_row._replace(name=f"rmst[{time:g}]", caption=(f"Restricted mean to {time:g}",))
+        is_constant = survival == 1
+    else:
+        row = group_row._replace(name=f"survival[{time:g}]", caption=(f"Survival at {time:g}",))
+        is_constant = survival in (0, 1)
+        if not is_constant:
+            row = row._replace(interval=log_log_interval)
+    if is_constant and row.variance == "measured":
+        return row._replace(variance="zero")
+    return row
+
+
+def _unknown_medians(labels: Sequence[str]) -> list[Notice]:
+    """Warn of the medians that lack an estimate or a limit, if there are any."""
+    if not labels:
+        return []
+    cause = (
+        "The curve, or a limit of its interval, never falls to a half, so {labels} is not "
+        "fully known."
+    )
+    return [warning(cause, "Try rmst(time), the mean up to a time.", labels=labels)]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,25 +11,24 @@ import pandas as pd
 
 from svycausal.analysis.estimator import Estimates, Fitted
 from svycausal.analysis.further import further_estimates
-from svycausal.analysis.infer import infer_and_pool
 from svycausal.analysis.pipeline import run
 from svycausal.analysis.pooling import once_each
 from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.design.sample import Inputs, Sample
-from svycausal.display import plots
 from svycausal.display.labels import Labels
 from svycausal.effects.late_entry import cohort_of, different_starts
-from svycausal.errors import Notice, SvyCausalError, checks_keywords, listing
+from svycausal.errors import SvyCausalError, checks_keywords, listing
 from svycausal.formula.cells import cross_classify
 from svycausal.formula.model import MAX_COLUMNS, check_covariates
-from svycausal.formula.survival import checked_times, time_label
-from svycausal.formula.survival_terms import is_strata, outcome_as_predictor
+from svycausal.formula.survival import checked_times
+from svycausal.formula.survival_terms import is_strata
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names, Terms, parse_regression
 from svycausal.inference.wald import WaldTest, verdict
 from svycausal.methods.descriptive.domains import Domains
 from svycausal.methods.survival.curves import LOGRANK, Curves
-from svycausal.methods.survival.shared import describe_events, strata_codes
+from svycausal.methods.survival.plots import plot_curves
+from svycausal.methods.survival.shared import circular_predictors, describe_events, strata_codes
 from svycausal.numerics.arrays import Array
 from svycausal.results.facts import Facts
 from svycausal.results.result import OneFit, Result
@@ -42,7 +40,6 @@ if TYPE_CHECKING:
 
 
 MAX_CURVES = 50
-CURVE_POINTS = 1200  # of all the groups together
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -107,55 +104,7 @@ class CurvesResult(Result[Curves]):
         if self._is_exponentiated:
             return super().plot(level=level, labels=labels, ax=ax)
         versions = self._each(lambda fit: fit.details)
-        (variable,) = self._common(lambda curves: curves.sample.formula.outcomes)
-        groups = list(dict.fromkeys(label for each in versions for label in each.domains.members))
-        exits = np.unique(np.hstack([each.follow_up.exit for each in versions]))
-        starts = [dict(zip(each.domains.members, each.starts)) for each in versions]
-        firsts = [max(each.get(label, 0) for each in starts) for label in groups]
-        start = min(firsts)
-        points = min(CURVE_POINTS // len(groups), len(exits))
-        grid = np.unique(
-            np.r_[firsts, np.quantile(exits, np.linspace(0, 1, points), method="nearest")]
-        )
-        found = infer_and_pool([each.at(grid) for each in versions], quietly=True)
-        notices = [
-            each.entry_notices(np.unique(np.r_[each.usual_times(), exits[-1]])) for each in versions
-        ]
-        for notice in once_each(notices):
-            notice.emit()
-        ax = plots.canvas(
-            ax,
-            f"Survival, with {100 * level:g}% intervals",
-            time_label(variable),
-            "Share surviving",
-        )
-        colours = dict(zip(groups, cycle(plots.COLOURS)))
-        for (label, colour), style, first in zip(colours.items(), cycle(plots.LINES), firsts):
-            rows = [k for k, row in enumerate(found.rows) if row.subgroup == label]
-            curve = found.part(rows).tidy(level)
-            at = grid[grid >= first][: len(curve)]
-            ax.fill_between(
-                at,
-                curve["lower"],
-                curve["upper"],
-                step="post",
-                color=colour,
-                alpha=0.18,
-                linewidth=0,
-            )
-            ax.step(at, curve["estimate"], style, where="post", color=colour, label=label)
-        ticks = [x for x in ax.get_xticks() if start <= x <= exits[-1]]
-        table = self.at_risk(ticks)
-        _write_below(ax, 0, 0, "Number at risk", "black", is_label=True)
-        for line, ((label, counts), colour) in enumerate(
-            zip(table.iterrows(), colours.values()), 1
-        ):
-            _write_below(ax, 0, line, label, colour, is_label=True)
-            for time, count in counts.items():
-                _write_below(ax, time, line, f"{count:,}", colour)
-        if len(colours) > 1:
-            plots.legend(ax)
-        return self._labelled(ax, labels)
+        return self._labelled(plot_curves(versions, self.at_risk, level, ax), labels)
 
     def _tests(self) -> dict[str, WaldTest]:
         return {"Log-rank test": self.logrank()} if LOGRANK in self._others else {}
@@ -163,9 +112,11 @@ class CurvesResult(Result[Curves]):
     def _describe(self, fit: OneFit[Curves]) -> Facts:
         test = []
         if LOGRANK in self._others:
-            strata = listing(v.label for v in fit.details.sample.values if is_strata(v))
+            strata = listing(
+                variable.label for variable in filter(is_strata, fit.details.sample.values)
+            )
             test = [verdict(self.logrank()), f"within {strata}" if strata else ""]
-        events = self._each(lambda each: each.details.follow_up.event.sum())
+        events = self._each(lambda version: version.details.follow_up.event.sum())
         return {
             "Outcome": [fit.details.follow_up.coding, describe_events(events)],
             "Log-rank": test,
@@ -173,30 +124,11 @@ class CurvesResult(Result[Curves]):
         }
 
 
-def _write_below(
-    ax: Axes, x: float, line: int, text: str, colour: str, is_label: bool = False
-) -> None:
-    ax.annotate(
-        text,
-        (x, 0),
-        (-8 * is_label, -44 - 13 * line),
-        ("axes fraction" if is_label else "data", "axes fraction"),
-        "offset points",
-        ha="right" if is_label else "center",
-        color=colour,
-        fontsize=9,
-    )
-
-
-def _circular(sample: Sample) -> list[Notice]:
-    return outcome_as_predictor(
-        sample.formula.outcomes[0], sample.values, sample.survey.data.columns
-    )
-
-
 def _with_warnings_on_the_sample(fit: Fitted) -> Fitted:
     """Add the warnings that hold for any estimate from this sample."""
-    return replace(fit, notices=[*fit.sample.notices, *_circular(fit.sample), *fit.notices])
+    return replace(
+        fit, notices=[*fit.sample.notices, *circular_predictors(fit.sample), *fit.notices]
+    )
 
 
 def _with_starts_compared(result: CurvesResult, times: tuple[float, ...]) -> CurvesResult:
@@ -225,7 +157,7 @@ def _with_starts_compared(result: CurvesResult, times: tuple[float, ...]) -> Cur
 
 @dataclass(frozen=True)
 class CurvesEstimator:
-    """The `groups` make the curves, and the `strata` stratify their test."""
+    """The options of `svy_km`. The `groups` make the curves, and the `strata` divide their test."""
 
     inputs: Inputs
     groups: tuple[Variable, ...]
@@ -234,22 +166,13 @@ class CurvesEstimator:
     title: str = "Kaplan-Meier survival"
 
     def fit(self, sample: Sample) -> Fitted:
-        members = {"": np.arange(len(sample))}
-        if splits := {variable: sample.factor(variable) for variable in self.groups}:
-            check_covariates(Terms(tuple((v,) for v in splits)), splits, len(sample))
-            members = {cell.label: cell.rows for cell in cross_classify(splits)}
-        if len(members) > MAX_CURVES or len(members) * len(self.times) > MAX_COLUMNS:
-            raise SvyCausalError(
-                f"{sample.formula.text} makes {len(members):,} curves. The limits are {MAX_CURVES} "
-                f"curves and {MAX_COLUMNS:,} estimates. Group the values with cut(), or adjust for "
-                "them with "
-                "svy_cox."
-            )
-        curves = Curves(
-            sample.follow_up(), Domains(sample, members), strata_codes(sample, self.strata)[0]
-        )
+        """Estimate each group's survival at the times, and the scores of the log-rank test."""
+        domains = Domains(sample, self._members(sample))
+        strata, _ = strata_codes(sample, self.strata)
+        curves = Curves(sample.follow_up(), domains, strata)
         fitted = curves.at(np.array(self.times) if self.times else curves.usual_times())
-        refit, is_tested = fitted.refit, len(curves.tested) > 0
+        is_tested = len(curves.tested) > 0
+        refit = fitted.refit
         assert refit is not None
 
         def test(weights: Array) -> Estimates:
@@ -259,9 +182,26 @@ class CurvesEstimator:
             fitted,
             estimates={**fitted.estimates, **test(sample.weights)},
             refit=lambda weights: {**refit(weights), **test(weights.survey)},
-            notices=[*_circular(sample), *fitted.notices],
+            notices=[*circular_predictors(sample), *fitted.notices],
             details=curves,
         )
+
+    def _members(self, sample: Sample) -> dict[str, Array]:
+        """Return the sample's rows in each curve, by its label. Refuse too many curves."""
+        members = {"": np.arange(len(sample))}
+        if self.groups:
+            factors = {variable: sample.factor(variable) for variable in self.groups}
+            check_covariates(
+                Terms(tuple((variable,) for variable in factors)), factors, len(sample)
+            )
+            members = {cell.label: cell.rows for cell in cross_classify(factors)}
+        if len(members) > MAX_CURVES or len(members) * len(self.times) > MAX_COLUMNS:
+            raise SvyCausalError(
+                f"{sample.formula.text} makes {len(members):,} curves. The limits are {MAX_CURVES} "
+                f"curves and {MAX_COLUMNS:,} estimates. Group the values with cut(), or adjust for "
+                "them with svy_cox."
+            )
+        return members
 
 
 @checks_keywords
