@@ -59,6 +59,7 @@ class ChisqResult(Result[pd.DataFrame]):
         return self._test("pvalue").pvalue
 
     def _test(self, member: str) -> WaldTest:
+        """Return the test for the result's `member`, which is refused if there are subgroups."""
         self._refuse_subgroups(member)
         counts = self._counts
         names = f"{counts.index.name} and {counts.columns.name}"
@@ -71,6 +72,7 @@ class ChisqResult(Result[pd.DataFrame]):
         return self._stack(lambda part: part._table(margin), stack_frames)
 
     def _table(self, margin: str | None) -> pd.DataFrame:
+        """Return one subgroup's population counts, or their shares of the margin."""
         counts = self._counts
         frame = pd.DataFrame(self._cells.values.reshape(counts.shape), counts.index, counts.columns)
         if margin is None:
@@ -93,10 +95,10 @@ class ChisqResult(Result[pd.DataFrame]):
 
     @property
     def _cells(self) -> Inference:
-        inference, names = self._inference, _cell_names(self._counts)
-        return inference.combined(
-            [Row(n) for n in names], np.equal.outer(names, inference.labels) * 1.0
-        )
+        """The share of every cell, row by row. One that no imputation has is zero."""
+        names = _cell_names(self._counts)
+        selection = np.equal.outer(names, self._inference.labels).astype(float)
+        return self._inference.combined([Row(name) for name in names], selection)
 
     def _tests(self) -> dict[str, WaldTest]:
         return {"Rao and Scott's test of independence": self.test}
@@ -105,33 +107,33 @@ class ChisqResult(Result[pd.DataFrame]):
         return {"Test": [f"Rao and Scott's {verdict(self.test)}"]}
 
     def _tables(self) -> list[Table]:
-        counts, percents = self._counts, 100 * self.table("column")
-        rows = tuple(
-            (
-                Label(counts.index.name, level=level),
-                tuple(
-                    Cell(pair, "count_percent")
-                    for pair in zip(counts.loc[level], percents.loc[level])
-                ),
-            )
-            for level in counts.index
-        )
+        counts = self._counts
+        percents = 100 * self.table("column")
+        rows = []
+        for level in counts.index:
+            pairs = zip(counts.loc[level], percents.loc[level])
+            cells = tuple(Cell(pair, "count_percent") for pair in pairs)
+            rows.append((Label(counts.index.name, level=level), cells))
         headers = tuple(f"{counts.columns.name} = {level}" for level in counts.columns)
         title = "Observations, and the weighted percent of each column"
-        return [Table(title, headers, rows, self.table(), corner=counts.index.name)]
+        return [Table(title, headers, tuple(rows), self.table(), corner=counts.index.name)]
 
 
 def _cell_names(counts: pd.DataFrame) -> list[str]:
+    """Return the cells' labels, such as `sex[F]:race[2]`, row by row."""
     rows, columns = counts.axes
-    return [f"{rows.name}[{a}]:{columns.name}[{b}]" for a in rows for b in columns]
+    return [f"{rows.name}[{row}]:{columns.name}[{column}]" for row in rows for column in columns]
 
 
 @dataclass(frozen=True)
 class TableEstimator:
+    """The options of `svy_chisq`."""
+
     inputs: Inputs
     title: str = "Two-way table"
 
     def fit(self, sample: Sample) -> Fitted:
+        """Estimate each cell's share of the population, and count its rows."""
         variables = sample.formula.outcomes
         factors = {variable: sample.factor(variable) for variable in variables}
         for variable, factor in factors.items():
@@ -141,16 +143,18 @@ class TableEstimator:
                     "association to test. Check the subset."
                 )
         first, second = factors.values()
-        if (size := len(first.levels) * len(second.levels)) > MAX_CELLS:
+        size = len(first.levels) * len(second.levels)
+        if size > MAX_CELLS:
             raise SvyCausalError(
                 f"{sample.formula.text} has {size:,} cells, over the limit of {MAX_CELLS:,}, as if "
                 "one were an identifier or a measurement. Group its values, as with cut()."
             )
         codes = first.codes * len(second.levels) + second.codes
-        counts = pd.DataFrame(
-            np.bincount(codes, minlength=size).reshape(len(first.levels), -1),
-            *(pd.Index(factor.labels, name=v.label) for v, factor in factors.items()),
+        index, columns = (
+            pd.Index(factor.labels, name=variable.label) for variable, factor in factors.items()
         )
+        cell_sizes = np.bincount(codes, minlength=size).reshape(len(index), len(columns))
+        counts = pd.DataFrame(cell_sizes, index, columns)
         rows = [Row(name, tested=False, zero_if_absent=True) for name in _cell_names(counts)]
 
         def estimates(weights: Array) -> Estimates:

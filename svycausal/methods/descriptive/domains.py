@@ -37,8 +37,9 @@ class Described:
 
     @classmethod
     def checked(
-        cls: type[D], formula: Names, design: SurveyDesign, by: Names | None, **own: Any
+        cls: type[D], formula: Names, design: SurveyDesign, by: Names | None, **options: Any
     ) -> D:
+        """Parse the variables and `by=`, and make the estimator with its further `options`."""
         columns = columns_of(design)
         variables = parse_variables(formula, columns)
         splits = () if by is None else parse_columns("by", by, columns)
@@ -46,21 +47,25 @@ class Described:
         if splits:
             text += ", by " + " + ".join(variable.label for variable in splits)
         parsed = Formula(text, variables, None, Terms())
-        return cls(inputs=Inputs(formula=parsed, extra=splits, crossings=(splits,)), **own)
+        return cls(inputs=Inputs(formula=parsed, extra=splits, crossings=(splits,)), **options)
 
     def domains(self, sample: Sample, repeats: int = 1) -> Domains:
+        """Split the sample by `by=`. Each variable or level has `repeats` estimates in a domain."""
         variables = sample.formula.outcomes
-        check_covariates(Terms(tuple((v,) for v in variables)), sample.values, len(sample))
+        terms = Terms(tuple((variable,) for variable in variables))
+        check_covariates(terms, sample.values, len(sample))
         values = [sample.values[variable] for variable in variables]
-        width = repeats * sum(len(x.levels) if isinstance(x, Factor) else 1 for x in values)
+        per_domain = repeats * sum(len(x.levels) if isinstance(x, Factor) else 1 for x in values)
         splits = {variable: sample.factor(variable) for variable in self.inputs.extra}
-        count = max((len(factor.levels) for factor in splits.values()), default=1)
+        # Too many levels are refused without the work of crossing them.
+        most_levels = max((len(factor.levels) for factor in splits.values()), default=1)
         members = {"": np.arange(len(sample))}
         cells = {}
-        if splits and count * width <= MAX_COLUMNS:
+        if splits and most_levels * per_domain <= MAX_COLUMNS:
             cells = {cell.label: cell for cell in cross_classify(splits)}
             members = {label: cell.rows for label, cell in cells.items()}
-        if (size := max(count, len(members)) * width) > MAX_COLUMNS:
+        size = max(most_levels, len(members)) * per_domain
+        if size > MAX_COLUMNS:
             raise SvyCausalError(
                 f"{sample.formula.text} makes {size:,} estimates, over the limit of "
                 f"{MAX_COLUMNS:,}. Use coarser domains, or design.groupby(...)."
@@ -81,6 +86,7 @@ class Domains:
 
     @cached_property
     def codes(self) -> Array:
+        """Each row's domain, numbered from 0."""
         codes = np.zeros(len(self.sample), dtype=np.intp)
         for code, rows in enumerate(list(self.members.values())[1:], 1):
             codes[rows] = code
@@ -88,10 +94,12 @@ class Domains:
 
     @property
     def labelled(self) -> dict[str, Array]:
+        """The rows of each domain, or nothing if the sample is not split."""
         return {label: rows for label, rows in self.members.items() if label}
 
     @cached_property
     def lone(self) -> list[str]:
+        """The labels of the domains that are one row, or lie in one PSU."""
         return [label for label, rows in self.labelled.items() if self.sample.is_one_unit(rows)]
 
     def rows(
@@ -101,8 +109,14 @@ class Domains:
         constant: Sequence[bool] | Array | None = None,
         is_level: bool = False,
     ) -> list[Row]:
-        """One for each domain. `constant` marks those in which the sample shows no variation."""
-        lone, is_census, rows = set(self.lone), self.sample.survey.is_census, []
+        """Return the label of one estimate in each domain.
+
+        `constant` marks the domains in which the sample shows no variation. With `is_level`, the
+        estimate is a level's, and is zero in an imputation that lacks the level.
+        """
+        lone = set(self.lone)
+        is_census = self.sample.survey.is_census
+        rows = []
         for k, label in enumerate(self.members):
             row = Row(name, label, term, tested=False, zero_if_absent=is_level)
             if constant is not None and constant[k] and not is_census:
@@ -112,8 +126,11 @@ class Domains:
 
     @property
     def notices(self) -> list[Notice]:
+        """The warnings of lone domains, and of arithmetic that may have been meant as a list."""
         notices = [lone_units(self.lone, "it has no standard error")] if self.lone else []
-        if products := [v.label for v in self.sample.formula.outcomes if _looks_like_terms(v)]:
+        outcomes = self.sample.formula.outcomes
+        products = [variable.label for variable in outcomes if _looks_like_terms(variable)]
+        if products:
             cause = "{products} was read as arithmetic, where R would describe each column."
             notices.append(
                 warning(cause, "List columns with +, or wrap arithmetic in I().", products=products)
@@ -122,6 +139,7 @@ class Domains:
 
 
 def _looks_like_terms(variable: Variable) -> bool:
+    """Return whether the variable is like a * b or a / b, which R would read as model terms."""
     node = variable.node
     is_product = isinstance(node, Chain) and {symbol for symbol, _ in node.links} <= {"*", "/"}
     return is_product and len(variable.columns) > 1

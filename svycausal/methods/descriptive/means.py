@@ -34,7 +34,10 @@ LIKELY_RESCALED = 0.5  # the rows' share of the total weight
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SimpleSampling(DomainDetails):
-    """The variances that a simple random sample of the same size would give."""
+    """The variances that a simple random sample of the same size would give.
+
+    `is_shown` says that the table prints design effects, and `doubts` are the warnings on them.
+    """
 
     variances: pd.Series
     is_shown: bool
@@ -71,18 +74,21 @@ class DescriptiveResult(DomainResult[SimpleSampling]):
 
 @dataclass(frozen=True, kw_only=True)
 class MeanEstimator(Described):
+    """The options of `svy_mean` or, with `totals`, of `svy_total`."""
+
     totals: bool
     deff: Deff
 
     def fit(self, sample: Sample) -> Fitted:
+        """Estimate each variable's mean or total in each domain."""
         sample = without_cancellation(sample)
         domains = self.domains(sample)
         parts = [Column.of(sample, variable, domains) for variable in sample.formula.outcomes]
         rows = [row for part in parts for row in part.rows(self.totals)]
 
         def estimates(weights: Array) -> Estimates:
-            each = [part.totals(weights) if self.totals else part.means(weights) for part in parts]
-            return {MAIN: Labelled(rows, stack(each))}
+            statistic = Column.totals if self.totals else Column.means
+            return {MAIN: Labelled(rows, stack([statistic(part, weights) for part in parts]))}
 
         simple = self._simple_sampling(domains, parts, rows)
         return Fitted(
@@ -99,16 +105,23 @@ class MeanEstimator(Described):
     def _simple_sampling(
         self, domains: Domains, parts: list[Column], rows: list[Row]
     ) -> SimpleSampling:
-        """S^2 / n (1 - n / N) for a mean, and N^2 times that for a total."""
-        weights, stages = domains.sample.weights, domains.sample.survey.stages
-        variances = np.concatenate([part.variance(weights) for part in parts]).reshape(
-            -1, len(domains)
-        )
-        sizes, population = np.bincount(domains.codes), np.bincount(domains.codes, weights)
-        fractions = 0 * sizes if self.deff == "replace" else sizes / population
+        """Return the variances of a simple random sample of n rows from a population of N.
+
+        That is (1 - n / N) S^2 / n for a mean, and N^2 times as much for a total.
+        """
+        weights = domains.sample.weights
+        variances = np.concatenate([part.variance(weights) for part in parts])
+        variances = variances.reshape(-1, len(domains))
+        sizes = np.bincount(domains.codes)
+        population = np.bincount(domains.codes, weights)
+        fractions = np.zeros(len(sizes)) if self.deff == "replace" else sizes / population
         has_variance = (sizes > 1) & (fractions < 1 - 1e-9) & (variances > 0)
-        simple = variances * (1 - fractions) * population ** (2 * self.totals)
+        simple = variances * (1 - fractions)
+        if self.totals:
+            simple = simple * population**2
+        # S^2 is n / (n - 1) times the variance, so the divisor is n - 1.
         simple = np.divide(simple, sizes - 1, out=np.full(simple.shape, np.nan), where=has_variance)
+        stages = domains.sample.survey.stages
         has_fpc = stages is not None and stages.stages[0].fractions.any()
         doubt = warning(
             "The weights total less than twice the rows, so they look rescaled, and design effects "
@@ -135,6 +148,7 @@ class Column:
 
     @classmethod
     def of(cls, sample: Sample, variable: Variable, domains: Domains) -> Column:
+        """Take the variable from the sample, and refuse one with several columns."""
         value = sample.values[variable]
         if isinstance(value, Basis):
             raise SvyCausalError(f"{variable.label} makes several columns. List variables with +.")
@@ -147,23 +161,27 @@ class Column:
         return constants_by(self.domains.codes, len(self.domains), self.value)
 
     def rows(self, for_totals: bool) -> list[Row]:
-        """A total varies with the weights even if the variable is constant, unless that is zero."""
-        codes, count = self.domains.codes, len(self.domains)
-        if isinstance(self.value, Factor):
-            counts = self.totals(np.ones(len(codes))).value.reshape(-1, count)
-            constant = (counts == 0) | ((counts == counts.sum(axis=0)) & (not for_totals))
-            names = [f"{self.name}[{label}]" for label in self.value.labels]
-        else:
-            is_fixed = self.constants == 0 if for_totals else ~np.isnan(self.constants)
-            constant, names = [is_fixed], [self.name]
-        return [
-            row
-            for name, flags in zip(names, constant)
-            for row in self.domains.rows(name, self.name, flags, isinstance(self.value, Factor))
-        ]
+        """Label the estimates, and mark those in which the sample shows no variation.
+
+        A total varies with the weights even if the variable is constant, unless that is zero.
+        """
+        if not isinstance(self.value, Factor):
+            is_constant = self.constants == 0 if for_totals else ~np.isnan(self.constants)
+            return self.domains.rows(self.name, self.name, is_constant)
+        ones = np.ones(len(self.domains.codes))
+        counts = self.totals(ones).value.reshape(-1, len(self.domains))
+        is_constant = counts == 0
+        if not for_totals:
+            is_constant |= counts == counts.sum(axis=0)
+        rows = []
+        for label, by_domain in zip(self.value.labels, is_constant):
+            rows += self.domains.rows(f"{self.name}[{label}]", self.name, by_domain, is_level=True)
+        return rows
 
     def totals(self, weights: Array) -> Estimate:
-        codes, count = self.domains.codes, len(self.domains)
+        """Return the weighted total, or each level's weighted count, in each domain."""
+        codes = self.domains.codes
+        count = len(self.domains)
         if not isinstance(self.value, Factor):
             return totals_by(codes, count, weights * self.value)
         axes = {"level": len(self.value.levels), "domain": count}
@@ -171,6 +189,7 @@ class Column:
         return replace(cells, axes=axes)
 
     def means(self, weights: Array) -> Estimate:
+        """Return the weighted mean, or each level's share, in each domain."""
         if not isinstance(self.value, Factor):
             means = means_by(self.domains.codes, len(self.domains), weights, self.value)
             # Rounding in a constant's mean would pass for variance between imputations.
@@ -180,7 +199,7 @@ class Column:
         return cells / cells.sum("level")
 
     def variance(self, weights: Array) -> Array:
-        """The population's."""
+        """Return the population variance of the variable, or of each level's dummy, by domain."""
         means = self.means(weights).value
         if isinstance(self.value, Factor):
             return means * (1 - means)
@@ -272,9 +291,8 @@ def _describe(
     *,
     totals: bool,
 ) -> DescriptiveResult:
-    title, deff = (
-        "Survey totals" if totals else "Survey means",
-        choose("deff", deff, (False, True, "replace")),
-    )
+    """Run `svy_mean` or, with `totals`, `svy_total`."""
+    title = "Survey totals" if totals else "Survey means"
+    deff = choose("deff", deff, (False, True, "replace"))
     estimator = MeanEstimator.checked(formula, design, by, title=title, totals=totals, deff=deff)
     return run(estimator, design, DescriptiveResult, n_jobs=n_jobs)

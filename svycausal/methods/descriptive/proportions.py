@@ -41,6 +41,8 @@ _NAMES = {"beta": "Korn and Graubard's intervals", "logit": "logit intervals"}
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ProportionDetails(DomainDetails):
+    """The domains of a fit, and the method of its intervals."""
+
     method: str
 
 
@@ -50,7 +52,7 @@ class ProportionResult(DomainResult[ProportionDetails]):
 
     @checks_keywords
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Adds `n`, `effective_n`, `reliability` and `unreliable` to the usual columns.
+        """Add `n`, `effective_n`, `reliability` and `unreliable` to the usual columns.
 
         `reliability` is "reliable", "review" or "suppress" under the National Center for Health
         Statistics' standards of 2017, and `unreliable` is true unless it is the first.
@@ -58,11 +60,11 @@ class ProportionResult(DomainResult[ProportionDetails]):
         inference = self._inference
         if self._is_exponentiated:
             return inference.tidy(level)
-        members = self._each(lambda fit: fit.details.domains.members)
-        counts = [
-            round(np.mean([len(each[row.subgroup or self._domain]) for each in members]))
-            for row in inference.rows
-        ]
+        by_imputation = self._each(lambda fit: fit.details.domains.members)
+        counts = []
+        for row in inference.rows:
+            label = row.subgroup or self._domain
+            counts.append(round(np.mean([len(members[label]) for members in by_imputation])))
         verdicts = list(map(reliability, counts, inference.values, inference.se, inference.df))
         return inference.tidy(level).assign(
             n=counts,
@@ -86,10 +88,15 @@ class ProportionResult(DomainResult[ProportionDetails]):
 
 @dataclass(frozen=True, kw_only=True)
 class ProportionEstimator(Described):
+    """The options of `svy_prop`."""
+
     method: str
 
     def fit(self, sample: Sample) -> Fitted:
-        domains, parts, codings = self.domains(sample), [], {}
+        """Estimate the share of each level, or of each condition, in each domain."""
+        domains = self.domains(sample)
+        parts = []
+        codings = {}
         for variable in sample.formula.outcomes:
             part = Column.of(sample, variable, domains)
             if not isinstance(part.value, Factor):
@@ -105,8 +112,8 @@ class ProportionEstimator(Described):
 
         def estimates(weights: Array) -> Estimates:
             shares = stack([part.means(weights) for part in parts])
-            whole = np.array([row.variance == "zero" for row in rows])  # exactly 0 or 1
-            values = np.where(whole, shares.value.round(), shares.value)
+            is_0_or_1 = np.array([row.variance == "zero" for row in rows])
+            values = np.where(is_0_or_1, shares.value.round(), shares.value)
             return {MAIN: Labelled(rows, replace(shares, value=values))}
 
         return Fitted(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from svycausal.design.design import SurveyDesign
 from svycausal.design.sample import Sample
 from svycausal.errors import Notice, checks_keywords, warning
 from svycausal.formula.terms import Names
+from svycausal.inference.inference import Inference, Row
 from svycausal.inference.quantiles import woodruff
-from svycausal.methods.descriptive.domains import UNGUARDED, Described
+from svycausal.methods.descriptive.domains import UNGUARDED, Described, Domains
 from svycausal.methods.descriptive.result import DomainDetails, DomainResult
 from svycausal.methods.descriptive.rounding import (
     CONSTANT,
@@ -37,52 +39,43 @@ class QuantileResult(DomainResult):
         return {"Variance": ["Woodruff intervals"]}
 
 
+class _Quantile(NamedTuple):
+    """One quantile of one variable. `rows`, `distributions` and `points` run over the domains."""
+
+    rows: list[Row]
+    distributions: list[Distribution]
+    points: list[Array]
+    is_below: Array  # 1 for the sample's rows at or below their domain's point
+
+
 @dataclass(frozen=True, kw_only=True)
 class QuantileEstimator(Described):
+    """The options of `svy_quantile`."""
+
     shares: tuple[float, ...]
 
     def fit(self, sample: Sample) -> Fitted:
+        """Estimate the share at or below each quantile, whose interval is then inverted."""
         sample = without_cancellation(sample)
         domains = self.domains(sample, len(self.shares))
-        rows, distributions, points, below = [], [], [], []
+        quantiles = []
         for variable in sample.formula.outcomes:
-            values = sample.numbers(variable)
-            raw = [
-                Distribution.of(values[at], sample.weights[at]) for at in domains.members.values()
-            ]
-            each = [_tied(distribution) for distribution in raw]
-            constant = [is_constant(distribution.values[[0, -1]]) for distribution in each]
-            for share in self.shares:
-                found = np.array([distribution.quantile(share) for distribution in each])
-                caption = variable.label, "median" if share == 0.5 else f"quantile {share:g}"
-                own = domains.rows(f"{variable.label}[{share:g}]", variable.label, constant)
-                rows += [row._replace(caption=caption) for row in own]
-                distributions += each
-                points += list(found)
-                ends = np.array(
-                    [
-                        untied.values[np.searchsorted(tied.values, point, side="right") - 1]
-                        for untied, tied, point in zip(raw, each, found)
-                    ]
-                )
-                below.append((values <= ends[domains.codes]).astype(float))
+            quantiles += self._quantiles_of(variable.label, sample.numbers(variable), domains)
+        rows = [row for quantile in quantiles for row in quantile.rows]
+        points = np.concatenate([quantile.points for quantile in quantiles])
+        distributions = [cdf for quantile in quantiles for cdf in quantile.distributions]
 
         def shares_below(weights: Array) -> Estimates:
-            shares = [means_by(domains.codes, len(domains), weights, each) for each in below]
+            shares = [
+                means_by(domains.codes, len(domains), weights, quantile.is_below)
+                for quantile in quantiles
+            ]
             return {MAIN: Labelled(rows, stack(shares))}
 
         def invert(inferences: Inferences) -> tuple[Inferences, Sequence[Notice]]:
             shares = inferences[MAIN]
-            quantiles = woodruff(shares, np.array(points), distributions, sample.survey.is_census)
-            beyond = np.isnan(quantiles.se) & ~np.isnan(shares.se) & (shares.df > 0)
-            beyond &= np.array([row.variance != "zero" for row in shares.rows])
-            notice = warning(
-                "The interval of {labels} reaches beyond the data, so its limit and standard error "
-                "are missing.",
-                "Ask for a less extreme quantile, or merge small domains.",
-                labels=quantiles.part(beyond).labels,
-            )
-            return {MAIN: quantiles}, [notice] if beyond.any() else []
+            inverted = woodruff(shares, points, distributions, sample.survey.is_census)
+            return {MAIN: inverted}, _beyond_the_data(shares, inverted)
 
         return Fitted(
             sample=sample,
@@ -94,6 +87,43 @@ class QuantileEstimator(Described):
             finish=invert,
             details=DomainDetails(domains=domains),
         )
+
+    def _quantiles_of(self, name: str, values: Array, domains: Domains) -> list[_Quantile]:
+        """Find each of one variable's quantiles in every domain."""
+        weights = domains.sample.weights
+        untied = [Distribution.of(values[rows], weights[rows]) for rows in domains.members.values()]
+        distributions = [_tied(distribution) for distribution in untied]
+        constant = [is_constant(distribution.values[[0, -1]]) for distribution in distributions]
+        quantiles = []
+        for share in self.shares:
+            caption = (name, "median" if share == 0.5 else f"quantile {share:g}")
+            rows = domains.rows(f"{name}[{share:g}]", name, constant)
+            rows = [row._replace(caption=caption) for row in rows]
+            points = [distribution.quantile(share) for distribution in distributions]
+            # A row is at the point if its value is any of those that were tied to it.
+            highest_ties = [
+                raw.values[np.searchsorted(tied.values, point, side="right") - 1]
+                for raw, tied, point in zip(untied, distributions, points)
+            ]
+            is_below = values <= np.array(highest_ties)[domains.codes]
+            quantiles.append(_Quantile(rows, distributions, points, is_below.astype(float)))
+        return quantiles
+
+
+def _beyond_the_data(shares: Inference, quantiles: Inference) -> list[Notice]:
+    """Warn of the quantiles whose share has an interval, but one that passes 0 or 1."""
+    varies = np.array([row.variance != "zero" for row in shares.rows])
+    is_beyond = np.isnan(quantiles.se) & ~np.isnan(shares.se) & (shares.df > 0) & varies
+    if not is_beyond.any():
+        return []
+    return [
+        warning(
+            "The interval of {labels} reaches beyond the data, so its limit and standard error "
+            "are missing.",
+            "Ask for a less extreme quantile, or merge small domains.",
+            labels=quantiles.part(is_beyond).labels,
+        )
+    ]
 
 
 def _tied(distribution: Distribution) -> Distribution:

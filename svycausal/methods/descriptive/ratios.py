@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from svycausal.design.sample import Sample
 from svycausal.errors import SvyCausalError, checks_keywords, listing
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names, parse_variables
-from svycausal.methods.descriptive.domains import UNGUARDED, Described
+from svycausal.methods.descriptive.domains import UNGUARDED, Described, Domains
 from svycausal.methods.descriptive.result import DomainDetails, DomainResult
 from svycausal.methods.descriptive.rounding import without_cancellation
 from svycausal.numerics.arrays import Array
@@ -27,31 +28,39 @@ class RatioResult(DomainResult):
     """Ratios of totals."""
 
 
+class _Ratio(NamedTuple):
+    """The variables of one ratio."""
+
+    numerator: Variable
+    denominator: Variable
+
+
 @dataclass(frozen=True, kw_only=True)
 class RatioEstimator(Described):
-    pairs: tuple[tuple[Variable, Variable], ...]
+    """The options of `svy_ratio`."""
+
+    pairs: tuple[_Ratio, ...]
 
     def fit(self, sample: Sample) -> Fitted:
+        """Estimate each ratio of totals in each domain."""
         sample = without_cancellation(sample)
-        domains, rows = self.domains(sample, len(self.pairs)), []
+        domains = self.domains(sample, len(self.pairs))
         columns = {variable: sample.numbers(variable) for variable in sample.formula.outcomes}
+        rows = []
         for numerator, denominator in self.pairs:
-            terms = sample.weights * columns[denominator]
-            sums, sizes = (np.bincount(domains.codes, each) for each in (terms, np.abs(terms)))
-            if (is_zero := np.abs(sums) <= CANCELLED * sizes).any():
-                where = listing(np.array(list(domains.members))[is_zero])
-                raise SvyCausalError(
-                    f"{denominator.label} totals zero{where and ' in '}{where}, so there is no "
-                    "ratio. Widen the subset or the domains."
-                )
+            _refuse_zero_total(denominator.label, sample.weights * columns[denominator], domains)
             rows += domains.rows(f"{numerator.label}/{denominator.label}", numerator.label)
 
         def estimates(weights: Array) -> Estimates:
             totals = {
-                v: totals_by(domains.codes, len(domains), weights * x) for v, x in columns.items()
+                variable: totals_by(domains.codes, len(domains), weights * values)
+                for variable, values in columns.items()
             }
-            ratios = stack([totals[y] / totals[x] for y, x in self.pairs])
-            return {MAIN: Labelled(rows, ratios, np.where(ratios.value, np.abs(ratios.value), 1))}
+            ratios = stack(
+                [totals[pair.numerator] / totals[pair.denominator] for pair in self.pairs]
+            )
+            magnitudes = np.where(ratios.value == 0, 1, np.abs(ratios.value))
+            return {MAIN: Labelled(rows, ratios, magnitudes)}
 
         return Fitted(
             sample=sample,
@@ -62,6 +71,19 @@ class RatioEstimator(Described):
             notices=domains.notices,
             may_be_logs=False,
             details=DomainDetails(domains=domains),
+        )
+
+
+def _refuse_zero_total(name: str, weighted_values: Array, domains: Domains) -> None:
+    """Refuse a denominator whose total in some domain is zero, or only rounding error."""
+    totals = np.bincount(domains.codes, weighted_values)
+    absolute_totals = np.bincount(domains.codes, np.abs(weighted_values))
+    is_zero = np.abs(totals) <= CANCELLED * absolute_totals
+    if is_zero.any():
+        labels = listing(np.array(list(domains.members))[is_zero])
+        place = f" in {labels}" if labels else ""
+        raise SvyCausalError(
+            f"{name} totals zero{place}, so there is no ratio. Widen the subset or the domains."
         )
 
 
@@ -96,12 +118,15 @@ def svy_ratio(
     >>> svy_ratio("~api.stu", "~enroll", design).coef().round(4).to_dict()
     {'api.stu/enroll': 0.837}
     """
-    above, below = (parse_variables(each, columns_of(design)) for each in (numerator, denominator))
-    pairs = tuple((y, x) for y in above for x in below)
+    numerators = parse_variables(numerator, columns_of(design))
+    denominators = parse_variables(denominator, columns_of(design))
+    pairs = tuple(_Ratio(y, x) for y in numerators for x in denominators)
     estimator = RatioEstimator.checked(numerator, design, by, title="Survey ratios", pairs=pairs)
     formula = estimator.inputs.formula
-    over = " over ~" + " + ".join(x.label for x in below)
+    over = " over ~" + " + ".join(x.label for x in denominators)
     text = formula.text.replace(", by ", f"{over}, by ") if by else formula.text + over
-    formula = replace(formula, text=text, outcomes=tuple(dict.fromkeys([*above, *below])))
+    formula = replace(
+        formula, text=text, outcomes=tuple(dict.fromkeys([*numerators, *denominators]))
+    )
     inputs = replace(estimator.inputs, formula=formula)
     return run(replace(estimator, inputs=inputs), design, RatioResult, n_jobs=n_jobs)

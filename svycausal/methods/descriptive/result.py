@@ -17,6 +17,8 @@ from svycausal.results.result import Result
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DomainDetails:
+    """The details that every descriptive fit has."""
+
     domains: Domains
 
 
@@ -32,23 +34,23 @@ class DomainResult(Result[Details]):
     @cached_property
     def _subgroup_labels(self) -> Mapping[Hashable, str]:
         estimated = {row.subgroup for row in self._inference.rows}
-        return {
-            cell.key: label
-            for cells in self._each(lambda fit: fit.details.domains.cells)
-            for label, cell in cells.items()
-            if label in estimated
-        }
+        labels: dict[Hashable, str] = {}
+        for cells in self._each(lambda fit: fit.details.domains.cells):
+            labels |= {cell.key: label for label, cell in cells.items() if label in estimated}
+        return labels
 
     def _part(self, label: str) -> Self:
+        """Cut the result down to one domain's estimates and rows."""
         inference = self._inference.where(lambda row: row.subgroup == label)
         inference = replace(
             inference,
             rows=tuple(row._replace(subgroup="") for row in inference.rows),
             design_df=min(row.design_df for row in inference.rows),
         )
-        domains = self._each(lambda fit: fit.details.domains)
+        by_imputation = self._each(lambda fit: fit.details.domains)
         counts = tuple(
-            _count_within(count, each, label) for count, each in zip(self._record.counts, domains)
+            _count_within(count, domains, label)
+            for count, domains in zip(self._record.counts, by_imputation)
         )
         formula = self._record.formula.rpartition(", by ")[0]
         record = replace(self._record, formula=formula, counts=counts)
@@ -56,6 +58,7 @@ class DomainResult(Result[Details]):
 
 
 def _count_within(whole: RowCount, domains: Domains, label: str) -> RowCount:
+    """Return the count of one domain's rows, with the other domains' as dropped."""
     cell = domains.cells[label]
     rows = np.sort(domains.sample.rows[cell.rows])
     return replace(

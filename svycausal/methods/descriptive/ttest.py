@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,7 @@ from svycausal.effects.results import Means
 from svycausal.errors import SvyCausalError, checks_keywords
 from svycausal.formula.groups import Pair, checked_pair
 from svycausal.formula.syntax import split, tokenise
-from svycausal.formula.terms import Names, parse_comparison, parse_regression
+from svycausal.formula.terms import Formula, Names, parse_comparison, parse_regression
 from svycausal.inference.inference import Row
 from svycausal.methods.descriptive.rounding import without_cancellation
 from svycausal.numerics.arrays import Array
@@ -58,35 +59,39 @@ class TTestResult(Result[Effects | None]):
         }
 
     def _tables(self) -> list[Table]:
-        return [*super()._tables(), *(estimates_table(m, "Means") for m in self._others.values())]
+        return [
+            *super()._tables(),
+            *(estimates_table(means, "Means") for means in self._others.values()),
+        ]
 
 
 @dataclass(frozen=True)
 class TTestEstimator:
-    """As in R, the test has one degree of freedom fewer than the design."""
+    """The options of `svy_ttest`. As in R, the test loses one degree of freedom."""
 
     inputs: Inputs
     title: str = "Design-based t test"
 
     def fit(self, sample: Sample) -> Fitted:
+        """Estimate each outcome's difference of means or, without groups, its mean."""
         sample = without_cancellation(sample)
-        outcomes, groups = sample.outcomes(), sample.compared
+        outcomes = sample.outcomes()
         columns = np.column_stack([y.values for y in outcomes])
+        groups = sample.compared
         effects = None if groups is None else Effects("difference", outcomes, groups)
+        lost_df = 1 if sample.survey.df is None else 0
 
         def estimates(weights: Array) -> Estimates:
             if effects is None:
-                sizes = np.array([y.magnitude or 1 for y in outcomes])
-                found = {
-                    MAIN: Labelled([Row(y.name) for y in outcomes], mean(weights, columns), sizes)
-                }
+                rows = [Row(y.name) for y in outcomes]
+                magnitudes = np.array([y.magnitude or 1 for y in outcomes])
+                labelled = {MAIN: Labelled(rows, mean(weights, columns), magnitudes)}
             else:
-                each = [
-                    mean(weights * mask, columns).along("outcome") for mask in effects.groups.masks
-                ]
-                found = effects.labelled(stack(each, "group"))
-            rows = [row._replace(slopes=int(sample.survey.df is None)) for row in found[MAIN].rows]
-            return {**found, MAIN: found[MAIN]._replace(rows=rows)}
+                masks = effects.groups.masks
+                means = [mean(weights * mask, columns).along("outcome") for mask in masks]
+                labelled = effects.labelled(stack(means, "group"))
+            rows = [row._replace(slopes=lost_df) for row in labelled[MAIN].rows]
+            return {**labelled, MAIN: labelled[MAIN]._replace(rows=rows)}
 
         return Fitted(
             sample=sample,
@@ -130,14 +135,21 @@ def svy_ttest(
     >>> svy_ttest("api00 ~ awards", design).df
     196
     """
-    columns = survey_of(design).free_columns
-    if isinstance(formula, str) and (alone := re.fullmatch(r"(.+)~\s*[01]\s*", formula)):
-        parsed = parse_regression(f"{alone[1]}~ 1", columns)
-    elif isinstance(formula, str) and len(split(split(tokenise(formula), "~")[-1], "+")) > 1:
-        raise SvyCausalError(_NO_COVARIATES)
-    else:
-        parsed = parse_comparison(formula, columns, needs_outcome=True)
-    if parsed.covariates.terms:
-        raise SvyCausalError(_NO_COVARIATES)
+    parsed = _parse(formula, survey_of(design).free_columns)
     inputs = Inputs(formula=parsed, compare=checked_pair(compare, parsed))
     return run(TTestEstimator(inputs), design, TTestResult, by=by, n_jobs=n_jobs)
+
+
+def _parse(formula: str, columns: Sequence[str]) -> Formula:
+    """Read `y ~ group`, or `y ~ 1` or R's `y ~ 0` for one mean. Refuse covariates."""
+    if isinstance(formula, str):  # the parser refuses anything else
+        one_mean = re.fullmatch(r"(.+)~\s*[01]\s*", formula)
+        if one_mean:
+            return parse_regression(f"{one_mean[1]}~ 1", columns)
+        right_side = split(tokenise(formula), "~")[-1]
+        if len(split(right_side, "+")) > 1:
+            raise SvyCausalError(_NO_COVARIATES)
+    parsed = parse_comparison(formula, columns, needs_outcome=True)
+    if parsed.covariates.terms:
+        raise SvyCausalError(_NO_COVARIATES)
+    return parsed
