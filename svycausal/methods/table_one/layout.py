@@ -15,9 +15,6 @@ from svycausal.formula.syntax import Variable
 from svycausal.methods.table_one.summaries import OVERALL, STATISTICS, Summarised, Summary
 from svycausal.results.estimates import BLANK
 
-# For each further column: the panel that it follows, its kind, and each variable's value
-Extras = dict[str, tuple[int, Kind, dict[Variable, float]]]
-
 _GLOSSES = {
     "mean": ", mean (SD)",
     "median": ", median [quartiles]",
@@ -25,6 +22,17 @@ _GLOSSES = {
     "factor": ", n (%)",
 }
 _HEADINGS = {"p": "P value", "smd": "SMD", "smd before": "SMD before", "smd after": "SMD after"}
+
+
+class Extra(NamedTuple):
+    """A further column, such as the P values, with its value for each variable."""
+
+    follows: int  # the position of the panel that it comes after
+    kind: Kind
+    values: dict[Variable, float]
+
+
+Extras = dict[str, Extra]
 
 
 @dataclass(frozen=True, eq=False)

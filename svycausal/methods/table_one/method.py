@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import pandas as pd
 from svycausal.analysis.pipeline import analyse
 from svycausal.design.design import SurveyDesign, columns_of, design_of, survey_of, versions_of
 from svycausal.design.sample import MISSING, Inputs, build_sample
+from svycausal.design.survey import Survey
 from svycausal.display.labels import Codebook, Labels
 from svycausal.display.report import Report, styled
 from svycausal.effects.propensity_result import PropensityResult
@@ -23,7 +25,7 @@ from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Formula, Names, Terms, parse_columns, parse_variables
 from svycausal.formula.values import Basis, Factor
 from svycausal.methods.table_one.expressions import stored, with_expressions
-from svycausal.methods.table_one.layout import Extras, Panel, lay_out
+from svycausal.methods.table_one.layout import Extra, Extras, Panel, lay_out
 from svycausal.methods.table_one.summaries import (
     Summarised,
     Summariser,
@@ -42,6 +44,15 @@ _TESTS = {
     "median": "a design-based rank test for medians",
     **dict.fromkeys(("binary", "factor"), "Rao and Scott's test for percents"),
 }
+
+
+class _Population(NamedTuple):
+    """The rows that a table describes, and the variable that divides them."""
+
+    designs: dict[str, SurveyDesign]  # by stage: "before" and "after", or "" alone
+    sources: Sequence[Survey]  # the versions of the data that expressions learn from
+    group: Variable | None
+    notes: list[str]
 
 
 @checks_keywords
@@ -100,57 +111,32 @@ def svy_table_one(
     12.1
     """
     result = design if isinstance(design, PropensityResult) else None
-    notes: list[str | Notice] = []
-    if isinstance(design, PropensityResult) and not design.subgroups:
-        designs, group = _before_and_after(design, by)
-        sources = tuple(design._each(lambda fit: fit.details.sample.survey))
-    elif isinstance(design, Result):
-        raise SvyCausalError(
-            "Table 1 takes a design, or one result of svy_subclass, svy_match or svy_ipw. With "
-            "by=, choose a subgroup, as in result['Female']."
-        )
-    else:
-        designs, group, notes = _with_known_group(design, by)
-        sources = versions_of(design)
+    designs, sources, group, notes = _population(design, by)
     columns = columns_of(design_of(*sources))
-    variables = [v for v in parse_variables(formula, columns) if v != group]
+    variables = [variable for variable in parse_variables(formula, columns) if variable != group]
     designs = with_expressions(designs, sources, [*variables, group] if group else variables)
-    whole, group = next(iter(designs.values())), group and stored(group)
-    medians = (
-        [] if isinstance(median, bool) else list(map(stored, parse_variables(median, columns)))
+    if group is not None:
+        group = stored(group)
+    unadjusted = next(iter(designs.values()))
+    medians = () if isinstance(median, bool) else parse_variables(median, columns)
+    summaries = _summaries(
+        unadjusted, list(map(stored, variables)), list(map(stored, medians)), median is True
     )
-    summaries = _summaries(whole, [stored(v) for v in variables], medians, median is True)
     is_tested = flag("tests", tests) and group is not None and result is None
     panels = [
         _panel(stage, rows, group, summaries, is_tested, n_jobs) for stage, rows in designs.items()
     ]
-    notes.append(
-        f"Cells are {'; '.join(dict.fromkeys(map(_CELLS.__getitem__, summaries.values())))}."
-    )
+    shows_smd = flag("smd", smd) and group is not None
     extras: Extras = {}
     if is_tested:
-        pvalues = {v: panels[0].results[v].test_of(summary) for v, summary in summaries.items()}
-        extras["p"] = 0, "p", pvalues
-        notes.append(
-            f"P values are from {listing(dict.fromkeys(map(_TESTS.get, summaries.values())))}."
-        )
-    for k, panel in enumerate(panels if flag("smd", smd) and group is not None else ()):
-        extras[f"smd {panel.stage}".strip()] = k, "ratio", _differences(panel, panels[0], result)
-    if len(extras) > is_tested:
-        notes.append(
-            "SMD: absolute standardised mean difference"
-            + (", in pooled SDs" if _focal(result) is None else ", in the target group's SDs")
-            + (" before adjustment" if result else "")
-            + "."
-        )
-    if result is not None:
-        estimand = result._common(lambda details: details.stage.estimand.name)
-        notes.append(f"After: {result._record.title.lower()}, for the {estimand}.")
-    survey = survey_of(whole)
-    if survey.imputation:
-        notes.append(f"Averaged over {survey.imputation.describe()}.")
-    if survey.data.attrs.get("simulated"):
-        notes.append("The data is simulated.")
+        extras["p"] = _pvalues(panels[0], summaries)
+    if shows_smd:
+        extras |= _smd_columns(panels, result)
+    survey = survey_of(unadjusted)
+    notes += _notes_on_statistics(summaries, is_tested)
+    if shows_smd:
+        notes.append(_note_on_smd(result))
+    notes += _notes_on_data(survey, result)
     report = Report(
         _title=title,
         _tables=(lay_out(panels, group, summaries, extras, flag("missing", missing)),),
@@ -160,69 +146,86 @@ def svy_table_one(
     return report.summary(digits=digits, labels=labels)
 
 
-def _with_known_group(
-    design: SurveyDesign, by: str | None
-) -> tuple[dict[str, SurveyDesign], Variable | None, list[str | Notice]]:
+def _population(design: SurveyDesign | PropensityResult, by: str | None) -> _Population:
+    """Return what to describe: a design, or a result's rows before and after adjustment."""
+    if isinstance(design, PropensityResult) and not design.subgroups:
+        return _before_and_after(design, by)
+    if isinstance(design, Result):
+        raise SvyCausalError(
+            "Table 1 takes a design, or one result of svy_subclass, svy_match or svy_ipw. With "
+            "by=, choose a subgroup, as in result['Female']."
+        )
+    return _with_known_group(design, by)
+
+
+def _with_known_group(design: SurveyDesign, by: str | None) -> _Population:
+    """Return the design's rows whose group is known, with a note that counts the others."""
+    sources = versions_of(design)
     if by is None:
-        return {"": design_of(*versions_of(design))}, None, []
+        return _Population({"": design_of(*sources)}, sources, None, [])
     group, *more = parse_columns("by", by, columns_of(design))
     if more:
         raise SvyCausalError("by= takes one variable. Cross several with 'interaction(a, b)'.")
     inputs = Inputs(formula=Formula(group.label, (), None, Terms()), extra=(group,))
-    samples = [build_sample(survey, inputs) for survey in versions_of(design)]
-    if (count := len(samples[0].factor(group).levels)) > MAX_GROUPS:
+    samples = [build_sample(survey, inputs) for survey in sources]
+    count = len(samples[0].factor(group).levels)
+    if count > MAX_GROUPS:
         raise SvyCausalError(
             f"by={by!r} makes {count:,} groups, over the limit of {MAX_GROUPS}. Group its values."
         )
-    lost = np.mean([sample.dropped[MISSING] for sample in samples])
-    known = design_of(
-        *(
-            s.survey if len(s) == len(s.survey.data) else replace(s.survey, domain=s.rows)
-            for s in samples
+    versions = []
+    for sample in samples:
+        has_every_row = len(sample) == len(sample.survey.data)
+        versions.append(
+            sample.survey if has_every_row else replace(sample.survey, domain=sample.rows)
         )
-    )
-    return (
-        {"": known},
-        group,
-        [f"Left out: {counted(lost, 'observation')} without {group.label}."] if lost else [],
-    )
+    notes = []
+    lost = np.mean([sample.dropped[MISSING] for sample in samples])
+    if lost:
+        notes.append(f"Left out: {counted(lost, 'observation')} without {group.label}.")
+    return _Population({"": design_of(*versions)}, sources, group, notes)
 
 
-def _before_and_after(
-    result: PropensityResult, by: str | None
-) -> tuple[dict[str, SurveyDesign], Variable | None]:
+def _before_and_after(result: PropensityResult, by: str | None) -> _Population:
+    """Return the result's sample under the survey's weights, and under its final ones."""
     samples = result._each(lambda fit: fit.details.sample)
     group = samples[0].formula.group
     assert group is not None
     if by is not None and parse_columns("by", by, columns_of(result.design)) != (group,):
         raise SvyCausalError(f"This result compares the groups of {group.label}. Leave out by=.")
     before = design_of(*(replace(sample.survey, domain=sample.rows) for sample in samples))
-    return {"before": before, "after": result.design}, group
+    sources = [sample.survey for sample in samples]
+    return _Population({"before": before, "after": result.design}, sources, group, [])
 
 
 def _summaries(
     design: SurveyDesign,
     variables: Sequence[Variable],
-    chosen: Sequence[Variable],
+    medians: Sequence[Variable],
     all_medians: bool,
 ) -> dict[Variable, Summary]:
+    """Choose how to describe each variable. `medians` are those that the user named for one."""
     if not variables:
         raise SvyCausalError("Table 1 needs a variable other than the group.")
-    survey, found = survey_of(design), {}
+    survey = survey_of(design)
     evaluate = Evaluator(survey.data, survey.domain, notices=[])
     values = {variable: evaluate(variable) for variable in variables}
-    check_covariates(Terms(tuple((v,) for v in variables)), values, evaluate.size)
+    check_covariates(Terms(tuple((variable,) for variable in variables)), values, evaluate.size)
+    summaries: dict[Variable, Summary] = {}
     for variable, value in values.items():
         assert not isinstance(value, Basis)
-        summary: Summary = "median" if all_medians or variable in chosen else "mean"
         if isinstance(value, Factor):
-            summary = "factor"
-        elif variable not in chosen and not ((value != 0) & (value != 1) & ~np.isnan(value)).any():
-            summary = "binary"
-        found[variable] = summary
-    if wrong := [v.label for v in chosen if found.get(v) != "median"]:
+            summaries[variable] = "factor"
+        elif variable in medians:
+            summaries[variable] = "median"
+        elif ((value == 0) | (value == 1) | np.isnan(value)).all():
+            summaries[variable] = "binary"
+        else:
+            summaries[variable] = "median" if all_medians else "mean"
+    wrong = [variable.label for variable in medians if summaries.get(variable) != "median"]
+    if wrong:
         raise SvyCausalError(f"median= names {listing(wrong)}, which is no number in the table.")
-    return found
+    return summaries
 
 
 def _panel(
@@ -233,24 +236,57 @@ def _panel(
     is_tested: bool,
     n_jobs: int | None,
 ) -> Panel:
+    """Describe every variable under one design's weights, and raise each warning once."""
+
     def summarise(variable: Variable, summary: Summary, is_tested: bool) -> Summarised:
         formula = Formula(variable.label, (variable,), None, Terms())
         inputs = Inputs(formula=formula, extra=(group,) if group else ())
         estimator = Summariser(inputs=inputs, summary=summary, is_tested=is_tested)
         return analyse(estimator, design, Summarised, n_jobs)
 
-    results = {v: summarise(v, summary, is_tested) for v, summary in summaries.items()}
-    for notice in {n.text(): n for r in results.values() for n in r._record.notices}.values():
+    results = {
+        variable: summarise(variable, summary, is_tested) for variable, summary in summaries.items()
+    }
+    notices: dict[str, Notice] = {}
+    for result in results.values():
+        notices |= {notice.text(): notice for notice in result._record.notices}
+    for notice in notices.values():
         notice.emit()
     statistics = {variable: result.statistics for variable, result in results.items()}
     if group is None:
         count = np.mean([len(survey.active_rows) for survey in versions_of(design)])
-        return Panel(
-            stage, [""], pd.DataFrame({"n": [count], "percent": [100.0]}, [""]), results, statistics
-        )
-    sizes = summarise(group, "factor", False).statistics.loc["", ["n", "percent"]]
-    sizes = pd.concat([sizes.sum().to_frame("").T, sizes])
-    return Panel(stage, list(sizes.index[bool(stage) :]), sizes, results, statistics)
+        sizes = pd.DataFrame({"n": [count], "percent": [100.0]}, [""])
+        return Panel(stage, [""], sizes, results, statistics)
+    group_sizes = summarise(group, "factor", False).statistics.loc["", ["n", "percent"]]
+    sizes = pd.concat([group_sizes.sum().to_frame("").T, group_sizes])
+    # Before and after an adjustment, there is no column for everyone.
+    shown = group_sizes.index if stage else sizes.index
+    return Panel(stage, list(shown), sizes, results, statistics)
+
+
+def _pvalues(panel: Panel, summaries: Mapping[Variable, Summary]) -> Extra:
+    """Return the column of p-values for the differences between the groups."""
+    pvalues = {
+        variable: panel.results[variable].test_of(summary)
+        for variable, summary in summaries.items()
+    }
+    return Extra(follows=0, kind="p", values=pvalues)
+
+
+def _smd_columns(panels: Sequence[Panel], result: PropensityResult | None) -> Extras:
+    """Return each panel's standardised differences. A result's are as in its `balance()`."""
+    focal = _focal(result)
+    unadjusted = panels[0].statistics
+    columns = {}
+    for position, panel in enumerate(panels):
+        differences = {
+            variable: standardised_difference(
+                statistics, unadjusted[variable], focal, worst=result is not None
+            )
+            for variable, statistics in panel.statistics.items()
+        }
+        columns[f"smd {panel.stage}".strip()] = Extra(position, "ratio", differences)
+    return columns
 
 
 def _focal(result: PropensityResult | None) -> str | None:
@@ -263,12 +299,32 @@ def _focal(result: PropensityResult | None) -> str | None:
     return None if result is None else result._common(level)
 
 
-def _differences(
-    panel: Panel, before: Panel, result: PropensityResult | None
-) -> dict[Variable, float]:
-    """A result's are measured as in its `balance()`."""
-    focal = _focal(result)
-    return {
-        v: standardised_difference(own, before.statistics[v], focal, worst=result is not None)
-        for v, own in panel.statistics.items()
-    }
+def _notes_on_statistics(summaries: Mapping[Variable, Summary], is_tested: bool) -> list[str]:
+    """Say what the cells hold, and which tests gave any p-values."""
+    cells = dict.fromkeys(_CELLS[summary] for summary in summaries.values())
+    notes = [f"Cells are {'; '.join(cells)}."]
+    if is_tested:
+        tests = dict.fromkeys(_TESTS[summary] for summary in summaries.values())
+        notes.append(f"P values are from {listing(tests)}.")
+    return notes
+
+
+def _note_on_smd(result: PropensityResult | None) -> str:
+    """Say which standard deviations the differences are measured in."""
+    unit = "pooled SDs" if _focal(result) is None else "the target group's SDs"
+    if result is not None:
+        unit += " before adjustment"
+    return f"SMD: absolute standardised mean difference, in {unit}."
+
+
+def _notes_on_data(survey: Survey, result: PropensityResult | None) -> list[str]:
+    """Say how the data was adjusted, imputed or simulated."""
+    notes = []
+    if result is not None:
+        estimand = result._common(lambda details: details.stage.estimand.name)
+        notes.append(f"After: {result._record.title.lower()}, for the {estimand}.")
+    if survey.imputation:
+        notes.append(f"Averaged over {survey.imputation.describe()}.")
+    if survey.data.attrs.get("simulated"):
+        notes.append("The data is simulated.")
+    return notes

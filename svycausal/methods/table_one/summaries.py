@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,21 +32,23 @@ OVERALL = "Overall"
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Summarised(Result[pd.DataFrame]):
-    """The estimates are what the test needs: the cells' shares, or the groups' means.
+    """One variable's description in each group.
 
+    The estimates are what the test needs: the cells' shares, or the groups' means.
     A fit's details are the STATISTICS by group and level. A number has the one level "".
     """
 
     @property
     def statistics(self) -> pd.DataFrame:
-        """Averaged over the imputations, in which an absent level has no observations."""
-        each = self._each(lambda fit: fit.details)
-        frame = pd.concat(each).groupby(level=[0, 1], sort=False).mean()
-        totals = pd.concat(each).groupby(level=[0, 1], sort=False).sum(min_count=1) / len(each)
+        """The STATISTICS, averaged over imputations, in which an absent level has no rows."""
+        by_imputation = self._each(lambda fit: fit.details)
+        by_cell = pd.concat(by_imputation).groupby(level=[0, 1], sort=False)
+        frame = by_cell.mean()
+        totals = by_cell.sum(min_count=1) / len(by_imputation)
         return frame.assign(n=totals["n"], percent=totals["percent"])
 
     def test_of(self, summary: Summary) -> float:
-        """The p-value of `svy_chisq`, or of the groups' dummies in `svy_glm`."""
+        """Return the p-value of `svy_chisq`, or of the groups' dummies in `svy_glm`."""
         inference = self._inference
         groups = list(dict.fromkeys(row.term for row in inference.rows))
         if len(groups) < 2 or all(row.variance == "zero" for row in inference.rows):
@@ -55,17 +57,27 @@ class Summarised(Result[pd.DataFrame]):
             differences = np.eye(len(groups))[1:] - np.eye(len(groups))[0]
             return inference.test("", differences, method="F").pvalue
         levels = list(dict.fromkeys(row.caption for row in inference.rows))
-        wanted = [(level, group) for level in levels for group in groups]
-        matrix = np.array(
-            [[(r.caption, r.term) == cell for r in inference.rows] for cell in wanted]
-        )
-        cells = inference.combined([Row("")] * len(wanted), matrix * 1.0)
+        estimated = [(row.caption, row.term) for row in inference.rows]
+        # A cell that no imputation has selects no estimate, and so is zero.
+        selection = []
+        for cell in itertools.product(levels, groups):
+            selection.append([cell == other for other in estimated])
+        cells = inference.combined([Row("")] * len(selection), np.array(selection, dtype=float))
         return rao_scott("", cells, (len(levels), len(groups)), self.nobs).pvalue
+
+
+class _Description(NamedTuple):
+    """A variable's STATISTICS, and the estimates that the test of its groups needs."""
+
+    statistics: pd.DataFrame
+    rows: list[Row]
+    magnitudes: Array  # beside which a standard error may be rounding error
+    estimate_under: Callable[[Array], Estimate]  # any weights
 
 
 @dataclass(frozen=True, kw_only=True)
 class Summariser:
-    """`inputs.extra` is the groups' variable, if there is one."""
+    """The options for one variable of Table 1. `inputs.extra` is the groups' variable, if any."""
 
     inputs: Inputs
     summary: Summary
@@ -73,123 +85,155 @@ class Summariser:
     title: str = ""
 
     def fit(self, sample: Sample) -> Fitted:
-        (variable,), weights = sample.formula.outcomes, sample.weights
-        groups = Factor(np.zeros(len(sample), dtype=np.intp), (OVERALL,))
+        """Describe the variable in each group and, for a test, estimate what that compares."""
+        (variable,) = sample.formula.outcomes
         if self.inputs.extra:
             groups = sample.factor(self.inputs.extra[0])
-        if self.summary in ("binary", "factor"):
-            factor, count = sample.factor(variable), len(groups.levels)
-            codes, size = factor.codes * count + groups.codes, len(factor.levels) * count
-            frame = _shares(factor, groups, codes, weights)
-            rows = [
-                Row(f"{k}:{j}", term=j, caption=(k,), zero_if_absent=True)
-                for k in factor.labels
-                for j in groups.labels
-            ]
-
-            magnitudes = np.ones(size)
-
-            def tested(weights: Array) -> Estimate:
-                totals = totals_by(codes, size, weights)
-                return totals / totals.sum()
-
         else:
-            y, members = sample.numbers(variable), split_rows(groups.codes, len(groups.levels))
-            if self.summary == "median":
-                y = with_ties_restored(y)
-            frame = _centres(y, groups, weights, self.summary == "median")
-            slopes = len(groups.levels) - 1 if sample.survey.df is None else 0
-            rows = [Row(j, term=j, slopes=slopes) for j in groups.labels]
-            if all(is_constant(y[at]) for at in members):
-                rows = [row._replace(variance="zero") for row in rows]
-            y = mid_ranks(y, weights) if self.summary == "median" and self.is_tested else y
-            # A group that varies is judged by its range, so that a large offset hides no variance.
-            magnitudes = np.array(
-                [abs(y[at[0]]) if is_constant(y[at]) else np.ptp(y[at]) for at in members]
-            )
-
-            def tested(weights: Array) -> Estimate:
-                return means_by(groups.codes, len(groups.levels), weights, y)
-
+            groups = Factor(np.zeros(len(sample), dtype=np.intp), (OVERALL,))
+        if self.summary in ("binary", "factor"):
+            description = _describe_factor(sample.factor(variable), groups, sample.weights)
+        else:
+            description = self._describe_number(sample.numbers(variable), groups, sample)
+        statistics, rows, magnitudes, estimate_under = description
         if not self.is_tested:
-            return Fitted(sample=sample, estimates={MAIN: NOTHING}, details=frame)
+            return Fitted(sample=sample, estimates={MAIN: NOTHING}, details=statistics)
+        estimate = estimate_under(sample.weights)
+        lone = [
+            label for k, label in enumerate(groups.labels) if sample.is_one_unit(groups.codes == k)
+        ]
         return Fitted(
             sample=sample,
-            estimates={
-                MAIN: Labelled(rows, tested(weights), magnitudes, has_structural_zeros=True)
-            },
-            refit=lambda replicate: {MAIN: Labelled(rows, tested(replicate.survey))},
-            lone=[j for k, j in enumerate(groups.labels) if sample.is_one_unit(groups.codes == k)],
-            details=frame,
+            estimates={MAIN: Labelled(rows, estimate, magnitudes, has_structural_zeros=True)},
+            refit=lambda replicate: {MAIN: Labelled(rows, estimate_under(replicate.survey))},
+            lone=lone,
+            details=statistics,
         )
+
+    def _describe_number(self, y: Array, groups: Factor, sample: Sample) -> _Description:
+        """Describe a number. Its test compares the groups' means or, for a median, mean ranks."""
+        group_count = len(groups.levels)
+        members = split_rows(groups.codes, group_count)
+        is_median = self.summary == "median"
+        if is_median:
+            y = with_ties_restored(y)
+        statistics = _centres(y, groups, sample.weights, is_median)
+        slopes = group_count - 1 if sample.survey.df is None else 0
+        rows = [Row(label, term=label, slopes=slopes) for label in groups.labels]
+        if all(is_constant(y[positions]) for positions in members):
+            rows = [row._replace(variance="zero") for row in rows]
+        if is_median and self.is_tested:
+            y = mid_ranks(y, sample.weights)
+        magnitudes = np.array([_magnitude(y[positions]) for positions in members])
+
+        def means(weights: Array) -> Estimate:
+            return means_by(groups.codes, group_count, weights, y)
+
+        return _Description(statistics, rows, magnitudes, means)
+
+
+def _magnitude(values: Array) -> float:
+    """Return a constant's size, or else the range, so that a large offset hides no variance."""
+    return abs(values[0]) if is_constant(values) else np.ptp(values)
+
+
+def _describe_factor(factor: Factor, groups: Factor, weights: Array) -> _Description:
+    """Describe a factor. Its test needs the share of the whole in each level of each group."""
+    cells = factor.codes * len(groups.levels) + groups.codes
+    rows = [
+        Row(f"{level}:{group}", term=group, caption=(level,), zero_if_absent=True)
+        for level, group in itertools.product(factor.labels, groups.labels)
+    ]
+
+    def shares(weights: Array) -> Estimate:
+        totals = totals_by(cells, len(rows), weights)
+        return totals / totals.sum()
+
+    return _Description(_shares(factor, groups, cells, weights), rows, np.ones(len(rows)), shares)
 
 
 def mid_ranks(y: Array, weights: Array) -> Array:
-    """Lumley and Scott's: the share of the population below, plus half of that which ties."""
+    """Return Lumley and Scott's ranks: the population's share below, plus half of that tied."""
     codes = np.unique(y, return_inverse=True)[1]
     shares = np.bincount(codes, weights) / weights.sum()
     return (np.cumsum(shares) - shares / 2)[codes]
 
 
 def _frame(groups: Factor, levels: list[str], columns: dict[str, Array]) -> pd.DataFrame:
-    """The whole sample comes first, as the group ""."""
+    """Index the STATISTICS by group and level. The whole sample comes first, as the group ""."""
     index = pd.MultiIndex.from_product([["", *groups.labels], levels], names=["group", "level"])
     return pd.DataFrame(columns, index, dtype=float).reindex(columns=STATISTICS)
 
 
-def _shares(factor: Factor, groups: Factor, codes: Array, weights: Array) -> pd.DataFrame:
-    shape = len(factor.levels), len(groups.levels)
-    each = (np.bincount(codes, w, math.prod(shape)).reshape(shape).T for w in (None, weights))
-    counts, totals = (np.vstack([table.sum(axis=0), table]) for table in each)
+def _shares(factor: Factor, groups: Factor, cells: Array, weights: Array) -> pd.DataFrame:
+    """Return each level's count and weighted percent, overall and in each group."""
+    shape = (len(factor.levels), len(groups.levels))
+
+    def tabulate(weights: Array | None) -> Array:
+        by_group = np.bincount(cells, weights, math.prod(shape)).reshape(shape).T
+        return np.vstack([by_group.sum(axis=0), by_group])
+
+    counts = tabulate(None)
+    totals = tabulate(weights)
     percents = 100 * (totals / totals.sum(axis=1, keepdims=True))
     return _frame(groups, factor.labels, {"n": counts.ravel(), "percent": percents.ravel()})
 
 
 def _centres(y: Array, groups: Factor, weights: Array, with_quartiles: bool) -> pd.DataFrame:
-    """The variance has the factor n / (n - 1), as in R's ``svyvar``."""
-    found = []
+    """Return the count, mean, SD and perhaps the quartiles, overall and in each group.
+
+    The variance has the factor n / (n - 1), as in R's ``svyvar``.
+    """
+    by_group = []
     for rows in (np.arange(len(y)), *split_rows(groups.codes, len(groups.levels))):
-        values, shares = y[rows], weights[rows] / weights[rows].sum()
-        count, centre, spread = len(values), values[0], 0.0
+        values = y[rows]
+        shares = weights[rows] / weights[rows].sum()
+        count = len(values)
+        centre = values[0]
+        spread = 0.0
         if not is_constant(values):
             centre = shares @ values
             unit = np.ptp(values)  # keeps the squares from overflowing or vanishing
             spread = unit * math.sqrt(shares @ ((values - centre) / unit) ** 2)
         sd = spread * math.sqrt(count / (count - 1)) if count > 1 else math.nan
-        quartiles: Iterable[float] = (
-            Distribution.of(values, shares).quantile(QUARTILES) if with_quartiles else ()
-        )
-        found.append([count, centre, sd, *quartiles])
+        quartiles: Iterable[float] = ()
+        if with_quartiles:
+            quartiles = Distribution.of(values, shares).quantile(QUARTILES)
+        by_group.append([count, centre, sd, *quartiles])
     names = [name for name in STATISTICS if name != "percent"]
-    return _frame(groups, [""], dict(zip(names, np.transpose(found))))
+    return _frame(groups, [""], dict(zip(names, np.transpose(by_group))))
 
 
 def standardised_difference(
     statistics: pd.DataFrame, reference: pd.DataFrame, focal: str | None, *, worst: bool
 ) -> float:
-    """Between two groups, sqrt(d' S^-1 d); between more, its mean over the pairs, or the worst.
+    """Return sqrt(d' S^-1 d) for two groups; for more, its mean over the pairs, or the `worst`.
 
     d is the difference of means or, after Yang and Dalton, of a factor's shares. S is the pair's
     mean covariance in `reference`, or the `focal` group's.
     """
     groups = [group for group in statistics.index.unique("group") if group]
     compare = _between_means if reference["percent"].isna().all() else _between_shares
-    found = []
+    distances = []
     for pair in itertools.combinations(groups, 2):
+        distance = math.inf
+        if focal in groups:
+            distance = compare(statistics, pair, reference, (focal,))
         # Where the focal group does not vary in the way that the groups differ, the pair may.
-        for standard in [(focal,), pair] if focal in groups else [pair]:
-            distance = compare(statistics, pair, reference, standard)
-            if not math.isinf(distance):
-                break
+        if math.isinf(distance):
+            distance = compare(statistics, pair, reference, pair)
         if math.isnan(distance):
             return math.nan
-        found.append(distance)
-    return float((max if worst else np.mean)(found)) if found else math.nan
+        distances.append(distance)
+    if not distances:
+        return math.nan
+    return max(distances) if worst else float(np.mean(distances))
 
 
 def _between_means(
     statistics: pd.DataFrame, pair: Groups, reference: pd.DataFrame, standard: Groups
 ) -> float:
+    """Return the pair's gap in means, over the pooled SD of the groups `standard`."""
     means = statistics["mean"].droplevel("level")[list(pair)].to_numpy()
     sds = reference["sd"].droplevel("level").reindex(list(standard)).to_numpy()
     sd = math.hypot(*sds) / math.sqrt(len(sds))
@@ -201,6 +245,11 @@ def _between_means(
 def _between_shares(
     statistics: pd.DataFrame, pair: Groups, reference: pd.DataFrame, standard: Groups
 ) -> float:
+    """Return the Mahalanobis distance between the pair's shares of a factor's levels.
+
+    The covariance is the mean of diag(p) - p p' over the shares p of the groups `standard`. The
+    distance is infinite if the pair differs in a way in which those groups do not vary.
+    """
     if not set(standard) <= set(reference.index.unique("group")):
         return math.nan
     levels = reference.index.unique("level")
@@ -209,8 +258,8 @@ def _between_shares(
         return frame.loc[group, "percent"].reindex(levels).fillna(0).to_numpy() / 100
 
     difference = shares(statistics, pair[0]) - shares(statistics, pair[1])
-    each = [shares(reference, group) for group in standard]
-    covariance = np.mean([np.diag(p) - np.outer(p, p) for p in each], axis=0)
+    standard_shares = [shares(reference, group) for group in standard]
+    covariance = np.mean([np.diag(p) - np.outer(p, p) for p in standard_shares], axis=0)
     solved = np.linalg.pinv(covariance, 1e-10, hermitian=True) @ difference
     is_spanned = np.allclose(covariance @ solved, difference)
     return math.sqrt(abs(difference @ solved)) if is_spanned else math.inf
