@@ -24,6 +24,7 @@ STALLED = 1e-9  # a gain in the log-likelihood, for each unit of the events' wei
 UNDETERMINED = 1e3  # how many times its variance at zero a coefficient's variance has grown
 REUSE_RATE = 0.3
 PILOT_ROWS_PER_COLUMN = 1500
+FEW_TIES = 0.1  # the share of the rows below which the tied ones are worth picking out
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +32,17 @@ class Events:
     """The rows that fail, each with its time's position and the mean weight that fails then.
 
     Efron takes k / d of the d tied events' risk off the denominator of the k-th: `fractions`.
+    That work is confined to `tied_rows`, which hold every tied event, and whose risk sets are
+    `tied_sets`.
     """
 
     slots: Array
     fractions: Array
     mean_weights: Array
     counts: Array  # at each time
+    corrected: Array | slice  # the positions that hold every fraction above zero
+    tied_rows: Array | slice
+    tied_sets: RiskSets
 
     @classmethod
     def of(cls, sets: RiskSets, weights: Array, efron: bool) -> Events:
@@ -46,14 +52,19 @@ class Events:
         places = np.arange(len(slots)) - (np.cumsum(counts) - counts)[slots]  # among its ties
         fractions = places / counts[slots] if efron else np.zeros(len(slots))
         mean_weights = sets.failing(weights)[slots] / counts[slots]
-        return cls(slots, fractions, mean_weights, counts)
+        corrected = np.flatnonzero(fractions)
+        if not 0 < len(corrected) <= FEW_TIES * len(weights):
+            return cls(slots, fractions, mean_weights, counts, slice(None), slice(None), sets)
+        rows = np.flatnonzero(sets.event & np.r_[False, counts > 1][sets.leave])
+        tied_sets = RiskSets(sets.times, sets.enter[rows], sets.leave[rows], sets.event[rows])
+        return cls(slots, fractions, mean_weights, counts, corrected, rows, tied_sets)
 
 
 class _CovariateSums(NamedTuple):
     """The sums of weight * risk * x at each time."""
 
     at_risk: Array
-    failing: Array  # over the events; a placeholder where Efron's ties need none
+    failing: Array  # over the tied events; a placeholder where Efron's ties need none
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +87,16 @@ class Likelihood:
     @cached_property
     def denominators(self) -> Array:
         """Each event's sum of weight * risk over those at risk, less Efron's share of its ties."""
-        slots = self.events.slots
+        events = self.events
         weighted_risks = self.weights * self.risks
-        at_risk = self.sets.at_risk(weighted_risks)[slots]
-        if not self.has_ties:
-            return at_risk
-        return at_risk - self.events.fractions * self.sets.failing(weighted_risks)[slots]
+        denominators = self.sets.at_risk(weighted_risks)[events.slots]
+        if self.has_ties:
+            failing = events.tied_sets.failing(weighted_risks[events.tied_rows])
+            corrected = events.corrected
+            denominators[corrected] -= (
+                events.fractions[corrected] * failing[events.slots[corrected]]
+            )
+        return denominators
 
     @cached_property
     def has_ties(self) -> bool:
@@ -98,18 +113,18 @@ class Likelihood:
     def _event_sums(self, fraction_power: int, denominator_power: int) -> Array:
         """Sum mean weight * fraction^a / denominator^b over each time's events, for powers a, b."""
         events = self.events
-        terms = (
-            events.mean_weights
-            * events.fractions**fraction_power
-            / self.denominators**denominator_power
-        )
-        return np.bincount(events.slots, terms, len(self.sets))
+        counted = events.corrected if fraction_power else slice(None)
+        terms = events.mean_weights[counted] / self.denominators[counted] ** denominator_power
+        if fraction_power:
+            terms *= events.fractions[counted] ** fraction_power
+        return np.bincount(events.slots[counted], terms, len(self.sets))
 
     def expected(self, g: Array | float = 1.0) -> Array:
         """Return each row's risk times its cumulative baseline hazard."""
         hazards = self.sets.accumulated(g * self._event_sums(0, 1))
         if self.has_ties:
-            hazards = hazards - self.sets.at_event(g * self._event_sums(1, 1))
+            events = self.events
+            hazards[events.tied_rows] -= events.tied_sets.at_event(g * self._event_sums(1, 1))
         return self.risks * hazards
 
     def residuals(self, g: Array | float = 1.0) -> Array:
@@ -122,7 +137,10 @@ class Likelihood:
         """The sums of weight * risk * x: over those at risk, and with ties over the events."""
         weighted_risks = self.weights * self.risks
         at_risk = self.sets.at_risk(weighted_risks, self.matrix)
-        failing = self.sets.failing(weighted_risks, self.matrix) if self.has_ties else np.zeros(1)
+        if not self.has_ties:
+            return _CovariateSums(at_risk, np.zeros(1))
+        rows = self.events.tied_rows
+        failing = self.events.tied_sets.failing(weighted_risks[rows], self.matrix.take(rows))
         return _CovariateSums(at_risk, failing)
 
     def _weighted_means(self, power: int, g: Array | float) -> Array:

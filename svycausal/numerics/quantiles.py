@@ -20,9 +20,11 @@ class Distribution:
 
     @classmethod
     def of(cls, values: Array, weights: Array) -> Distribution:
-        distinct, codes = np.unique(values, return_inverse=True)
-        running = np.cumsum(np.bincount(codes, weights))
-        return cls(distinct, running / running[-1])
+        order = np.argsort(values)
+        rising = values[order]
+        starts = np.flatnonzero(np.r_[True, rising[1:] != rising[:-1]])
+        running = np.cumsum(np.add.reduceat(weights[order], starts))
+        return cls(rising[starts], running / running[-1])
 
     def share_at(self, points: Array) -> Array:
         """Return the share of the weight at or below each point."""

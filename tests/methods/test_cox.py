@@ -99,3 +99,9 @@ def test_a_column_that_is_constant_within_strata_is_dropped(design):
 def test_refusals(call, message, design):
     with pytest.raises(SvyCausalError, match=message):
         call(design)
+
+
+def test_a_few_ties_among_many_times_agree_with_svycoxph(design):
+    fit = sc.svy_cox("Surv(ifelse(x2 < 22, x2, x2 + w / 10), yb) ~ t + x1", design)
+    assert_allclose(fit.coef(), [0.07679524617, 0.2086258954], rtol=1e-6)
+    assert_allclose(fit.se(), [0.1518419256, 0.07259767595], rtol=1e-6)
