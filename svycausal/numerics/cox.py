@@ -121,6 +121,14 @@ class Likelihood:
 
     def expected(self, g: Array | float = 1.0) -> Array:
         """Return each row's risk times its cumulative baseline hazard."""
+        return self._expected_with(g) if isinstance(g, np.ndarray) else g * self._expected
+
+    @cached_property
+    def _expected(self) -> Array:
+        """The value without g, which the score and the information both need."""
+        return self._expected_with(1.0)
+
+    def _expected_with(self, g: Array | float) -> Array:
         hazards = self.sets.accumulated(g * self._event_sums(0, 1))
         if self.has_ties:
             events = self.events

@@ -105,7 +105,8 @@ class QuantileEstimator(Described):
                 raw.values[np.searchsorted(tied.values, point, side="right") - 1]
                 for raw, tied, point in zip(untied, distributions, points)
             ]
-            is_below = values <= np.array(highest_ties)[domains.codes]
+            limits = highest_ties[0] if len(domains) == 1 else np.array(highest_ties)[domains.codes]
+            is_below = values <= limits
             quantiles.append(_Quantile(rows, distributions, points, is_below.astype(float)))
         return quantiles
 

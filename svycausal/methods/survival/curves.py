@@ -226,13 +226,18 @@ class Curves:
         return Likelihood(dummies, self._test_sets, weights, events, np.zeros(len(weights)))
 
     @cached_property
+    def _full_null_model(self) -> Likelihood:
+        """The null model of every group after the first, under the sample's own weights."""
+        return self._null_model(np.arange(1, len(self.domains)), self.sample.weights)
+
+    @cached_property
     def tested(self) -> Array:
         """The groups after the first that share risk sets with others, and so have a test."""
         later = np.arange(1, len(self.domains))
         weights = self.sample.weights
         if not len(later) or not len(self.sets):
             return later[:0]
-        null = self._null_model(later, weights)
+        null = self._full_null_model
         lengths = np.sqrt(np.abs(null.matrix.tdot(weights * null.expected())))
         return later[independent_columns(null.information(), lengths)]
 
@@ -240,9 +245,13 @@ class Curves:
         """Return each tested group's observed less expected events: a Cox model's score at zero."""
         variance: Variance = "unmeasured" if self.domains.lone else "measured"
         labels = list(self.domains.members)
+        if weights is self.sample.weights and len(self.tested) == len(labels) - 1:
+            null = self._full_null_model
+        else:
+            null = self._null_model(self.tested, weights)
         return Labelled(
             [Row(labels[k], variance=variance) for k in self.tested],
-            self._null_model(self.tested, weights).score(),
+            null.score(),
             float(weights @ self.follow_up.event),
         )
 
