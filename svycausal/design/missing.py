@@ -82,7 +82,7 @@ class Missingness(Printable):
             names.append(", ".join(missing_names) or "(none)")
         columns = {"rows": np.bincount(codes), "share": np.bincount(codes, self._weight_shares)}
         patterns = pd.DataFrame(columns, pd.Index(names, name="missing"))
-        return patterns.sort_values("share", ascending=False)
+        return patterns.sort_values("share", ascending=False, kind="stable")
 
     @checks_keywords
     def plot(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from svycausal.numerics.arrays import Array
+from svycausal.numerics.arrays import Array, argsort
 
 DONORS = 5
 TIED_DIGITS = 9  # so that a count of threads, which moves the last bits, cannot move a donor
@@ -250,7 +250,7 @@ def _draw_near_match(fitted: Array, wanted: Array, rng: np.random.Generator) -> 
     """
     fitted = fitted.round(TIED_DIGITS)
     wanted = wanted.round(TIED_DIGITS)
-    order = np.argsort(fitted)
+    order = argsort(fitted)  # stable, as NumPy's order of ties depends on the processor
     padded = np.concatenate([[-np.inf], fitted[order], [np.inf]])
     above = np.searchsorted(padded, wanted)
     below = above - 1

@@ -79,7 +79,7 @@ def unbalanced_products(sample: Sample, final: Array, focal_group: int | None) -
     differences = _screened_differences(features, screens)
     critical = -special.ndtri(FALSE_ALARMS / 2 / max(int(is_new.sum()), 1))
     by_term: dict[str, Imbalance | None] = {}
-    for position in np.argsort(-(differences * is_new), axis=None):
+    for position in np.argsort(-(differences * is_new), axis=None, kind="stable"):
         j, k = np.unravel_index(position, differences.shape)
         if not is_new[j, k] or differences[j, k] < WORTH_MEASURING or len(by_term) == MOST_TERMS:
             break

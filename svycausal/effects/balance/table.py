@@ -294,7 +294,7 @@ def describe_balance(versions: Sequence[Balance], pooled: Balance) -> list[str]:
 def unbalanced(balance: Balance) -> pd.Series:
     """The absolute standardised differences that are too large, from the worst."""
     after = balance._differences("after")
-    return after[after > BALANCED].sort_values(ascending=False)
+    return after[after > BALANCED].sort_values(ascending=False, kind="stable")
 
 
 def poor_balance(balance: Balance, advice: str) -> list[Notice]:

@@ -38,7 +38,7 @@ class _CaliperSearch:
         # Each row's window holds the pools of its cell that are within the first caliper.
         # Complex numbers sort by their real part, and then by their imaginary one.
         keys = problem.cells + 1j * self.covariates[:, 0]
-        self.by_covariate = np.argsort(keys[heads])
+        self.by_covariate = np.argsort(keys[heads], kind="stable")
         sorted_keys = keys[heads][self.by_covariate]
         reach = 1j * (1 + WITHIN)
         self.window_starts = np.searchsorted(sorted_keys, keys - reach)
@@ -91,7 +91,7 @@ class _CaliperSearch:
         if len(pools) >= count:
             last_distance = np.partition(distances, count - 1)[count - 1]
         near = np.flatnonzero(distances <= min(last_distance + TIED, self.problem.caliper))
-        near = near[distances[near].argsort()]
+        near = near[distances[near].argsort(kind="stable")]
         return _Neighbours(pools[near], distances[near], last_distance)
 
 

@@ -48,7 +48,7 @@ def with_replacement(problem: Problem) -> Links:
         distances = np.abs(positions.take(candidates, mode="clip") - points[focal, None])
         outside = (candidates < cell_start[block, None]) | (candidates >= cell_end[block, None])
         distances[outside | (distances > problem.caliper)] = np.inf
-        order = distances.argsort(axis=1)
+        order = distances.argsort(axis=1, kind="stable")
         candidates = np.take_along_axis(candidates, order, 1)
         distances = np.take_along_axis(distances, order, 1)
         batches.append(share_out(focal, candidates, distances, pools, problem.ratio))
