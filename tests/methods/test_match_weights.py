@@ -154,3 +154,25 @@ def test_a_column_called_distance_is_not_silently_the_matching_distance():
         svy_match("~ t | x", SurveyDesign(data), caliper={"distance": 2})
     pairs = svy_match("~ t | x", SurveyDesign(data), caliper={"`distance`": 2}).pairs
     assert np.abs(data.distance[pairs.focal].values - data.distance[pairs.match].values).max() <= 2
+
+
+@pytest.mark.parametrize(
+    ("covariates", "options"),
+    [
+        ("x", {"exact": "male", "caliper": {"age": 1}}),
+        ("x", {"caliper": {"age": 1, "male": 0.5}}),
+        ("x + age + male", {"distance": "mahalanobis"}),
+        ("x + age + factor(male)", {"distance": "mahalanobis", "replace": True}),
+    ],
+    ids=str,
+)
+def test_ages_stay_matched_within_each_sex(covariates, options):
+    """The controls' weights rise with age among men and fall among women, as the outcome does."""
+    data = towns(8000)
+    slope = (data.age - 50) / 20 * (2 * data.male - 1)
+    data["w"] = np.exp(0.5 * slope * (data.t == 0))
+    data["y"] = data.t + slope + 0.3 * data.x + np.random.default_rng(1).normal(0, 0.5, len(data))
+    data["age_of_men"] = (data.age - 50) * data.male
+    result = svy_match(f"y ~ t | {covariates}", SurveyDesign(data, "w"), **options)
+    assert abs(gap(result, "age_of_men")) < 0.25
+    assert abs(result.coef().iloc[0] - 1) < 3 * result.se().iloc[0] < 0.15

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from svycausal.effects.propensity_stage import DesignStage
+from svycausal.methods.match.agreements import Agreements
 from svycausal.methods.match.problem import Links
 from svycausal.methods.match.search import Matching
 from svycausal.methods.match.transfer import FEWEST_IN_A_CELL, neighbourhoods, run_length
@@ -21,9 +22,6 @@ from svycausal.numerics.arrays import Array, combine_codes, effective_size
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.tilting import GroupedColumns, WithinGroups, tilt
 
-MATCHES_PER_KNOT = 25  # effective matches, for the knots of all the variables together
-MOST_KNOTS = 40
-MOST_KNOTS_EACH = 8
 HIGHEST_FACTOR = 3.0  # on residuals, where hardly any cell has two matches
 HIGHEST_POWER = 1.0  # of a relative weight, beyond which a few matches would dominate
 
@@ -81,21 +79,22 @@ class CalibratedTransfer:
         uses = links.received(np.ones(len(received)))[rows]
         untransferred = survey_weights[rows] * uses
         effective_matches = effective_size(untransferred)
-        matrix = _matched_columns(stage, matching, rows, effective_matches)
-        totals = matrix.tdot(transferred)
-
         cells = matching.cells[rows]
         runs = neighbourhoods(
             stage.score.logit[rows], cells, run_length(len(rows), effective_matches)
         )
+        in_large_cell = np.bincount(cells)[cells] >= FEWEST_IN_A_CELL
+        cell_runs, _ = combine_codes([cells, runs * in_large_cell])  # a small cell is a single run
+        agreements = Agreements.of(stage, matching.search, rows, effective_matches)
+        matrix = agreements.columns(cell_runs, transferred, untransferred)
+        totals = matrix.tdot(transferred)
+
         across_cells = GroupedColumns(matrix, runs)
         start = transferred * _relative_to_cell(
             survey_weights, matching, members & stage.kept, rows
         )
         guide = tilt(across_cells, start, across_cells.sums(transferred), totals)
 
-        in_large_cell = np.bincount(cells)[cells] >= FEWEST_IN_A_CELL
-        cell_runs, _ = combine_codes([cells, runs * in_large_cell])  # a small cell is a single run
         within_cells = GroupedColumns(matrix, cell_runs)
         sizes = within_cells.sums(transferred)
         # Ratios in small cells flatten the weights. A power of the relative weights undoes that.
@@ -203,42 +202,3 @@ def _relative_to_cell(weights: Array, matching: Matching, controls: Array, rows:
     return np.divide(
         weights[rows] * other_counts, other_totals, out=np.ones(len(rows)), where=other_totals > 0
     )
-
-
-def _matched_columns(
-    stage: DesignStage, matching: Matching, rows: Array, effective_matches: float
-) -> ModelMatrix:
-    """Return broken lines in the score and in each number matched on, and any factors' dummies."""
-    search = matching.search
-    numbers = [stage.score.values[rows]]
-    numbers += [stage.sample.numbers(variable)[rows] for variable in search.calipers]
-    dummies = None
-    if search.distance == "mahalanobis":
-        covariates = stage.model.matrix.take(rows)
-        dummy_columns = np.setdiff1d(np.arange(covariates.width), covariates.at)
-        numbers += list(covariates.dense.T)
-        dummies = _on_unit_scale(covariates.select(dummy_columns))
-    numbers = [_standardised(values) for values in numbers]
-    continuous = [values for values in numbers if len(np.unique(values)) > 2]
-    knots_in_all = min(effective_matches / MATCHES_PER_KNOT, MOST_KNOTS)
-    knot_count = min(int(knots_in_all / max(len(continuous), 1)), MOST_KNOTS_EACH)
-    probabilities = np.arange(1, knot_count + 1) / (knot_count + 1)
-    bends = []
-    for values in continuous:
-        for knot in np.unique(np.quantile(values, probabilities)):
-            bends.append(np.maximum(values - knot, 0))
-    lines = ModelMatrix.of(np.array([*numbers, *bends]).T)
-    return lines if dummies is None else lines.beside(dummies)
-
-
-def _standardised(values: Array) -> Array:
-    """Return the values with mean 0 and SD 1, or zeros if they differ only by rounding."""
-    centred = values - values.mean()
-    sd = values.std()
-    return centred / sd if sd > 1e-12 * np.abs(values).max() else np.zeros(len(values))
-
-
-def _on_unit_scale(matrix: ModelMatrix) -> ModelMatrix:
-    """Return the columns divided by their root mean squares."""
-    sizes = np.sqrt(np.diag(matrix.gram(np.full(len(matrix), 1 / len(matrix)))))
-    return matrix.recode(np.diag(1 / np.where(sizes > 0, sizes, 1)))
