@@ -274,12 +274,20 @@ class Reweighted:
             details=self,
         )
 
+    @property
+    def _adjusts_for_every_covariate(self) -> bool:
+        """Whether the outcome model has every column that the score model has."""
+        covariates = self.sample.formula.covariates
+        listed = {column for variable in covariates.variables for column in variable.columns}
+        adjusted = {column for variable in self.adjustment.variables for column in variable.columns}
+        return listed <= adjusted
+
     def _wrong_model(self) -> list[Notice]:
         stage, options = self.stage, self.stage.options
         imbalances = self.imbalances
         if not imbalances:
             return []
-        if stage.has_outcome and (self.adjustment.terms or options.balances_exactly):
+        if stage.has_outcome and (self._adjusts_for_every_covariate or options.balances_exactly):
             covariates = self.confounding.covariates
             return wrong_outcome_model(imbalances, covariates, self.effects, self.final)
         if not stage.has_outcome or options.measure.obstacle_to_adjustment(self.sample.formula):

@@ -115,3 +115,51 @@ def test_a_spread_warns_of_a_long_tail_but_not_of_its_log(method, statistic):
     assert "long tail" in said(method, "exp(y) ~ t | x", design, statistics=statistic)[1]
     assert not said(method, "y ~ t | x", design, statistics=statistic)[1]
     assert not said(method, "exp(y) ~ t | x", design, statistics="p75-p25")[1]
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "x + I(x > 1.5)",
+        "I(x > 1.5) + I(2 * x)",
+        "poly(x, 1)",
+        "is.na(x) + ifelse(is.na(x), 0, x)",
+    ],
+)
+def test_a_second_use_of_a_column_does_not_hide_its_square(terms):
+    design = population(*CURVED["square"])
+    assert "^2)" in said(sc.svy_ipw, f"y ~ t | z + {terms}", design)[1]
+
+
+def test_a_step_in_a_product_does_not_hide_the_product():
+    design = population(*CURVED["product"])
+    assert "x:z" in said(sc.svy_ipw, "y ~ t | x + z + I(x > 2.5):z", design)[1]
+
+
+@pytest.mark.parametrize("terms", ["x + I(x * x)", "poly(x, 2)", "ns(x, 5)"])
+def test_a_square_that_the_model_has_is_not_advised_again(terms):
+    design = population("0.5 - 0.2 * x * x", "x")
+    # Too few controls to balance anything, so only the model's span keeps the square out.
+    _, text = said(sc.svy_match, f"y ~ t | z + {terms}", design, adjust=False)
+    assert "Add I(x^2)" not in text
+
+
+@pytest.mark.parametrize("method", [sc.svy_ipw, sc.svy_subclass])
+def test_adjusting_for_some_covariates_does_not_excuse_the_score_model(method):
+    design = population(CURVED["square"][0], "x + z")
+    _, text = said(method, "y ~ t | x + z + region", design, adjust="~ region")
+    assert "score model looks wrong" in text
+
+
+def test_chance_among_a_few_treated_clusters_seldom_warns():
+    def schools(seed):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.normal(size=(60, 2)), columns=["x", "z"]).reset_index()
+        data["t"] = (rng.random(60) < expit(0.4 * data.x)).astype(int)
+        data = data.loc[data.index.repeat(30)]
+        return sc.SurveyDesign(
+            data.assign(y=rng.normal(size=len(data)), w=1), "w", clusters="index"
+        )
+
+    texts = [said(sc.svy_ipw, "y ~ t | x + z", schools(seed))[1] for seed in range(100)]
+    assert sum(PRODUCTS in text for text in texts) <= 5

@@ -6,7 +6,6 @@ balances the terms that it leaves out.
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -15,14 +14,20 @@ from scipy import special
 
 from svycausal.design.sample import Sample
 from svycausal.effects.balance.table import BADLY_BALANCED
+from svycausal.errors import SvyCausalError
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.syntax import Name, Variable, column_variable, spelt
 from svycausal.formula.values import Basis, Factor, take
 from svycausal.numerics.arrays import Array
+from svycausal.numerics.estimate import Estimate
+from svycausal.numerics.glm import fit_glm
+from svycausal.numerics.influence import Influence
 
 MOST_COLUMNS = 50  # so at most 1,275 squares and products
 SCREENED_ROWS = 1000  # of each group
 MOST_TERMS = 4  # that are measured on every row, and named
+MOST_CONSIDERED = 30  # of which some may prove to be in the model, or levels of one term
+SPANNED = 0.01  # the share of a product's variance that a model which has it may leave
 RAREST_LEVEL = 0.03
 WORTH_MEASURING = 0.18  # an |SMD| among the screened rows
 LARGE_VARIANCE_RATIO = 2.0
@@ -36,7 +41,7 @@ class Feature:
     variable: Variable
     value: Array | Factor
     level: int = 0
-    has_square: bool = False  # whether its square is a new term
+    has_square: bool = False  # a dummy is its own square
 
     def at(self, rows: Array | slice) -> Array:
         """Return the feature's values on these rows, as numbers."""
@@ -75,18 +80,20 @@ def unbalanced_products(sample: Sample, final: Array, focal_group: int | None) -
     features = _features(sample, screens)
     if not features:
         return []
-    is_new = _new_pairs(sample, features)
-    differences = _screened_differences(features, screens)
-    critical = -special.ndtri(FALSE_ALARMS / 2 / max(int(is_new.sum()), 1))
+    is_candidate = _candidate_pairs(features)
+    differences = _screened_differences(features, screens) * is_candidate
+    false_alarm_rate = FALSE_ALARMS / max(int(is_candidate.sum()), 1)  # for each, by Bonferroni
+    screened_rows = np.concatenate([screen.rows for screen in screens])
     by_term: dict[str, Imbalance | None] = {}
-    for position in np.argsort(-(differences * is_new), axis=None, kind="stable"):
+    for position in np.argsort(-differences, axis=None, kind="stable")[:MOST_CONSIDERED]:
         j, k = np.unravel_index(position, differences.shape)
-        if not is_new[j, k] or differences[j, k] < WORTH_MEASURING or len(by_term) == MOST_TERMS:
+        if differences[j, k] < WORTH_MEASURING or len(by_term) == MOST_TERMS:
             break
-        term = _term(features[j], features[k])
-        if term not in by_term:
+        left, right = features[j], features[k]
+        term = _term(left, right)
+        if term not in by_term and not _is_in_model(sample, left, right, screened_rows):
             by_term[term] = _measured_imbalance(
-                sample, final, focal_group, features[j], features[k], critical
+                sample, final, focal_group, left, right, false_alarm_rate
             )
     imbalances = [imbalance for imbalance in by_term.values() if imbalance is not None]
     return sorted(imbalances, key=lambda imbalance: -imbalance.smd)
@@ -135,13 +142,19 @@ def _features(sample: Sample, screens: Sequence[_Screen]) -> list[Feature]:
 def _all_features(sample: Sample, rows: Array) -> Iterator[Feature]:
     """Yield each numeric covariate, and each level of a factor that is common among the `rows`.
 
-    A column that the model already bends, by a spline or a power, counts once.
+    Several variables made from the same columns give one feature: the plain column if it is
+    listed, or else a number rather than a step.
     """
-    variables = sample.formula.covariates.variables
-    uses = Counter(tuple(variable.columns) for variable in variables)
+
+    def preference(variable: Variable) -> tuple[bool, bool]:
+        value = sample.values[variable]
+        is_step = isinstance(value, Factor) or (
+            isinstance(value, np.ndarray) and _is_dummy(value[rows])
+        )
+        return not isinstance(variable.node, Name), is_step
+
     seen = set()
-    plain_first = sorted(variables, key=lambda variable: not isinstance(variable.node, Name))
-    for variable in plain_first:
+    for variable in sorted(sample.formula.covariates.variables, key=preference):
         value = sample.values[variable]
         columns = tuple(variable.columns)
         if columns in seen:
@@ -154,30 +167,33 @@ def _all_features(sample: Sample, rows: Array) -> Iterator[Feature]:
                 levels = levels[:1]
             yield from (Feature(variable, value, int(level)) for level in levels)
         elif not isinstance(value, Basis):
-            is_dummy = np.isin(value[rows], (value[rows].min(), value[rows].max())).all()
-            yield Feature(variable, value, has_square=uses[columns] == 1 and not is_dummy)
+            yield Feature(variable, value, has_square=not _is_dummy(value[rows]))
         elif len(columns) == 1:
             column = column_variable(columns[0])
             numbers = Evaluator(sample.survey.data, sample.rows)(column)
             if isinstance(numbers, np.ndarray) and np.isfinite(numbers).all():
-                yield Feature(column, numbers)
+                yield Feature(column, numbers, has_square=True)
 
 
-def _new_pairs(sample: Sample, features: Sequence[Feature]) -> Array:
-    """Return a mask, above the diagonal and on it, of the products that the model lacks."""
-    variables = list(dict.fromkeys(feature.variable for feature in features))
-    modelled = set()  # the columns of each term that already combines several
-    for term in sample.formula.covariates.terms:
-        if len(term) > 1 or len(term[0].columns) > 1:
-            modelled.add(frozenset(name for variable in term for name in variable.columns))
-    column_sets = [frozenset(variable.columns) for variable in variables]
-    is_new = np.zeros((len(column_sets), len(column_sets)), dtype=bool)
-    for j, left in enumerate(column_sets):
-        for k, right in enumerate(column_sets):
-            is_new[j, k] = left.isdisjoint(right) and (left | right) not in modelled
-    variable_of_feature = [variables.index(feature.variable) for feature in features]
+def _is_dummy(values: Array) -> bool:
+    return bool(np.isin(values, (values.min(), values.max())).all())
+
+
+def _candidate_pairs(features: Sequence[Feature]) -> Array:
+    """Return a mask of the squares, on the diagonal, and of the products to check, above it."""
+    column_sets = [frozenset(feature.variable.columns) for feature in features]
+    are_distinct = [[left.isdisjoint(right) for right in column_sets] for left in column_sets]
     squares = np.diag([feature.has_square for feature in features])
-    return np.triu(is_new[np.ix_(variable_of_feature, variable_of_feature)]) | squares
+    return np.triu(are_distinct, 1) | squares
+
+
+def _is_in_model(sample: Sample, left: Feature, right: Feature, rows: Array) -> bool:
+    """Return whether the score model's columns already give this product, as a spline would."""
+    left_values, right_values = left.at(rows), right.at(rows)
+    product = (left_values - left_values.mean()) * (right_values - right_values.mean())
+    matrix = sample.model(sample.formula.covariates).matrix.take(rows)
+    residuals = fit_glm(matrix, product, np.ones(len(rows))).residuals
+    return bool(residuals.var() <= SPANNED * product.var())
 
 
 def _screened_differences(features: Sequence[Feature], screens: Sequence[_Screen]) -> Array:
@@ -216,9 +232,9 @@ def _measured_imbalance(
     focal_group: int | None,
     left: Feature,
     right: Feature,
-    critical: float,
+    false_alarm_rate: float,
 ) -> Imbalance | None:
-    """Return the product's imbalance, if it is large and over `critical` standard errors."""
+    """Return the product's imbalance, if it is large and beyond chance at that rate."""
     shares_by_group = [final * mask / (final @ mask) for mask in sample.groups.masks]
     pooled_shares = np.mean(shares_by_group, axis=0)
 
@@ -229,14 +245,8 @@ def _measured_imbalance(
     centred_left = centred(left)
     product = centred_left * centred(right)
     means = np.array([shares @ product for shares in shares_by_group])
-    squared_errors = np.array(
-        [shares**2 @ (product - mean) ** 2 for shares, mean in zip(shares_by_group, means)]
-    )
     highest, lowest = means.argmax(), means.argmin()
     difference = means[highest] - means[lowest]
-    if not difference > critical * np.sqrt(squared_errors[highest] + squared_errors[lowest]):
-        return None
-
     variances_before = [_variance(product, sample.weights * mask) for mask in sample.groups.masks]
     if focal_group is None or variances_before[focal_group] == 0:
         unit_variance = float(np.mean(variances_before))
@@ -248,7 +258,32 @@ def _measured_imbalance(
         variances = [_variance(centred_left, shares) for shares in shares_by_group]
         variance_ratio = max(variances) / min(variances) if min(variances) > 0 else np.inf
     imbalance = Imbalance(_term(left, right), product, float(smd), variance_ratio)
-    return imbalance if smd > BADLY_BALANCED or imbalance.has_large_variance_ratio else None
+    if not (smd > BADLY_BALANCED or imbalance.has_large_variance_ratio):
+        return None
+    influence = shares_by_group[highest] * (product - means[highest])
+    influence -= shares_by_group[lowest] * (product - means[lowest])
+    return imbalance if _is_beyond_chance(sample, difference, influence, false_alarm_rate) else None
+
+
+def _is_beyond_chance(
+    sample: Sample, difference: float, influence: Array, false_alarm_rate: float
+) -> bool:
+    """Return whether a difference is significant both for independent rows and under the design.
+
+    The design matters where whole clusters share a group or a covariate. With few PSUs its
+    standard error can be far too small by chance, which the first test guards against.
+    """
+    if not difference > -special.ndtri(false_alarm_rate / 2) * np.linalg.norm(influence):
+        return False
+    df = sample.survey.degrees_of_freedom(sample.rows)
+    try:
+        variance = sample.covariance(
+            Estimate(np.array([difference]), Influence.from_array(influence))
+        )
+    except SvyCausalError:  # a lonely PSU, which a design stage without an outcome may have
+        return True
+    critical = -special.stdtrit(max(df, 1), false_alarm_rate / 2)
+    return bool(difference > critical * np.sqrt(variance.item()))
 
 
 def _variance(values: Array, weights: Array) -> float:
