@@ -60,7 +60,10 @@ class Effects:
 
     @property
     def columns(self) -> list[Outcome]:
-        return [*self.outcomes, *filter(None, [self.exposure])]
+        """The outcomes and then any exposure, whose means a method must estimate."""
+        if self.exposure is None:
+            return list(self.outcomes)
+        return [*self.outcomes, self.exposure]
 
     @property
     def is_plain(self) -> bool:
@@ -72,77 +75,102 @@ class Effects:
         return self.measure.endswith("ratio")
 
     def reweighted(self, weights: Array) -> Effects:
-        """Under a replicate's final weights."""
+        """Return the effects under a replicate's final weights. Only survival's depend on them."""
         return self
 
     def through_sizes(self, means: Estimate, by_group: Sequence[FittedWeights]) -> Estimate:
-        """The means, with any influence that comes through the groups' total weights."""
+        """Return the means, with any influence that comes through the groups' total weights."""
         return means
 
     def labelled(self, means: Estimate | None) -> dict[str, Labelled]:
-        """The effects and the `means`, which have the axes outcome and group."""
+        """Return the effects and the groups' means, each with its rows.
+
+        `means` has the axes outcome and group. It is None for a formula without an outcome.
+        """
         if means is None:
             return dict.fromkeys((MAIN, MEANS), NOTHING)
-        groups, means = self.groups, means.ordered("outcome", "group")
+        groups = self.groups
+        means = means.ordered("outcome", "group")
         magnitudes = np.array([outcome.magnitude or 1 for outcome in self.outcomes], dtype=float)
-        if self.exposure is not None:
+        if self.exposure is not None:  # a rate is the mean count over the mean exposure
             means = means.at(outcome=range(len(self.outcomes))) / means.at(outcome=-1)
             magnitudes /= self.exposure.magnitude
         scaled = self._on_log_scale(means) if self.is_ratio else means
         effects = scaled.at(group=groups.others) - scaled.at(group=groups.base)
-        mean_rows, effect_rows = [], []
+        effect_magnitudes = np.ones(len(magnitudes)) if self.is_ratio else magnitudes
+        return {
+            MAIN: Labelled(self._effect_rows(), effects, effect_magnitudes.repeat(len(groups) - 1)),
+            MEANS: Labelled(self._mean_rows(), means, magnitudes.repeat(len(groups))),
+        }
+
+    def _mean_rows(self) -> list[Row]:
+        """Return a row for each outcome's mean in each group."""
+        rows = []
         for outcome, variances in zip(self.outcomes, self._variances):
-            term = outcome.name
-            mean_rows += [
-                Row(
-                    f"{term}: {label}", term=term, tested=False, variance=own, caption=(term, label)
+            for label, variance in zip(self.groups.labels, variances):
+                row = Row(
+                    f"{outcome.name}: {label}",
+                    term=outcome.name,
+                    tested=False,
+                    variance=variance,
+                    caption=(outcome.name, label),
                 )
-                for label, own in zip(groups.labels, variances)
-            ]
-            effect_rows += [
-                Row(
-                    term if groups.is_pair else f"{term}:{dummy}",
-                    term=term,
+                rows.append(row)
+        return rows
+
+    def _effect_rows(self) -> list[Row]:
+        """Return a row for each outcome and each group but the base.
+
+        An effect's variance is measured only if that of both its means is.
+        """
+        groups = self.groups
+        rows = []
+        for outcome, variances in zip(self.outcomes, self._variances):
+            for group, dummy in zip(groups.others, groups.indicator_names):
+                is_measured = variances[group] == "measured"
+                row = Row(
+                    self._effect_name(outcome, dummy),
+                    term=outcome.name,
                     ratio=self.is_ratio,
-                    variance=variances[groups.base if variances[k] == "measured" else k],
-                    caption=() if groups.is_pair else (term, dummy),
+                    variance=variances[groups.base] if is_measured else variances[group],
+                    caption=() if groups.is_pair else (outcome.name, dummy),
                     measure=self._measure_name,
                 )
-                for k, dummy in zip(groups.others, groups.indicator_names)
-            ]
-        sizes = np.ones(len(magnitudes)) if self.is_ratio else magnitudes
-        return {
-            MAIN: Labelled(effect_rows, effects, sizes.repeat(len(groups) - 1)),
-            MEANS: Labelled(mean_rows, means, magnitudes.repeat(len(groups))),
-        }
+                rows.append(row)
+        return rows
+
+    def _effect_name(self, outcome: Outcome, dummy: str) -> str:
+        return outcome.name if self.groups.is_pair else f"{outcome.name}:{dummy}"
 
     @property
     def _measure_name(self) -> str:
+        """The effect's name in words, such as "risk difference"."""
         if self.measure != "difference":
             return self.measure.replace("_", " ")
-        is_risk = self.outcomes and all(outcome.binary for outcome in self.outcomes)
-        return (
-            "rate difference" if self.exposure else "risk difference" if is_risk else "difference"
-        )
+        if self.exposure:
+            return "rate difference"
+        if self.outcomes and all(outcome.binary for outcome in self.outcomes):
+            return "risk difference"
+        return "difference"
 
     @property
     def contrasts(self) -> dict[str, tuple[str, ...]]:
-        """For each effect's row: the outcome, the group's variable, and the two levels."""
-        groups, base = self.groups, self.groups.levels[self.groups.base]
-        return {
-            y.name if groups.is_pair else f"{y.name}:{dummy}": (
-                y.name,
-                column_of(groups.name),
-                groups.levels[k],
-                base,
-            )
-            for y in self.outcomes
-            for k, dummy in zip(groups.others, groups.indicator_names)
-        }
+        """The outcome, the group's variable and the two levels, for each effect by its name."""
+        groups = self.groups
+        variable = column_of(groups.name)
+        base = groups.levels[groups.base]
+        contrasts: dict[str, tuple[str, ...]] = {}
+        for outcome in self.outcomes:
+            for group, dummy in zip(groups.others, groups.indicator_names):
+                name = self._effect_name(outcome, dummy)
+                contrasts[name] = (outcome.name, variable, groups.levels[group], base)
+        return contrasts
 
     def _on_log_scale(self, means: Estimate) -> Estimate:
-        risks, is_odds = means.value, self.measure == "odds_ratio"
-        least = NO_RISK if self.measure != "rate_ratio" else NO_RISK * abs(risks).max()
+        """Return the log of each mean, or its log odds. Refuse a mean that has none."""
+        risks = means.value
+        is_odds = self.measure == "odds_ratio"
+        least = NO_RISK * abs(risks).max() if self.measure == "rate_ratio" else NO_RISK
         if (risks <= least).any() or (is_odds and (risks >= 1 - NO_RISK).any()):
             raise SvyCausalError(
                 f"The adjusted means run from {risks.min():.3g} to {risks.max():.3g}, so the "
@@ -153,26 +181,33 @@ class Effects:
 
     @cached_property
     def _variances(self) -> list[list[Variance]]:
-        """For each outcome and group. A risk of 0 or 1 has a variance that no sample shows."""
-        found: list[list[Variance]] = []
-        for outcome in self.outcomes:
-            is_rate = self.measure == "rate_ratio" or self.exposure
-            if outcome.is_constant or not (outcome.binary or is_rate):
-                is_zero = outcome.is_constant and not (self.exposure and outcome.magnitude)
-                found.append(["zero" if is_zero else "measured"] * len(self.groups))
-                continue
-            each = (outcome.values[mask & self.used] for mask in self.groups.masks)
-            found.append(["measured" if np.ptp(own) else "unmeasured" for own in each])
-        return found
+        """Whether the sample measures the variance of each outcome's mean in each group."""
+        return [self._variances_of(outcome) for outcome in self.outcomes]
+
+    def _variances_of(self, outcome: Outcome) -> list[Variance]:
+        """Return whether each group's mean has a variance that is measured, unmeasured or zero.
+
+        A risk or a rate in a group without events has a variance that the sample cannot show.
+        """
+        group_count = len(self.groups)
+        if outcome.is_constant:
+            varies_with_exposure = self.exposure is not None and outcome.magnitude
+            return ["measured" if varies_with_exposure else "zero"] * group_count
+        is_rate = self.measure == "rate_ratio" or self.exposure is not None
+        if not (outcome.binary or is_rate):
+            return ["measured"] * group_count
+        ranges = [np.ptp(outcome.values[mask & self.used]) for mask in self.groups.masks]
+        return ["measured" if spread else "unmeasured" for spread in ranges]
 
     @property
     def notices(self) -> list[Notice]:
-        return [
-            no_events(outcome.name, label)
-            for outcome, variances in zip(self.outcomes, self._variances)
-            for label, variance in zip(self.groups.labels, variances)
-            if variance == "unmeasured"
-        ]
+        """A warning for each group in which an outcome has no events."""
+        notices = []
+        for outcome, variances in zip(self.outcomes, self._variances):
+            for label, variance in zip(self.groups.labels, variances):
+                if variance == "unmeasured":
+                    notices.append(no_events(outcome.name, label))
+        return notices
 
     @property
     def codings(self) -> list[str]:
@@ -183,16 +218,23 @@ class Effects:
         return "Adjusted rates" if self.exposure else "Adjusted means"
 
     def log_risk_ratio(self, effect: Inference, pair: Inference, position: int) -> Inference | None:
-        """For an E-value, from one effect or its pair of means. It is empty if a mean is zero."""
+        """Return the log risk ratio for an E-value, from one `effect` or its `pair` of means.
+
+        It is None where the outcome at `position` is no risk or rate, and empty if a mean is zero.
+        """
         if self.measure in ("risk_ratio", "rate_ratio"):
             return effect
         return log_ratio(pair) if self.outcomes[position].binary or self.exposure else None
 
     def as_risk_ratio(self, ratio: float) -> float:
+        """Return the risk ratio that a ratio stands for. Only a hazard ratio needs converting."""
         return ratio
 
     def describe(self) -> list[str]:
-        name = self._measure_name + (f" per unit of {self.exposure.name}" if self.exposure else "")
+        """Return the header's clauses on the effect's scale. A plain difference needs none."""
+        name = self._measure_name
+        if self.exposure:
+            name += f" per unit of {self.exposure.name}"
         if self.is_ratio:
             order = "first over second" if self.groups.is_pair else "each over the base"
             return [f"{name}, {order}", "tested on the log scale"]
@@ -200,8 +242,14 @@ class Effects:
 
 
 def log_ratio(pair: Inference) -> Inference:
+    """Return log(first / second) of two means, or no row if either is zero."""
     if (pair.values <= NO_RISK).any():
         return pair.part([])
-    return pair.transformed(
-        [Row("")], lambda r: np.log(r[:, :1] / r[:, 1:]), lambda r: np.array([[1, -1]]) / r
-    )
+
+    def function(means: Array) -> Array:
+        return np.log(means[:, :1] / means[:, 1:])
+
+    def gradient(means: Array) -> Array:
+        return np.array([[1, -1]]) / means
+
+    return pair.transformed([Row("")], function, gradient)

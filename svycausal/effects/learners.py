@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -29,9 +29,23 @@ LEAST_SCORE = 0.01  # or a tenth of the smallest group's share, if that is less
 MAX_FOLDS = 100
 
 
+class Folds(NamedTuple):
+    """Each row's fold, and the order in which the learners see the rows."""
+
+    codes: Array
+    order: Array
+
+
+class _Units(NamedTuple):
+    """What is dealt into folds: each row's unit, and each unit's stratum."""
+
+    codes: Array
+    strata: Array
+
+
 @dataclass(frozen=True, kw_only=True)
 class CrossFitting:
-    """Each row is predicted by a model that never saw its fold. `folds` is a count or a column."""
+    """Learners that predict each row from the other folds. `folds` is a count or a column."""
 
     classifier: Any
     regressor: Any
@@ -43,6 +57,7 @@ class CrossFitting:
     def checked(
         cls, learners: object, folds: object, seed: object, columns: list[str]
     ) -> CrossFitting:
+        """Check the user's `learners=`, `folds=` and `seed=`."""
         import_extra("sklearn", "learners", "scikit-learn")
         preset: Preset | None = None
         seed = whole_number("seed", seed, 0)
@@ -53,7 +68,7 @@ class CrossFitting:
             raise SvyCausalError(
                 "learners= must be 'boosting', 'forest', or a scikit-learn (classifier, regressor)."
             )
-        classifier, regressor = (_cloned(each, seed) for each in learners)
+        classifier, regressor = (_cloned(learner, seed) for learner in learners)
         if not _gives_probabilities(classifier) or _gives_probabilities(regressor):
             raise SvyCausalError(
                 "learners= takes a classifier with predict_proba, and then a regressor."
@@ -68,40 +83,33 @@ class CrossFitting:
         )
 
     def describe(self, sample: Sample) -> str:
-        count = self.deal(sample)[0].max() + 1
-        units = "whole PSUs" if _psus(sample) is not None else "rows"
-        source = f"from {self.folds.label}" if isinstance(self.folds, Variable) else f"of {units}"
-        return (
-            f"{self.preset or type(self.classifier).__name__}, cross-fitted in {count} folds "
-            f"{source}"
-        )
-
-    def deal(self, sample: Sample) -> tuple[Array, Array]:
-        """Each row's fold, and the order in which the learners see the rows."""
-        psus, rng = _psus(sample), np.random.default_rng(self.seed)
+        """Return the header's clause on the learner and its folds."""
+        learner = self.preset or type(self.classifier).__name__
+        count = self.deal(sample).codes.max() + 1
         if isinstance(self.folds, Variable):
-            folds, order = sample.factor(self.folds).codes, np.arange(len(sample))
-            if psus is not None and combine_codes([psus[0], folds])[1] > psus[0].max() + 1:
-                raise SvyCausalError(f"{self.folds.label} splits a PSU. Give each PSU one fold.")
+            source = f"from {self.folds.label}"
         else:
-            matrix = sample.model(sample.formula.covariates).matrix
-            key = matrix.dot(np.sqrt(np.arange(2.0, matrix.width + 2)), rowwise=True)
-            order = canonical_order(sample, key.astype(np.float32))
-            # Without PSUs the rows are dealt, a group at a time.
-            units, strata = psus or (np.argsort(order), sample.groups.codes[order])
-            turns = np.lexsort((rng.random(len(strata)), strata))
-            folds = (np.argsort(turns) % self.folds)[units]
-        if not 2 <= (count := folds.max() + 1) <= MAX_FOLDS:
+            source = "of rows" if _psus(sample) is None else "of whole PSUs"
+        return f"{learner}, cross-fitted in {count} folds {source}"
+
+    def deal(self, sample: Sample) -> Folds:
+        """Return the folds. Refuse those from which some group could not be predicted."""
+        if isinstance(self.folds, Variable):
+            folds = _folds_from_column(sample, self.folds)
+        else:
+            folds = _random_folds(sample, self.folds, self.seed)
+        count = folds.codes.max() + 1
+        if not 2 <= count <= MAX_FOLDS:
             raise SvyCausalError(
                 f"Cross-fitting needs 2 to {MAX_FOLDS} folds or PSUs, not {count:,}."
             )
         for label, members in zip(sample.groups.labels, sample.groups.masks):
-            if np.ptp(folds[members]) == 0:
+            if np.ptp(folds.codes[members]) == 0:
                 raise SvyCausalError(
                     f"Every row with {label} is in one fold, so no model can predict for them. "
                     "Widen the subset, or leave out learners=."
                 )
-        return folds, order
+        return folds
 
     def predict(
         self,
@@ -112,55 +120,68 @@ class CrossFitting:
         y: Array,
         label: str,
     ) -> Array:
-        """`learn` takes the training rows' x, y and weights, and the x to predict for."""
-        (folds, order), matrix = self.deal(sample), model.matrix
+        """Return each row's prediction of y, from a learner fitted on the other folds.
+
+        `learn` takes the training rows' x, y and weights, and the x to predict for.
+        """
+        folds, order = self.deal(sample)
         columns = np.flatnonzero(np.array(model.terms) != INTERCEPT)
         if not len(columns):
             raise SvyCausalError("learners= needs covariates. Write outcome ~ group | x1 + x2.")
 
-        def fold(number: int) -> Array:
-            train = order[((folds != number) & (weights > 0))[order]]
-            x, new = (
-                matrix.take(rows).toarray()[:, columns]
-                for rows in (train, np.flatnonzero(folds == number))
-            )
-            return learn(x, y[train], weights[train] / weights[train].mean(), new)
+        def covariates(rows: Array) -> Array:
+            return model.matrix.take(rows).toarray()[:, columns]
 
-        found = np.concatenate(repeat(fold, folds.max() + 1, label, sample.n_jobs))
-        return found[np.argsort(np.argsort(folds, kind="stable"))]
+        def predict_fold(number: int) -> Array:
+            is_training = (folds != number) & (weights > 0)
+            training = order[is_training[order]]
+            held_out = np.flatnonzero(folds == number)
+            relative_weights = weights[training] / weights[training].mean()
+            return learn(covariates(training), y[training], relative_weights, covariates(held_out))
 
-    def classify(self, x: Array, codes: Array, weights: Array, new: Array) -> Array:
+        by_fold = np.concatenate(repeat(predict_fold, folds.max() + 1, label, sample.n_jobs))
+        predictions = np.empty_like(by_fold)
+        predictions[np.argsort(folds, kind="stable")] = by_fold
+        return predictions
+
+    def classify(self, x: Array, codes: Array, weights: Array, new_x: Array) -> Array:
+        """Fit the classifier, and return each class's probability at `new_x`."""
         if self.preset:  # trees are slow to find a straight line, so they are given the logit's
             fit = fit_multinomial(_with_intercept(x), codes, codes.max() + 1, weights)
             slopes = fit.rank.inverse_root @ fit.coef
-            x, new = (
-                np.column_stack([each, _with_intercept(each).dot(slopes)]) for each in (x, new)
-            )
-        return _fitted(self.classifier, x, codes, weights).predict_proba(new)
+            x = np.column_stack([x, _with_intercept(x).dot(slopes)])
+            new_x = np.column_stack([new_x, _with_intercept(new_x).dot(slopes)])
+        return _fitted(self.classifier, x, codes, weights).predict_proba(new_x)
 
-    def regress(self, x: Array, y: Array, weights: Array, new: Array) -> Array:
+    def regress(self, x: Array, y: Array, weights: Array, new_x: Array) -> Array:
+        """Fit the regressor, and predict at `new_x`. A preset learns what a line leaves."""
         if not self.preset:
-            return _fitted(self.regressor, x, y, weights).predict(new)
+            return _fitted(self.regressor, x, y, weights).predict(new_x)
         line = fit_glm(_with_intercept(x), y, weights)
-        rest = _fitted(self.regressor, x, line.residuals, weights).predict(new)
-        return _with_intercept(new).dot(line.coef) + rest
+        departures = _fitted(self.regressor, x, line.residuals, weights).predict(new_x)
+        return _with_intercept(new_x).dot(line.coef) + departures
 
 
 @dataclass(frozen=True)
 class LearnedScores:
+    """The score model of a cross-fitted classifier."""
+
     learners: CrossFitting
 
     def fit(self, sample: Sample, model: Columns) -> PropensityScore:
-        groups, weights = sample.groups, sample.weights
+        """Return the predicted chances of each group, held away from 0 and 1."""
+        groups = sample.groups
+        weights = sample.weights
         # As a user would code it, the first of two groups is 1.
-        codes = groups.first * 1 if groups.is_pair else groups.codes
-        found = self.learners.predict(
+        codes = groups.first.astype(int) if groups.is_pair else groups.codes
+        predicted = self.learners.predict(
             sample, model, weights, self.learners.classify, codes, "score"
         )
-        least = min(LEAST_SCORE, min(weights @ mask for mask in groups.masks) / weights.sum() / 10)
-        bounded = found.clip(least, 1 - least)
+        smallest_share = min(weights @ mask for mask in groups.masks) / weights.sum()
+        least = min(LEAST_SCORE, smallest_share / 10)
+        bounded = predicted.clip(least, 1 - least)
         notices = []
-        if count := np.count_nonzero((bounded != found).any(axis=1)):
+        if count := np.count_nonzero((bounded != predicted).any(axis=1)):
             cause = (
                 "{rows} had a score within {least:.2g} of 0 or 1, and it was held at that bound."
             )
@@ -175,6 +196,8 @@ class LearnedScores:
 
 @dataclass(frozen=True)
 class LearnedOutcomes:
+    """The outcome model of a cross-fitted regressor."""
+
     learners: CrossFitting
 
     def fit(
@@ -186,19 +209,49 @@ class LearnedOutcomes:
         target: Array,
         label: str,
     ) -> Prediction:
-        learn, name = self.learners.regress, f"{outcome.name}, {label}"
+        """Return every row's predicted outcome, learned from the rows that have `weights`."""
+        name = f"{outcome.name}, {label}"
+        learn = self.learners.regress
         return Prediction(
             values=self.learners.predict(sample, model, weights, learn, outcome.values, name)
         )
 
 
-def _psus(sample: Sample) -> tuple[Array, Array] | None:
-    """Each row's PSU, and each PSU's stratum."""
+def _folds_from_column(sample: Sample, column: Variable) -> Folds:
+    """Return the folds that the user gave, unless one splits a PSU."""
+    codes = sample.factor(column).codes
+    psus = _psus(sample)
+    if psus is not None:
+        _, piece_count = combine_codes([psus.codes, codes])
+        if piece_count > len(psus.strata):
+            raise SvyCausalError(f"{column.label} splits a PSU. Give each PSU one fold.")
+    return Folds(codes, order=np.arange(len(sample)))
+
+
+def _random_folds(sample: Sample, count: int, seed: int) -> Folds:
+    """Deal the PSUs into folds a stratum at a time, or else the rows a group at a time.
+
+    The rows are first sorted by their values, so that the file's order plays no part.
+    """
+    matrix = sample.model(sample.formula.covariates).matrix
+    sort_key = matrix.dot(np.sqrt(np.arange(2.0, matrix.width + 2)), rowwise=True)
+    order = canonical_order(sample, sort_key.astype(np.float32))
+    units = _psus(sample) or _Units(np.argsort(order), sample.groups.codes[order])
+    lottery = np.random.default_rng(seed).random(len(units.strata))
+    turns = np.argsort(np.lexsort((lottery, units.strata)))
+    return Folds(turns[units.codes] % count, order)
+
+
+def _psus(sample: Sample) -> _Units | None:
+    """Return the sample's PSUs, or None for a design without clusters."""
     stages = sample.survey.stages
-    if stages is None or (first := stages.stages[0]).units is None:
+    if stages is None:
         return None
-    codes, used = renumber(first.units[sample.rows], len(first.unit_strata))
-    return codes, first.unit_strata[used]
+    first_stage = stages.stages[0]
+    if first_stage.units is None:
+        return None
+    codes, used = renumber(first_stage.units[sample.rows], len(first_stage.unit_strata))
+    return _Units(codes, first_stage.unit_strata[used])
 
 
 def _with_intercept(x: Array) -> ModelMatrix:
@@ -206,6 +259,7 @@ def _with_intercept(x: Array) -> ModelMatrix:
 
 
 def _presets(name: Preset | None) -> tuple[Any, Any]:
+    """Return the classifier and the regressor of a preset."""
     from sklearn import ensemble
 
     if name == "forest":
@@ -226,7 +280,11 @@ def _presets(name: Preset | None) -> tuple[Any, Any]:
 
 
 def _gives_probabilities(learner: Any) -> bool:
-    """A stack has no predict_proba until it is fitted, if its last step is the default."""
+    """Return whether a learner will have `predict_proba` once fitted.
+
+    A pipeline or a search has it if the model inside does. A stack whose last step is the default
+    lacks it until it is fitted.
+    """
     if steps := getattr(learner, "steps", None):
         return _gives_probabilities(steps[-1][1])
     if hasattr(learner, "refit") and hasattr(learner, "estimator"):
@@ -260,7 +318,7 @@ def _weight_argument(learner: Any) -> str | None:
 
 
 def _cloned(learner: Any, seed: int) -> Any:
-    """The user's object is never fitted or changed. Any seed that it lacks is ours."""
+    """Return a copy of the user's learner, with `seed` wherever it has none."""
     from sklearn.base import clone
 
     if isinstance(learner, type) or not hasattr(learner, "get_params"):
@@ -272,11 +330,16 @@ def _cloned(learner: Any, seed: int) -> Any:
             f"{type(learner).__name__} takes no sample_weight, or has a member that takes none, "
             "so it cannot use the survey's weights. Choose a learner that does."
         )
-    unset = [k for k, v in learner.get_params().items() if k.endswith("random_state") and v is None]
-    return clone(learner).set_params(**dict.fromkeys(unset, seed % 2**32))
+    seeds = {
+        name: seed % 2**32
+        for name, value in learner.get_params().items()
+        if name.endswith("random_state") and value is None
+    }
+    return clone(learner).set_params(**seeds)
 
 
 def _fitted(learner: Any, x: Array, y: Array, weights: Array) -> Any:
+    """Return a copy of the learner, fitted with the survey weights."""
     from sklearn.base import clone
 
     return clone(learner).fit(x, y, **{str(_weight_argument(learner)): weights})

@@ -46,31 +46,29 @@ class Measure:
     def variables(self) -> tuple[Variable, ...]:
         return () if self.exposure is None else (self.exposure,)
 
-    def obstacle_to_adjustment(self, formula: Formula) -> str:
-        """Return why no outcome model can be used, or "" if one can.
-
-        Raise an error if the outcome does not suit the measure.
-        """
-        surv_calls = [
-            outcome.node
-            for outcome in formula.outcomes
-            if is_survival(outcome) and isinstance(outcome.node, Call)
-        ]
-        if not surv_calls:
+    def check_outcomes(self, formula: Formula) -> None:
+        """Raise an error if the formula's outcomes do not suit the measure."""
+        if not _surv_calls(formula):
             if self.times and formula.outcomes:
                 raise SvyCausalError("time= needs an outcome such as Surv(time, event).")
-            return ""
-        if self.exposure is not None or self.effect == "rate_ratio":
+        elif self.exposure is not None or self.effect == "rate_ratio":
             raise SvyCausalError("A Surv() outcome has no rate ratio. Use effect='hazard_ratio'.")
-        if self.effect == "hazard_ratio":
+        elif self.effect == "hazard_ratio":
             if len(self.times) > 1:
                 raise SvyCausalError("A hazard ratio takes one time=, at which follow-up is ended.")
-            return "covariates would make the marginal hazard ratio a conditional one"
-        if not self.times:
+        elif not self.times:
             raise SvyCausalError(
                 "Give time=, at which to compare the groups' risks; or use effect='hazard_ratio'."
             )
-        has_late_entry = len(surv_calls[0].args) + len(surv_calls[0].keywords) == 3
+
+    def obstacle_to_adjustment(self, formula: Formula) -> str:
+        """Return why no outcome model can be used, or "" if one can."""
+        calls = _surv_calls(formula)
+        if not calls:
+            return ""
+        if self.effect == "hazard_ratio":
+            return "covariates would make the marginal hazard ratio a conditional one"
+        has_late_entry = len(calls[0].args) + len(calls[0].keywords) == 3
         return "an outcome model does not allow for late entry" if has_late_entry else ""
 
     def effects(
@@ -92,3 +90,12 @@ class Measure:
         return Effects(
             self.effect, outcomes, sample.groups, final > 0, exposure if outcomes else None
         )
+
+
+def _surv_calls(formula: Formula) -> list[Call]:
+    """Return the outcomes that are written as Surv(...)."""
+    return [
+        outcome.node
+        for outcome in formula.outcomes
+        if is_survival(outcome) and isinstance(outcome.node, Call)
+    ]

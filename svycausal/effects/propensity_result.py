@@ -152,7 +152,8 @@ class PropensityResult(EffectResult[Details]):
         raise NotImplementedError
 
     def _describe(self, fit: OneFit[Reweighted]) -> Facts:
-        details, stage = fit.details, fit.details.stage
+        details = fit.details
+        stage = details.stage
         facts = effect_facts(details.effects, stage.estimand)
         lost_rows, lost_share = details.loss
         if lost_rows:
@@ -168,7 +169,7 @@ class PropensityResult(EffectResult[Details]):
         if stage.has_outcome:
             facts["Adjustment"] = [self._describe_adjustment(details)]
         facts["Balance"] = describe_balance(
-            self._each(lambda each: each.details.balance), self._balance
+            self._each(lambda imputation: imputation.details.balance), self._balance
         )
         return facts
 

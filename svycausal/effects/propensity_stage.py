@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -35,7 +35,7 @@ from svycausal.errors import Notice, SvyCausalError, flag, ignored, warning
 from svycausal.formula.groups import Groups, Pair, checked_pair
 from svycausal.formula.model import Model
 from svycausal.formula.syntax import Variable
-from svycausal.formula.terms import Terms, parse_comparison, parse_expression, parse_terms
+from svycausal.formula.terms import Formula, Terms, parse_comparison, parse_expression, parse_terms
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import binary_family
 from svycausal.results.facts import Varying
@@ -48,8 +48,16 @@ NOTABLE_LOSS = 0.05  # of the target population
 def two_groups(
     formula: str, design: SurveyDesign, compare: Pair | None, *extra: Variable
 ) -> Inputs:
+    """Return the inputs of "outcome ~ group | covariates", with any `extra` variables."""
     parsed = parse_comparison(formula, survey_of(design).free_columns)
     return Inputs(formula=parsed, extra=extra, compare=checked_pair(compare, parsed))
+
+
+def _adjustment_terms(adjust: bool | str, formula: Formula, design: SurveyDesign) -> Terms:
+    """Return the outcome model's terms: those of `adjust`, or all the covariates, or none."""
+    if isinstance(adjust, str):
+        return parse_terms(adjust, survey_of(design).free_columns, formula)
+    return formula.covariates if flag("adjust", adjust) else Terms()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,25 +86,30 @@ class Comparison:
         trim: Trim,
         adjust: bool | str,
         variance: VarianceRule,
-        **own: Any,
+        **method_options: Any,
     ) -> C:
-        parsed, extra = inputs.formula, [*inputs.extra, *measure.variables]
-        if isinstance(adjust, str):
-            adjustment = parse_terms(adjust, survey_of(design).free_columns, parsed)
-        else:
-            adjustment = parsed.covariates if flag("adjust", adjust) else Terms()
-        why_unadjusted = measure.obstacle_to_adjustment(parsed) * bool(adjustment.terms)
-        adjustment = Terms() if why_unadjusted else adjustment
+        """Check the options that the methods share, and return the estimator.
+
+        `method_options` are the subclass's other fields, already checked.
+        """
+        formula = inputs.formula
+        extra = [*inputs.extra, *measure.variables]
+        adjustment = _adjustment_terms(adjust, formula, design)
+        measure.check_outcomes(formula)
+        why_unadjusted = measure.obstacle_to_adjustment(formula) if adjustment.terms else ""
+        if why_unadjusted:
+            adjustment = Terms()
         score_model = usual_score_model(inputs.compare, binary_family(link), ps_weights)
         if scores is not None:
             if inputs.compare == "all":
                 raise SvyCausalError("scores= is for two groups. Name them with compare=.")
             ignored("with scores=", link=link != "logit", ps_weights=ps_weights != "weighted")
-            score_model = SuppliedScores(supplied := parse_expression(scores, columns_of(design)))
+            supplied = parse_expression(scores, columns_of(design))
+            score_model = SuppliedScores(supplied)
             extra = [supplied, *extra]
-        elif not parsed.covariates.terms and "|" not in parsed.text:
+        elif not formula.covariates.terms and "|" not in formula.text:
             raise SvyCausalError(
-                f"{parsed.text!r} has no covariates. Write outcome ~ group | x1 + x2, or supply "
+                f"{formula.text!r} has no covariates. Write outcome ~ group | x1 + x2, or supply "
                 "scores=."
             )
         return cls(
@@ -107,10 +120,11 @@ class Comparison:
             score_model=score_model,
             trim=checked_trim(trim),
             paper=is_paper(variance),
-            **own,
+            **method_options,
         )
 
     def titled(self, method: str) -> str:
+        """Return the method's name as a title, which says so if there is no outcome."""
         return method if self.inputs.formula.outcomes else f"{method}: design stage"
 
     @property
@@ -125,12 +139,13 @@ class Comparison:
 
     @property
     def first_remedy(self) -> str:
-        """What to do first about poor balance."""
+        """The first thing to try when balance is poor."""
         if isinstance(self.score_model, SuppliedScores):
             return "Leave out scores=, so that the score is fitted to these covariates"
         return "Add terms to the score model"
 
     def advice_on_balance(self, is_adjusted: bool) -> str:
+        """Return the remedies for poor balance that this analysis has not yet used."""
         remedies = [self.first_remedy]
         if not is_adjusted and not self.measure.obstacle_to_adjustment(self.inputs.formula):
             remedies.append("adjust for these with adjust=")
@@ -139,9 +154,11 @@ class Comparison:
         return f"{', or '.join(remedies)}. Check balance()."
 
     def design_stage(self, sample: Sample) -> DesignStage:
+        """Fit the propensity score, and trim the rows by it."""
         model = sample.covariate_model(sample.formula.covariates)
         score = self.score_model.fit(sample, model)
-        kept, bounds = np.ones(len(sample), dtype=bool), None
+        kept = np.ones(len(sample), dtype=bool)
+        bounds = None
         if self.trim is not None:
             kept, bounds = trim_scores(score, sample.groups, self.trim)
         return DesignStage(
@@ -170,6 +187,7 @@ class DesignStage:
 
     @cached_property
     def target(self) -> Array:
+        """A mask of the rows in the estimand's population."""
         return self.estimand.target(self.groups)
 
     @property
@@ -178,7 +196,7 @@ class DesignStage:
 
     @property
     def propensity(self) -> Array:
-        """Of being in the first of two groups, or in one's own of several."""
+        """Each row's chance of being in the first of two groups, or in its own of several."""
         if self.groups.is_pair:
             return self.score.values
         return np.select(self.groups.masks, self.score.probabilities)
@@ -193,8 +211,10 @@ class DesignStage:
         return [kept]
 
     def outcome_model(self, terms: Terms) -> Model:
-        same = terms == self.sample.formula.covariates
-        return self.model if same else self.sample.covariate_model(terms)
+        """Return the model matrix of these terms, which is often the score's."""
+        if terms == self.sample.formula.covariates:
+            return self.model
+        return self.sample.covariate_model(terms)
 
     def unbalanced_products(self, final: Array) -> list[Imbalance]:
         """Return the covariates' squares and products that these weights leave unbalanced."""
@@ -203,7 +223,15 @@ class DesignStage:
         return unbalanced_products(self.sample, final, self.estimand.focal_group)
 
     def balance(self, final: Array, *further: Model) -> Balance:
+        """Return the balance under the `final` weights, of the covariates and any `further`."""
         return assess_balance(self.sample, [self.model, *further], self.estimand, final)
+
+
+class TargetLoss(NamedTuple):
+    """The count of target rows that are left out, and their share of its population."""
+
+    rows: int
+    share: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -225,21 +253,26 @@ class Reweighted:
     columns: Mapping[str, Array] = field(default_factory=dict)
 
     @cached_property
-    def loss(self) -> tuple[int, float]:
-        """The count of target rows left out, and their share of its population."""
-        stage, weights = self.stage, self.stage.sample.weights
-        lost = stage.target & ~self.represented
-        count = int(np.count_nonzero(lost))
-        return count, float(weights[lost].sum() / (weights @ stage.target)) if count else 0.0
+    def loss(self) -> TargetLoss:
+        """The rows of the target population that the estimate leaves out."""
+        target = self.stage.target
+        weights = self.stage.sample.weights
+        lost = target & ~self.represented
+        if not lost.any():
+            return TargetLoss(0, 0.0)
+        return TargetLoss(int(lost.sum()), float(weights[lost].sum() / (weights @ target)))
 
     @property
     def confounding(self) -> Confounding:
-        stage, covariates = self.stage, self.stage.model.matrix
+        """The weighted rows with the covariates of both models, for a sensitivity analysis."""
+        stage = self.stage
+        covariates = stage.model.matrix
         if set(self.adjustment.terms) - set(stage.sample.formula.covariates.terms):
             covariates = covariates.beside(stage.outcome_model(self.adjustment).matrix)
         return Confounding(covariates, self.effects, self.final)
 
     def full_balance(self, extra: Terms) -> Balance:
+        """Return the balance with Kolmogorov-Smirnov distances, and with the `extra` terms."""
         return in_full(self.balance, self.sample, extra)
 
     def fitted(
@@ -251,6 +284,7 @@ class Reweighted:
         refit: Callable[[Weights], Estimates] | None = None,
         finish: Finish | None = None,
     ) -> Fitted:
+        """Return the fit for the pipeline, adding the notices that every such method gives."""
         stage = self.stage
         advice = stage.options.advice_on_balance(is_adjusted=bool(self.adjustment.terms))
         return Fitted(
@@ -283,7 +317,9 @@ class Reweighted:
         return listed <= adjusted
 
     def _wrong_model(self) -> list[Notice]:
-        stage, options = self.stage, self.stage.options
+        """Return a notice of unbalanced squares and products, as grave as their harm may be."""
+        stage = self.stage
+        options = stage.options
         imbalances = self.imbalances
         if not imbalances:
             return []
@@ -299,7 +335,9 @@ class Reweighted:
         )
 
     def _changed_estimand(self) -> list[Notice]:
-        stage, share = self.stage, self.loss[1]
+        """Return a warning if a notable share of the target population was left out."""
+        stage = self.stage
+        share = self.loss.share
         if share <= NOTABLE_LOSS:
             return []
         reason, advice = self.why_left_out

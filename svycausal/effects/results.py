@@ -23,6 +23,8 @@ from svycausal.results.rules import stack_frames, stack_reports
 
 
 class EffectDetails(Protocol):
+    """What an effect's members need of one fit."""
+
     @property
     def effects(self) -> Effects: ...
 
@@ -34,6 +36,7 @@ Details = TypeVar("Details", bound=EffectDetails, covariant=True, default=Effect
 
 
 def effect_facts(effects: Effects, estimand: Estimand) -> Facts:
+    """Return the header's lines on what is compared, for whom, and on what scale."""
     return {
         "Contrast": [effects.groups.contrast],
         "Outcome": effects.codings,
@@ -43,7 +46,7 @@ def effect_facts(effects: Effects, estimand: Estimand) -> Facts:
 
 
 class _Column(pd.Series):
-    """So that both `means.se` and `means.se()` give the column."""
+    """A column that can be called, so that both `means.se` and `means.se()` give it."""
 
     def __call__(self) -> pd.Series:
         return pd.Series(self)
@@ -101,7 +104,7 @@ class EffectResult(Result[Details]):
 
     def _contrasts(self) -> dict[str, tuple[str, ...]]:
         by_imputation = self._each(lambda fit: fit.details.effects.contrasts)
-        return {name: each[name] for each in by_imputation for name in each}
+        return {name: sides for contrasts in by_imputation for name, sides in contrasts.items()}
 
     def _equality_of_groups(self) -> dict[str, WaldTest]:
         """With several groups, test for each outcome that no level differs from another."""
@@ -117,6 +120,7 @@ class EffectResult(Result[Details]):
         return {f"Equal means of {y}": test for y, test in self._equality_of_groups().items()}
 
     def _equal_means(self) -> Facts:
+        """Return the header's line on the tests that several groups' means are equal."""
         tests = self._equality_of_groups()
         if len(tests) == 1:
             return {"Equal means": [verdict(test) for test in tests.values()]}

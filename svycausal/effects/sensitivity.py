@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,6 @@ import pandas as pd
 from svycausal.display.report import Report
 from svycausal.display.table import Table
 from svycausal.effects.effect import Effects
-from svycausal.formula.outcomes import Outcome
 from svycausal.inference.inference import Inference, Row
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.glm import fit_glm
@@ -29,24 +29,34 @@ _STAND_INS = {
     "rmst": "here the ratio of the mean times lost before the horizon",
     "hazard_ratio": "the hazard ratio if under 15% fail, and otherwise VanderWeele's approximation",
 }
-_READING = {
-    True: "A confounder must be associated with both group and outcome by a risk ratio of at least "
-    "the E-value, beyond the covariates, to remove the effect or to move its {level} interval to "
-    "1.",
-    False: "A confounder must explain at least the robustness value, as a share of the weighted "
-    "residual variance of both group and outcome, to remove the effect or to move its {level} "
-    "interval to 0.",
+_HOW_TO_READ = {
+    "e_value": "A confounder must be associated with both group and outcome by a risk ratio of at "
+    "least the E-value, beyond the covariates, to remove the effect or to move its {level} "
+    "interval to 1.",
+    "robustness_value": "A confounder must explain at least the robustness value, as a share of "
+    "the weighted residual variance of both group and outcome, to remove the effect or to move its "
+    "{level} interval to 0.",
 }
 
 
+class ResidualSds(NamedTuple):
+    """SD(outcome | group, x) and SD(group | x)."""
+
+    outcome: float
+    group: float
+
+
 def e_value(ratio: float) -> float:
-    """VanderWeele and Ding's bound."""
+    """Return VanderWeele and Ding's E-value, RR + sqrt(RR (RR - 1)), with RR turned above 1."""
     ratio = max(ratio, 1 / ratio)
     return float(ratio + np.sqrt(ratio * (ratio - 1)))
 
 
 def robustness_value(partial_f: float) -> float:
-    """Cinelli and Hazlett's, from the partial Cohen's f that the confounder must account for."""
+    """Return Cinelli and Hazlett's robustness value, (sqrt(f^4 + 4 f^2) - f^2) / 2.
+
+    f is the partial Cohen's f that the confounder must account for.
+    """
     return float(np.sqrt(partial_f**4 + 4 * partial_f**2) - partial_f**2) / 2
 
 
@@ -58,42 +68,54 @@ class Confounding:
     effects: Effects
     weights: Array
 
-    def residual_sds(self, outcome: Outcome, group: int) -> tuple[float, float]:
-        """SD(outcome | group, x) and SD(group | x), among one group and the base."""
+    def residual_sds(self, position: int, group: int) -> ResidualSds:
+        """Return the residual SDs of the outcome at `position`, among one group and the base."""
         groups = self.effects.groups
         members = groups.masks[group]
         weights = self.weights * (members | groups.masks[groups.base])
-        both = self.covariates.beside(ModelMatrix.indicator(members))
-        fits = (
-            fit_glm(both, outcome.values, weights),
-            fit_glm(self.covariates, members * 1.0, weights),
+
+        def residual_sd(matrix: ModelMatrix, y: Array) -> float:
+            fit = fit_glm(matrix, y, weights)
+            return float(np.sqrt(fit.weights @ fit.residuals**2))
+
+        with_group = self.covariates.beside(ModelMatrix.indicator(members))
+        return ResidualSds(
+            outcome=residual_sd(with_group, self.effects.outcomes[position].values),
+            group=residual_sd(self.covariates, members.astype(float)),
         )
-        of_outcome, of_group = (float(np.sqrt(fit.weights @ fit.residuals**2)) for fit in fits)
-        return of_outcome, of_group
 
 
 def sensitivity_report(
-    versions: Sequence[Confounding], effects: Inference, means: Inference, level: float
+    imputations: Sequence[Confounding], estimates: Inference, means: Inference, level: float
 ) -> Report:
-    kind, groups = versions[0].effects, versions[0].effects.groups
-    found: dict[bool, dict[str, dict[str, float]]] = {}
-    for row, name in enumerate(effects.labels):
-        k, group = row // len(groups.others), groups.others[row % len(groups.others)]
-        pair = means.part([k * len(groups) + j for j in (group, groups.base) if len(means)])
-        if (ratio := kind.log_risk_ratio(effects.part(row), pair, k)) is not None:
-            values = _for_ratio(ratio, level, kind)
+    """Return E-values for the effects on risks and rates, and robustness values for the others."""
+    effects = imputations[0].effects
+    groups = effects.groups
+    rows_by_method: dict[str, dict[str, dict[str, float]]] = {}
+    for row, name in enumerate(estimates.labels):
+        # The rows run through the groups within each outcome.
+        position, other = divmod(row, len(groups.others))
+        group = groups.others[other]
+        first_mean = position * len(groups)
+        pair = means.part([first_mean + group, first_mean + groups.base] if len(means) else [])
+        log_ratio = effects.log_risk_ratio(estimates.part(row), pair, position)
+        if log_ratio is None:
+            sds = [confounding.residual_sds(position, group) for confounding in imputations]
+            values = _robustness_values(pair, level, ResidualSds(*np.mean(sds, axis=0)))
+            rows_by_method.setdefault("robustness_value", {})[name] = values
         else:
-            sds = [each.residual_sds(each.effects.outcomes[k], group) for each in versions]
-            values = _for_means(pair, level, *np.mean(sds, axis=0))
-        found.setdefault(ratio is not None, {})[name] = values
-    frames = {key: pd.DataFrame.from_dict(rows, orient="index") for key, rows in found.items()}
-    whole = pd.concat(frames.values()).loc[effects.labels]
+            rows_by_method.setdefault("e_value", {})[name] = _e_values(log_ratio, level, effects)
+    frames = {
+        method: pd.DataFrame.from_dict(rows, orient="index")
+        for method, rows in rows_by_method.items()
+    }
+    whole = pd.concat(frames.values()).loc[estimates.labels]
     tables = (Table.of("", frame.rename(columns=_HEADINGS), "ratio") for frame in frames.values())
-    notes = [_READING[binary].format(level=f"{100 * level:g}%") for binary in frames]
-    if True in frames and frames[True]["risk_ratio"].isna().any():
+    notes = [_HOW_TO_READ[method].format(level=f"{100 * level:g}%") for method in frames]
+    if "e_value" in frames and frames["e_value"]["risk_ratio"].isna().any():
         notes.append("NA: a group's adjusted risk is zero, so there is no ratio.")
-    if kind.measure in _STAND_INS:
-        notes.append(f"The risk ratio is {_STAND_INS[kind.measure]}.")
+    if effects.measure in _STAND_INS:
+        notes.append(f"The risk ratio is {_STAND_INS[effects.measure]}.")
     return Report(
         _title="Sensitivity to unmeasured confounding",
         _tables=tuple(replace(table, frame=whole) for table in tables),
@@ -101,30 +123,33 @@ def sensitivity_report(
     )
 
 
-def _for_means(
-    pair: Inference, level: float, of_outcome: float, of_group: float
-) -> dict[str, float]:
-    """A confounder's bias scales with SD(outcome | group, x) / SD(group | x)."""
+def _robustness_values(pair: Inference, level: float, sds: ResidualSds) -> dict[str, float]:
+    """Return the partial R2 and the robustness values of the difference in a pair of means.
+
+    They rest on Cohen's f = |difference| SD(group | x) / SD(outcome | group, x).
+    """
     difference = pair.combined([Row("")], np.array([[1.0, -1.0]]))
-    effect, nearest = abs(difference.values[0]), _nearest_to_zero(difference, level)
-    unit = max(of_outcome, 1e-6 * effect, 1e-300) / of_group
+    effect = abs(difference.values[0])
+    unit = max(sds.outcome, 1e-6 * effect, 1e-300) / sds.group  # finite for a perfect fit too
+    partial_f = effect / unit
     return {
-        "partial_r2": (effect / unit) ** 2 / (1 + (effect / unit) ** 2),
-        "robustness_value": robustness_value(effect / unit),
-        "robustness_value_limit": robustness_value(nearest / unit),
+        "partial_r2": partial_f**2 / (1 + partial_f**2),
+        "robustness_value": robustness_value(partial_f),
+        "robustness_value_limit": robustness_value(_distance_from_zero(difference, level) / unit),
     }
 
 
-def _for_ratio(log_ratio: Inference, level: float, kind: Effects) -> dict[str, float]:
+def _e_values(log_ratio: Inference, level: float, effects: Effects) -> dict[str, float]:
+    """Return a risk ratio with its E-value, and that of its interval's limit nearer to 1."""
     if not len(log_ratio):
         return dict.fromkeys(("risk_ratio", "e_value", "e_value_limit"), np.nan)
     log_ratio = log_ratio.relabelled(row._replace(ratio=False) for row in log_ratio.rows)
-    logs = log_ratio.values[0], _nearest_to_zero(log_ratio, level)
-    ratio, nearest = (kind.as_risk_ratio(float(np.exp(each))) for each in logs)
-    return {"risk_ratio": ratio, "e_value": e_value(ratio), "e_value_limit": e_value(nearest)}
+    ratio = effects.as_risk_ratio(float(np.exp(log_ratio.values[0])))
+    limit = effects.as_risk_ratio(float(np.exp(_distance_from_zero(log_ratio, level))))
+    return {"risk_ratio": ratio, "e_value": e_value(ratio), "e_value_limit": e_value(limit)}
 
 
-def _nearest_to_zero(estimate: Inference, level: float) -> float:
-    """The distance of its interval from zero."""
-    (low,), (high,) = estimate.limits(level)
-    return float(np.max([low, -high, 0]))
+def _distance_from_zero(estimate: Inference, level: float) -> float:
+    """Return how far one estimate's interval lies from zero, which is 0 if it holds zero."""
+    (lower,), (upper,) = estimate.limits(level)
+    return float(np.max([lower, -upper, 0]))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from svycausal.display.report import Printable, Report, reports_by_subgroup, sty
 from svycausal.display.table import Kind, Table
 from svycausal.effects.balance import plots
 from svycausal.effects.balance.distributions import (
+    AdjustedSample,
     kolmogorov_smirnov,
     plot_distributions,
     with_term,
@@ -50,60 +51,83 @@ _HEADINGS = {
 }
 
 
+class _GroupMoments(NamedTuple):
+    """Each column's mean and variance in each group (groups x columns), and whether it is 0/1."""
+
+    means: Array
+    variances: Array
+    is_binary: Array
+
+
 def shown_columns(model: Model) -> Array:
-    """Every level of a factor, but of two levels only the second, which tells all."""
+    """Return a mask of the rows of a balance table: every level, but of two only the second."""
     terms = np.array(model.levels.terms)
     shown = terms != INTERCEPT
     for term in set(model.terms):
-        at = np.flatnonzero(terms == term)
-        if len(at) == 2 and model.terms.count(term) == 1:
-            shown[at[0]] = False
+        positions = np.flatnonzero(terms == term)
+        if len(positions) == 2 and model.terms.count(term) == 1:
+            shown[positions[0]] = False
     return shown
 
 
-def _moments(matrix: ModelMatrix, weights: Sequence[Array]) -> tuple[Array, Array, Array]:
-    """Means, variances, and whether each column is 0/1. A 0/1 column's variance is p(1 - p)."""
+def _moments(matrix: ModelMatrix, weights: Sequence[Array]) -> _GroupMoments:
+    """Return the columns' moments under each set of weights.
+
+    A 0/1 column's variance is p (1 - p). Any other's is divided by 1 - 1 / n, for the effective n.
+    """
     means, variances = matrix.moments(weights)
-    binary = np.abs(variances - means * (1 - means)) < 1e-9 * variances + 1e-11 * (variances == 0)
-    unbiasing = np.array([[max(1 - 1 / effective_size(own), 1e-300)] for own in weights])
-    return means, variances / np.where(binary, 1, unbiasing), binary
+    tolerance = np.where(variances == 0, 1e-11, 1e-9 * variances)
+    is_binary = np.abs(variances - means * (1 - means)) < tolerance
+    unbiasing = np.array([[max(1 - 1 / effective_size(w), 1e-300)] for w in weights])
+    return _GroupMoments(means, variances / np.where(is_binary, 1, unbiasing), is_binary)
 
 
 def compare_groups(
     columns: Columns, groups: Groups, before: Array, after: Array, estimand: Estimand
 ) -> pd.DataFrame:
-    """Means, standardised differences and variance ratios under two sets of weights.
+    """Return means, standardised differences and variance ratios under two sets of weights.
 
-    With more than two groups, the differences and ratios are those of the worst pair.
+    With more than two groups, the differences and ratios are those of the worst pair. The unit of
+    a difference is the SD before adjustment, in the focal group or else pooled.
     """
     weights = [w * mask for w in (before, after) for mask in groups.masks]
-    means, variances, binary = (
-        each.reshape(2, len(groups), -1) for each in _moments(columns.matrix, weights)
-    )
-    pooled = variances[0].mean(axis=0)
-    focal = pooled if estimand.focal_group is None else variances[0, estimand.focal_group]
-    sd = np.sqrt(np.where(focal > 0, focal, pooled))
+    both = _moments(columns.matrix, weights)  # in one pass over the matrix
+    moments = {
+        "before": _GroupMoments(*(values[: len(groups)] for values in both)),
+        "after": _GroupMoments(*(values[len(groups) :] for values in both)),
+    }
+    unit_variance = moments["before"].variances.mean(axis=0)
+    if estimand.focal_group is not None:
+        focal_variance = moments["before"].variances[estimand.focal_group]
+        unit_variance = np.where(focal_variance > 0, focal_variance, unit_variance)
+    sd = np.sqrt(unit_variance)
+    is_binary = moments["before"].is_binary.all(axis=0)
+    names = ("first", "second") if groups.is_pair else groups.levels
     frame: dict[str, Array] = {}
-    for stage, own, variance in zip(("before", "after"), means, variances):
-        names = ("first", "second") if groups.is_pair else groups.levels
-        frame |= {f"{name}_{stage}": each for name, each in zip(names, own)}
-        gaps = own[0] - own[1] if groups.is_pair else np.ptp(own, axis=0)
-        one, other = variance if groups.is_pair else (variance.max(axis=0), variance.min(axis=0))
+    for stage, (means, variances, _) in moments.items():
+        frame |= {f"{name}_{stage}": group_means for name, group_means in zip(names, means)}
         with np.errstate(all="ignore"):
-            is_real = np.abs(gaps) > NO_DIFFERENCE * (np.abs(own[0]) + sd)
-            frame[f"smd_{stage}"] = np.where(is_real, gaps / sd, 0)
-            frame[f"variance_ratio_{stage}"] = np.where(binary[0].all(axis=0), np.nan, one / other)
+            if groups.is_pair:
+                gaps = means[0] - means[1]
+                ratios = variances[0] / variances[1]
+            else:
+                gaps = np.ptp(means, axis=0)
+                ratios = variances.max(axis=0) / variances.min(axis=0)
+            is_beyond_rounding = np.abs(gaps) > NO_DIFFERENCE * (np.abs(means[0]) + sd)
+            frame[f"smd_{stage}"] = np.where(is_beyond_rounding, gaps / sd, 0)
+        frame[f"variance_ratio_{stage}"] = np.where(is_binary, np.nan, ratios)
     return pd.DataFrame(frame, pd.Index(columns.names, name="covariate"))
 
 
 def sample_sizes(groups: Groups, before: Array, after: Array) -> pd.DataFrame:
+    """Return each group's count of rows and effective size, before and after adjustment."""
     rows = {}
     for label, mask in zip(groups.labels, groups.masks):
-        own = {"before": before[mask], "after": after[mask]}
         rows[label] = {
-            f"{measure} {stage}": size(weights)
-            for measure, size in (("Rows", np.count_nonzero), ("Effective size", effective_size))
-            for stage, weights in own.items()
+            "Rows before": np.count_nonzero(before[mask]),
+            "Rows after": np.count_nonzero(after[mask]),
+            "Effective size before": effective_size(before[mask]),
+            "Effective size after": effective_size(after[mask]),
         }
     return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -120,7 +144,7 @@ class Balance(Printable):
     _groups: Groups
     _estimand: Estimand
     _models: tuple[Model, ...]  # whose columns the rows are
-    _samples: tuple[tuple[Sample, Array], ...]  # with their final weights, for each version
+    _samples: tuple[AdjustedSample, ...]  # one for each imputation
     _split: Split | None = None
     _parts: Mapping[str, Balance] = field(default_factory=dict)  # with by=, each subgroup's
 
@@ -154,10 +178,11 @@ class Balance(Printable):
         return self._labelled(plots.love(frame, BALANCED, ax), labels)
 
     def _differences(self, stage: str) -> pd.Series:
-        """The covariates' absolute standardised differences."""
+        """Return the covariates' absolute standardised differences, "before" or "after"."""
         return self._frame[f"smd_{stage}"].drop(WEIGHT_COLUMN, errors="ignore").abs()
 
     def _largest(self, stage: str) -> float:
+        """Return the largest absolute standardised difference, "before" or "after"."""
         return float(self._differences(stage).max())
 
     def _report(self) -> Report:
@@ -165,7 +190,18 @@ class Balance(Printable):
             return reports_by_subgroup(
                 {label: part._report() for label, part in self._parts.items()}
             )
-        frame, groups = self._frame, self._groups
+        has_binary = self._frame["variance_ratio_before"].isna().any()
+        return Report(
+            _title="Covariate balance",
+            _tables=tuple(self._tables()),
+            _facts=tuple(self._facts().items()),
+            _notes=("Variance ratios are NA for 0/1 columns.",) if has_binary else (),
+            _style=styled(Codebook((self._samples[0].sample.survey.data,))),
+        )
+
+    def _tables(self) -> list[Table]:
+        """Return the balance, the sample sizes, and the count of any significant tests."""
+        frame = self._frame
         shown = frame[[name for name in _HEADINGS if name in frame]].rename(columns=_HEADINGS)
         kinds: dict[str, Kind] = {
             heading: "p" if name.startswith("p_") else "ratio"
@@ -175,58 +211,56 @@ class Balance(Printable):
             replace(Table.of("", shown.rename_axis(None), kinds), frame=frame),
             Table.of("Sample sizes", self._sizes, "count"),
         ]
-        has_binary = frame["variance_ratio_before"].isna().any()
         if "p_after" in frame:
-            tests = shown[[heading for heading in shown if kinds[heading] == "p"]]
+            pvalues = shown[[heading for heading in shown if kinds[heading] == "p"]]
             counts = {
-                "p < 0.05": (tests < 0.05).sum(),
-                "0.05 to 0.10": ((tests >= 0.05) & (tests < 0.1)).sum(),
+                "p < 0.05": (pvalues < 0.05).sum(),
+                "0.05 to 0.10": ((pvalues >= 0.05) & (pvalues < 0.1)).sum(),
             }
             title = f"Design-based tests, of {len(frame)} columns"
             tables.append(Table.of(title, pd.DataFrame(counts).T, "count"))
-        unit = f"the weighted SD where {self._estimand.whom(groups)}"
+        return tables
+
+    def _facts(self) -> dict[str, str]:
+        """Return the header's lines, which define the table's measures."""
+        groups = self._groups
         if self._estimand.focal_group is None:
             unit = "the root mean of the groups' weighted variances"
-        facts = (
-            (
-                "Contrast",
-                groups.contrast if groups.is_pair else "the pair of groups that differ most",
-            ),
-            ("SMD", f"difference of weighted means over {unit}, before adjustment"),
-            *[("KS", "the greatest distance between the weighted distribution functions")]
-            * ("ks_after" in frame),
-            *[("Pooled", "means over the imputations; any p-values are medians")]
-            * ("smd_worst" in frame),
-        )
-        return Report(
-            _title="Covariate balance",
-            _tables=tuple(tables),
-            _facts=facts,
-            _notes=("Variance ratios are NA for 0/1 columns.",) if has_binary else (),
-            _style=styled(Codebook((self._samples[0][0].survey.data,))),
-        )
+        else:
+            unit = f"the weighted SD where {self._estimand.whom(groups)}"
+        facts = {
+            "Contrast": groups.contrast
+            if groups.is_pair
+            else "the pair of groups that differ most",
+            "SMD": f"difference of weighted means over {unit}, before adjustment",
+        }
+        if "ks_after" in self._frame:
+            facts["KS"] = "the greatest distance between the weighted distribution functions"
+        if "smd_worst" in self._frame:
+            facts["Pooled"] = "means over the imputations; any p-values are medians"
+        return facts
 
 
 def assess_balance(
     sample: Sample, models: Sequence[Model], estimand: Estimand, final: Array
 ) -> Balance:
-    frames = [
-        compare_groups(model.levels, sample.groups, sample.weights, final, estimand)[
-            shown_columns(model)
-        ]
-        for model in models
-    ]
+    """Return the balance of the models' columns, under the survey weights and the `final` ones."""
+    frames = []
+    for model in models:
+        frame = compare_groups(model.levels, sample.groups, sample.weights, final, estimand)
+        frames.append(frame[shown_columns(model)])
     return Balance(
         _frame=_without_repeats(frames),
         _sizes=sample_sizes(sample.groups, sample.weights, final),
         _groups=sample.groups,
         _estimand=estimand,
         _models=tuple(models),
-        _samples=((sample, final),),
+        _samples=(AdjustedSample(sample, final),),
     )
 
 
 def _without_repeats(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Return the frames one below another, with each covariate once."""
     if len(frames) == 1:
         return frames[0]
     frame = pd.concat(frames).rename_axis("covariate")
@@ -238,42 +272,47 @@ def in_full(balance: Balance, sample: Sample, extra: Terms) -> Balance:
 
     Those terms are read from `sample`, since several imputations may share one `balance`.
     """
-    ((_, final),) = balance._samples
-
-    def distances(model: Model, sample: Sample, final: Array) -> pd.DataFrame:
-        shown = shown_columns(model)
-        columns = Columns(model.levels.matrix.select(shown), tuple(model.levels.named(shown)), ())
-        return kolmogorov_smirnov(columns, sample.groups, sample.weights, final)
-
-    found = _without_repeats([distances(model, sample, final) for model in balance._models])
-    frames = [balance._frame.join(found)]
-    for term in (term for term in extra.terms if term not in sample.formula.covariates.terms):
-        part, at = with_term(sample, term)
-        if not all((final[at] @ mask) > 0 for mask in part.groups.masks):
+    final = balance._samples[0].final
+    distances = _without_repeats([_distances(model, sample, final) for model in balance._models])
+    frames = [balance._frame.join(distances)]
+    for term in extra.terms:
+        if term in sample.formula.covariates.terms:
+            continue
+        part = with_term(AdjustedSample(sample, final), term)
+        if not all(part.final @ mask > 0 for mask in part.sample.groups.masks):
             raise SvyCausalError(
                 f"{term_label(term)} is missing in the whole of one group. Drop it."
             )
-        model = part.model(Terms((term,)))
-        means = assess_balance(part, [model], balance._estimand, final[at])._frame
-        frames.append(means.join(distances(model, part, final[at])))
-    return replace(balance, _frame=_without_repeats(frames), _samples=((sample, final),))
-
-
-def pooled_balance(versions: Sequence[Balance]) -> Balance:
-    """The mean over imputations, but the median of any p-values, and the worst difference."""
-    if len(versions) == 1:
-        return versions[0]
-    frames, sizes = (
-        pd.concat([getattr(each, name) for each in versions]) for name in ("_frame", "_sizes")
-    )
-    by_name = frames.groupby(level=0, sort=False)
-    frame, low, high = by_name.mean(), by_name["smd_after"].min(), by_name["smd_after"].max()
-    frame.update(by_name.median().filter(regex="^p_"))
-    frame["smd_worst"] = high.where(high > -low, low)
-    samples = tuple(each._samples[0] for each in versions)
+        model = part.sample.model(Terms((term,)))
+        means = assess_balance(part.sample, [model], balance._estimand, part.final)._frame
+        frames.append(means.join(_distances(model, part.sample, part.final)))
     return replace(
-        versions[0],
-        _samples=samples,
+        balance, _frame=_without_repeats(frames), _samples=(AdjustedSample(sample, final),)
+    )
+
+
+def _distances(model: Model, sample: Sample, final: Array) -> pd.DataFrame:
+    """Return the Kolmogorov-Smirnov distances of the model's columns that the table shows."""
+    shown = shown_columns(model)
+    columns = Columns(model.levels.matrix.select(shown), tuple(model.levels.named(shown)), ())
+    return kolmogorov_smirnov(columns, sample.groups, sample.weights, final)
+
+
+def pooled_balance(imputations: Sequence[Balance]) -> Balance:
+    """Return the mean over imputations, with the median of any p-values and the worst SMD."""
+    if len(imputations) == 1:
+        return imputations[0]
+    frames = pd.concat([balance._frame for balance in imputations])
+    sizes = pd.concat([balance._sizes for balance in imputations])
+    by_covariate = frames.groupby(level=0, sort=False)
+    frame = by_covariate.mean()
+    frame.update(by_covariate.median().filter(regex="^p_"))
+    lowest = by_covariate["smd_after"].min()
+    highest = by_covariate["smd_after"].max()
+    frame["smd_worst"] = highest.where(highest > -lowest, lowest)
+    return replace(
+        imputations[0],
+        _samples=tuple(balance._samples[0] for balance in imputations),
         _frame=frame,
         _sizes=sizes.groupby(level=0, sort=False).mean(),
     )
@@ -292,19 +331,16 @@ def describe_balance(versions: Sequence[Balance], pooled: Balance) -> list[str]:
 
 
 def unbalanced(balance: Balance) -> pd.Series:
-    """The absolute standardised differences that are too large, from the worst."""
+    """Return the absolute standardised differences that are too large, from the worst."""
     after = balance._differences("after")
     return after[after > BALANCED].sort_values(ascending=False, kind="stable")
 
 
 def poor_balance(balance: Balance, advice: str) -> list[Notice]:
-    if not len(poor := unbalanced(balance)):
+    """Return a notice of the unbalanced covariates, which is a warning if one is badly so."""
+    poor = unbalanced(balance)
+    if poor.empty:
         return []
-    return [
-        (warning if poor.iloc[0] > BADLY_BALANCED else caution)(
-            POOR_BALANCE,
-            advice,
-            limit=BALANCED,
-            columns=[f"{name} {smd:.2f}" for name, smd in poor.items()],
-        )
-    ]
+    notice = warning if poor.iloc[0] > BADLY_BALANCED else caution
+    columns = [f"{name} {smd:.2f}" for name, smd in poor.items()]
+    return [notice(POOR_BALANCE, advice, limit=BALANCED, columns=columns)]
