@@ -22,8 +22,12 @@ MOST_LEVELS_SHOWN = 20
 
 
 def matched_balance(matched: MatchedSample) -> Balance:
-    stage, search = matched.stage, matched.matching.search
-    sample, models, rows = stage.sample, [], []
+    """Return the balance of the covariates, of what else was matched on, and of the weights."""
+    stage = matched.stage
+    sample = stage.sample
+    search = matched.matching.search
+    models = []  # of the further variables that get ordinary rows
+    rows = []  # and the rows that are made here
     listed = {term[0] for term in sample.formula.covariates.terms if len(term) == 1}
     for variable in search.calipers:
         if variable not in listed:
@@ -60,7 +64,8 @@ def _all_levels(name: str, factor: Factor, sample: Sample, final: Array) -> pd.D
             for mask in sample.groups.masks
         ]
 
-    before, after = shares(sample.weights), shares(final)
+    before = shares(sample.weights)
+    after = shares(final)
     usual = np.mean(before, axis=0)
     distances = {
         f"smd_{stage}": round(float(np.sqrt(((first - second) ** 2 / usual).sum())), 12)
@@ -72,13 +77,14 @@ def _all_levels(name: str, factor: Factor, sample: Sample, final: Array) -> pd.D
 
 def _survey_weights(matched: MatchedSample) -> pd.DataFrame:
     """Return the paper's row for the weights that the rows carry into the outcome model."""
-    stage, final, weights = matched.stage, matched.final, matched.stage.sample.weights
+    stage = matched.stage
+    final = matched.final
+    weights = stage.sample.weights
     carried = matched.focal_weights * weights
-    carried += sum(each.carried_weights() for each in matched.transfers.values())
-    both = np.column_stack(
-        [weights, np.divide(carried, final, out=weights.copy(), where=final > 0)]
-    )
+    carried += sum(transfer.carried_weights() for transfer in matched.transfers.values())
+    mean_carried = np.divide(carried, final, out=weights.copy(), where=final > 0)
     names = WEIGHT_COLUMN, "carried"
-    columns = Columns(ModelMatrix.of(both), names, names)
-    rows = compare_groups(columns, stage.groups, weights, final, stage.estimand)
-    return rows.iloc[:1].assign(**rows.iloc[1].filter(like="_after"))
+    columns = Columns(ModelMatrix.of(np.column_stack([weights, mean_carried])), names, names)
+    frame = compare_groups(columns, stage.groups, weights, final, stage.estimand)
+    # Before matching the row shows the survey weights, and after it those that are carried.
+    return frame.loc[[WEIGHT_COLUMN]].assign(**frame.loc["carried"].filter(like="_after"))

@@ -38,12 +38,15 @@ _ADVICE = {
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Matched(Reweighted):
+    """What a result of matching keeps of one fit."""
+
     matching: Matching
     transfer: TransferRule
 
     @property
     def why_left_out(self) -> tuple[str, str]:
-        stage, search = self.stage, self.matching.search
+        stage = self.stage
+        search = self.matching.search
         if self.represented[stage.target & stage.kept].all():
             return super().why_left_out
         if search.is_coarsened:
@@ -65,13 +68,18 @@ class MatchedDesign:
 
 @dataclass(frozen=True, kw_only=True)
 class MatchingEstimator(Comparison):
+    """The checked options of `svy_match`."""
+
     search: Search
     transfer: TransferRule
 
     @property
     def title(self) -> str:
-        kind = "Mahalanobis" if self.search.distance == "mahalanobis" else "Propensity score"
-        return self.titled(f"{'Coarsened exact' if self.search.is_coarsened else kind} matching")
+        if self.search.is_coarsened:
+            return self.titled("Coarsened exact matching")
+        if self.search.distance == "mahalanobis":
+            return self.titled("Mahalanobis matching")
+        return self.titled("Propensity score matching")
 
     @property
     def first_remedy(self) -> str:
@@ -82,6 +90,7 @@ class MatchingEstimator(Comparison):
         return super().first_remedy if self.search.is_on_score else "Narrow the caliper"
 
     def prepare(self, sample: Sample) -> MatchedDesign:
+        """Fit the score, find and weight the matches, and check their balance."""
         stage = self.design_stage(sample)
         matched = MatchedSample.of(stage, self.search.run(stage), self.transfer)
         balance = matched_balance(matched)
@@ -93,10 +102,13 @@ class MatchingEstimator(Comparison):
         )
 
     def fit(self, sample: Sample, prepared: MatchedDesign) -> Fitted:
+        """Estimate the effects by a weighted regression on the matched rows."""
         matched = prepared.matched
-        stage, matching = matched.stage, matched.matching
+        stage = matched.stage
+        matching = matched.matching
         final = matched.final
         used = final > 0
+        has_sets = self.search.is_coarsened or not self.search.replace
         details = Matched(
             sample=sample,
             stage=stage,
@@ -106,9 +118,7 @@ class MatchingEstimator(Comparison):
             imbalances=prepared.imbalances,
             adjustment=self.adjustment,
             represented=matched.focal_weights > 0,
-            columns={}
-            if self.search.replace and not self.search.is_coarsened
-            else {"match_set": _sets(matching)},
+            columns={"match_set": _sets(matching)} if has_sets else {},
             matching=matching,
             transfer=self.transfer,
         )
@@ -132,18 +142,22 @@ class MatchingEstimator(Comparison):
         if gap.aliased.any():
             cause = "Dropped from the outcome model as constant or collinear: {columns}."
             notices.append(note(cause, columns=model.named(gap.aliased)))
+        finish = None
+        loses_own_weights = self.transfer is True or matched.flattens_weights
+        if loses_own_weights and details.effects.is_plain:
+            finish = partial(_check_transfer, matched, details.effects.outcomes)
         return details.fitted(
             details.effects.labelled(matched.means(model.matrix, gap, full=not self.paper)),
             notices=notices,
             dropped=dropped,
             refit=refit if self.paper else None,
-            finish=partial(_check_transfer, matched, details.effects.outcomes)
-            if (self.transfer is True or matched.flattens_weights) and details.effects.is_plain
-            else None,
+            finish=finish,
         )
 
     def _shortages(self, matched: MatchedSample) -> list[Notice]:
-        used, notices = matched.final > 0, []
+        """Return notices if matching used every row, or found too few matches for some."""
+        used = matched.final > 0
+        notices = []
         if not self.search.replace and used[matched.stage.kept].all():
             notices.append(
                 warning(
@@ -152,46 +166,62 @@ class MatchingEstimator(Comparison):
                     "Use replace=True, a caliper, or a lower ratio.",
                 )
             )
-        if (ratio := self.search.ratio) > 1:
-            links = matched.matching.links.values()
-            counts = sum(np.bincount(k.focal, k.pools.sizes[k.pool], len(used)) for k in links)
-            if short := np.count_nonzero((counts > 0) & (counts < ratio)):
+        ratio = self.search.ratio
+        if ratio > 1:
+            match_counts = np.zeros(len(used))
+            for links in matched.matching.links.values():
+                match_counts += np.bincount(links.focal, links.pools.sizes[links.pool], len(used))
+            if short := np.count_nonzero((match_counts > 0) & (match_counts < ratio)):
                 cause = "{rows} found fewer than {ratio} matches."
                 notices.append(note(cause, rows=counted(short, "row"), ratio=ratio))
         return notices
 
     def _weights_and_balance(self, matched: MatchedSample, balance: Balance) -> list[Notice]:
+        """Return a notice if another rule for the matches' weights would balance better."""
         if WEIGHT_COLUMN not in balance._frame.index:
             return []
         if self.transfer is False:
-            apart = abs(balance._frame.loc[WEIGHT_COLUMN, "smd_after"])
-            if balance._largest("after") > LENIS_THRESHOLD or apart <= BALANCED:
-                return []
-            cause = (
-                "The covariates balance but the survey weights do not (|SMD| {apart:.2f}), as when "
-                "response depends on the group."
-            )
-            return [note(cause, "Lenis et al. then advise transfer=True.", apart=apart)]
-        poor = unbalanced(balance)[: 0 if self.search.is_coarsened else None]
-        for rule in (False, True)[: 1 if self.transfer is True else 2] if len(poor) else ():
-            otherwise = matched_balance(MatchedSample.of(matched.stage, matched.matching, rule))
-            other = otherwise._differences("after")[poor.index]
-            if len(blamed := poor[other < poor / 2]):
-                notice = (warning if blamed.iloc[0] > BADLY_BALANCED else caution)(
-                    "The transfer of weights is what unbalances {columns}.",
-                    _ADVICE[self.transfer, rule],
-                    columns=[
-                        f"{k} (|SMD| {other[k]:.2f} with transfer={rule})" for k in blamed.index
-                    ],
-                )
-                return [notice]
+            return _advise_transfer(balance)
+        poor = unbalanced(balance)
+        if self.search.is_coarsened or poor.empty:
+            return []
+        other_rules = [False] if self.transfer is True else [False, True]
+        for rule in other_rules:
+            alternative = matched_balance(MatchedSample.of(matched.stage, matched.matching, rule))
+            other_smds = alternative._differences("after")[poor.index]
+            blamed = poor[other_smds < poor / 2]
+            if blamed.empty:
+                continue
+            notice = warning if blamed.iloc[0] > BADLY_BALANCED else caution
+            columns = [
+                f"{name} (|SMD| {other_smds[name]:.2f} with transfer={rule})"
+                for name in blamed.index
+            ]
+            cause = "The transfer of weights is what unbalances {columns}."
+            return [notice(cause, _ADVICE[self.transfer, rule], columns=columns)]
         return []
+
+
+def _advise_transfer(balance: Balance) -> list[Notice]:
+    """Return Lenis et al.'s advice, if the covariates balance but the survey weights do not."""
+    weights_smd = abs(balance._frame.loc[WEIGHT_COLUMN, "smd_after"])
+    if balance._largest("after") > LENIS_THRESHOLD or weights_smd <= BALANCED:
+        return []
+    cause = (
+        "The covariates balance but the survey weights do not (|SMD| {smd:.2f}), as when "
+        "response depends on the group."
+    )
+    return [note(cause, "Lenis et al. then advise transfer=True.", smd=weights_smd)]
 
 
 def _check_transfer(
     matched: MatchedSample, outcomes: Sequence[Outcome], inferences: Inferences
 ) -> tuple[Inferences, Sequence[Notice]]:
-    """Transferred weights need a design that selects on nothing relevant but the covariates."""
+    """Warn of each outcome whose effect would move if the matches kept their survey weights.
+
+    Transferred weights need a design that selects on nothing relevant but the covariates. The
+    inferences are returned as they came.
+    """
     reason = "transfer ignores them"
     advice = "Use transfer='local', or add the variables that the survey oversampled on."
     if matched.flattens_weights:
@@ -217,11 +247,12 @@ def _check_transfer(
 
 
 def _sets(matching: Matching) -> Array:
-    """A number from 1 for each focal row and its matches, or for each matched stratum."""
+    """Return a number from 1 for each focal row and its matches, or for each matched stratum."""
     if matching.search.is_coarsened:
         links = next(iter(matching.links.values()))
         return np.searchsorted(np.unique(matching.cells[links.focal]), matching.cells) + 1
     (links,) = matching.links.values()
-    numbers = np.cumsum(matched := links.matched(len(matching.cells))) * matched
+    is_matched_focal = links.matched(len(matching.cells))
+    numbers = np.where(is_matched_focal, np.cumsum(is_matched_focal), 0)
     numbers[links.pools.rows] = numbers[links.focal]
     return numbers

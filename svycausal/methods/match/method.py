@@ -40,6 +40,16 @@ from svycausal.results.rules import ROWS
 
 MAX_PAIRS = 20_000_000
 
+_SEARCH_OPTIONS = (
+    "distance",
+    "ratio",
+    "replace",
+    "caliper",
+    "exact",
+    "cutpoints",
+    "method",
+    "seed",
+)
 _DISTANCES = {
     "propensity": "the score",
     "logit": "the score's logit",
@@ -66,18 +76,20 @@ class MatchResult(PropensityResult[Matched]):
 
     def _method_facts(self, details: Matched) -> Facts:
         search = details.matching.search
-        kind = "optimal" if search.method == "optimal" else "nearest neighbour"
+        method = "optimal" if search.method == "optimal" else "nearest neighbour"
         replacement = "with" if search.replace else "without"
         clauses = [
-            f"{search.ratio}:1 {kind} on {_DISTANCES[search.distance]}, {replacement} replacement"
+            f"{search.ratio}:1 {method} on {_DISTANCES[search.distance]}, {replacement} replacement"
         ]
         if search.caliper is not None:
             caliper = f"caliper {search.caliper:g} SD"
             clauses.append(Varying(f"{caliper} = {details.matching.width:.4g}", caliper))
-        clauses += [f"{v.label} within {width:g}" for v, width in search.calipers.items()]
+        for variable, width in search.calipers.items():
+            clauses.append(f"{variable.label} within {width:g}")
         if search.exact:
             clauses.append(f"exact on {listing(variable.label for variable in search.exact)}")
-        stages, weights = "through the score model and the pairing", _TRANSFERS[details.transfer]
+        stages = "through the score model and the pairing"
+        weights = _TRANSFERS[details.transfer]
         if search.is_coarsened:
             strata = details.columns["match_set"][details.final > 0].max()
             clauses[0] = Varying(
@@ -95,7 +107,8 @@ class MatchResult(PropensityResult[Matched]):
 
 def _pairs(details: Matched) -> pd.DataFrame:
     """Return a row for each focal row and match, nearest first."""
-    all_links, sample = details.matching.links.values(), details.sample
+    all_links = details.matching.links.values()
+    sample = details.sample
     count = sum(int(links.pools.sizes[links.pool].sum()) for links in all_links)
     if count > MAX_PAIRS:
         raise SvyCausalError(
@@ -226,53 +239,72 @@ def svy_match(
 
 
 def matching_estimator(formula: str, design: SurveyDesign, **options: Any) -> MatchingEstimator:
-    """From every option of `svy_match` but `by` and `n_jobs`."""
-    caliper, exact, columns = options.pop("caliper"), options.pop("exact"), columns_of(design)
-    widths, cutpoints = (
-        dict(caliper) if isinstance(caliper, Mapping) else {},
-        options.pop("cutpoints"),
-    )
-    if "distance" in widths and "distance" in columns:
-        warn(
-            "In caliper=, 'distance' was taken as the matching distance, and not as the column of "
-            "that name. For the column, write '`distance`' in backticks."
-        )
-    caliper = widths.pop("distance", None) if isinstance(caliper, Mapping) else caliper
-    search = Search(
-        distance=choose("distance", options.pop("distance"), get_args(Distance)),
-        ratio=whole_number("ratio", options.pop("ratio")),
-        replace=flag("replace", options.pop("replace")),
-        caliper=None if caliper is None else number_between("caliper", caliper),
-        calipers={
-            parse_expression(k, columns): number_between("caliper", x) for k, x in widths.items()
-        },
-        exact=() if exact is None else parse_columns("exact", exact, columns),
-        cutpoints=checked_cutpoints({} if cutpoints is None else cutpoints, columns),
-        method=choose("method", options.pop("method"), get_args(Method)),
-        seed=whole_number("seed", options.pop("seed"), 0),
-    )
-    if search.is_coarsened:
-        if caliper or widths or search.ratio > 1 or search.distance != "propensity":
-            raise SvyCausalError(
-                "method='cem' keeps whole strata, so it takes no caliper, ratio or distance."
-            )
-        search = dataclasses.replace(search, replace=True)
-    elif search.cutpoints:
-        raise SvyCausalError(
-            "cutpoints= is for method='cem'. To match within bins, use exact='cut(x, 4)'."
-        )
+    """Check the user's `options`, which are all those of `svy_match` but `by` and `n_jobs`."""
+    search_options = {name: options.pop(name) for name in _SEARCH_OPTIONS}
+    search = _checked_search(columns_of(design), **search_options)
     estimand = Estimand.checked(options.pop("estimand"))
     if estimand.focal_group is None and not search.replace:
         raise SvyCausalError("For the ATE every row needs a match, so set replace=True.")
     transfer = choose("transfer", options.pop("transfer"), list(_TRANSFERS))
+    inputs = two_groups(formula, design, options.pop("compare"), *search.exact, *search.calipers)
+    measure = Measure.checked(
+        options.pop("effect"), options.pop("exposure"), design, options.pop("time")
+    )
     return MatchingEstimator.checked(
-        two_groups(formula, design, options.pop("compare"), *search.exact, *search.calipers),
+        inputs,
         design,
-        measure=Measure.checked(
-            options.pop("effect"), options.pop("exposure"), design, options.pop("time")
-        ),
+        measure=measure,
         estimand=estimand,
         search=search,
         transfer=transfer,
         **options,
     )
+
+
+def _checked_search(
+    columns: list[str],
+    *,
+    distance: Distance,
+    ratio: int,
+    replace: bool,
+    caliper: float | Mapping[str, float] | None,
+    exact: Names | None,
+    cutpoints: Mapping[str, int | Sequence[float]] | None,
+    method: Method,
+    seed: int,
+) -> Search:
+    """Check the options that say how matches are chosen. `columns` are those of the data."""
+    covariate_calipers = {}
+    if isinstance(caliper, Mapping):
+        covariate_calipers = dict(caliper)
+        if "distance" in covariate_calipers and "distance" in columns:
+            warn(
+                "In caliper=, 'distance' was taken as the matching distance, and not as the column "
+                "of that name. For the column, write '`distance`' in backticks."
+            )
+        caliper = covariate_calipers.pop("distance", None)
+    search = Search(
+        distance=choose("distance", distance, get_args(Distance)),
+        ratio=whole_number("ratio", ratio),
+        replace=flag("replace", replace),
+        caliper=None if caliper is None else number_between("caliper", caliper),
+        calipers={
+            parse_expression(name, columns): number_between("caliper", width)
+            for name, width in covariate_calipers.items()
+        },
+        exact=() if exact is None else parse_columns("exact", exact, columns),
+        cutpoints=checked_cutpoints({} if cutpoints is None else cutpoints, columns),
+        method=choose("method", method, get_args(Method)),
+        seed=whole_number("seed", seed, 0),
+    )
+    if search.is_coarsened:
+        if caliper or search.calipers or search.ratio > 1 or search.distance != "propensity":
+            raise SvyCausalError(
+                "method='cem' keeps whole strata, so it takes no caliper, ratio or distance."
+            )
+        return dataclasses.replace(search, replace=True)
+    if search.cutpoints:
+        raise SvyCausalError(
+            "cutpoints= is for method='cem'. To match within bins, use exact='cut(x, 4)'."
+        )
+    return search

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -40,11 +40,15 @@ class MatchVariants(Printable):
 
     @property
     def adjusted(self) -> dict[str, MatchResult]:
+        """The results with covariates in the outcome model, by the paper's names."""
         return dict(self._adjusted)
 
     def balance(self) -> Report:
         """Each covariate's standardised difference after each kind of matching."""
-        columns = {name: r.balance().to_frame()["smd_after"] for name, r in self._adjusted.items()}
+        columns = {
+            name: result.balance().to_frame()["smd_after"]
+            for name, result in self._adjusted.items()
+        }
         frame = pd.concat(columns, axis=1)
         if frame.index.nlevels == 1:
             shown = frame = frame.rename_axis(None)
@@ -55,7 +59,7 @@ class MatchVariants(Printable):
 
     @property
     def _warnings(self) -> list[Notice]:
-        """Each variant's, but for poor balance, which has its own table."""
+        """The variants' warnings, less those on poor balance, which has its own table."""
         by_variant = {
             name: [
                 notice
@@ -88,9 +92,9 @@ class MatchVariants(Printable):
         last = self._adjusted["WPS WT"]
         tables = [self._effects_on(outcome) for outcome in last.coef().index]
         facts = tuple(
-            fact
-            for fact in last._report()._facts
-            if fact[0] in ("Formula", "Contrast", "Effect", "Design")
+            (heading, text)
+            for heading, text in last._report()._facts
+            if heading in ("Formula", "Contrast", "Effect", "Design")
         )
         tables += self.balance()._tables
         return replace(
@@ -129,29 +133,53 @@ def svy_match_variants(formula: str, design: SurveyDesign, **options: Any) -> Ma
         raise SvyCausalError(
             f"svy_match_variants sets {varied.pop()}= itself. Use svy_match to fix it."
         )
-    variants: dict[str, tuple[SurveyDesign, dict[str, Any]]] = {"Naive": (design.unweighted(), {})}
-    for score, ps_weights in _SCORES.items():
-        for weights, transfer in (("OW", False), ("WT", True)):
-            variants[f"{score} {weights}"] = (
-                design,
-                {"ps_weights": ps_weights, "transfer": transfer},
-            )
-    parameters = inspect.signature(svy_match).parameters.values()
-    defaults = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
-    for name in options.keys() - defaults.keys():
-        raise UnknownArgumentError(
-            f"svy_match_variants() has no argument {name!r}. {suggestion(name, defaults)}"
-        )
-    options = defaults | options
+    options = _with_defaults(options)
     n_jobs = options.pop("n_jobs")
     by = options.pop("by")
-    unadjusted: dict[str, MatchResult] = {}
-    adjusted: dict[str, MatchResult] = {}
-    for name, (rows, chosen) in progress(variants.items(), "estimators"):
-        for results, changed in ((unadjusted, {"adjust": False}), (adjusted, {})):
-            estimator = matching_estimator(formula, rows, **(options | chosen | changed))
-            results[name] = analyse(estimator, rows, MatchResult, n_jobs, by)
-    variants_run = MatchVariants(unadjusted, adjusted)
-    for notice in variants_run._warnings:
+
+    def fit(variant: _Variant, **changes: bool) -> MatchResult:
+        chosen = options | variant.options | changes
+        estimator = matching_estimator(formula, variant.design, **chosen)
+        return analyse(estimator, variant.design, MatchResult, n_jobs, by)
+
+    unadjusted = {}
+    adjusted = {}
+    for name, variant in progress(_variants(design).items(), "estimators"):
+        unadjusted[name] = fit(variant, adjust=False)
+        adjusted[name] = fit(variant)
+    results = MatchVariants(unadjusted, adjusted)
+    for notice in results._warnings:
         notice.emit()
-    return variants_run
+    return results
+
+
+class _Variant(NamedTuple):
+    """The design that one estimator uses, and the options of `svy_match` that define it."""
+
+    design: SurveyDesign
+    options: dict[str, str | bool]
+
+
+def _variants(design: SurveyDesign) -> dict[str, _Variant]:
+    """Return the seven estimators by the paper's names."""
+    variants = {"Naive": _Variant(design.unweighted(), {})}
+    for score, ps_weights in _SCORES.items():
+        for weights, transfer in (("OW", False), ("WT", True)):
+            options: dict[str, str | bool] = {"ps_weights": ps_weights, "transfer": transfer}
+            variants[f"{score} {weights}"] = _Variant(design, options)
+    return variants
+
+
+def _with_defaults(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the user's options with `svy_match`'s defaults. Refuse one that it lacks."""
+    defaults = {
+        name: parameter.default
+        for name, parameter in inspect.signature(svy_match).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY
+    }
+    for name in options:
+        if name not in defaults:
+            raise UnknownArgumentError(
+                f"svy_match_variants() has no argument {name!r}. {suggestion(name, defaults)}"
+            )
+    return defaults | options
