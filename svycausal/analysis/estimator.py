@@ -99,6 +99,8 @@ class Options(Protocol):
 
 
 class OneStepEstimator(Options, Protocol):
+    """An estimator that fits a sample in a single step."""
+
     def fit(self, sample: Sample) -> Fitted: ...
 
 
@@ -118,4 +120,5 @@ Estimator: TypeAlias = OneStepEstimator | TwoStepEstimator[Prepared]
 
 
 def is_paper(variance: VarianceRule) -> bool:
+    """Check the option `variance`, and tell whether it asks for the paper's formula."""
     return choose("variance", variance, get_args(VarianceRule)) == "paper"

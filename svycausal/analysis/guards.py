@@ -93,6 +93,7 @@ def _guard_lone_groups(fit: Fitted, used: Array) -> Fitted:
 
 
 def _is_constant(value: Value) -> bool:
+    """Tell whether an outcome takes one value or, for a survival time, has no events."""
     if isinstance(value, Survival):
         return not _survival_events(value).any()
     if isinstance(value, Factor):
@@ -112,11 +113,12 @@ def _events(value: Value) -> Array | None:
 
 
 def _survival_events(value: Survival) -> Array:
+    """Return the mask of the rows whose follow-up ends in an event."""
     return value.columns[:, 2] != value.censored
 
 
 def _rests_on(sample: Sample, outcome: str) -> Callable[[Row], bool]:
-    """Return the test of whether a row is about this outcome. Of several, rows name their own."""
+    """Return the test of whether a row is about this outcome. A sole outcome has every row."""
     if len(sample.formula.outcomes) == 1:
         return lambda row: True
     return lambda row: outcome in (row.term, row.name) or row.name.startswith(f"{outcome}:")
@@ -138,6 +140,7 @@ def _marked(fit: Fitted, applies: Callable[[Row], bool], variance: Variance) -> 
 
 
 def lone_units(labels: Sequence[str], consequence: str) -> Notice:
+    """Return the warning for groups or levels that have one row or one PSU."""
     return warning(
         "Only one row or one PSU has {labels}, so its variance cannot be measured and "
         "{consequence}.",
@@ -148,6 +151,7 @@ def lone_units(labels: Sequence[str], consequence: str) -> Notice:
 
 
 def no_variation(labels: Sequence[str]) -> Notice:
+    """Return the warning for estimates whose standard error is zero."""
     return warning(
         "The sample shows no variation in {labels}, as when an outcome is constant, has no events "
         "or is fitted exactly. That is not certainty, so there is no interval or test.",
@@ -157,6 +161,7 @@ def no_variation(labels: Sequence[str]) -> Notice:
 
 
 def no_events(outcome: str, group: str) -> Notice:
+    """Return the warning for a group in which nobody, or everybody, has the event."""
     return warning(
         "{outcome} takes one value where {label}, so the variance of that risk cannot be "
         "measured and the effect has no standard error.",

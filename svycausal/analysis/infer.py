@@ -26,6 +26,8 @@ ROUNDING = 1e-11  # a standard error this small beside the data's magnitude is r
 
 @dataclass(frozen=True, eq=False)
 class Inferred:
+    """One fit's estimates with their covariance, its count of rows, and all its notices."""
+
     inferences: Inferences
     count: RowCount
     notices: list[Notice]
@@ -46,36 +48,40 @@ def infer(fits: Sequence[Fitted]) -> list[Inferred]:
     for batch in by_weights.values():
         sample = batch[0].sample
         statistics = [_statistic(fit) for fit in batch]
-        found = design_deviations(sample.survey, statistics, sample.n_jobs)
-        for fit, (deviations, failures) in zip(batch, found):
+        deviations_by_fit = design_deviations(sample.survey, statistics, sample.n_jobs)
+        for fit, (deviations, failures) in zip(batch, deviations_by_fit):
             inferred[fit] = _inferred(fit, deviations, failures)
     return [inferred[fit] for fit in fits]
 
 
 def infer_and_pool(versions: Sequence[Fitted], *, quietly: bool = False) -> Inference:
-    """Further estimates that a result makes when asked, pooled. Their warnings are raised here."""
-    found = infer(versions)
-    for notice in () if quietly else once_each([each.notices for each in found]):
-        notice.emit()
-    return pool([each.inferences[MAIN] for each in found])
+    """Return the main estimates of a fit for each imputation, pooled by Rubin's rules.
+
+    It serves the estimates that a result makes when asked, so it raises their warnings itself.
+    """
+    by_version = infer(versions)
+    if not quietly:
+        for notice in once_each([inferred.notices for inferred in by_version]):
+            notice.emit()
+    return pool([inferred.inferences[MAIN] for inferred in by_version])
 
 
 def _statistic(fit: Fitted) -> Statistic:
-    names, refit = list(fit.estimates), fit.refit
+    """Return all the fit's blocks of estimates as one vector, for the variance routine."""
+    blocks = fit.estimates.values()
 
-    def refitted(weights: Weights) -> Array:
-        assert refit is not None
-        found = refit(weights)
-        return np.concatenate([found[name].estimate.value for name in names])
+    def refitted_values(weights: Weights) -> Array:
+        assert fit.refit is not None
+        refitted = fit.refit(weights)
+        return np.concatenate([refitted[name].estimate.value for name in fit.estimates])
 
-    subgroups = np.array([row.subgroup for each in fit.estimates.values() for row in each.rows])
+    subgroups = np.array([row.subgroup for block in blocks for row in block.rows])
+    is_smooth = [np.broadcast_to(block.is_smooth, len(block.rows)) for block in blocks]
     return Statistic(
-        estimate=stack([each.estimate for each in fit.estimates.values()]),
+        estimate=stack([block.estimate for block in blocks]),
         rows=fit.sample.rows,
-        refit=refitted if refit else None,
-        is_smooth=np.concatenate(
-            [np.broadcast_to(e.is_smooth, len(e.rows)) for e in fit.estimates.values()]
-        ),
+        refit=refitted_values if fit.refit else None,
+        is_smooth=np.concatenate(is_smooth),
         domains=[
             (np.flatnonzero(subgroups == label), fit.sample.rows[members])
             for label, members in fit.domains.items()
@@ -84,45 +90,65 @@ def _statistic(fit: Fitted) -> Statistic:
 
 
 def _inferred(fit: Fitted, deviations: Deviations, failures: int) -> Inferred:
-    sample, count, notices = fit.sample, count_rows(fit.sample, fit.dropped), list(fit.notices)
-    survey = sample.survey
-    design_df = {key: survey.degrees_of_freedom(sample.rows[at]) for key, at in fit.domains.items()}
-    design_df[""] = count.design_df
-    inferences, start = {}, 0
-    for name, labelled in fit.estimates.items():
-        own = deviations.take(np.arange(start, start := start + len(labelled.rows)))
-        # A row keeps any degrees of freedom that its estimator set.
-        rows = [
-            row._replace(design_df=design_df[row.subgroup]) if np.isnan(row.design_df) else row
-            for row in labelled.rows
-        ]
-        inferences[name] = _inference(labelled._replace(rows=rows), own, design_df[""])
-    if constant := [
+    """Return a fit's inferences and notices. `failures` counts the replicates with no estimate."""
+    count = count_rows(fit.sample, fit.dropped)
+    notices = list(fit.notices)
+    inferences = _inferences_by_block(fit, deviations, count.design_df)
+    constant = [
         row.label for row in inferences[MAIN].rows if row.variance == "zero" and not row.interval
-    ]:
+    ]
+    if constant:
         notices.append(no_variation(constant))
     if fit.finish is not None:
-        inferences, further = fit.finish(inferences)
-        notices += further
-    if failures and (shifts := deviations.replicate_shifts) is not None:
+        inferences, further_notices = fit.finish(inferences)
+        notices += further_notices
+    if failures and deviations.replicate_shifts is not None:
         notices.append(
             warning(
                 "The estimate does not exist in {failed} of {count:,}, as when a sparse level "
                 "loses its rows. The linear approximation stands in there.",
                 "Merge sparse levels for a firmer variance.",
                 failed=counted(failures, "replicate"),
-                count=len(shifts),
+                count=len(deviations.replicate_shifts),
             )
         )
-    return Inferred(inferences, count, notices + _few_degrees_of_freedom(inferences[MAIN]))
+    notices += _no_degrees_of_freedom(inferences[MAIN])
+    notices += _few_degrees_of_freedom(inferences[MAIN])
+    return Inferred(inferences, count, notices)
+
+
+def _inferences_by_block(fit: Fitted, deviations: Deviations, design_df: float) -> Inferences:
+    """Give each block of estimates its deviations, and each row its subgroup's df."""
+    sample = fit.sample
+    subgroup_df = {
+        label: sample.survey.degrees_of_freedom(sample.rows[members])
+        for label, members in fit.domains.items()
+    }
+    subgroup_df[""] = design_df
+    inferences = {}
+    start = 0
+    for name, labelled in fit.estimates.items():
+        end = start + len(labelled.rows)
+        block_deviations = deviations.take(np.arange(start, end))
+        # A row keeps any degrees of freedom that its estimator set.
+        rows = [
+            row._replace(design_df=subgroup_df[row.subgroup]) if np.isnan(row.design_df) else row
+            for row in labelled.rows
+        ]
+        inferences[name] = _inference(labelled._replace(rows=rows), block_deviations, design_df)
+        start = end
+    return inferences
 
 
 def _inference(labelled: Labelled, deviations: Deviations, design_df: float) -> Inference:
+    """Return the estimates with their covariance, in which rounding error counts as zero."""
     assert labelled.magnitude is not None  # the guards set it
     with np.errstate(invalid="ignore"):  # an estimate that does not exist has no variance
         covariance = deviations.covariance()
     noise = ROUNDING * labelled.magnitude
-    is_noise, rows, values = np.diag(covariance) < noise**2, labelled.rows, labelled.estimate.value
+    is_noise = np.diag(covariance) < noise**2
+    rows = labelled.rows
+    values = labelled.estimate.value
     if not labelled.has_structural_zeros:
         rows = [
             row._replace(variance="zero") if zero and row.variance == "measured" else row
@@ -137,7 +163,9 @@ def _inference(labelled: Labelled, deviations: Deviations, design_df: float) -> 
 
 
 def count_rows(sample: Sample, left_out: Mapping[str, Array]) -> RowCount:
-    used, dropped = np.ones(len(sample), dtype=bool), dict(sample.dropped)
+    """Count the rows used and dropped. A row left out for several reasons counts for the first."""
+    used = np.ones(len(sample), dtype=bool)
+    dropped = dict(sample.dropped)
     for reason, rows in left_out.items():
         dropped[reason] = int(np.count_nonzero(used & rows))
         used &= ~rows
@@ -153,31 +181,36 @@ def count_rows(sample: Sample, left_out: Mapping[str, Array]) -> RowCount:
     )
 
 
+def _no_degrees_of_freedom(inference: Inference) -> list[Notice]:
+    """Warn of estimates that have no degrees of freedom left."""
+    rows = [row for row, df in zip(inference.rows, inference.df) if df <= 0]
+    if not rows:
+        return []
+    subgroups = list(dict.fromkeys(row.subgroup for row in rows if row.subgroup))
+    if rows[0].design_df > 0:
+        advice = f"Fit fewer terms, or {KEEP_DF}."
+    else:
+        advice = "Widen the subset, or set df= in SurveyDesign."
+    cause = (
+        "No degrees of freedom are left{place} (the design has {df:g}), so intervals and "
+        "p-values are missing."
+    )
+    place = f" in {', '.join(subgroups[:6])}" if subgroups else ""
+    return [warning(cause, advice, place=place, df=rows[0].design_df)]
+
+
 def _few_degrees_of_freedom(inference: Inference) -> list[Notice]:
-    spent = [row for row in inference.rows if 0 < row.design_df / 2 < row.slopes < row.design_df]
-    none = [row for row, df in zip(inference.rows, inference.df) if df <= 0]
-    notices = []
-    if none:
-        subgroups = list(dict.fromkeys(row.subgroup for row in none if row.subgroup))
-        advice = f"Fit fewer terms, or {KEEP_DF}." if none[0].design_df > 0 else ""
-        cause = "No degrees of freedom are left{place} (the design has {df:g}), so intervals and "
-        notices.append(
-            warning(
-                cause + "p-values are missing.",
-                advice or "Widen the subset, or set df= in SurveyDesign.",
-                place=f" in {', '.join(subgroups[:6])}" if subgroups else "",
-                df=none[0].design_df,
-            )
+    """Warn when a model's slopes use over half of the design's degrees of freedom."""
+    rows = [row for row in inference.rows if 0 < row.design_df / 2 < row.slopes < row.design_df]
+    if not rows:
+        return []
+    return [
+        warning(
+            "As in R, the {slopes} slopes leave {left:g} of the design's {df:g} degrees of "
+            "freedom, which widens the intervals.",
+            f"To keep them all, as Stata does, {KEEP_DF}.",
+            slopes=rows[0].slopes,
+            left=rows[0].design_df - rows[0].slopes,
+            df=rows[0].design_df,
         )
-    if spent:
-        notices.append(
-            warning(
-                "As in R, the {slopes} slopes leave {left:g} of the design's {df:g} degrees of "
-                "freedom, which widens the intervals.",
-                f"To keep them all, as Stata does, {KEEP_DF}.",
-                slopes=spent[0].slopes,
-                left=spent[0].design_df - spent[0].slopes,
-                df=spent[0].design_df,
-            )
-        )
-    return notices
+    ]

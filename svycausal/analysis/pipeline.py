@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from svycausal.analysis.estimator import MAIN, Estimator, Fitted, Prepared, TwoStepEstimator
 from svycausal.analysis.infer import Inferred, count_rows, infer
 from svycausal.analysis.pooling import pooled
-from svycausal.analysis.subgroups import Subset, different_codings, divide
+from svycausal.analysis.subgroups import Division, Subset, different_codings, divide
 from svycausal.design.design import SurveyDesign, versions_of
 from svycausal.design.sample import (
     Sample,
@@ -33,13 +33,13 @@ R = TypeVar("R", bound=Result)
 def run(
     estimator: Estimator[Prepared],
     design: SurveyDesign,
-    kind: type[R],
+    result_class: type[R],
     *,
     n_jobs: int | None,
     by: Names | None = None,
 ) -> R:
     """Analyse the design, in subgroups if asked, and raise each warning once."""
-    result = analyse(estimator, design, kind, n_jobs, by)
+    result = analyse(estimator, design, result_class, n_jobs, by)
     for notice in result._record.notices:
         notice.emit()
     return result
@@ -48,17 +48,20 @@ def run(
 def analyse(
     estimator: Estimator[Prepared],
     design: SurveyDesign,
-    kind: type[R],
+    result_class: type[R],
     n_jobs: int | None,
     by: Names | None = None,
 ) -> R:
     """Analyse the design, in subgroups if asked. The notices are kept, but not raised."""
     worker_count(n_jobs)
     if by is not None:
-        return _in_subgroups(estimator, design, kind, n_jobs, by)
+        return _in_subgroups(estimator, design, result_class, n_jobs, by)
     versions = [Subset(survey, read=None) for survey in versions_of(design)]
     fits = _fit_imputations(estimator, versions, n_jobs)
-    return pooled([_result(estimator, kind, *pair) for pair in zip(fits, infer(fits))])
+    results = [
+        _result(estimator, result_class, fit, inferred) for fit, inferred in zip(fits, infer(fits))
+    ]
+    return pooled(results)
 
 
 def _fit_imputations(
@@ -92,7 +95,9 @@ def _fit_imputations(
     return fits
 
 
-def _result(estimator: Estimator[Prepared], kind: type[R], fit: Fitted, inferred: Inferred) -> R:
+def _result(
+    estimator: Estimator[Prepared], result_class: type[R], fit: Fitted, inferred: Inferred
+) -> R:
     """Return the result of one subgroup in one imputation."""
     sample = fit.sample
     notices = {notice.text(): notice for notice in (*sample.notices, *inferred.notices)}
@@ -102,33 +107,36 @@ def _result(estimator: Estimator[Prepared], kind: type[R], fit: Fitted, inferred
         counts=(inferred.count,),
         notices=tuple(notices.values()),
         codings=fit.codings,
-        unimputable=frozenset(name for v in estimator.inputs.unimputable for name in v.columns),
+        unimputable=frozenset(
+            name for variable in estimator.inputs.unimputable for name in variable.columns
+        ),
         may_be_logs=all(may_be_a_log(y, sample.values[y]) for y in sample.formula.outcomes),
         conditional=fit.conditional,
         statistics=fit.statistics,
     )
     others = dict(inferred.inferences)
     main = others.pop(MAIN)
-    return kind(
+    return result_class(
         _inference=main, _record=record, _others=others, _fits=(OneFit(fit.details, main, others),)
     )
 
 
-def _in_subgroups(
-    estimator: Estimator[Prepared],
-    design: SurveyDesign,
-    kind: type[R],
-    n_jobs: int | None,
-    by: Names,
-) -> R:
-    """Analyse each subgroup apart. One that cannot be estimated is left out, with a warning."""
-    division = divide(design, by, estimator.inputs.formula.outcomes)
-    wholes = division.wholes
+class SubgroupFits(NamedTuple):
+    """By the subgroups' labels, a fit for each imputation, or the reason that there is none."""
+
+    fits: dict[str, list[Fitted]]
+    failures: dict[str, str]
+
+
+def _fit_subgroups(
+    estimator: Estimator[Prepared], division: Division, n_jobs: int | None
+) -> SubgroupFits:
+    """Fit each subgroup in each imputation. Raise an error if no subgroup can be estimated."""
     fits: dict[str, list[Fitted]] = {}
     failures: dict[str, str] = {}
     for label, versions in progress(division.subsets.items(), "subgroups", len(division.subsets)):
         try:
-            if len(versions) < len(wholes):
+            if len(versions) < len(division.wholes):
                 raise SvyCausalError("Some imputations have no row in it.")
             fits[label] = _fit_imputations(estimator, versions, n_jobs)
         except SvyCausalError as error:
@@ -137,10 +145,23 @@ def _in_subgroups(
         label, cause = next(iter(failures.items()))
         raise SvyCausalError(f"No subgroup can be estimated. In {label}: {cause}")
     _refuse_different_groups({label: versions[0] for label, versions in fits.items()})
+    return SubgroupFits(fits, failures)
 
+
+def _in_subgroups(
+    estimator: Estimator[Prepared],
+    design: SurveyDesign,
+    result_class: type[R],
+    n_jobs: int | None,
+    by: Names,
+) -> R:
+    """Analyse each subgroup apart. One that cannot be estimated is left out, with a warning."""
+    division = divide(design, by, estimator.inputs.formula.outcomes)
+    wholes = division.wholes
+    fits, failures = _fit_subgroups(estimator, division, n_jobs)
     inferred = iter(infer([fit for versions in fits.values() for fit in versions]))
     parts = {
-        label: pooled([_result(estimator, kind, fit, next(inferred)) for fit in versions])
+        label: pooled([_result(estimator, result_class, fit, next(inferred)) for fit in versions])
         for label, versions in fits.items()
     }
     not_estimated = [

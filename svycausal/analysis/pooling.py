@@ -12,7 +12,7 @@ import numpy as np
 from svycausal.analysis.estimator import MAIN
 from svycausal.errors import Notice, SvyCausalError, warning
 from svycausal.formula.model import INTERCEPT
-from svycausal.inference.inference import Inference, pool
+from svycausal.inference.inference import Inference, Row, pool
 from svycausal.results.record import Coding, Record
 from svycausal.results.result import Result
 
@@ -20,31 +20,21 @@ R = TypeVar("R", bound=Result)
 
 
 def pooled(versions: Sequence[R]) -> R:
-    first, records = versions[0], [each._record for each in versions]
+    """Return one result from a result for each imputation, by Rubin's rules."""
+    first = versions[0]
     if len(versions) == 1:
         return first
-    names = dict.fromkeys(name for record in records for name in record.codings)
-    recoded = [
-        name for name in names if len({r.codings.get(name, Coding("")).levels for r in records}) > 1
-    ]
-    blocks = [{MAIN: each._inference, **each._others} for each in versions]
+    records = [version._record for version in versions]
+    recoded = _recoded_variables(records)
+    blocks_by_version = [{MAIN: version._inference, **version._others} for version in versions]
     inferences = {
-        name: pool([_comparable(own[name], recoded) for own in blocks])
-        for name in blocks[0]
-        if all(name in own for own in blocks)
+        name: pool([_comparable(blocks[name], recoded) for blocks in blocks_by_version])
+        for name in blocks_by_version[0]
+        if all(name in blocks for blocks in blocks_by_version)
     }
-    main, notices = inferences.pop(MAIN), once_each([record.notices for record in records])
-    labels = dict.fromkeys(label for each in versions for label in each._inference.labels)
-    if lost := [label for label in labels if label not in main.labels]:
-        notice = warning(
-            "{lost} cannot be pooled, because a level is absent or coded differently in some "
-            "imputations, and is left out.",
-            "Merge the rare level with another.",
-            lost=lost,
-        )
-        if not len(main):
-            raise SvyCausalError(notice.text())
-        notices.append(notice)
+    main = inferences.pop(MAIN)
+    notices = once_each([record.notices for record in records])
+    notices += _rows_not_pooled(versions, main)
     record = replace(
         records[0],
         counts=tuple(record.count for record in records),
@@ -54,6 +44,33 @@ def pooled(versions: Sequence[R]) -> R:
     )
     fits = tuple(fit for version in versions for fit in version._fits)
     return replace(first, _inference=main, _others=inferences, _record=record, _fits=fits)
+
+
+def _recoded_variables(records: Sequence[Record]) -> list[str]:
+    """Return the variables whose base level or coding differs between the imputations."""
+    recoded = []
+    for name in dict.fromkeys(name for record in records for name in record.codings):
+        levels = {record.codings.get(name, Coding("")).levels for record in records}
+        if len(levels) > 1:
+            recoded.append(name)
+    return recoded
+
+
+def _rows_not_pooled(versions: Sequence[Result], main: Inference) -> list[Notice]:
+    """Warn of the imputations' rows that the pooled estimates lack. Refuse if none is left."""
+    labels = dict.fromkeys(label for version in versions for label in version._inference.labels)
+    lost = [label for label in labels if label not in main.labels]
+    if not lost:
+        return []
+    notice = warning(
+        "{lost} cannot be pooled, because a level is absent or coded differently in some "
+        "imputations, and is left out.",
+        "Merge the rare level with another.",
+        lost=lost,
+    )
+    if not len(main):
+        raise SvyCausalError(notice.text())
+    return [notice]
 
 
 def _mean_statistics(records: Sequence[Record]) -> dict[str, str | float]:
@@ -67,32 +84,37 @@ def _mean_statistics(records: Sequence[Record]) -> dict[str, str | float]:
 
 
 def _comparable(inference: Inference, recoded: Sequence[str]) -> Inference:
-    """Without the rows whose meaning rests on a base level that some version lacks."""
+    """Leave out the rows whose meaning rests on a base level that some imputation lacks."""
     if not recoded:
         return inference
-    return inference.where(
-        lambda row: (
-            not row.name.endswith(INTERCEPT) and not set(recoded) & {row.term, *row.term.split(":")}
-        )
-    )
+
+    def is_comparable(row: Row) -> bool:
+        variables = {row.term, *row.term.split(":")}
+        return not row.name.endswith(INTERCEPT) and variables.isdisjoint(recoded)
+
+    return inference.where(is_comparable)
 
 
 def once_each(by_version: Sequence[Sequence[Notice]]) -> list[Notice]:
-    """Notices of one kind are one, whatever their numbers. The first version's stands for all."""
-    found: dict[tuple[str, int], list[Notice]] = {}
+    """Merge the imputations' notices that have one cause, whatever their numbers.
+
+    The first warning stands for them all. Unless every imputation has the same text, it says how
+    many have the notice.
+    """
+    # One imputation may give a cause twice, so the key also counts its occurrences.
+    by_cause: dict[tuple[str, int], list[Notice]] = {}
     for notices in by_version:
-        seen: Counter[str] = Counter()
+        occurrences: Counter[str] = Counter()
         for notice in notices:
-            seen[notice.cause] += 1
-            found.setdefault((notice.cause, seen[notice.cause]), []).append(notice)
+            occurrences[notice.cause] += 1
+            by_cause.setdefault((notice.cause, occurrences[notice.cause]), []).append(notice)
     merged = []
-    for same in found.values():
-        shown = next((notice for notice in same if notice.level == "warning"), same[0])
-        is_alike = len({notice.text() for notice in same}) == 1
-        share = f"In {len(same)} of {len(by_version)} imputations" + (
-            "" if is_alike else ", for example"
-        )
-        merged.append(
-            shown if is_alike and len(same) == len(by_version) else replace(shown, where=share)
-        )
+    for similar in by_cause.values():
+        shown = next((notice for notice in similar if notice.level == "warning"), similar[0])
+        where = f"In {len(similar)} of {len(by_version)} imputations"
+        if len({notice.text() for notice in similar}) > 1:
+            shown = replace(shown, where=f"{where}, for example")
+        elif len(similar) < len(by_version):
+            shown = replace(shown, where=where)
+        merged.append(shown)
     return merged
