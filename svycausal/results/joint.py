@@ -29,26 +29,26 @@ class JointResult(Result):
     _results: Mapping[str, Result]
 
     def _facts(self) -> Facts:
+        """Return a header line for each result, and then what they all share."""
         if self._source is not None:
             return super()._facts()
         facts = {name: part._facts() for name, part in self._results.items()}
-        shared = common_facts(list(facts.values()))
-        lines, everywhere = {}, self._record.count.survey.subsets
+        common = common_facts(list(facts.values()))
+        shared = {key: common.get(key, []) for key in ("Contrast", "Estimand", "Effect")}
+        shared_subsets = self._record.count.survey.subsets
+        lines = {}
         for name, part in self._results.items():
             record = part._record
-            own = [
-                clause
-                for key in ("Contrast", "Estimand", "Effect")
-                for clause in facts[name].get(key, [])[:1]
-                if clause not in shared.get(key, ())
-            ]
-            subsets = [
-                f"where {each}" for each in record.count.survey.subsets if each not in everywhere
-            ]
-            described = [record.title, record.formula, *own, *subsets, f"{part.nobs:,} rows"]
-            lines[f"[{name}]"] = described
-        kept = {key: shared.get(key, []) for key in ("Contrast", "Estimand", "Effect")}
-        return {**lines, **kept, "Variance": ["joint"]}
+            clauses = [record.title, record.formula]
+            for key, shared_clauses in shared.items():
+                stated = facts[name].get(key)
+                if stated and stated[0] not in shared_clauses:
+                    clauses.append(stated[0])
+            for subset in record.count.survey.subsets:
+                if subset not in shared_subsets:
+                    clauses.append(f"where {subset}")
+            lines[f"[{name}]"] = [*clauses, f"{part.nobs:,} rows"]
+        return {**lines, **shared, "Variance": ["joint"]}
 
 
 @checks_keywords
@@ -73,46 +73,52 @@ def svy_joint(results: Results[Key]) -> JointResult:
     True
     """
     parts = named_results("svy_joint", results)
-    if conditional := [name for name, part in parts.items() if part._record.conditional]:
+    records = {name: part._record for name, part in parts.items()}
+    if conditional := [name for name, record in records.items() if record.conditional]:
         raise SvyCausalError(
             f"{listing(conditional)} has variance='paper', which holds part of the sample fixed, "
             "so it has no covariance with another result. Use variance='full'."
         )
-    records = {name: part._record for name, part in parts.items()}
-    size = max(len(record.counts) for record in records.values())
-    first = next(name for name, record in records.items() if len(record.counts) == size)
-    for name, record in records.items():
-        pairs = zip(record.counts, records[first].counts)
-        if len(record.counts) not in (1, size) or not all(
-            a.survey.same_sample(b.survey) for a, b in pairs
-        ):
-            raise SvyCausalError(
-                f"{name} and {first} come from different designs. Build one design that holds all "
-                "the rows, and take each part with design.subset(...). To set unrelated results "
-                "side by side, use svy_table."
-            )
-    counts, design_df = [], math.inf
-    for k, reference in enumerate(records[first].counts):
-        own = [record.counts[k % len(record.counts)] for record in records.values()]
-        rows = union_of_rows(own)
-        counts.append(
-            RowCount(survey=reference.survey.shared_part([c.survey for c in own], rows), rows=rows)
-        )
-        design_df = min(design_df, *(count.survey.degrees_of_freedom(rows) for count in own))
-    notices = gather_notices({name: r.notices for name, r in records.items()}, "In every result")
+    most_imputed = max(records, key=lambda name: len(records[name].counts))
+    _require_one_design(records, most_imputed)
+    counts = []
+    design_df = math.inf
+    for k, reference in enumerate(records[most_imputed].counts):
+        # A result without imputations has one count, which serves for all of them.
+        part_counts = [record.counts[k % len(record.counts)] for record in records.values()]
+        surveys = [count.survey for count in part_counts]
+        rows = union_of_rows(part_counts)
+        counts.append(RowCount(survey=reference.survey.shared_part(surveys, rows), rows=rows))
+        design_df = min(design_df, *(survey.degrees_of_freedom(rows) for survey in surveys))
+    notices_by_name = {name: record.notices for name, record in records.items()}
+    inferences = {name: part._inference for name, part in parts.items()}
     return JointResult(
-        _inference=stack_subgroups(
-            {name: part._inference for name, part in parts.items()}, design_df
-        ),
+        _inference=stack_subgroups(inferences, design_df),
         _record=Record(
             title="Joint estimates",
             formula="",
             counts=tuple(counts),
-            notices=tuple(notices),
+            notices=tuple(gather_notices(notices_by_name, "In every result")),
             may_be_logs=all(part._ratio_name for part in parts.values()),
         ),
         _results=parts,
     )
+
+
+def _require_one_design(records: Mapping[str, Record], reference: str) -> None:
+    """Refuse a result whose sample or imputations are not those of the one named `reference`."""
+    reference_counts = records[reference].counts
+    for name, record in records.items():
+        is_compatible = len(record.counts) in (1, len(reference_counts)) and all(
+            count.survey.same_sample(reference_count.survey)
+            for count, reference_count in zip(record.counts, reference_counts)
+        )
+        if not is_compatible:
+            raise SvyCausalError(
+                f"{name} and {reference} come from different designs. Build one design that holds "
+                "all the rows, and take each part with design.subset(...). To set unrelated "
+                "results side by side, use svy_table."
+            )
 
 
 def named_results(function: str, results: Results[Key]) -> dict[str, Result]:

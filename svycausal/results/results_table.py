@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from svycausal.display.report import Report, Stars, styled
 from svycausal.display.table import Table
 from svycausal.errors import Notice, SvyCausalError, checks_keywords, choose, flag, suggestion
 from svycausal.formula.model import INTERCEPT
+from svycausal.inference.inference import Inference
+from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import GAUSSIAN
 from svycausal.results.estimates import Columns, forest, label_of, on_its_scale, side_by_side
 from svycausal.results.joint import Key, Results, named_results
@@ -24,13 +26,32 @@ from svycausal.results.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# For each row of the table, and then each result's heading: the name of that row in that result
+Sources = dict[str, dict[str, str]]
+# The lines of the header that the notes repeat, and how many clauses of each
+CLAUSES_IN_NOTES = {"Contrast": 1, "Estimand": 1, "Effect": 2, "Family": 1}
+
+
+class PlotSeries(NamedTuple):
+    """One result's estimates in a forest plot, and the line of the plot that each goes on."""
+
+    lines: Array
+    inference: Inference
+
+
+class Alignment(NamedTuple):
+    """The table's rows. `synonyms` has those that a result knows by another name, by that name."""
+
+    sources: Sources
+    synonyms: Sources
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ResultsTable(Report):
     """Results side by side."""
 
     _results: Mapping[str, Result]
-    _sources: Mapping[str, Mapping[str, str]]  # for each row shown, each result's own name for it
+    _sources: Sources
 
     @checks_keywords
     def plot(
@@ -48,42 +69,52 @@ class ResultsTable(Report):
         rows : str or list of str, optional
             By default, those that every result has, other than an intercept.
         level : float
-            Of the intervals.
+            The confidence level of the intervals.
         labels : mapping or True, optional
             The text to show for a row, a variable or a level. By default, the table's own.
         ax : matplotlib axes, optional
             Where to draw.
         """
-        names = [name for name in self._sources if name != INTERCEPT] or list(self._sources)
-        names = [n for n in names if len(self._sources[n]) == len(self._results)] or names
-        if rows is not None:
-            wanted = [rows] if isinstance(rows, str) else rows
-            names = [choose("rows", name, list(self._sources)) for name in wanted]
-        series = {}
-        for heading, result in self._results.items():
-            at = [k for k, name in enumerate(names) if heading in self._sources[name]]
-            own = [result._inference.position(self._sources[names[k]][heading]) for k in at]
-            series[heading] = np.array(at, dtype=float), result._inference.part(np.array(own, int))
-        shown = [row for _, part in series.values() for row in part.rows]
+        names = self._rows_to_plot(rows)
+        series = {heading: self._series(heading, names) for heading in self._results}
+        shown = [row for column in series.values() for row in column.inference.rows]
         if len({row.ratio for row in shown}) > 1:
             raise SvyCausalError(
                 "One axis cannot show both ratios and differences. Use exponentiate() on the "
                 "regressions, or the same effect= throughout."
             )
-        is_single = len(names) == 1
-        title = self._title or (names[0] if is_single else "Estimates")
-        ax = forest(shown, title, level, ax, len(series) if is_single else len(shown) * 2 // 3)
-        for k, (heading, (places, part)) in enumerate(series.items()):
-            shift = k if is_single else 0.7 * ((k + 0.5) / len(series) - 0.5)
-            plots.draw_intervals(
-                ax, part.tidy(level), places + shift, 0 if is_single else k, heading
-            )
-        captions = {row.label: label_of(row) for row in shown}
-        plots.label_rows(ax, list(series) if is_single else [captions.get(n, n) for n in names])
-        if not is_single:
+        if len(names) == 1:  # each result takes a line
+            ax = forest(shown, self._title or names[0], level, ax, len(series))
+            for k, (heading, (lines, inference)) in enumerate(series.items()):
+                plots.draw_intervals(ax, inference.tidy(level), lines + k, 0, heading)
+            plots.label_rows(ax, list(series))
+        else:  # each row takes a line, and the results are spread around it
+            ax = forest(shown, self._title or "Estimates", level, ax, len(shown) * 2 // 3)
+            for k, (heading, (lines, inference)) in enumerate(series.items()):
+                shift = 0.7 * ((k + 0.5) / len(series) - 0.5)
+                plots.draw_intervals(ax, inference.tidy(level), lines + shift, k, heading)
+            captions = {row.label: label_of(row) for row in shown}
+            plots.label_rows(ax, [captions.get(name, name) for name in names])
             plots.legend(ax, beside=True)
-        given = (self._style.naming.given or None) if labels is None else labels
-        return self._labelled(on_its_scale(ax, shown), given)
+        if labels is None:
+            labels = self._style.naming.given or None
+        return self._labelled(on_its_scale(ax, shown), labels)
+
+    def _rows_to_plot(self, rows: str | Sequence[str] | None) -> list[str]:
+        """Return the rows asked for, or else those that all results have, bar an intercept."""
+        if rows is not None:
+            wanted = [rows] if isinstance(rows, str) else rows
+            return [choose("rows", name, list(self._sources)) for name in wanted]
+        names = [name for name in self._sources if name != INTERCEPT] or list(self._sources)
+        in_every_result = [name for name in names if len(self._sources[name]) == len(self._results)]
+        return in_every_result or names
+
+    def _series(self, heading: str, names: Sequence[str]) -> PlotSeries:
+        """Return the estimates that one result has for these rows of the table."""
+        inference = self._results[heading]._inference
+        lines = [k for k, name in enumerate(names) if heading in self._sources[name]]
+        positions = [inference.position(self._sources[names[k]][heading]) for k in lines]
+        return PlotSeries(np.array(lines, dtype=float), inference.part(np.array(positions, int)))
 
 
 @checks_keywords
@@ -134,116 +165,134 @@ def svy_table(
            Weighted  Unweighted
     ...
     """
-    headed = named_results("svy_table", results)
-    sources, synonyms = _aligned(headed)
-    shown = list(sources) if rows is None else _named(rows, sources, synonyms, headed)
-    unwanted = [] if drop is None else _named(drop, sources, synonyms, headed)
-    shown = [name for name in shown if name not in unwanted]
-    if not shown:
+    by_heading = named_results("svy_table", results)
+    alignment = _align_rows(by_heading)
+    all_sources = alignment.sources | alignment.synonyms
+    wanted = list(alignment.sources) if rows is None else _rows_named(rows, alignment, by_heading)
+    unwanted = [] if drop is None else _rows_named(drop, alignment, by_heading)
+    sources = {name: all_sources[name] for name in wanted if name not in unwanted}
+    if not sources:
         raise SvyCausalError("No row is left to show. Check rows= and drop=.")
-    sources = {name: (sources | synonyms)[name] for name in shown}
-    table = _table(headed, sources, flag("intervals", intervals))
-    every = sources | (synonyms if rows is None and drop is None else {})
-    frame = pd.concat({k: _column(k, r._for_table(), every) for k, r in headed.items()}, axis=1)
+    table = _table(by_heading, sources, flag("intervals", intervals))
+    # The full table's frame has a shared row under each of its names.
+    frame_sources = all_sources if rows is None and drop is None else sources
+    columns = {
+        heading: _column(heading, result._for_table(), frame_sources)
+        for heading, result in by_heading.items()
+    }
+    frame = pd.concat(columns, axis=1).reindex(list(frame_sources))
+    footnotes: list[str | Notice] = [
+        "95% intervals in brackets." if intervals else "Standard errors in brackets."
+    ]
+    if flag("notes", notes):
+        footnotes += _notes(by_heading)
+    codebook = Codebook(tuple(result._record.count.survey.data for result in by_heading.values()))
     report = ResultsTable(
         _title=title,
-        _tables=(replace(table, frame=frame.reindex(list(every))),),
-        _notes=(
-            f"{'95% intervals' if intervals else 'Standard errors'} in brackets.",
-            *(_notes(headed) if flag("notes", notes) else []),
-        ),
-        _style=styled(Codebook(tuple(r._record.count.survey.data for r in headed.values()))),
-        _results=headed,
+        _tables=(replace(table, frame=frame),),
+        _notes=tuple(footnotes),
+        _style=styled(codebook),
+        _results=by_heading,
         _sources=sources,
     )
     return replace(report, _style=report.summary(digits=digits, labels=labels, stars=stars)._style)
 
 
-Sources = dict[str, dict[str, str]]
-
-
-def _aligned(results: Mapping[str, Result]) -> tuple[Sources, Sources]:
-    """For each row, each result's own name for it; and the same under the names that gave way."""
+def _align_rows(results: Mapping[str, Result]) -> Alignment:
+    """Line up the results' rows, so that an effect joins the coefficient of the same contrast."""
     contrasts = {heading: result._contrasts() for heading, result in results.items()}
-    coefficients = {
-        contrast: name
-        for own in contrasts.values()
-        for name, contrast in own.items()
-        if name.rpartition(":")[2] != contrast[0]  # an effect is named after its outcome
-    }
+    coefficient_of = {}
+    for contrasts_by_row in contrasts.values():
+        for name, contrast in contrasts_by_row.items():
+            outcome = contrast[0]
+            is_effect = name.rpartition(":")[2] == outcome  # an effect is named after its outcome
+            if not is_effect:
+                coefficient_of[contrast] = name
     sources: Sources = {}
     synonyms: Sources = {}
     for heading, result in results.items():
         names = list(result._for_table().index)
-        common = [coefficients.get(contrasts[heading].get(name, ()), name) for name in names]
-        for name, shared in zip(names, common):
-            shared = shared if common.count(shared) == 1 else name
-            sources.setdefault(shared, {})[heading] = name
-            if shared != name:
-                synonyms[name] = sources[shared]
-    return sources, {name: own for name, own in synonyms.items() if name not in sources}
+        shared_names = [
+            coefficient_of.get(contrasts[heading].get(name, ()), name) for name in names
+        ]
+        for name, shared_name in zip(names, shared_names):
+            table_row = shared_name if shared_names.count(shared_name) == 1 else name
+            sources.setdefault(table_row, {})[heading] = name
+            if table_row != name:
+                synonyms[name] = sources[table_row]
+    return Alignment(sources, {name: synonyms[name] for name in synonyms if name not in sources})
 
 
-def _named(
-    wanted: Sequence[str], sources: Sources, synonyms: Sources, results: Mapping[str, Result]
+def _rows_named(
+    wanted: Sequence[str], alignment: Alignment, results: Mapping[str, Result]
 ) -> list[str]:
-    """The rows that some rows, terms or parts of a decomposition stand for."""
-    found = []
-    for name in [wanted] if isinstance(wanted, str) else wanted:
-        own = [name] if name in sources or name in synonyms else []
-        for result in results.values():  # each may have its own name for it, as in "p10:gap"
-            rows = [] if name in result._inference.index else result._inference.rows
-            named = [row.label for row in rows if name in (row.term, row.name)]
-            own += named or [row.label for row in rows if row.label.endswith(f":{name}")]
-        if not own:
-            raise SvyCausalError(f"No result has a row {name!r}. {suggestion(name, sources)}")
-        found += own
-    return list(dict.fromkeys(found))
+    """Return the rows that these names of rows, terms or parts of a decomposition stand for."""
+    names = [wanted] if isinstance(wanted, str) else wanted
+    labels = []
+    for name in names:
+        matches = [name] if name in alignment.sources or name in alignment.synonyms else []
+        for result in results.values():
+            if name in result._inference.index:
+                continue
+            rows = result._inference.rows
+            by_term = [row.label for row in rows if name in (row.term, row.name)]
+            # A result may put a prefix before the name, as in "p10:gap".
+            matches += by_term or [row.label for row in rows if row.label.endswith(f":{name}")]
+        if not matches:
+            hint = suggestion(name, alignment.sources)
+            raise SvyCausalError(f"No result has a row {name!r}. {hint}")
+        labels += matches
+    return list(dict.fromkeys(labels))
 
 
 def _column(heading: str, frame: pd.DataFrame, sources: Sources) -> pd.DataFrame:
-    own = {
-        name: each[heading] for name, each in sources.items() if each.get(heading) in frame.index
+    """Return the rows of one result's frame that the table shows, under the table's names."""
+    name_in_result = {
+        table_row: by_heading[heading]
+        for table_row, by_heading in sources.items()
+        if by_heading.get(heading) in frame.index
     }
-    return frame.loc[list(own.values())].set_axis(pd.Index(list(own), name="term"))
+    index = pd.Index(list(name_in_result), name="term")
+    return frame.loc[list(name_in_result.values())].set_axis(index)
 
 
 def _table(results: Mapping[str, Result], sources: Sources, intervals: bool) -> Table:
-    """A result with several statistics, such as quantiles, gets a column for each."""
+    """Lay out the table. A result with several statistics gets a column for each."""
     labels: dict[str, Label] = {}
-    frames, owners, dfs = {}, [], []
+    columns = {}
+    row_counts = []
+    least_dfs = []
     for heading, result in results.items():
-        for subheading, (frame, captions) in result._panels().items():
-            own = _column(heading, frame, sources)
-            if subheading and not len(own):
+        for statistic, panel in result._panels().items():
+            column = _column(heading, panel.frame, sources)
+            if statistic and not len(column):
                 continue
-            dfs.append(result._inference.least_df([sources[name][heading] for name in own.index]))
-            if subheading:
-                own = own.rename(index={name: label.text for name, label in captions.items()})
-            titles = [heading] * (len(results) > 1 or not subheading) + [subheading] * bool(
-                subheading
-            )
-            frames[": ".join(titles)] = own
-            owners.append(result)
-            labels |= {label.text: label for label in captions.values()}
-    is_split = len(frames) != len(results) or list(frames) != list(results)
-    footer: Columns = {
-        "Rows": ("count", [result.nobs for result in owners]),
-        "df": ("count", dfs),
-    }
-    return side_by_side("", frames, None if is_split else list(sources), footer, intervals, labels)
+            names_in_result = [sources[name][heading] for name in column.index]
+            least_dfs.append(result._inference.least_df(names_in_result))
+            row_counts.append(result.nobs)
+            title = heading
+            if statistic:
+                title = f"{heading}: {statistic}" if len(results) > 1 else statistic
+                texts = {name: label.text for name, label in panel.labels.items()}
+                column = column.rename(index=texts)
+            columns[title] = column
+            labels |= {label.text: label for label in panel.labels.values()}
+    is_split = list(columns) != list(results)
+    footer: Columns = {"Rows": ("count", row_counts), "df": ("count", least_dfs)}
+    return side_by_side("", columns, None if is_split else list(sources), footer, intervals, labels)
 
 
 def _notes(results: Mapping[str, Result]) -> list[str | Notice]:
-    """What a reader needs to compare the columns, said once where they agree."""
+    """Return the notes that a reader needs to compare the columns, once where they agree."""
     notes: list[str | Notice] = []
     facts = {heading: result._facts() for heading, result in results.items()}
-    for key, clauses in (("Contrast", 1), ("Estimand", 1), ("Effect", 2), ("Family", 1)):
-        stated: dict[str, list[str]] = {}
-        for heading, own in facts.items():
-            if text := "; ".join(filter(None, own.get(key, [])[:clauses])):
-                stated.setdefault(text, []).append(heading)
-        for text, headings in stated.items():
+    for key, clause_count in CLAUSES_IN_NOTES.items():
+        headings_by_text: dict[str, list[str]] = {}
+        for heading, result_facts in facts.items():
+            clauses = result_facts.get(key, [])[:clause_count]
+            if text := "; ".join(filter(None, clauses)):
+                headings_by_text.setdefault(text, []).append(heading)
+        for text, headings in headings_by_text.items():
             if key == "Family" and text == GAUSSIAN.name:
                 continue
             where = "" if len(headings) == len(results) else f" in {', '.join(headings)}"

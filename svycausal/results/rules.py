@@ -23,6 +23,7 @@ def stack_frames(frames: Mapping[str, pd.DataFrame], split: Split) -> pd.DataFra
 
 
 def stack_reports(reports: Mapping[str, Report], split: Split) -> Report:
+    """Join the subgroups' reports into one."""
     return reports_by_subgroup(reports)
 
 
@@ -39,6 +40,7 @@ def _average(frames: Sequence[pd.DataFrame], result: Result) -> pd.DataFrame:
 
 
 def _concatenate(frames: Sequence[pd.DataFrame], result: Result) -> pd.DataFrame:
+    """Put the imputations' frames one below another, with a column that numbers them."""
     return stack_versions(result._record.count.survey, frames)
 
 

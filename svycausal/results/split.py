@@ -78,6 +78,7 @@ def stack_subgroups(parts: Mapping[str, Inference], design_df: float) -> Inferen
 
 
 def _joint_count(whole: RowCount, counts: Sequence[RowCount]) -> RowCount:
+    """Return the count of rows in all the subgroups together, for one imputation."""
     dropped_within = [{**count.dropped, "outside the subset": 0} for count in counts]
     not_estimated = len(whole.rows) - sum(len(count.survey.domain_rows) for count in counts)
     lacking_a_subgroup = {"": Loss(lost=whole.losses[""].lost, kept=0)}
