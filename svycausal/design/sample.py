@@ -1,4 +1,4 @@
-"""The one road from a formula to the analysis sample: the rows used, and why the others left."""
+"""The analysis sample of a formula: the rows that are used, and why the others are left out."""
 
 from __future__ import annotations
 
@@ -83,7 +83,11 @@ class Inputs:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sample:
-    """`rows` are positions in the survey's data; `values` hold each variable on those rows."""
+    """The rows that an analysis uses, with each variable's values on those rows.
+
+    `rows` are positions in the survey's data. `dropped` counts the other rows by their reason, and
+    `missing` counts the missing values by column.
+    """
 
     survey: Survey
     formula: Formula
@@ -105,25 +109,28 @@ class Sample:
 
     @property
     def groups(self) -> Groups:
+        """The compared groups, for a formula that has them."""
         assert self.compared is not None
         return self.compared
 
     @property
     def full_weights(self) -> Weights:
+        """The weights of the full sample, in the form that a replicate's have."""
         return Weights(self.weights, np.ones(len(self)))
 
     def model(self, terms: Terms, *, centred: bool = False) -> Model:
-        """Return the model of these terms. It is built again only if their values are others."""
+        """Return the model of these terms, which is cached while their values stay the same."""
         values = [self.values[variable] for variable in terms.variables]
         built = self._models.get((terms, centred))
         if built is None or any(old is not new for old, new in zip(built.values, values)):
             check_covariates(terms, self.values, len(self))
             model = build_model(terms, self.values, len(self), centred=centred)
-            built = self._models[terms, centred] = BuiltModel(values, model)
+            built = BuiltModel(values, model)
+            self._models[terms, centred] = built
         return built.model
 
     def covariate_model(self, terms: Terms, *, centred: bool = False) -> Model:
-        """A model of covariates, which must keep their values when a row's group is switched."""
+        """Return the model of these covariates. Refuse one made from the group."""
         group = self.formula.group
         assert group is not None
         for variable in terms.variables:
@@ -137,11 +144,12 @@ class Sample:
         return self.model(terms, centred=centred)
 
     def _is_the_group(self, column: str) -> bool:
+        """Tell whether a column of the data is constant within each compared group."""
         codes = as_factor(Evaluator(self.survey.data, self.rows)(column_variable(column))).codes
         return all(np.ptp(codes[mask]) == 0 for mask in self.groups.masks)
 
     def model_with_group(self) -> Model:
-        """The model's columns, with the first group's indicator after the intercept."""
+        """Return the model with the first group's indicator after the intercept."""
         terms = self.formula.covariates
         if self.formula.group is None:
             return self.model(terms)
@@ -161,6 +169,7 @@ class Sample:
         return [read_outcome(y.label, self.values[y], binary) for y in self.formula.outcomes]
 
     def single_outcome(self, binary: bool | None = None) -> Outcome:
+        """Return the outcome, and refuse a formula that has several."""
         if len(self.formula.outcomes) > 1:
             raise SvyCausalError(
                 "This method takes one outcome. Run it for each, and join them with svy_table."
@@ -168,6 +177,7 @@ class Sample:
         return self.outcomes(binary)[0]
 
     def follow_up(self) -> FollowUp:
+        """Return the times and events of a survival outcome, which must be the only one."""
         variable, *others = self.formula.outcomes
         if others:
             raise SvyCausalError(
@@ -176,13 +186,30 @@ class Sample:
         return read_follow_up(variable.label, self.values[variable])
 
     def is_one_unit(self, members: Array) -> bool:
-        """Whether these rows of the sample are one row, or lie in one PSU."""
+        """Tell whether these rows of the sample are one row, or lie in one PSU."""
         return self.survey.is_one_unit(self.rows[members])
 
     def covariance(self, estimate: Estimate, refit: Refit | None = None) -> Array:
-        """For a stage that chooses a model by design-based tests. Results get theirs elsewhere."""
+        """Return an estimate's design-based covariance.
+
+        It is for a stage that chooses a model by tests. A result's covariance comes from the
+        pipeline.
+        """
         statistic = Statistic(estimate, self.rows, refit)
-        return design_deviations(self.survey, [statistic], self.n_jobs)[0][0].covariance()
+        deviations, _ = design_deviations(self.survey, [statistic], self.n_jobs)[0]
+        return deviations.covariance()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Screening:
+    """Which of the domain's rows an analysis keeps. Each array is a mask of the domain's rows."""
+
+    weighted: Array  # the rows with a positive weight
+    studied: Array  # of those, the ones that are not at a level which compare= leaves out
+    kept: Array  # of those, the complete ones
+    gaps: dict[Variable, Array]  # the studied rows that lack each variable
+    lacks_outcome: Array
+    levels: list[int]  # the codes of the compared levels of the group
 
 
 def build_sample(
@@ -192,67 +219,38 @@ def build_sample(
     read: Reader | None = None,
 ) -> Sample:
     """Evaluate every variable in the domain, and keep the complete rows that have weight."""
-    frame, domain, formula = survey.data, survey.domain, inputs.formula
-    weighted = (survey.weights if domain is None else survey.weights[domain]) > 0
+    formula = inputs.formula
+    weights = _domain_weights(survey)
+    weighted = weights > 0
     notices: list[Notice] = []
-    evaluate = Evaluator(frame, domain, weighted=weighted, read=read, notices=notices)
+    evaluate = Evaluator(survey.data, survey.domain, weighted=weighted, read=read, notices=notices)
     values = {variable: evaluate(variable) for variable in inputs.variables}
-    for variable, value in values.items():
-        if isinstance(value, Survival) and not (
-            inputs.takes_survival and variable in formula.outcomes
-        ):
-            raise SvyCausalError(f"{variable.label} can only be the outcome of {TAKEN_BY}.")
-    gaps = {variable: is_missing(value) & weighted for variable, value in values.items()}
-    factor = as_factor(values[formula.group]) if formula.group else None
-    if inputs.outcome_in_first_only and factor is not None:
-        if (known := weighted & (factor.codes >= 0)).any():
-            first = compared_levels(formula, factor, known, inputs.compare)[0]
-            values.update({y: _blank(values[y], factor.codes != first) for y in formula.outcomes})
-        gaps = {variable: gap for variable, gap in gaps.items() if variable not in formula.outcomes}
-    lacks_outcome = _any([gaps[y] for y in formula.outcomes if y in gaps], evaluate.size)
-    keep = weighted & ~_any([gap for gap in gaps.values() if gap.any()], evaluate.size)
-    studied, levels = weighted, []
-    if formula.group is not None and factor is not None and keep.any():
-        levels = compared_levels(formula, factor, keep, inputs.compare, inputs.leading)
-        if inputs.compare != "all" and inputs.compare and not inputs.keep_other_levels:
-            # A level that was not asked for is no loss, whatever it lacks.
-            studied = weighted & factor.per_row(np.isin(range(len(factor.levels)), levels), True)
-            keep &= studied
-            gaps = {variable: gap & studied for variable, gap in gaps.items()}
-    dropped = {
-        "outside the subset": len(frame) - evaluate.size,
-        "with zero weight": int((~weighted).sum()),
-        MISSING: int(studied.sum() - keep.sum()),
-    }
-    counts = {name: int(gap.sum()) for name, gap in _by_column(gaps, frame).items()}
-    if not keep.any():
+    _refuse_misplaced_survival(values, inputs)
+    group = as_factor(values[formula.group]) if formula.group else None
+    if inputs.outcome_in_first_only and group is not None:
+        values |= _outcomes_in_first_group(values, inputs, group, weighted)
+    screening = _screen_rows(values, inputs, group, weighted)
+    dropped = _count_dropped(screening, len(survey.data))
+    missing = _count_missing(screening.gaps, survey.data)
+    if not screening.kept.any():
         raise SvyCausalError(
-            f"No rows are left to analyse: {describe_dropped(dropped, counts)}. "
+            f"No rows are left to analyse: {describe_dropped(dropped, missing)}. "
             "Widen the subset, or drop the variable that is missing."
         )
 
-    groups, members = None, {"": studied}
-    if formula.group is not None and factor is not None:
-        dropped[f"at other levels of {formula.group.label}"] = int(weighted.sum() - studied.sum())
-        codes = factor.codes[keep]
-        groups = Groups(
-            name=formula.group.label,
-            levels=tuple(factor.labels[k] for k in levels),
-            masks=tuple(codes == k for k in levels),
-            base=0 if inputs.compare == "all" else 1,
-            factor=Factor(codes, factor.levels).compact(),
-        )
+    groups = None
+    losses = {"": _loss(weights, screening.studied, screening.kept)}
+    if group is not None:
+        groups = _compared_groups(inputs, group, screening)
+        at_other_levels = int(weighted.sum() - screening.studied.sum())
+        dropped[f"at other levels of {groups.name}"] = at_other_levels
         if dropped[MISSING]:
-            members |= {label: factor.codes == k for label, k in zip(groups.labels, levels)}
-    weights = survey.weights if domain is None else survey.weights[domain]
-    losses = {
-        label: Loss(float(weights @ (rows & ~keep)), float(weights @ (rows & keep)))
-        for label, rows in members.items()
-    }
-    kept = np.flatnonzero(keep)
+            for label, level in zip(groups.labels, screening.levels):
+                losses[label] = _loss(weights, group.codes == level, screening.kept)
+    kept = np.flatnonzero(screening.kept)
     for variable, value in values.items():
-        values[variable] = _finished(variable, value if keep.all() else take(value, kept))
-    rows = kept if domain is None else domain[kept]
+        values[variable] = _finished(variable, value if screening.kept.all() else take(value, kept))
+    rows = kept if survey.domain is None else survey.domain[kept]
     return Sample(
         survey=survey,
         formula=formula,
@@ -261,13 +259,93 @@ def build_sample(
         values=values,
         compared=groups,
         dropped=dropped,
-        missing=counts,
+        missing=missing,
         states=evaluate.states,
         notices=(*notices, *left_out_of_imputation(survey, inputs.variables, inputs.variables)),
         losses=losses,
-        lacks_outcome=lacks_outcome,
+        lacks_outcome=screening.lacks_outcome,
         n_jobs=n_jobs,
     )
+
+
+def _domain_weights(survey: Survey) -> Array:
+    return survey.weights if survey.domain is None else survey.weights[survey.domain]
+
+
+def _refuse_misplaced_survival(values: Mapping[Variable, Value], inputs: Inputs) -> None:
+    """Refuse Surv() anywhere but as the outcome of a method that takes one."""
+    for variable, value in values.items():
+        is_allowed = inputs.takes_survival and variable in inputs.formula.outcomes
+        if isinstance(value, Survival) and not is_allowed:
+            raise SvyCausalError(f"{variable.label} can only be the outcome of {TAKEN_BY}.")
+
+
+def _screen_rows(
+    values: Mapping[Variable, Value], inputs: Inputs, group: Factor | None, weighted: Array
+) -> Screening:
+    """Find the weighted rows that have every variable and are at a level that is studied."""
+    formula = inputs.formula
+    gaps = {variable: is_missing(value) & weighted for variable, value in values.items()}
+    if inputs.outcome_in_first_only and group is not None:
+        gaps = {variable: gap for variable, gap in gaps.items() if variable not in formula.outcomes}
+    lacks_outcome = _union([gaps[y] for y in formula.outcomes if y in gaps], len(weighted))
+    kept = weighted & ~_union([gap for gap in gaps.values() if gap.any()], len(weighted))
+    studied = weighted
+    levels = []
+    if group is not None and kept.any():
+        levels = compared_levels(formula, group, kept, inputs.compare, inputs.leading)
+        if inputs.compare != "all" and inputs.compare and not inputs.keep_other_levels:
+            # A level that was not asked for is no loss, whatever it lacks.
+            is_compared = np.isin(range(len(group.levels)), levels)
+            studied = weighted & group.per_row(is_compared, True)
+            kept &= studied
+            gaps = {variable: gap & studied for variable, gap in gaps.items()}
+    return Screening(
+        weighted=weighted,
+        studied=studied,
+        kept=kept,
+        gaps=gaps,
+        lacks_outcome=lacks_outcome,
+        levels=levels,
+    )
+
+
+def _outcomes_in_first_group(
+    values: Mapping[Variable, Value], inputs: Inputs, group: Factor, weighted: Array
+) -> dict[Variable, Value]:
+    """Return the outcomes, made missing outside the first of the compared groups."""
+    has_group = weighted & (group.codes >= 0)
+    if not has_group.any():
+        return {}
+    first = compared_levels(inputs.formula, group, has_group, inputs.compare)[0]
+    return {y: _blank(values[y], group.codes != first) for y in inputs.formula.outcomes}
+
+
+def _count_dropped(screening: Screening, rows_in_data: int) -> dict[str, int]:
+    """Count the rows that the subset, zero weights and missing values leave out."""
+    return {
+        "outside the subset": rows_in_data - len(screening.weighted),
+        "with zero weight": int((~screening.weighted).sum()),
+        MISSING: int(screening.studied.sum() - screening.kept.sum()),
+    }
+
+
+def _compared_groups(inputs: Inputs, group: Factor, screening: Screening) -> Groups:
+    """Return the compared levels of the group variable, on the rows that are kept."""
+    assert inputs.formula.group is not None
+    codes = group.codes[screening.kept]
+    return Groups(
+        name=inputs.formula.group.label,
+        levels=tuple(group.labels[level] for level in screening.levels),
+        masks=tuple(codes == level for level in screening.levels),
+        base=0 if inputs.compare == "all" else 1,
+        factor=Factor(codes, group.levels).compact(),
+    )
+
+
+def _loss(weights: Array, members: Array, kept: Array) -> Loss:
+    """Split the weight of `members` into what is lost and what is kept."""
+    return Loss(lost=float(weights @ (members & ~kept)), kept=float(weights @ (members & kept)))
 
 
 def with_new_outcomes(
@@ -283,10 +361,10 @@ def with_new_outcomes(
         or any(imputation.varies(variable.columns) for variable in inputs.predictors)
     ):
         return None
-    weighted = (survey.weights if survey.domain is None else survey.weights[survey.domain]) > 0
+    weighted = _domain_weights(survey) > 0
     evaluate = Evaluator(survey.data, survey.domain, weighted=weighted, read=read, notices=[])
     outcomes = {variable: evaluate(variable) for variable in inputs.formula.outcomes}
-    gaps = _any([is_missing(value) & weighted for value in outcomes.values()], evaluate.size)
+    gaps = _union([is_missing(value) & weighted for value in outcomes.values()], evaluate.size)
     if not np.array_equal(gaps, first.lacks_outcome):
         return None
     kept = first.rows if survey.domain is None else np.searchsorted(survey.domain, first.rows)
@@ -314,33 +392,34 @@ def without_outcomes(sample: Sample, inputs: Inputs) -> Sample:
     )
 
 
-def _any(masks: list[Array], size: int) -> Array:
+def _union(masks: list[Array], size: int) -> Array:
+    """Return the mask of the rows that are in any of these masks."""
     return reduce(np.logical_or, masks, np.zeros(size, dtype=bool))
 
 
 def left_out_of_imputation(
     survey: Survey, variables: Sequence[Variable], beside: Sequence[Variable]
 ) -> list[Notice]:
-    """Those `variables` that the imputation did not know, if any of the others were imputed."""
-    record = survey.imputation
-    used = [name for v in variables for name in v.columns if name in survey.data.columns]
-    if (
-        record is None
-        or record.modelled is None
-        or not any(record.varies(v.columns) for v in beside)
-    ):
+    """Warn of `variables` that the imputation's model lacked, if any of `beside` was imputed."""
+    imputation = survey.imputation
+    if imputation is None or imputation.modelled is None:
         return []
-    left_out = [n for n in dict.fromkeys(used) if n not in record.modelled | survey.design_columns]
+    if not any(imputation.varies(variable.columns) for variable in beside):
+        return []
+    known = imputation.modelled | survey.design_columns
+    names = dict.fromkeys(name for variable in variables for name in variable.columns)
+    left_out = [name for name in names if name in survey.data.columns and name not in known]
+    if not left_out:
+        return []
     cause = (
         "The imputation left out {columns}, so the imputed values are unrelated to it and "
         "estimates are biased."
     )
-    return (
-        [warning(cause, "Add it to the formula of impute().", columns=left_out)] if left_out else []
-    )
+    return [warning(cause, "Add it to the formula of impute().", columns=left_out)]
 
 
 def describe_dropped(dropped: Mapping[str, float], missing: Mapping[str, float]) -> str:
+    """Say how many rows left for each reason, and which columns had missing values."""
     by_column = listing((f"{name} {count:,.0f}" for name, count in missing.items()), 20)
     return "; ".join(
         f"{count:,.0f} {reason}" + (f" ({by_column})" if reason == MISSING else "")
@@ -349,7 +428,8 @@ def describe_dropped(dropped: Mapping[str, float], missing: Mapping[str, float])
     )
 
 
-def _by_column(gaps: Mapping[Variable, Array], frame: pd.DataFrame) -> dict[str, Array]:
+def _count_missing(gaps: Mapping[Variable, Array], frame: pd.DataFrame) -> dict[str, int]:
+    """Count the missing values under the column that causes them, or else under the variable."""
     missing: dict[str, Array] = {}
     for variable, gap in gaps.items():
         if gap.any():
@@ -358,10 +438,11 @@ def _by_column(gaps: Mapping[Variable, Array], frame: pd.DataFrame) -> dict[str,
             if len(columns) == 1 and find_column(frame, columns[0]).hasnans:
                 name = columns[0]
             missing[name] = missing[name] | gap if name in missing else gap
-    return missing
+    return {name: int(gap.sum()) for name, gap in missing.items()}
 
 
 def _finished(variable: Variable, value: Value) -> Value:
+    """Return a factor without its unused levels, or numbers that are checked to be finite."""
     if not isinstance(value, Factor):
         return checked_finite(variable.label, value)
     if (value.codes >= 0).all():
@@ -370,6 +451,7 @@ def _finished(variable: Variable, value: Value) -> Value:
 
 
 def _blank(value: Value, rows: Array) -> Value:
+    """Return the value with these rows made missing."""
     if isinstance(value, Factor):
         return replace(value, codes=np.where(rows, -1, value.codes))
     return value if isinstance(value, Basis) else np.where(rows, np.nan, value)
