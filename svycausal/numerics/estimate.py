@@ -35,12 +35,16 @@ class Estimate:
 
     @classmethod
     def fixed(cls, value: Array | float) -> Estimate:
+        """Return constants as an estimate, on which no row has any influence."""
         values = np.atleast_1d(np.asarray(value, dtype=float))
         return cls(values, Influence(len(values)))
 
     @classmethod
     def of_itself(cls, value: Array, axes: Mapping[str, int]) -> Estimate:
-        """With the identity for its influence, so that what is made from it shows its Jacobian."""
+        """Return an estimate whose influence is the identity matrix.
+
+        The influence of any function of it is then that function's Jacobian.
+        """
         return cls(value, Influence.from_array(np.eye(len(value))), axes)
 
     def __len__(self) -> int:
@@ -52,26 +56,31 @@ class Estimate:
         return self.magnitude + np.zeros(len(self.value))
 
     def along(self, axis: str) -> Estimate:
+        """Return the estimates as a grid with this one axis."""
         return replace(self, axes={axis: len(self)})
 
     def at(self, **positions: int | Sequence[int]) -> Estimate:
-        """Some places on the named axes. A single place drops its axis."""
-        grid, axes = self._grid(), dict(self.axes)
-        for axis, at in positions.items():
-            grid = grid.take(at, axis=list(axes).index(axis))
-            if isinstance(at, int):
+        """Return the estimates at some positions on the named axes. An integer drops its axis."""
+        grid = self._grid()
+        axes = dict(self.axes)
+        for axis, chosen in positions.items():
+            grid = grid.take(chosen, axis=list(axes).index(axis))
+            if isinstance(chosen, int):
                 del axes[axis]
             else:
-                axes[axis] = len(at)
+                axes[axis] = len(chosen)
         return replace(self[grid.ravel()], axes=axes)
 
     def ordered(self, *axes: str) -> Estimate:
+        """Return the same grid with its axes in this order."""
         return self._spread({axis: self.axes[axis] for axis in axes})
 
     def sum(self, axis: str | None = None) -> Estimate:
+        """Return the sums over one named axis, or the sum of all the estimates."""
         if axis is None:
             return self @ np.ones(len(self))
-        shape, position = tuple(self.axes.values()), list(self.axes).index(axis)
+        shape = tuple(self.axes.values())
+        position = list(self.axes).index(axis)
 
         def summed(rows: Array) -> Array:
             return rows.reshape(-1, *shape).sum(axis=position + 1).reshape(len(rows), -1)
@@ -81,17 +90,20 @@ class Estimate:
         return Estimate(value, self.influence.mapped(summed), axes, magnitude)
 
     def _grid(self) -> Array:
+        """Return each estimate's position in the vector, in the shape of the grid."""
         return np.arange(len(self)).reshape(tuple(self.axes.values()))
 
     def _spread(self, axes: Mapping[str, int]) -> Estimate:
-        """The same estimates on a grid that has these axes, repeated along those that are new."""
+        """Return the estimates on a grid with these axes, repeated along any new ones."""
         if list(axes) == list(self.axes):
             return self
-        grid = self._grid().transpose([list(self.axes).index(a) for a in axes if a in self.axes])
+        order = [list(self.axes).index(axis) for axis in axes if axis in self.axes]
+        grid = self._grid().transpose(order)
         grid = grid.reshape([self.axes.get(axis, 1) for axis in axes])
         return replace(self[np.broadcast_to(grid, tuple(axes.values())).ravel()], axes=axes)
 
     def _aligned(self, operand: Operand) -> tuple[Estimate, Estimate]:
+        """Return both operands as estimates, on one grid if they both have axes."""
         other = operand if isinstance(operand, Estimate) else Estimate.fixed(operand)
         if not (self.axes and other.axes):
             return self, other
@@ -99,7 +111,7 @@ class Estimate:
         return self._spread(axes), other._spread(axes)
 
     def chain(self, value: Array, slope: Array | float) -> Estimate:
-        """A function of each estimate, given its value and derivative."""
+        """Return a function of each estimate, given the function's value and slope."""
         slopes = np.broadcast_to(slope, value.shape)
         influence = self.influence.mapped(lambda loading: loading * slopes)
         return Estimate(value, influence, self.axes, self.magnitude * np.abs(slopes))
@@ -118,6 +130,7 @@ class Estimate:
         )
 
     def plus_influence(self, influence: Influence) -> Estimate:
+        """Return the same values with a further term in their influence."""
         return replace(self, influence=self.influence + influence)
 
     def __add__(self, operand: Operand) -> Estimate:
@@ -189,9 +202,10 @@ class Estimate:
 
 
 def stack(estimates: Sequence[Estimate], axis: str | None = None) -> Estimate:
-    """One long estimate, whose covariance is the joint one. `axis` names the list's own axis."""
+    """Join estimates into one vector with their joint influence. `axis` names the list's axis."""
     value = np.concatenate([np.empty(0), *(estimate.value for estimate in estimates)])
-    joint, start = Influence(len(value)), 0
+    joint = Influence(len(value))
+    start = 0
     for estimate in estimates:
         for source, loading in estimate.influence.loadings.items():
             if source not in joint.loadings:
@@ -204,7 +218,7 @@ def stack(estimates: Sequence[Estimate], axis: str | None = None) -> Estimate:
 
 
 def total(weights: Array, values: Array | ModelMatrix | None = None) -> Estimate:
-    """Weighted column sums, or the sum of the weights."""
+    """Return the weighted column sums or, without `values`, the sum of the weights."""
     if not isinstance(values, ModelMatrix):
         values = ModelMatrix.of(np.ones(len(weights)) if values is None else values)
     sums = values.tdot(weights)
@@ -212,7 +226,7 @@ def total(weights: Array, values: Array | ModelMatrix | None = None) -> Estimate
 
 
 def mean(weights: Array, values: Array | ModelMatrix) -> Estimate:
-    """Weighted column means."""
+    """Return the weighted column means."""
     if isinstance(values, ModelMatrix):
         return total(weights, values) / total(weights)
     shares = weights / weights.sum()
@@ -222,12 +236,12 @@ def mean(weights: Array, values: Array | ModelMatrix) -> Estimate:
 
 
 def totals_by(groups: Array, count: int, weights: Array) -> Estimate:
-    """The sum of weights in each group."""
+    """Return the sum of the weights in each of `count` groups, given each row's group."""
     return total(weights, ModelMatrix.lookup(groups, np.eye(count)))
 
 
 def means_by(groups: Array, count: int, weights: Array, values: Array) -> Estimate:
-    """The weighted mean of a vector in each group; NaN in a group without weight."""
+    """Return the weighted mean in each of `count` groups; NaN in one without weight."""
     sizes = np.bincount(groups, weights, count)
     sizes = np.where(sizes != 0, sizes, np.nan)
     centres = np.bincount(groups, weights * values, count) / sizes
