@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -32,11 +33,14 @@ Predictions = Sequence[Sequence[Prediction]]  # by group and outcome
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WeightingDetails(Reweighted):
+    """What the result of `svy_ipw` keeps from one fit."""
+
     options: WeightingEstimator
     cap: Cap | None
 
     @property
     def factors(self) -> Array:
+        """The factor by which each survey weight is multiplied."""
         return self.final / self.stage.sample.weights
 
 
@@ -64,6 +68,8 @@ class Weighting:
 
 @dataclass(frozen=True, kw_only=True)
 class WeightingEstimator(Comparison):
+    """The options of `svy_ipw`. `cap` is a quantile of the weighting factors."""
+
     normalize: bool
     cap: float | None
     method: str = "inverse probability weighting"
@@ -71,7 +77,8 @@ class WeightingEstimator(Comparison):
 
     @property
     def title(self) -> str:
-        return self.titled(("augmented " * bool(self.adjustment.terms) + self.method).capitalize())
+        method = f"augmented {self.method}" if self.adjustment.terms else self.method
+        return self.titled(method.capitalize())
 
     @property
     def balances_exactly(self) -> bool:
@@ -79,10 +86,12 @@ class WeightingEstimator(Comparison):
 
     @property
     def checks_products(self) -> bool:
+        """Whether imbalance in products matters. A learned outcome model allows for them."""
         return not isinstance(self.outcome_model, LearnedOutcomes) or not self.adjustment.terms
 
     @property
     def first_remedy(self) -> str:
+        """The first advice to give when the balance is poor."""
         if self.cap is not None:
             return "Raise cap="
         if isinstance(self.score_model, LearnedScores):
@@ -91,16 +100,18 @@ class WeightingEstimator(Comparison):
 
     @property
     def _advice_on_extremes(self) -> str:
-        """Only options that go with those in use."""
-        is_fitted = not isinstance(self.score_model, EntropyModel | LearnedScores | SuppliedScores)
+        """The advice on extreme weights, which names only options that go with those in use."""
+        is_glm = not isinstance(self.score_model, EntropyModel | LearnedScores | SuppliedScores)
         takes_overlap = not isinstance(self.score_model, EntropyModel | LearnedScores)
-        remedies = {
-            "method='entropy'": is_fitted and not self.estimand.is_overlap,
-            "estimand='ATO'": takes_overlap and not self.estimand.is_overlap,
-            "trim=" if self.trim is None else "a narrower trim=": True,
-            "cap=" if self.cap is None else "a lower cap=": not self.balances_exactly,
-        }
-        return f"Use {' or '.join(text for text, applies in remedies.items() if applies)}."
+        remedies = []
+        if is_glm and not self.estimand.is_overlap:
+            remedies.append("method='entropy'")
+        if takes_overlap and not self.estimand.is_overlap:
+            remedies.append("estimand='ATO'")
+        remedies.append("trim=" if self.trim is None else "a narrower trim=")
+        if not self.balances_exactly:
+            remedies.append("cap=" if self.cap is None else "a lower cap=")
+        return f"Use {' or '.join(remedies)}."
 
     @property
     def _advice_on_overlap(self) -> str:
@@ -110,6 +121,7 @@ class WeightingEstimator(Comparison):
         return f"Use {trim}, or estimand='ATO'."
 
     def prepare(self, sample: Sample) -> Weighting:
+        """Fit the score, make each group's weights, and check their balance."""
         stage = self.design_stage(sample)
         score = stage.score.taken_as_known() if self.paper else stage.score
         require_overlap(stage, self._advice_on_overlap)
@@ -128,8 +140,8 @@ class WeightingEstimator(Comparison):
         )
 
     def fit(self, sample: Sample, prepared: Weighting) -> Fitted:
-        stage, score = prepared.stage, prepared.score
-        cap = prepared.cap
+        """Estimate each group's mean outcomes under the prepared weights, and the effects."""
+        stage = prepared.stage
         final = prepared.final
         effects = self.measure.effects(sample, final)
         details = WeightingDetails(
@@ -142,60 +154,79 @@ class WeightingEstimator(Comparison):
             adjustment=self.adjustment,
             represented=stage.kept,
             options=self,
-            cap=cap,
+            cap=prepared.cap,
         )
         notices = list(prepared.notices)
         dropped = {"with no counterpart in the target": final == 0} if self.balances_exactly else {}
         if not stage.has_outcome:
             return details.fitted(effects.labelled(None), notices=notices, dropped=dropped)
         predictions = [self._predictions(stage, effects, k) for k in range(len(stage.groups))]
-        notices += [notice for own in predictions for each in own for notice in each.notices]
+        for prediction in chain.from_iterable(predictions):
+            notices += prediction.notices
         if self.paper:
-            predictions = [[each.taken_as_known() for each in own] for own in predictions]
-
-        def refit(weights: Weights) -> Estimates:
-            new, survey = score.refit(weights), weights.survey
-            by_group = _group_weights(stage, new, survey, cap)
-            own = effects.reweighted(_summed(by_group))
-            refitted = [
-                [each.refit(survey, y.values) for each, y in zip(models, own.columns)]
-                for models in predictions
-            ]
-            return effects.labelled(self._means(stage, own, new, survey, by_group, refitted))
-
-        means = self._means(stage, effects, score, sample.weights, prepared.by_group, predictions)
+            predictions = [[model.taken_as_known() for model in models] for models in predictions]
+        means = self._means(
+            stage, effects, prepared.score, sample.weights, prepared.by_group, predictions
+        )
+        refit = partial(self._refit, prepared, effects, predictions)
         return details.fitted(
             effects.labelled(means), notices=notices, dropped=dropped, refit=refit
         )
 
+    def _refit(
+        self, prepared: Weighting, effects: Effects, predictions: Predictions, replicate: Weights
+    ) -> Estimates:
+        """Return the estimates with the score and the outcome models refitted on a replicate."""
+        stage = prepared.stage
+        weights = replicate.survey
+        score = prepared.score.refit(replicate)
+        by_group = _group_weights(stage, score, weights, prepared.cap)
+        reweighted = effects.reweighted(_summed(by_group))
+        refitted = [
+            [model.refit(weights, y.values) for model, y in zip(models, reweighted.columns)]
+            for models in predictions
+        ]
+        return effects.labelled(self._means(stage, reweighted, score, weights, by_group, refitted))
+
     def _cap(self, stage: DesignStage) -> Cap | None:
-        """At a quantile of the factors of the rows that are reweighted, as in WeightIt's `trim`."""
+        """Return the cap: a quantile of the reweighted rows' factors, as in WeightIt's `trim`."""
         if self.cap is None:
             return None
-        weights, focal = stage.sample.weights, self.estimand.focal_group
-        each = [own.values for own in _group_weights(stage, stage.score, weights, None)]
-        factors = np.concatenate([(a / weights)[a > 0] for k, a in enumerate(each) if k != focal])
-        top = float(np.quantile(factors, self.cap))
-        moved = [
-            np.maximum(a - top * weights, 0).sum() / a.sum() * (k != focal)
-            for k, a in enumerate(each)
+        survey_weights = stage.sample.weights
+        focal = self.estimand.focal_group
+        uncapped = [
+            weights.values for weights in _group_weights(stage, stage.score, survey_weights, None)
         ]
-        return Cap(top, int(np.count_nonzero(factors > top)), moved)
+        reweighted = [weights for group, weights in enumerate(uncapped) if group != focal]
+        factors = np.concatenate(
+            [(weights / survey_weights)[weights > 0] for weights in reweighted]
+        )
+        greatest = float(np.quantile(factors, self.cap))
+        moved = []
+        for group, weights in enumerate(uncapped):
+            excess = np.maximum(weights - greatest * survey_weights, 0)
+            moved.append(0.0 if group == focal else excess.sum() / weights.sum())
+        return Cap(factor=greatest, rows=int(np.count_nonzero(factors > greatest)), moved=moved)
 
     def _predictions(self, stage: DesignStage, effects: Effects, group: int) -> list[Prediction]:
-        """Of each outcome in one group. The focal group's own mean needs no model."""
+        """Fit one group's model of each outcome. The focal group's mean needs no model."""
         if not self.adjustment.terms or group == self.estimand.focal_group:
             return []
-        model, weights = stage.outcome_model(self.adjustment), stage.sample.weights * stage.kept
+        model = stage.outcome_model(self.adjustment)
+        weights = stage.sample.weights * stage.kept
         target = weights * stage.target
         if self.estimand.is_overlap:
             target *= np.min(stage.score.probabilities, axis=0) > CERTAIN
-        own, label = weights * stage.groups.masks[group], stage.groups.labels[group]
+        group_weights = weights * stage.groups.masks[group]
+        label = stage.groups.labels[group]
 
         def predict(outcome: Outcome) -> Prediction:
-            if np.ptp(observed := outcome.values[own > 0]) == 0:  # a constant needs no model
-                return Prediction(values=np.full(len(own), observed[0]))
-            return self.outcome_model.fit(stage.sample, model, outcome, own, target, label)
+            observed = outcome.values[group_weights > 0]
+            if np.ptp(observed) == 0:  # a constant needs no model
+                return Prediction(values=np.full(len(weights), observed[0]))
+            return self.outcome_model.fit(
+                stage.sample, model, outcome, group_weights, target, label
+            )
 
         return [predict(outcome) for outcome in effects.columns]
 
@@ -208,37 +239,55 @@ class WeightingEstimator(Comparison):
         by_group: Sequence[FittedWeights],
         predictions: Predictions,
     ) -> Estimate:
-        """The group's reweighted mean of y - m(x), plus the target's mean of m(x).
+        """Return each group's reweighted mean of y - m(x), plus the target's mean of m(x).
 
         m is the group's outcome model, or zero. The axes are group and outcome.
         """
         target = score.target_weights(weights * (stage.kept & stage.target), self.estimand)
-        outcomes, means = np.column_stack([y.values for y in effects.columns]), []
-        for group, own in zip(by_group, predictions):
-            predicted = np.column_stack([each.values for each in own]) if own else None
-            residuals = outcomes if predicted is None else outcomes - predicted
-            level = (
-                group.mean(residuals) if self.normalize else group.total(residuals) / target.size()
-            )
-            if predicted is not None:
-                size = target.values.sum()
-                shares = group.values / (group.values.sum() if self.normalize else size)
-                through = [each.influence(target.values / size - shares, shares) for each in own]
-                level += target.mean(predicted) + stack([Estimate(np.zeros(1), u) for u in through])
-            means.append(level.along("outcome"))
+        outcomes = np.column_stack([y.values for y in effects.columns])
+        means = []
+        for group_weights, models in zip(by_group, predictions):
+            if models:
+                group_means = self._augmented_means(outcomes, models, group_weights, target)
+            else:
+                group_means = self._weighted_means(outcomes, group_weights, target)
+            means.append(group_means.along("outcome"))
         return effects.through_sizes(stack(means, "group"), by_group)
+
+    def _weighted_means(self, y: Array, group: FittedWeights, target: FittedWeights) -> Estimate:
+        """Return sum(w y) over the group's total weight or, if not normalised, the target's."""
+        return group.mean(y) if self.normalize else group.total(y) / target.size()
+
+    def _augmented_means(
+        self, y: Array, models: Sequence[Prediction], group: FittedWeights, target: FittedWeights
+    ) -> Estimate:
+        """Return the group's mean residual plus the target's mean prediction, for each outcome."""
+        predicted = np.column_stack([model.values for model in models])
+        mean_residual = self._weighted_means(y - predicted, group, target)
+        target_size = target.values.sum()
+        group_shares = group.values / (group.values.sum() if self.normalize else target_size)
+        # A prediction enters with its share of the target, less its share of the group.
+        slope_in_prediction = target.values / target_size - group_shares
+        through_models = [
+            Estimate(np.zeros(1), model.influence(slope_in_prediction, group_shares))
+            for model in models
+        ]
+        return mean_residual + (target.mean(predicted) + stack(through_models))
 
 
 def _group_weights(
     stage: DesignStage, score: PropensityScore, weights: Array, cap: Cap | None
 ) -> list[FittedWeights]:
-    found = []
+    """Return each group's weights, which are zero elsewhere. The focal group has no cap."""
+    by_group = []
     for group, mask in enumerate(stage.groups.masks):
-        own = score.group_weights(weights * (stage.kept & mask), stage.estimand, group)
-        is_free = cap is None or group == stage.estimand.focal_group
-        found.append(own if is_free or cap is None else own.capped(cap.factor * weights))
-    return found
+        group_weights = score.group_weights(weights * (stage.kept & mask), stage.estimand, group)
+        if cap is not None and group != stage.estimand.focal_group:
+            group_weights = group_weights.capped(cap.factor * weights)
+        by_group.append(group_weights)
+    return by_group
 
 
 def _summed(by_group: Sequence[FittedWeights]) -> Array:
-    return reduce(np.add, (each.values for each in by_group))
+    """Return each row's final weight, from the group that it is in."""
+    return reduce(np.add, (weights.values for weights in by_group))

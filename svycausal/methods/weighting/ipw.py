@@ -52,7 +52,7 @@ class IPWResult(PropensityResult[WeightingDetails]):
     _ADJUSTED = ", in an outcome model for each group"
 
     def differences(self) -> pd.DataFrame:
-        """Each outcome's difference of means, before and after weighting."""
+        """Return each outcome's difference of means, before and after weighting."""
         if not self._compares_means:
             raise SvyCausalError("differences() is for means. For the crude effect, write '| 1'.")
         return self._gather(_differences, AVERAGE)
@@ -65,7 +65,9 @@ class IPWResult(PropensityResult[WeightingDetails]):
         return plots.differences(self.differences(), ax)
 
     def _method_facts(self, details: WeightingDetails) -> Facts:
-        options, cap = details.options, details.cap
+        """Return the header's lines on the weights and the variance."""
+        options = details.options
+        cap = details.cap
         least, greatest = self._range_of_factors
         weights = [
             "normalised" if options.normalize else "not normalised",
@@ -168,7 +170,7 @@ def svy_ipw(
     cap : float, optional
         Cap the weighting factors at this quantile, such as 0.99, and keep every observation.
     link : {"logit", "probit"}
-        Of the score model.
+        The link of the score model.
     scores : str, optional
         A column with each row's chance of being in the first group, to use in place of the model's.
         The chances are taken as known.
@@ -208,26 +210,31 @@ def svy_ipw(
     parsed = parse_comparison(formula, survey_of(design).free_columns)
     inputs, target = checked_groups(parsed, compare, estimand, base, focal, "ATE")
     estimator = WeightingEstimator.checked(
-        inputs, design, estimand=target, measure=Measure.checked(effect, exposure, design, time),
-        ps_weights=ps_weights, link=link, scores=scores, trim=trim, variance=variance,
-        adjust=learners is not None if adjust is None else adjust,
+        inputs,
+        design,
+        estimand=target,
+        measure=Measure.checked(effect, exposure, design, time),
+        ps_weights=ps_weights,
+        link=link,
+        scores=scores,
+        trim=trim,
+        variance=variance,
+        adjust=(learners is not None) if adjust is None else adjust,
         normalize=flag("normalize", normalize),
         cap=None if cap is None else number_between("cap", cap, 0.5, 1),
-    )  # fmt: skip
+    )
     if not normalize and any(map(is_survival, parsed.outcomes)):
         raise SvyCausalError("A survival curve is always normalised. Leave out normalize=.")
     is_entropy = choose("method", method, ("propensity", "entropy")) == "entropy"
     if is_entropy or learners is not None:
-        unused = {
+        is_given = {
             "learners=": is_entropy and learners is not None,
             "estimand='ATO'": target.is_overlap,
             "scores=": scores is not None,
             "ps_weights=": ps_weights != "weighted",
             "link=": link != "logit",
         }
-        if clash := [name for name, is_given in unused.items() if is_given]:
-            option = "method='entropy'" if is_entropy else "learners="
-            raise SvyCausalError(f"{option} does not go with {listing(clash)}. Leave one out.")
+        _refuse_together("method='entropy'" if is_entropy else "learners=", is_given)
     if learners is None:
         ignored("without learners=", folds=folds != 5)
     elif adjust is False and parsed.outcomes:
@@ -236,18 +243,32 @@ def svy_ipw(
             "leave a bias that the interval ignores. Leave out adjust=."
         )
     if is_entropy:
-        model = EntropyModel(
-            target, estimator.trim, estimator.score_model, not estimator.adjustment.terms
-        )
-        estimator = replace(estimator, score_model=model, method="entropy balancing")
+        estimator = _with_entropy_balancing(estimator)
     elif learners is not None:
-        estimator = _with_learners(
-            estimator, CrossFitting.checked(learners, folds, seed, columns_of(design))
-        )
+        cross_fitting = CrossFitting.checked(learners, folds, seed, columns_of(design))
+        estimator = _with_learners(estimator, cross_fitting)
     return run(estimator, design, IPWResult, by=by, n_jobs=n_jobs)
 
 
+def _refuse_together(option: str, is_given: dict[str, bool]) -> None:
+    """Refuse `option` if any of these other options is given too."""
+    if clash := [name for name in is_given if is_given[name]]:
+        raise SvyCausalError(f"{option} does not go with {listing(clash)}. Leave one out.")
+
+
+def _with_entropy_balancing(estimator: WeightingEstimator) -> WeightingEstimator:
+    """Return the estimator with entropy balancing in place of its score model."""
+    model = EntropyModel(
+        estimand=estimator.estimand,
+        trim=estimator.trim,
+        ordinary=estimator.score_model,
+        corrects_leverage=not estimator.adjustment.terms,
+    )
+    return replace(estimator, score_model=model, method="entropy balancing")
+
+
 def _with_learners(estimator: WeightingEstimator, learners: CrossFitting) -> WeightingEstimator:
+    """Return the estimator with cross-fitted learners for its score and outcome models."""
     folds = [learners.folds] if isinstance(learners.folds, Variable) else []
     return replace(
         estimator,
