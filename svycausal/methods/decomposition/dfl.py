@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, cast
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
@@ -18,9 +18,11 @@ from svycausal.design.sample import Inputs, Sample
 from svycausal.design.survey import Weights
 from svycausal.effects.scores import ScoreWeights, Trim
 from svycausal.effects.weights import FittedWeights
-from svycausal.errors import checks_keywords, choose, ignored, note, number_between
+from svycausal.errors import Notice, checks_keywords, choose, ignored, note, number_between
 from svycausal.formula.groups import Pair
+from svycausal.formula.outcomes import Outcome
 from svycausal.formula.terms import Names, Terms, term_label
+from svycausal.inference.inference import Row, Variance
 from svycausal.methods.decomposition.blocks import Blocks, assign_blocks
 from svycausal.methods.decomposition.counterfactual import Counterfactual, Reweighter
 from svycausal.methods.decomposition.model import decomposition_inputs
@@ -37,6 +39,7 @@ from svycausal.methods.decomposition.rif import (
     distribution_notices,
     long_tails,
 )
+from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, stack
 from svycausal.numerics.quantiles import Distribution
 from svycausal.numerics.statistics import DistributionalStatistic, checked_statistics
@@ -48,12 +51,54 @@ _EVERY_FIFTH = tuple(DistributionalStatistic.named(f"p{k}") for k in range(5, 10
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DFLDetails(Decomposed):
+    """What the result of `svy_dfl` keeps from one fit."""
+
     options: DFLEstimator
+
+
+class Population(NamedTuple):
+    """A group or a counterfactual: its outcome's distribution, and the weights that give it."""
+
+    distribution: WeightedDistribution
+    weights: FittedWeights
+
+    def estimate(self, statistic: DistributionalStatistic) -> Estimate:
+        """Return the statistic, as the weighted mean of its recentred influence function."""
+        return self.weights.mean(self.distribution.response(statistic).values[:, None])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reweightings:
+    """The two groups' outcomes and rows, and the reweighting of one group at each step."""
+
+    values: list[Values]
+    masks: list[Array]
+    steps: list[Counterfactual]
+    bandwidth: float | None
+
+    def populations(self, sample: Sample, replicate: Weights | None = None) -> list[Population]:
+        """Return the first group, the second, and then each step's counterfactual."""
+        survey_weights = sample.weights if replicate is None else replicate.survey
+        groups = [
+            self._population(group, FittedWeights.known(survey_weights * mask))
+            for group, mask in enumerate(self.masks)
+        ]
+        counterfactuals = [
+            self._population(step.group, step.weights(replicate)) for step in self.steps
+        ]
+        return groups + counterfactuals
+
+    def _population(self, group: int, weights: FittedWeights) -> Population:
+        distribution = WeightedDistribution(self.values[group], weights.values, self.bandwidth)
+        return Population(distribution, weights)
 
 
 @dataclass(frozen=True, kw_only=True)
 class DFLEstimator:
-    """`steps` has each block in turn, with the terms of that block and the earlier ones."""
+    """The options of `svy_dfl`.
+
+    `steps` has each block in turn, with the terms of that block and the earlier ones.
+    """
 
     inputs: Inputs
     reweighter: Reweighter
@@ -69,88 +114,45 @@ class DFLEstimator:
         return [*(whole.on_terms(terms) for terms in earlier_steps), whole]
 
     def fit(self, sample: Sample, prepared: list[Counterfactual]) -> Fitted:
-        steps, whole = prepared, prepared[-1]
-        outcome = sample.single_outcome(False)
-        groups = sample.groups
-        masks = [mask & whole.stage.kept for mask in groups.masks]
-        values = [
-            Values.of(label, outcome.values, mask) for label, mask in zip(groups.labels, masks)
-        ]
-        parts = [
-            Component(part) for part in ("gap", "explained", "unexplained", *MEANS, COUNTERFACTUAL)
-        ]
-        parts += [Component("explained", block) for block in self.steps]
+        """Decompose the gap in each statistic, given the reweighting of each step."""
+        whole = prepared[-1]
+        outcome = sample.single_outcome(binary=False)
+        labels = sample.groups.labels
+        masks = [mask & whole.stage.kept for mask in sample.groups.masks]
+        reweightings = Reweightings(
+            values=[Values.of(label, outcome.values, mask) for label, mask in zip(labels, masks)],
+            masks=masks,
+            steps=prepared,
+            bandwidth=self.bandwidth,
+        )
         components = [
-            part._replace(statistic=each.name) for each in self.statistics for part in parts
+            part._replace(statistic=statistic.name)
+            for statistic in self.statistics
+            for part in self._parts
         ]
-        rows = [
-            c.row(groups.labels, "zero" if outcome.is_constant else "measured") for c in components
-        ]
-        is_smooth = np.repeat([each.rif is not None for each in self.statistics], len(parts))
+        variance: Variance = "zero" if outcome.is_constant else "measured"
+        rows = [component.row(labels, variance) for component in components]
 
-        def distributions(
-            replicate: Weights | None,
-        ) -> list[tuple[WeightedDistribution, FittedWeights]]:
-            """The two groups', and then each counterfactual."""
-            survey = sample.weights if replicate is None else replicate.survey
-            weights = [
-                *(FittedWeights.known(survey * mask) for mask in masks),
-                *(step.weights(replicate) for step in steps),
-            ]
-            owners = [*values, *[values[whole.group]] * len(steps)]
-            return [
-                (WeightedDistribution(own, each.values, self.bandwidth), each)
-                for own, each in zip(owners, weights)
-            ]
+        def estimates(populations: list[Population], *, smooth_only: bool) -> Estimates:
+            decomposed = self._decompose_each(populations, whole.group, smooth_only=smooth_only)
+            return {MAIN: self._labelled(rows, decomposed, outcome)}
 
-        def estimates(
-            found: list[tuple[WeightedDistribution, FittedWeights]], *, smooth_only: bool
-        ) -> Estimates:
-            decomposed = [
-                Estimate.fixed(np.zeros(len(parts)))
-                if smooth_only and statistic.rif is None
-                else self._parts(
-                    [w.mean(own.response(statistic).values[:, None]) for own, w in found],
-                    whole.group,
-                )
-                for statistic in self.statistics
-            ]
-            sizes = [np.abs(each.value).max() for each in decomposed]
-            return {
-                MAIN: Labelled(
-                    rows,
-                    stack(decomposed),
-                    np.repeat(sizes, len(parts)),
-                    not outcome.is_constant,
-                    is_smooth,
-                )
-            }
+        def refit(replicate: Weights) -> Estimates:
+            return estimates(reweightings.populations(sample, replicate), smooth_only=True)
 
-        found = distributions(None)
-        notices = [
-            *whole.notices,
-            *distribution_notices([own for own, _ in found[:2]], self.statistics),
-            *long_tails([distribution for distribution, _ in found], self.statistics),
-        ]
-        if len(self.steps) > 1:
-            cause = (
-                "The detail is sequential, in the order {blocks}. Another order would split it "
-                "differently."
-            )
-            notices.append(note(cause, blocks=list(self.steps)))
+        populations = reweightings.populations(sample)
+        notices = [*whole.notices, *self._notices(populations)]
         return Fitted(
             sample=sample,
-            estimates=estimates(found, smooth_only=False),
-            refit=(lambda weights: estimates(distributions(weights), smooth_only=True))
-            if is_smooth.any()
-            else None,
+            estimates=estimates(populations, smooth_only=False),
+            refit=refit if any(self._is_smooth) else None,
             dropped={"trimmed": ~whole.stage.kept},
             notices=notices,
             codings=codings(sample, [outcome]),
             statistics={"outcome": outcome.name, "max_smd": whole.balance._largest("after")},
             details=DFLDetails(
-                labels=groups.labels,
-                components={c.name: c for c in components},
+                labels=labels,
+                components={component.name: component for component in components},
                 statistics=self.statistics,
                 counterfactual=whole,
                 options=self,
@@ -158,16 +160,71 @@ class DFLEstimator:
             ),
         )
 
-    def _parts(self, found: list[Estimate], reweighted: int) -> Estimate:
-        """Explained is how far reweighting moves its group towards the other."""
-        first, second, *counterfactuals = found
-        path = [found[reweighted], *counterfactuals]
-        sign = 1.0 if reweighted else -1.0
-        gap, explained = first - second, sign * (path[-1] - path[0])
-        detail = [
-            sign * (after - before) for before, after in itertools.pairwise(path) if self.steps
+    @property
+    def _parts(self) -> list[Component]:
+        """The rows of one statistic, in the order that `_decompose` gives them."""
+        totals = ("gap", "explained", "unexplained", *MEANS, COUNTERFACTUAL)
+        by_block = [Component("explained", block) for block in self.steps]
+        return [*map(Component, totals), *by_block]
+
+    @property
+    def _is_smooth(self) -> list[bool]:
+        """Whether each statistic is smooth enough to refit on a replicate. A quantile is not."""
+        return [statistic.rif is not None for statistic in self.statistics]
+
+    def _decompose_each(
+        self, populations: list[Population], reweighted: int, *, smooth_only: bool
+    ) -> list[Estimate]:
+        """Return each statistic's parts. With `smooth_only`, zeros stand in for a quantile's."""
+        decomposed = []
+        for statistic, is_smooth in zip(self.statistics, self._is_smooth):
+            if smooth_only and not is_smooth:
+                decomposed.append(Estimate.fixed(np.zeros(len(self._parts))))
+            else:
+                by_population = [population.estimate(statistic) for population in populations]
+                decomposed.append(self._decompose(by_population, reweighted))
+        return decomposed
+
+    def _decompose(self, by_population: list[Estimate], reweighted: int) -> Estimate:
+        """Return one statistic's parts, from its value in each group and each counterfactual.
+
+        The explained part is how far reweighting moves its group towards the other.
+        """
+        first, second, *counterfactuals = by_population
+        path = [by_population[reweighted], *counterfactuals]
+        sign = 1.0 if reweighted == 1 else -1.0
+        gap = first - second
+        explained = sign * (path[-1] - path[0])
+        by_block = []
+        if self.steps:
+            by_block = [sign * (after - before) for before, after in itertools.pairwise(path)]
+        return stack([gap, explained, gap - explained, first, second, path[-1], *by_block])
+
+    def _labelled(self, rows: list[Row], decomposed: list[Estimate], outcome: Outcome) -> Labelled:
+        """Join the statistics' parts, each with the magnitude of its statistic's largest part."""
+        magnitudes = [np.abs(parts.value).max() for parts in decomposed]
+        return Labelled(
+            rows,
+            stack(decomposed),
+            magnitude=np.repeat(magnitudes, len(self._parts)),
+            has_structural_zeros=not outcome.is_constant,
+            is_smooth=np.repeat(self._is_smooth, len(self._parts)),
+        )
+
+    def _notices(self, populations: list[Population]) -> list[Notice]:
+        """Return the notices about the outcome's distributions, and the order of the blocks."""
+        distributions = [population.distribution for population in populations]
+        notices = [
+            *distribution_notices(distributions[:2], self.statistics),
+            *long_tails(distributions, self.statistics),
         ]
-        return stack([gap, explained, gap - explained, first, second, path[-1], *detail])
+        if len(self.steps) > 1:
+            cause = (
+                "The detail is sequential, in the order {blocks}. Another order would split it "
+                "differently."
+            )
+            notices.append(note(cause, blocks=list(self.steps)))
+        return notices
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -177,12 +234,14 @@ class DFLResult(DecompositionResult[DFLDetails]):
     _FIRST_PLOT = "quantiles"
 
     def _across_quantiles(self) -> DecompositionResult:
-        """Without three quantiles of its own, it works out every fifth percentile."""
+        """Return this result if it has three quantiles, or else one for every fifth percentile."""
         if len(self._quantiles) > 2:
             return self
         versions = self._each(lambda fit: fit.details)
         top = min(_share_below_the_top(details.sample) for details in versions)
-        statistics = tuple(each for each in _EVERY_FIFTH if each.shares[0] < top - 0.02)
+        statistics = tuple(
+            percentile for percentile in _EVERY_FIFTH if percentile.shares[0] < top - 0.02
+        )
         fits = []
         for details in versions:
             assert details.counterfactual is not None
@@ -201,11 +260,12 @@ class DFLResult(DecompositionResult[DFLDetails]):
 
 def _share_below_the_top(sample: Sample) -> float:
     """Return the least share of either group below its highest value, such as a top code."""
-    y = sample.single_outcome(False).values
-    return min(
-        Distribution.of(y[members], sample.weights[members]).shares[-2:][0]
-        for members in sample.groups.masks
-    )
+    y = sample.single_outcome(binary=False).values
+    below_the_top = []
+    for members in sample.groups.masks:
+        cumulative = Distribution.of(y[members], sample.weights[members]).shares
+        below_the_top.append(cumulative[-2] if len(cumulative) > 1 else cumulative[0])
+    return min(below_the_top)
 
 
 @checks_keywords
@@ -252,7 +312,7 @@ def svy_dfl(
     ps_weights : {"weighted", "unweighted", "covariate"}
         How the survey weights enter the score model.
     link : {"logit", "probit"}
-        Of the score model.
+        The link of the score model.
     trim : "overlap", (low, high) or float, optional
         The scores to keep, in both groups. A number ``a`` means ``(a, 1 - a)``.
     bandwidth : float, optional
@@ -289,15 +349,12 @@ def svy_dfl(
 
 
 def _steps(terms: Terms, blocks: Blocks) -> dict[str, Terms]:
+    """Return each block with the terms up to it: the named blocks in order, then other terms."""
     block_of = assign_blocks(terms, blocks)
-    order = [
-        name
-        for name in dict.fromkeys([*map(str, blocks), *block_of.values()])
-        if name in block_of.values()
-    ]
-    return {
-        block: replace(
-            terms, terms=tuple(t for t in terms.terms if block_of[term_label(t)] in order[: k + 1])
-        )
-        for k, block in enumerate(order)
-    }
+    names = dict.fromkeys([*map(str, blocks), *block_of.values()])
+    order = [name for name in names if name in block_of.values()]
+    steps = {}
+    for k, block in enumerate(order):
+        included = [term for term in terms.terms if block_of[term_label(term)] in order[: k + 1]]
+        steps[block] = replace(terms, terms=tuple(included))
+    return steps

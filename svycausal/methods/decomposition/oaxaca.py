@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, TypeAlias, get_args
 
 from svycausal.analysis.estimator import VarianceRule, is_paper
 from svycausal.analysis.pipeline import run
@@ -34,27 +34,36 @@ from svycausal.numerics.statistics import DistributionalStatistic, checked_stati
 from svycausal.results.facts import Facts
 from svycausal.results.result import OneFit
 
+ReferenceOption: TypeAlias = Reference | Literal["reimers", "cotton"] | float
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OaxacaResult(DecompositionResult[OaxacaDetails]):
     """A decomposition by linear regression."""
 
     def _describe(self, fit: OneFit[OaxacaDetails]) -> Facts:
-        options, groups = fit.details.options, fit.details.groups
-        viewpoint = (
-            f"threefold, at the means and coefficients where {groups.labels[not options.reverse]}"
-        )
+        options = fit.details.options
+        groups = fit.details.groups
+        facts = super()._describe(fit)
+        if options.reweighter:
+            reference = facts["Reference"]
+        elif options.threefold:
+            viewpoint = groups.labels[0 if options.reverse else 1]
+            reference = [f"threefold, at the means and coefficients where {viewpoint}"]
+        else:
+            reference = [describe_reference(options.reference, groups)]
         factors = "normalised" if options.normalize else "relative to their first level"
-        stages = (
-            f"through {'the weights, ' * bool(options.reweighter)}the coefficients and the "
-            "covariates"
-        )
+        if options.paper:
+            variance = "with the covariates fixed"
+        elif options.reweighter:
+            variance = "through the weights, the coefficients and the covariates"
+        else:
+            variance = "through the coefficients and the covariates"
         return {
-            **(facts := super()._describe(fit)),
-            "Reference": facts.get("Reference")
-            or [viewpoint if options.threefold else describe_reference(options.reference, groups)],
+            **facts,
+            "Reference": reference,
             "Factors": [factors] if fit.details.has_factors else [],
-            "Variance": ["with the covariates fixed" if options.paper else stages],
+            "Variance": [variance],
         }
 
 
@@ -139,17 +148,15 @@ def svy_oaxaca(
     threefold = choose("kind", kind, ("twofold", "threefold")) == "threefold"
     if reference is None:
         reference = "second" if reweight and not threefold else "pooled"
-    if isinstance(reference, bool) or not isinstance(reference, int | float):
-        reference = choose("reference", reference, (*get_args(Reference), "reimers", "cotton"))
-    elif not 0 <= reference <= 1:
-        raise SvyCausalError(f"reference={reference!r} is a weight, so it must be from 0 to 1.")
+    reference = _checked_reference(reference)
     if threefold and (flag("split", split) or reference != "pooled"):
         raise SvyCausalError("A threefold decomposition takes reverse=, not reference= or split=.")
     if flag("reverse", reverse) and not threefold:
         raise SvyCausalError("reverse= is for kind='threefold'. Choose a reference= instead.")
     inputs = decomposition_inputs(formula, design, compare, reference)
     reweighter = None
-    if rule := choose("reweight", reweight, (False, True, "entropy")):
+    reweight = choose("reweight", reweight, (False, True, "entropy"))
+    if reweight:
         if reference == "pooled" and not threefold:
             warn("reweight= has no pooled reference, so reference='second' was used.")
             reference = "second"
@@ -157,9 +164,8 @@ def svy_oaxaca(
             raise SvyCausalError(
                 "reweight= takes reference='second' or 'first', and no kind=, split= or variance=."
             )
-        reweighter = Reweighter.of(
-            inputs, design, str(reference), "propensity" if rule is True else "entropy"
-        )
+        method = "propensity" if reweight is True else "entropy"
+        reweighter = Reweighter.of(inputs, design, str(reference), method)
     shares = () if quantiles is None else probabilities("quantiles", quantiles)
     estimator = OaxacaEstimator(
         inputs=inputs,
@@ -170,10 +176,7 @@ def svy_oaxaca(
         by_level=choose("detail", detail, ("block", "level")) == "level",
         split=flag("split", split),
         reverse=bool(reverse),
-        statistics=(
-            *(DistributionalStatistic(f"q{share:g}", shares=(share,)) for share in shares),
-            *(() if statistics is None else checked_statistics(statistics)),
-        ),
+        statistics=_statistics(shares, statistics),
         reweighter=reweighter,
         bandwidth=None if bandwidth is None else number_between("bandwidth", bandwidth),
         paper=is_paper(variance),
@@ -183,3 +186,21 @@ def svy_oaxaca(
     if not any(statistic.shares for statistic in estimator.statistics):
         ignored("without a quantile to decompose", bandwidth=bandwidth is not None)
     return run(estimator, design, OaxacaResult, by=by, n_jobs=n_jobs)
+
+
+def _checked_reference(reference: ReferenceOption) -> ReferenceOption:
+    """Return `reference` if it is a known name, or a weight from 0 to 1."""
+    if isinstance(reference, bool) or not isinstance(reference, int | float):
+        return choose("reference", reference, (*get_args(Reference), "reimers", "cotton"))
+    if not 0 <= reference <= 1:
+        raise SvyCausalError(f"reference={reference!r} is a weight, so it must be from 0 to 1.")
+    return reference
+
+
+def _statistics(
+    shares: Iterable[float], names: str | Sequence[str] | None
+) -> tuple[DistributionalStatistic, ...]:
+    """Return the statistics to decompose: the quantiles at these shares, then the named ones."""
+    quantiles = [DistributionalStatistic(f"q{share:g}", shares=(share,)) for share in shares]
+    named = () if names is None else checked_statistics(names)
+    return (*quantiles, *named)

@@ -15,19 +15,21 @@ from svycausal.errors import Notice
 from svycausal.formula.groups import Groups
 from svycausal.formula.model import INTERCEPT
 from svycausal.formula.outcomes import Outcome
-from svycausal.inference.inference import Row
+from svycausal.inference.inference import Row, Variance
 from svycausal.methods.decomposition.counterfactual import Counterfactual, Reweighter
 from svycausal.methods.decomposition.linear import Algebra, Decomposition, Responses
 from svycausal.methods.decomposition.model import Covariates
 from svycausal.methods.decomposition.result import Component, Decomposed
 from svycausal.methods.decomposition.rif import distribution_notices, long_tails
-from svycausal.numerics.estimate import Estimate, stack
+from svycausal.numerics.estimate import stack
 
 FITTED_EXACTLY = 1e-10  # residuals, against the outcome
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OaxacaDetails(Decomposed):
+    """What the result of `svy_oaxaca` keeps from one fit."""
+
     groups: Groups
     options: OaxacaEstimator
     has_factors: bool
@@ -42,6 +44,8 @@ class Composition(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class OaxacaEstimator(Algebra):
+    """The options of `svy_oaxaca`. `blocks` gives the block of each term."""
+
     inputs: Inputs
     blocks: dict[str, str]
     normalize: bool
@@ -55,50 +59,37 @@ class OaxacaEstimator(Algebra):
         )
 
     def fit(self, sample: Sample, prepared: Composition) -> Fitted:
+        """Decompose the gap in the mean, or in each statistic that was asked for."""
         covariates, counterfactual = prepared
         outcome = sample.single_outcome(False if self.statistics else None)
-        regressed = Responses.of(sample, outcome, self, counterfactual)
-        solved = [
-            Decomposition.solve(covariates, regressed, each) for each in self.statistics or [None]
+        responses = Responses.of(sample, outcome, self, counterfactual)
+        decompositions = [
+            Decomposition.solve(covariates, responses, statistic)
+            for statistic in self.statistics or [None]
         ]
-        components = [component for each in solved for component in each.columns]
-        rows, notices = self._rows(covariates, outcome, components)
-        scatter = max(fit.weights @ fit.residuals**2 for fit in solved[0].fits) ** 0.5
-        sizes = np.array(
-            [
-                np.abs(each.fits[0].y).max() if each.statistic else outcome.magnitude
-                for each in solved
-            ]
-        )
-        has_scatter, counts = (
-            bool(scatter > FITTED_EXACTLY * sizes[0]),
-            [len(each.columns) for each in solved],
-        )
-        is_smooth = np.repeat([each.is_smooth for each in solved], counts)
-
-        def labelled(estimates: list[Estimate]) -> Estimates:
-            return {
-                MAIN: Labelled(rows, stack(estimates), sizes.repeat(counts), has_scatter, is_smooth)
-            }
+        components = [part for decomposition in decompositions for part in decomposition.columns]
+        rows, lone_notices = self._rows(covariates, outcome, components)
+        labelled = _labelled(rows, decompositions, outcome)
 
         def refit(weights: Weights) -> Estimates:
-            again = regressed.refit(weights)
-            return labelled([each.refit(again) for each in solved])
+            refitted = responses.refit(weights)
+            estimates = [decomposition.refit(refitted) for decomposition in decompositions]
+            return {MAIN: labelled._replace(estimate=stack(estimates))}
 
-        notices += distribution_notices(regressed.groups, self.statistics)
-        notices += long_tails(regressed.distributions, self.statistics)
         return Fitted(
             sample=sample,
-            estimates=labelled([each.estimate() for each in solved]),
-            refit=refit if is_smooth.any() else None,
+            estimates={MAIN: labelled},
+            refit=refit if np.any(labelled.is_smooth) else None,
             notices=[
                 *covariates.notices,
-                *solved[0].notices,
-                *notices,
+                *decompositions[0].notices,
+                *lone_notices,
+                *distribution_notices(responses.groups, self.statistics),
+                *long_tails(responses.distributions, self.statistics),
                 *(counterfactual.notices if counterfactual else ()),
             ],
             codings=codings(
-                sample, [outcome], sample.formula.covariates if not self.normalize else None
+                sample, [outcome], None if self.normalize else sample.formula.covariates
             ),
             conditional=self.paper,
             statistics={"outcome": outcome.name},
@@ -117,28 +108,53 @@ class OaxacaEstimator(Algebra):
     def _rows(
         self, covariates: Covariates, outcome: Outcome, components: list[Component]
     ) -> tuple[list[Row], list[Notice]]:
-        """A level with one row or PSU in a group leaves its block's rows without a variance."""
-        sample, levels = covariates.sample, covariates.model.levels
-        found = [
-            lone_levels(sample, covariates.model, mask, f" where {label}")
-            for label, mask in zip(sample.groups.labels, sample.groups.masks)
-        ]
-        terms = levels.terms_of(np.any([mask for mask, _ in found], axis=0))
-        affected = {
-            *(self.blocks[term] for term in terms),
-            *levels.named(np.isin(levels.terms, terms)),
-        }
+        """Return the rows, and warn of any level that has one row or one PSU in a group.
+
+        Such a level leaves its block and the intercept without a variance, except in an explained
+        part at pooled coefficients.
+        """
+        sample = covariates.sample
+        levels = covariates.model.levels
+        is_lone = np.zeros(len(levels.names), dtype=bool)
+        notices = []
+        for label, members in zip(sample.groups.labels, sample.groups.masks):
+            lone = lone_levels(sample, covariates.model, members, f" where {label}")
+            is_lone |= lone.mask
+            notices += lone.notices
+        lone_terms = levels.terms_of(is_lone)
+        affected = {self.blocks[term] for term in lone_terms}
+        affected.update(levels.named(np.isin(levels.terms, lone_terms)))
         is_pooled = not self.threefold and self.reference in ("pooled", "omega", "all")
-        rows = []
-        for component in components:
-            rests = bool(affected) and (
-                component.block in affected or component.block.endswith(INTERCEPT)
-            )
-            unknown = rests and not (is_pooled and component.part == "explained")
-            rows.append(
-                component.row(
-                    sample.groups.labels,
-                    "zero" if outcome.is_constant else "unmeasured" if unknown else "measured",
-                )
-            )
-        return rows, [notice for _, notices in found for notice in notices]
+
+        def variance(component: Component) -> Variance:
+            if outcome.is_constant:
+                return "zero"
+            if not affected or (is_pooled and component.part == "explained"):
+                return "measured"
+            if component.block in affected or component.block.endswith(INTERCEPT):
+                return "unmeasured"
+            return "measured"
+
+        labels = sample.groups.labels
+        return [component.row(labels, variance(component)) for component in components], notices
+
+
+def _labelled(rows: list[Row], decompositions: list[Decomposition], outcome: Outcome) -> Labelled:
+    """Join the decompositions' estimates, each with the magnitude of its regressions' response.
+
+    A part without variance is zero by construction, unless the regressions fit exactly.
+    """
+    magnitudes = [
+        np.abs(decomposition.fits[0].y).max() if decomposition.statistic else outcome.magnitude
+        for decomposition in decompositions
+    ]
+    residual_sd = max(fit.weights @ fit.residuals**2 for fit in decompositions[0].fits) ** 0.5
+    row_counts = [len(decomposition.columns) for decomposition in decompositions]
+    is_smooth = [decomposition.is_smooth for decomposition in decompositions]
+    return Labelled(
+        rows,
+        stack([decomposition.estimate() for decomposition in decompositions]),
+        magnitude=np.repeat(magnitudes, row_counts),
+        has_structural_zeros=bool(residual_sd > FITTED_EXACTLY * magnitudes[0]),
+        is_smooth=np.repeat(is_smooth, row_counts),
+    )

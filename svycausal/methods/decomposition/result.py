@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,11 @@ from svycausal.effects.balance.table import Balance, describe_balance, in_full, 
 from svycausal.errors import SvyCausalError, checks_keywords, choose
 from svycausal.formula.terms import Terms, parse_model
 from svycausal.inference.inference import Row, Variance
-from svycausal.methods.decomposition.counterfactual import Counterfactual, plot_reweighting
+from svycausal.methods.decomposition.counterfactual import Counterfactual
+from svycausal.methods.decomposition.reweighting_plots import plot_reweighting
+from svycausal.numerics.arrays import Array
 from svycausal.numerics.statistics import DistributionalStatistic
-from svycausal.results.estimates import Columns, estimates_table, side_by_side
+from svycausal.results.estimates import estimates_table, side_by_side
 from svycausal.results.facts import Facts
 from svycausal.results.result import OneFit, Panel, Result
 
@@ -35,7 +37,10 @@ NO_GAP = 1e-11  # of the groups' means and the parts, which is rounding error
 
 
 class Component(NamedTuple):
-    """`part` is gap, explained and so on; `block` is empty for the part's total."""
+    """One row of a decomposition.
+
+    `part` is gap, explained and so on. `block` is empty for the part's total.
+    """
 
     part: str
     block: str = ""
@@ -47,26 +52,32 @@ class Component(NamedTuple):
 
     @property
     def is_level(self) -> bool:
+        """Whether the row is a group's or the counterfactual's value, and not a difference."""
         return self.part in (*MEANS, COUNTERFACTUAL)
 
     def row(self, groups: Sequence[str], variance: Variance = "measured") -> Row:
+        """Return the result's row, given the groups' labels. Only a difference is tested."""
         caption = self.caption(groups)
         return Row(self.name, tested=not self.is_level, variance=variance, caption=caption)
 
     def caption(self, groups: Sequence[str]) -> tuple[str, ...]:
-        part, _, whose = self.part.partition("_")
-        words = [self.part.replace("_", " ").capitalize()]
-        if whose in ("first", "second"):
-            words = [part.capitalize()] * (not self.is_level) + [groups[whose == "second"]]
+        """Return the words that tables and plots show, given the groups' labels."""
+        part, _, suffix = self.part.partition("_")
+        if suffix in ("first", "second"):
+            group = groups[0] if suffix == "first" else groups[1]
+            words = [group] if self.is_level else [part.capitalize(), group]
+        else:
+            words = [self.part.replace("_", " ").capitalize()]
         return tuple(filter(None, [statistic_title(self.statistic), *words, self.block]))
 
 
 def statistic_title(name: str) -> str:
+    """Return a statistic's heading, such as "Quantile 0.1" for "q0.1"."""
     if name.startswith("q"):
         return f"Quantile {name[1:]}"
-    return {"sd": "SD"}.get(
-        name, name.upper() if name.startswith("p") else name.capitalize()
-    ).replace("Below", "Share below ")
+    if name == "sd" or name.startswith("p"):
+        return name.upper()
+    return name.capitalize().replace("Below", "Share below ")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -81,7 +92,12 @@ class Decomposed:
 
     @property
     def quantiles(self) -> dict[str, float]:
-        return {each.name: each.shares[0] for each in self.statistics if len(each.shares) == 1}
+        """The probability of each statistic that is a single quantile, by its name."""
+        return {
+            statistic.name: statistic.shares[0]
+            for statistic in self.statistics
+            if len(statistic.shares) == 1
+        }
 
 
 Details = TypeVar("Details", bound=Decomposed, covariant=True, default=Decomposed)
@@ -111,31 +127,46 @@ class DecompositionResult(Result[Details]):
 
     @property
     def _ratio_name(self) -> str:
-        """A gap in a spread or a share is no log of a ratio, even for a logged outcome."""
+        """The name of an exponentiated gap. A gap in a spread or a share has none."""
         are_centres = self._common(
-            lambda details: all(each.name == "mean" or each.shares for each in details.statistics)
+            lambda details: all(
+                statistic.name == "mean" or statistic.shares for statistic in details.statistics
+            )
         )
         return super()._ratio_name if are_centres else ""
 
     @cached_property
     def _components(self) -> list[Component]:
-        """What each row of the result is."""
+        """The component that each row of the result holds."""
         by_label: dict[str, Component] = {}
         for components in self._each(lambda fit: fit.details.components):
             by_label.update(components)
         return [by_label[label] for label in self._inference.labels]
 
+    @property
+    def _statistic_names(self) -> list[str]:
+        return list(dict.fromkeys(component.statistic for component in self._components))
+
+    @property
+    def _parts_of_the_gap(self) -> list[str]:
+        """The parts that are differences, such as "explained", and the gap itself."""
+        parts = [component.part for component in self._components if not component.is_level]
+        return list(dict.fromkeys(parts))
+
     @checks_keywords
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each estimate: estimate, se, t, p, lower, upper, and percent of the gap."""
-        frame, components = self._inference.tidy(level), self._components
+        """Return each row's estimate, se, t, p, lower, upper, and percent of the gap."""
+        frame = self._inference.tidy(level)
+        components = self._components
         if self._is_exponentiated:  # ratios do not add up to a gap
             return frame
-        estimates, statistics = frame["estimate"], [c.statistic for c in components]
-        gaps = estimates[[Component("gap", "", name).name for name in statistics]].to_numpy()
-        sizes = estimates.abs().groupby(statistics).transform("max").to_numpy()
-        meaningful = (np.abs(gaps) > NO_GAP * sizes) & [not c.is_level for c in components]
-        return frame.assign(percent=100 * frame["estimate"] / np.where(meaningful, gaps, np.nan))
+        estimates = frame["estimate"]
+        statistics = [component.statistic for component in components]
+        gaps = estimates[[Component("gap", statistic=name).name for name in statistics]].to_numpy()
+        largest = estimates.abs().groupby(statistics).transform("max").to_numpy()
+        is_difference = [not component.is_level for component in components]
+        has_percent = (np.abs(gaps) > NO_GAP * largest) & is_difference
+        return frame.assign(percent=100 * estimates / np.where(has_percent, gaps, np.nan))
 
     @checks_keywords
     def plot(
@@ -155,7 +186,7 @@ class DecompositionResult(Result[Details]):
             against the quantile; or after reweighting "densities", "balance" or "overlap". By
             default the first part, but "quantiles" for `svy_dfl`.
         level : float
-            Of the intervals.
+            The confidence level of the intervals.
         labels : mapping or True, optional
             The text to show for a variable or a level. True takes the file's labels.
         ax : matplotlib axes, optional
@@ -165,15 +196,13 @@ class DecompositionResult(Result[Details]):
             if part is None:
                 return super().plot(level=level, labels=labels, ax=ax)
             return self._source.plot(part, level=level, labels=labels, ax=ax)
-        parts = list(
-            dict.fromkeys(c.part for c in self._components if c.part != "gap" and not c.is_level)
-        )
+        parts = [name for name in self._parts_of_the_gap if name != "gap"]
         kinds = ["quantiles"]
         if self._is_reweighted:
             kinds += ["densities", "balance", "overlap"]
-        part = choose(
-            "part", (self._FIRST_PLOT or parts[0]) if part is None else part, parts + kinds
-        )
+        if part is None:
+            part = self._FIRST_PLOT or parts[0]
+        part = choose("part", part, parts + kinds)
         if part == "quantiles":
             drawn = self._across_quantiles()._plot_quantiles(level, ax)
         elif part in kinds:
@@ -186,7 +215,7 @@ class DecompositionResult(Result[Details]):
 
     @checks_keywords
     def balance(self, extra: str | None = None) -> Balance:
-        """After reweighting, how well the covariates agree between the groups.
+        """Return how well the covariates agree between the groups after reweighting.
 
         Parameters
         ----------
@@ -200,6 +229,7 @@ class DecompositionResult(Result[Details]):
         )
 
     def _across_quantiles(self) -> DecompositionResult:
+        """Return the result to plot against the quantile, which needs two or more of them."""
         if len(self._quantiles) < 2:
             raise SvyCausalError(
                 "That plot needs several quantiles, as with quantiles=[0.1, 0.5, 0.9]."
@@ -207,21 +237,23 @@ class DecompositionResult(Result[Details]):
         return self
 
     def _plot_quantiles(self, level: float, ax: Axes | None) -> Axes:
-        shares, frame = pd.Series(self._quantiles).sort_values(), self.tidy(level)
+        """Draw the gap and its main parts against the quantile, each with a band."""
+        shares = pd.Series(self._quantiles).sort_values()
+        frame = self.tidy(level)
         title = f"The gap in {self._outcome} by quantile, with {100 * level:g}% intervals"
         ax = plots.canvas(ax, title, "Quantile", " minus ".join(self._group_labels))
         ax.axhline(0, color=plots.GREY, linewidth=0.8)
-        parts = dict.fromkeys(
-            c.part for c in self._components if not c.is_level and "_" not in c.part
-        )
-        for series, part in enumerate(parts):
-            own = frame.loc[[Component(part, "", name).name for name in shares.index]]
-            plots.draw_band(ax, shares.to_numpy(), own, series, part)
+        main_parts = [part for part in self._parts_of_the_gap if "_" not in part]
+        for series, part in enumerate(main_parts):
+            names = [Component(part, statistic=name).name for name in shares.index]
+            plots.draw_band(ax, shares.to_numpy(), frame.loc[names], series, part)
         plots.legend(ax)
         return ax
 
     def _plot_part(self, part: str, level: float, ax: Axes | None) -> Axes:
-        shown = sorted((c for c in self._components if c.part == part), key=lambda c: not c.block)
+        """Draw each block's contribution to a part and their total, for each statistic."""
+        shown = [component for component in self._components if component.part == part]
+        shown.sort(key=lambda component: not component.block)  # the total goes last
         blocks = list(dict.fromkeys(component.block for component in shown))
         statistics = list(dict.fromkeys(component.statistic for component in shown))
         ax = plots.canvas(
@@ -233,31 +265,31 @@ class DecompositionResult(Result[Details]):
         ax.axvline(0, color=plots.GREY, linewidth=0.8)
         frame = self.tidy(level)
         for series, statistic in enumerate(statistics):
-            own = [component for component in shown if component.statistic == statistic]
-            at = np.array([blocks.index(component.block) for component in own], dtype=float)
-            at += 0.7 * ((series + 0.5) / len(statistics) - 0.5)
-            plots.draw_intervals(
-                ax, frame.loc[[c.name for c in own]], at, series, statistic_title(statistic) or None
-            )
+            drawn = [component for component in shown if component.statistic == statistic]
+            lines = np.array([blocks.index(component.block) for component in drawn], dtype=float)
+            lines += 0.7 * ((series + 0.5) / len(statistics) - 0.5)
+            intervals = frame.loc[[component.name for component in drawn]]
+            plots.draw_intervals(ax, intervals, lines, series, statistic_title(statistic) or None)
         plots.label_rows(ax, [block or "Total" for block in blocks])
         if statistics != [""]:
             plots.legend(ax, beside=True)
         return ax
 
-    def _describe(self, fit: OneFit[Any]) -> Facts:
+    def _describe(self, fit: OneFit[Details]) -> Facts:
         facts = {
             "Contrast": [" minus ".join(fit.details.labels)],
             "Outcome": [self._record.codings[self._outcome].levels],
         }
         if self._is_reweighted:
-            balances = self._each(lambda each: _counterfactual(each).balance)
+            balances = self._each(lambda version: _counterfactual(version).balance)
             facts |= _counterfactual(fit).describe()
             facts["Balance"] = describe_balance(balances, pooled_balance(balances))
         return facts
 
     def _for_table(self) -> pd.DataFrame:
-        """Put the groups' means first. The gap has no percent of itself."""
-        frame, components = super()._for_table(), self._components
+        """Return `tidy()` with the groups' means first, and no percent for the gap itself."""
+        frame = super()._for_table()
+        components = self._components
         if self._is_exponentiated:
             return frame
         levels = np.array([component.is_level for component in components])
@@ -267,67 +299,81 @@ class DecompositionResult(Result[Details]):
         return pd.concat([frame[levels], frame[~levels]])
 
     def _panels(self) -> dict[str, Panel]:
-        statistics = list(dict.fromkeys(c.statistic for c in self._components))
-        if len(statistics) == 1 or self._is_exponentiated:
+        """Return a column of `svy_table` for each statistic, with labels that all of them share."""
+        if len(self._statistic_names) == 1 or self._is_exponentiated:
             return super()._panels()
-        frame, panels = self._for_table(), {}
-        for statistic in statistics:
-            own = {
-                c.name: c._replace(statistic="")
-                for c in self._components
-                if c.statistic == statistic
-            }
-            labels = {name: Label(c.name, c.caption(self._group_labels)) for name, c in own.items()}
-            panels[statistic_title(statistic)] = Panel(frame[frame.index.isin(own)], labels)
+        frame = self._for_table()
+        groups = self._group_labels
+        panels = {}
+        for statistic in self._statistic_names:
+            labels = {}
+            for component in self._components:
+                if component.statistic == statistic:
+                    shared = component._replace(statistic="")
+                    labels[component.name] = Label(shared.name, shared.caption(groups))
+            panels[statistic_title(statistic)] = Panel(frame[frame.index.isin(labels)], labels)
         return panels
 
-    def _side_by_side(self) -> list[Table]:
-        """A column for each statistic."""
-        panels = self._panels()
-        labels = {label.text: label for _, own in panels.values() for label in own.values()}
-        for name, whose in zip(MEANS, self._group_labels):
-            labels[name] = Label(whose)
-        frames = {
-            title: frame.drop(columns="percent").rename(index={k: v.text for k, v in own.items()})
-            for title, (frame, own) in panels.items()
-        }
+    def _side_by_side(self) -> Table:
+        """Return one table with a column for each statistic."""
+        labels: dict[str, Label] = {}
+        frames = {}
+        for title, panel in self._panels().items():
+            labels |= {label.text: label for label in panel.labels.values()}
+            texts = {name: label.text for name, label in panel.labels.items()}
+            frames[title] = panel.frame.drop(columns="percent").rename(index=texts)
+        for name, group in zip(MEANS, self._group_labels):
+            labels[name] = Label(group)
         table = side_by_side("", frames, labels=labels)
-        return [
-            replace(table, title="Estimates, with standard errors in brackets", frame=self.tidy())
-        ]
+        return replace(
+            table, title="Estimates, with standard errors in brackets", frame=self.tidy()
+        )
 
     def _tables(self) -> list[Table]:
-        frame, components = self.tidy(), self._components
-        if len({component.statistic for component in components}) > 1:
-            return self._side_by_side()
-        sections: dict[tuple[str, str], list[int]] = {}
-        for k, component in enumerate(components):
-            section = "means" if component.is_level else component.part if component.block else ""
-            sections.setdefault((component.statistic, section), []).append(k)
-        tables = []
-        for (statistic, section), at in sections.items():
-            part, where = self._inference.part(at), statistic_title(statistic)
-            if section == "means":
-                title = f"{where} of each group" if where else "Group means"
-                tables.append(estimates_table(part, title, [*self._group_labels, COUNTERFACTUAL]))
-                continue
-            title = ", ".join(
-                filter(None, [where, section and f"{section.replace('_', ' ')} part"])
-            )
-            labels = [
-                c.block
-                or Label(
-                    c.part.replace("_error", " error"),
-                    c._replace(statistic="").caption(self._group_labels),
-                )
-                for c in (components[k] for k in at)
-            ]
-            percent: Columns = {"% of gap": ("percent", frame["percent"].to_numpy()[at])}
-            tables.append(estimates_table(part, title[:1].upper() + title[1:], labels, percent))
-        return [replace(tables[0], frame=frame), *tables[1:]]
+        """Return tables of the totals, the means and each part's blocks, or one of statistics."""
+        if len(self._statistic_names) > 1:
+            return [self._side_by_side()]
+        frame = self.tidy()
+        sections: dict[str, list[int]] = {}
+        for k, component in enumerate(self._components):
+            if component.is_level:
+                section = "means"
+            elif component.block:
+                section = component.part
+            else:
+                section = "totals"
+            sections.setdefault(section, []).append(k)
+        percents = frame["percent"].to_numpy()
+        first, *others = (
+            self._section_table(section, positions, percents[positions])
+            for section, positions in sections.items()
+        )
+        return [replace(first, frame=frame), *others]
+
+    def _section_table(self, section: str, positions: list[int], percents: Array) -> Table:
+        """Return the table of these rows, which are "totals", "means" or one part's blocks."""
+        inference = self._inference.part(positions)
+        components = [self._components[k] for k in positions]
+        statistic = statistic_title(components[0].statistic)
+        groups = self._group_labels
+        if section == "means":
+            title = f"{statistic} of each group" if statistic else "Group means"
+            return estimates_table(inference, title, [*groups, COUNTERFACTUAL])
+        labels: list[str | Label] = []
+        if section == "totals":
+            title = statistic
+            for component in components:
+                caption = component._replace(statistic="").caption(groups)
+                labels.append(Label(component.part.replace("_error", " error"), caption))
+        else:
+            part = f"{section.replace('_', ' ')} part"
+            title = f"{statistic}, {part}" if statistic else part.capitalize()
+            labels += [component.block for component in components]
+        return estimates_table(inference, title, labels, {"% of gap": ("percent", percents)})
 
 
 def _counterfactual(fit: OneFit[Decomposed]) -> Counterfactual:
+    """Return a fit's reweighting, and refuse a fit that has none."""
     if fit.details.counterfactual is None:
         raise SvyCausalError("Nothing was reweighted. Use svy_dfl, or svy_oaxaca(reweight=True).")
     return fit.details.counterfactual

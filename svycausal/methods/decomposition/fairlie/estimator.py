@@ -14,7 +14,7 @@ from svycausal.design.survey import Weights
 from svycausal.errors import Notice, SvyCausalError, note, warning
 from svycausal.formula.groups import Groups
 from svycausal.formula.outcomes import Outcome
-from svycausal.inference.inference import Row
+from svycausal.inference.inference import Row, Variance
 from svycausal.methods.decomposition.fairlie.influence import linearise, variance_shares
 from svycausal.methods.decomposition.fairlie.orders import Plan, one_order, plan_for
 from svycausal.methods.decomposition.fairlie.pairing import Ranked, drawn_pairs
@@ -36,6 +36,8 @@ _TOWARDS_SECOND = {"first": 0.0, "average": 0.5, "second": 1.0}
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FairlieDetails(Decomposed):
+    """What the result of `svy_fairlie` keeps from one fit."""
+
     groups: Groups
     options: FairlieEstimator
     order_error: float
@@ -43,6 +45,8 @@ class FairlieDetails(Decomposed):
 
 @dataclass(frozen=True, kw_only=True)
 class FairlieEstimator:
+    """The options of `svy_fairlie`. `blocks` gives the block of each term."""
+
     inputs: Inputs
     blocks: dict[str, str]
     family: Family
@@ -66,6 +70,7 @@ class FairlieEstimator:
         return Covariates.of(sample, self.blocks)
 
     def fit(self, sample: Sample, prepared: Covariates) -> Fitted:
+        """Fit the reference model, and split the gap that it explains between the blocks."""
         covariates = prepared
         outcome = sample.single_outcome(None if self.family.linear else True)
         fit, notices = self._reference_fit(covariates, outcome.values)
@@ -74,33 +79,27 @@ class FairlieEstimator:
             *map(Component, ("gap", "explained", "unexplained", *MEANS)),
             *(Component("explained", block) for block in covariates.block_names),
         ]
-        rows, sparse = self._rows(covariates, outcome, components)
+        rows, sparse_notices = self._rows(covariates, outcome, components)
 
         def estimates(weights: Weights, fit: Fit) -> Estimates:
             by_block = contributions.estimate(weights, fit)
-            first, second = (
-                mean(weights.survey * m, contributions.outcome) for m in sample.groups.masks
-            )
-            gap, explained = first - second, by_block.sum()
-            return {
-                MAIN: Labelled(
-                    rows, stack([gap, explained, gap - explained, first, second, by_block])
-                )
-            }
+            first = mean(weights.survey * sample.groups.first, contributions.outcome)
+            second = mean(weights.survey * sample.groups.second, contributions.outcome)
+            gap = first - second
+            explained = by_block.sum()
+            parts = stack([gap, explained, gap - explained, first, second, by_block])
+            return {MAIN: Labelled(rows, parts)}
 
+        def refit(weights: Weights) -> Estimates:
+            return estimates(weights, fit.refit(weights.of(unweighted=not self.weighted_fit)))
+
+        notices = [*covariates.notices, *notices, *sparse_notices]
         return Fitted(
             sample=sample,
             estimates=estimates(sample.full_weights, fit),
-            refit=lambda weights: estimates(
-                weights, fit.refit(weights.of(unweighted=not self.weighted_fit))
-            ),
+            refit=refit,
             unguarded=["no events"],  # `_rows` spares the parts that keep a variance
-            notices=[
-                *covariates.notices,
-                *notices,
-                *sparse,
-                *self._intercept_notices(covariates, fit),
-            ],
+            notices=notices + self._intercept_notices(covariates, fit),
             codings=codings(sample, [outcome]),
             conditional=self.paper,
             statistics={"outcome": outcome.name, "order_error": contributions.order_error},
@@ -117,31 +116,49 @@ class FairlieEstimator:
     def _rows(
         self, covariates: Covariates, outcome: Outcome, components: list[Component]
     ) -> tuple[list[Row], list[Notice]]:
-        sample, model = covariates.sample, covariates.model
-        lone, notices = lone_levels(sample, model, covariates.reference_rows(self.reference)[1])
-        blocks = {self.blocks[term] for term in model.levels.terms_of(lone)}
-        unknown = [component.block in blocks for component in components]
-        for level, label, mask in zip(MEANS, sample.groups.labels, sample.groups.masks):
-            if np.ptp(outcome.values[mask]) == 0:
-                unknown = [
-                    u or c.part in (level, "gap", "unexplained")
-                    for u, c in zip(unknown, components)
-                ]
+        """Return the rows, and warn of those whose variance cannot be measured.
+
+        They are any block with a level in one row or one PSU, and the parts that rest on the mean
+        of a group whose outcome is constant.
+        """
+        sample = covariates.sample
+        model = covariates.model
+        lone, notices = lone_levels(sample, model, covariates.reference_rows(self.reference).rows)
+        unmeasured_blocks = {self.blocks[term] for term in model.levels.terms_of(lone)}
+        unmeasured_parts: set[str] = set()
+        for group_mean, label, members in zip(MEANS, sample.groups.labels, sample.groups.masks):
+            if np.ptp(outcome.values[members]) == 0:
+                unmeasured_parts |= {group_mean, "gap", "unexplained"}
                 cause = "{outcome} takes one value where {label}, so the gap has no standard error."
                 notices.append(warning(cause, outcome=outcome.name, label=label))
-        return [
-            c.row(sample.groups.labels, "unmeasured" if u else "measured")
-            for c, u in zip(components, unknown)
-        ], notices
+        rows = []
+        for component in components:
+            unmeasured = component.block in unmeasured_blocks or component.part in unmeasured_parts
+            variance: Variance = "unmeasured" if unmeasured else "measured"
+            rows.append(component.row(sample.groups.labels, variance))
+        return rows, notices
 
     def _reference_fit(self, covariates: Covariates, y: Array) -> tuple[Fit, list[Notice]]:
-        sample, model, share = covariates.sample, covariates.model, _TOWARDS_SECOND[self.intercept]
-        matrix, rows, allowed = covariates.reference_rows(self.reference, share)
-        anchors = [mask for mask, used in zip(sample.groups.masks, (1 - share, share)) if used]
-        for anchor in anchors if self.has_intercepts else [rows]:
-            if np.ptp(y[anchor]) == 0:
+        """Fit the model that gives the reference coefficients, and warn of separation.
+
+        Refuse a model that cannot predict for both groups.
+        """
+        sample = covariates.sample
+        model = covariates.model
+        towards_second = _TOWARDS_SECOND[self.intercept]
+        matrix, rows, allowed = covariates.reference_rows(self.reference, towards_second)
+        if not self.has_intercepts:
+            sets_an_intercept = [rows]
+        elif self.intercept == "first":
+            sets_an_intercept = [sample.groups.first]
+        elif self.intercept == "second":
+            sets_an_intercept = [sample.groups.second]
+        else:
+            sets_an_intercept = list(sample.groups.masks)
+        for members in sets_an_intercept:
+            if np.ptp(y[members]) == 0:
                 raise SvyCausalError(
-                    f"The outcome is {y[anchor][0]:g} in every row that sets the level of the "
+                    f"The outcome is {y[members][0]:g} in every row that sets the level of the "
                     f"{self.reference} reference. Check its coding, or choose another reference."
                 )
         weights = sample.full_weights.of(unweighted=not self.weighted_fit) * rows
@@ -149,45 +166,61 @@ class FairlieEstimator:
         for mask in sample.groups.masks:
             means = np.zeros(matrix.width)
             means[: len(model.names)] = model.matrix.tdot(mask / mask.sum())
-            if (involved := fit.rank.undetermined(means)).any():
-                covariates.refuse_unidentified(involved)
+            undetermined = fit.rank.undetermined(means)
+            if undetermined.any():
+                covariates.refuse_unidentified(undetermined)
+        if not fit.separated.any():
+            return fit, []
         separation = warning(
             "{terms} predicts some rows' outcome exactly (separation). The parts still add up, but "
             "their split between blocks and its standard errors are unreliable.",
             "Merge sparse levels.",
             terms=model.terms_of(fit.separated) or sample.groups.name,
         )
-        return fit, [separation] if fit.separated.any() else []
+        return fit, [separation]
 
     def _intercept_notices(self, covariates: Covariates, fit: Fit) -> list[Notice]:
-        """A nonlinear model explains more of the gap where it is steeper."""
+        """Note when the explained part depends much on which group's intercept is used.
+
+        A nonlinear model explains more of the gap where it is steeper.
+        """
         if not self.has_intercepts or fit.separated.any():
             return []
-        sample, width = covariates.sample, covariates.model.matrix.width
-        groups, found = sample.groups, []
-        for mask in groups.masks:
-            dummies = fit.matrix.take(np.array([mask.argmax()])).toarray()[0, width:]
-            found.append(
-                _explained(covariates, sample.weights, fit, float(dummies @ fit.coef[width:]))
-            )
-        gap = np.subtract(*(np.average(fit.y[m], weights=sample.weights[m]) for m in groups.masks))
-        if abs(found[0] - found[1]) <= NOTABLE_CHANGE * max(abs(gap), 2 * abs(found[0])):
+        weights = covariates.sample.weights
+        groups = covariates.sample.groups
+        width = covariates.model.matrix.width
+
+        def explained_at_intercept_of(members: Array) -> float:
+            one_member = fit.matrix.take(np.array([members.argmax()])).toarray()[0]
+            shift = float(one_member[width:] @ fit.coef[width:])  # the group dummies come last
+            return _explained(covariates, weights, fit, shift)
+
+        at_first = explained_at_intercept_of(groups.first)
+        at_second = explained_at_intercept_of(groups.second)
+        mean_first = np.average(fit.y[groups.first], weights=weights[groups.first])
+        mean_second = np.average(fit.y[groups.second], weights=weights[groups.second])
+        scale = max(abs(mean_first - mean_second), 2 * abs(at_first))
+        if abs(at_first - at_second) <= NOTABLE_CHANGE * scale:
             return []
         return [
             note(
                 "The intercept matters: the explained part is {one:.3g} at that of {first}, and "
                 "{other:.3g} at that of {second}.",
                 "intercept='average' does not depend on the groups' order.",
-                one=found[0], other=found[1], first=groups.labels[0], second=groups.labels[1],
+                one=at_first,
+                other=at_second,
+                first=groups.labels[0],
+                second=groups.labels[1],
             )
-        ]  # fmt: skip
+        ]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Contributions:
-    """Equations (4) and (5) for each block; docs/methods/decomposition.md, (F2) and (F3).
+    """Each block's contribution to the gap: Fairlie's equations (4) and (5).
 
-    `gradient` is in the coefficients (blocks x columns), `parts` in the weights (rows x blocks).
+    They are (F2) and (F3) in docs/methods/decomposition.md. `gradient` is their derivative in the
+    coefficients (blocks x columns), and `parts` that in the weights (rows x blocks).
     """
 
     covariates: Covariates
@@ -201,16 +234,20 @@ class Contributions:
 
     @classmethod
     def of(cls, covariates: Covariates, fit: Fit, options: FairlieEstimator) -> Contributions:
-        sample, model = covariates.sample, covariates.model
-        owners = np.array([covariates.blocks.get(term, "") for term in model.terms])
-        membership = (owners[:, None] == covariates.block_names) * 1.0
-        slopes = fit.coef[: len(owners), None] * membership
+        """Switch the blocks between paired rows, exactly or over random draws."""
+        sample = covariates.sample
+        model = covariates.model
+        block_of_column = np.array([covariates.blocks.get(term, "") for term in model.terms])
+        membership = (block_of_column[:, None] == covariates.block_names).astype(float)
+        slopes = fit.coef[: len(block_of_column), None] * membership
+        # Each row's linear predictor, split by block
         by_block = np.column_stack([model.matrix.dot(block, rowwise=True) for block in slopes.T])
         switching = Switching(model.matrix, membership, fit.coef[0], by_block, fit.family)
         first, second = (Ranked.of(mask, sample.weights, by_block) for mask in sample.groups.masks)
         plan = plan_for(options.order, len(covariates.block_names))
         exact = linearise(switching, (first, second), plan)
-        values, gradient = exact.switched.contributions, exact.switched.gradient
+        values = exact.switched.contributions
+        gradient = exact.switched.gradient
         if options.draws:
             values, gradient = _over_draws(options, switching, (first, second), plan, sample.n_jobs)
         if not options.paper and options.matching == "rank":
@@ -227,26 +264,31 @@ class Contributions:
         )
 
     def estimate(self, weights: Weights, fit: Fit) -> Estimate:
-        sample, options = self.covariates.sample, self.options
-        full, masks = sample.weights, sample.groups.masks
-        averaging = full if options.paper else weights.survey
-        moved = fit.estimate(unweighted=not options.weighted_fit) - self.fit.coef
-        change = moved[: self.gradient.shape[1]] @ self.gradient.T
-        for mask in () if options.paper else masks:
-            change += mean(averaging * mask, self.parts) - (full * mask) @ self.parts / (
-                full @ mask
-            )
+        """Return the contributions under these weights and this fit, to first order.
+
+        They are the full sample's values, plus gradient x (change in the coefficients), plus the
+        change in each group's mean of `parts`. The paper's variance omits the last term.
+        """
+        sample = self.covariates.sample
+        options = self.options
+        survey_weights = sample.weights if options.paper else weights.survey
+        coefficient_change = fit.estimate(unweighted=not options.weighted_fit) - self.fit.coef
+        change = coefficient_change[: self.gradient.shape[1]] @ self.gradient.T
+        if not options.paper:
+            for members in sample.groups.masks:
+                full_mean = (sample.weights * members) @ self.parts / (sample.weights @ members)
+                change += mean(survey_weights * members, self.parts) - full_mean
         if fit.is_refit and options.pair_weights == "both":
             # The total is smooth, so it is refitted whole. The blocks share what is not linear.
-            exact = _explained(self.covariates, averaging, fit) - _explained(
-                self.covariates, full, self.fit
-            )
-            change += (exact - change.value.sum()) * variance_shares(self.parts, full * masks[0])
+            refitted_total = _explained(self.covariates, survey_weights, fit)
+            full_total = _explained(self.covariates, sample.weights, self.fit)
+            remainder = refitted_total - full_total - change.value.sum()
+            change += remainder * variance_shares(self.parts, sample.weights * sample.groups.first)
         return change + self.values
 
 
 def _explained(covariates: Covariates, weights: Array, fit: Fit, shift: float = 0.0) -> float:
-    """The first term of (2): the difference of the groups' mean predictions."""
+    """Return mean1 F(x'b + shift) - mean2 F(x'b + shift), the first term of Fairlie's (2)."""
     matrix = covariates.model.matrix
     predicted = fit.family.mean(matrix.dot(fit.coef[: matrix.width]) + shift)
     first, second = (weights * mask for mask in covariates.sample.groups.masks)
@@ -254,18 +296,23 @@ def _explained(covariates: Covariates, weights: Array, fit: Fit, shift: float = 
 
 
 def _given_covariates(covariates: Covariates, fit: Fit) -> Array:
-    """The outcome, with each group's own predictions replaced by their mean."""
-    sample, outcome = covariates.sample, fit.y
-    for mask in sample.groups.masks:
-        if np.ptp(fit.y[mask]) > 0:
-            own = fit_glm(
+    """Return the outcome with the covariates held fixed: each residual plus its group's mean.
+
+    The residuals and the mean prediction come from a model fitted in that group alone.
+    """
+    sample = covariates.sample
+    outcome = fit.y
+    for members in sample.groups.masks:
+        if np.ptp(fit.y[members]) > 0:
+            group_fit = fit_glm(
                 covariates.model.matrix,
                 fit.y,
-                sample.weights * mask,
+                sample.weights * members,
                 fit.family,
                 allowed=covariates.allowed,
             )
-            outcome = np.where(mask, own.residuals + own.weights @ (own.y - own.residuals), outcome)
+            mean_prediction = group_fit.weights @ (group_fit.y - group_fit.residuals)
+            outcome = np.where(members, group_fit.residuals + mean_prediction, outcome)
     return outcome
 
 
@@ -276,14 +323,16 @@ def _over_draws(
     plan: Plan,
     n_jobs: int | None,
 ) -> tuple[Array, Array]:
-    """The contributions and their gradient, averaged over the paper's random subsamples."""
+    """Return the contributions and their gradient, averaged over random subsamples."""
 
     def draw(number: int) -> Array:
         rng = np.random.default_rng([options.seed, number])
         pairs = drawn_pairs(*groups, rng, options.matching, options.pair_weights)
-        own = one_order(rng.permutation(len(plan.weights))) if options.order == "random" else plan
-        switched = switching.run(pairs, own)
+        orders = plan
+        if options.order == "random":
+            orders = one_order(rng.permutation(len(plan.weights)))
+        switched = switching.run(pairs, orders)
         return np.column_stack([switched.contributions, switched.gradient])
 
-    found = np.mean(repeat(draw, options.draws or 0, "draws", n_jobs), axis=0)
-    return found[:, 0], found[:, 1:]
+    averages = np.mean(repeat(draw, options.draws or 0, "draws", n_jobs), axis=0)
+    return averages[:, 0], averages[:, 1:]

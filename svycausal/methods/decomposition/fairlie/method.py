@@ -9,7 +9,7 @@ from svycausal.analysis.estimator import VarianceRule, is_paper
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign
 from svycausal.errors import SvyCausalError, checks_keywords, choose, flag, whole_number
-from svycausal.formula.groups import Pair
+from svycausal.formula.groups import Groups, Pair
 from svycausal.formula.terms import Names
 from svycausal.methods.decomposition.blocks import Blocks, assign_blocks
 from svycausal.methods.decomposition.fairlie.estimator import (
@@ -43,39 +43,54 @@ class FairlieResult(DecompositionResult[FairlieDetails]):
     """A decomposition by a logit or probit model."""
 
     def _describe(self, fit: OneFit[FairlieDetails]) -> Facts:
-        options, groups = fit.details.options, fit.details.groups
-        order_error = max(self._each(lambda each: each.details.order_error))
-        model = ("" if options.weighted_fit else "unweighted ") + options.family.link.replace(
-            "identity", "linear"
-        )
-        reference = [f"{model} {describe_reference(options.reference, groups)}"]
-        if options.has_intercepts:
-            whose = dict(zip(("first", "second"), groups.labels)).get(options.intercept)
-            reference.append(
-                f"at the intercept of {whose}" if whose else "at the mean of the two intercepts"
-            )
-        pairing = ["exact, by rank along both groups' cumulative weights"]
-        if options.draws is not None:
-            own = f"with the {options.pair_weights} group's weights"
-            weights = "drawn by weight" if options.pair_weights == "both" else own
-            pairing = [
-                f"{options.draws:,} subsamples from seed {options.seed}, {weights}",
-                f"{options.matching} matching",
-            ]
-        switching = [ORDERS[options.order]]
-        if order_error:
-            switching = [
-                f"averaged over {2 * SAMPLED_PAIRS} fixed orders",
-                f"against all orders, no contribution has a standard error above {order_error:.1e}",
-            ]
+        options = fit.details.options
+        order_error = max(self._each(lambda version: version.details.order_error))
         stages = "through the coefficients and the covariates"
         return {
             **super()._describe(fit),
-            "Reference": reference,
-            "Pairing": pairing,
-            "Switching": switching,
+            "Reference": _describe_model(options, fit.details.groups),
+            "Pairing": _describe_pairing(options),
+            "Switching": _describe_switching(options.order, order_error),
             "Variance": ["with the covariates fixed" if options.paper else stages],
         }
+
+
+def _describe_model(options: FairlieEstimator, groups: Groups) -> list[str]:
+    """Return the header's clauses on the reference model and its intercept."""
+    model = options.family.link.replace("identity", "linear")
+    if not options.weighted_fit:
+        model = f"unweighted {model}"
+    reference = f"{model} {describe_reference(options.reference, groups)}"
+    if not options.has_intercepts:
+        return [reference]
+    if options.intercept == "average":
+        return [reference, "at the mean of the two intercepts"]
+    group = groups.labels[0 if options.intercept == "first" else 1]
+    return [reference, f"at the intercept of {group}"]
+
+
+def _describe_pairing(options: FairlieEstimator) -> list[str]:
+    """Return the header's clauses on how the two groups' rows are paired."""
+    if options.draws is None:
+        return ["exact, by rank along both groups' cumulative weights"]
+    if options.pair_weights == "both":
+        weights = "drawn by weight"
+    else:
+        weights = f"with the {options.pair_weights} group's weights"
+    return [
+        f"{options.draws:,} subsamples from seed {options.seed}, {weights}",
+        f"{options.matching} matching",
+    ]
+
+
+def _describe_switching(order: Order, order_error: float) -> list[str]:
+    """Return the header's clauses on the order of switching. Only sampled orders have an error."""
+    if not order_error:
+        return [ORDERS[order]]
+    return [
+        f"averaged over {2 * SAMPLED_PAIRS} fixed orders",
+        f"against all orders, no contribution has a standard error above {order_error:.1e}",
+    ]
 
 
 @checks_keywords
