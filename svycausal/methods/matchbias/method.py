@@ -72,23 +72,22 @@ def svy_matchbias(
     columns = columns_of(design)
     waves = imputed if isinstance(imputed, list | tuple) and imputed else [imputed]
     flags = tuple(parse_expression(wave, columns) for wave in waves)  # type: ignore[arg-type]
-    matched = () if cells is None else parse_columns("cells", cells, columns)
+    match_variables = () if cells is None else parse_columns("cells", cells, columns)
     if len(flags) > 1:
-        ignored("with several waves", cells=bool(matched) and method != "corrected")
-        matched = ()
+        ignored("with several waves", cells=bool(match_variables) and method != "corrected")
+        match_variables = ()
     flag_columns = {name for flag in flags for name in flag.columns}
-    parsed = parse_either(
-        formula, [name for name in survey_of(design).free_columns if name not in flag_columns]
-    )
+    free_columns = [name for name in survey_of(design).free_columns if name not in flag_columns]
+    parsed = parse_either(formula, free_columns)
     estimator = MatchBiasEstimator(
         inputs=Inputs(
             formula=parsed,
-            extra=(*flags, *matched),
+            extra=(*flags, *match_variables),
             unimputable=(*parsed.outcomes, *flags),
             compare=checked_pair(compare, parsed),
         ),
         flags=flags,
-        cells=matched,
+        cells=match_variables,
         method=choose("method", method, METHODS),
         donors=choose("donors", donors, ("sample", "external")),
         paper=is_paper(variance),

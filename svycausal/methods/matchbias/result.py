@@ -21,7 +21,8 @@ from svycausal.methods.matchbias import comparison
 from svycausal.methods.matchbias.cells import describe_matching
 from svycausal.methods.matchbias.estimator import Corrected
 from svycausal.methods.matchbias.fits import METHODS
-from svycausal.methods.matchbias.profile import ProfileRows, fit_profile, plot_profile
+from svycausal.methods.matchbias.profile import ProfileKey, ProfileRows, fit_profile, plot_profile
+from svycausal.numerics.arrays import Array
 from svycausal.results.estimates import side_by_side
 from svycausal.results.facts import Facts, Varying
 from svycausal.results.record import Record
@@ -58,11 +59,12 @@ class MatchBiasResult(Result[Corrected]):
         }
 
     def _fit_of(self, method: str) -> Result:
+        """Return one method's coefficients as a result, within one subgroup."""
         facts = _method_facts(method, self._common(lambda details: details.options.paper))
         return self._derived(self._others[method], self._record_of(method), **facts)
 
     def difference(self, one: str, other: str) -> Result:
-        """One fit's coefficients less another's. Its `wald_test` tests them jointly."""
+        """Return one fit's coefficients less another's. Its `wald_test` tests them jointly."""
         one = choose("method", one, self._methods)
         other = choose("method", other, self._methods)
 
@@ -73,13 +75,16 @@ class MatchBiasResult(Result[Corrected]):
         return self._stack(difference, stack_results)
 
     def ratios(self) -> pd.DataFrame:
-        """The attenuation ratios under "ratio", and the tests of equality under "p"."""
-        return self._stack(
-            lambda part: comparison.ratio_tables(part._others)[0].frame, stack_frames
-        )
+        """Return the attenuation ratios under "ratio", and the tests of equality under "p"."""
+
+        def ratios(part: MatchBiasResult) -> pd.DataFrame:
+            ratio_table, _ = comparison.ratio_tables(part._others)
+            return ratio_table.frame
+
+        return self._stack(ratios, stack_frames)
 
     def dispersion(self) -> pd.DataFrame:
-        """The mean absolute deviation of each factor's coefficients, in each fit."""
+        """Return the mean absolute deviation of each factor's coefficients, in each fit."""
 
         def of_pooled_coefficients(part: MatchBiasResult) -> pd.DataFrame:
             # The imputations differ here only if one lacks a level.
@@ -93,7 +98,7 @@ class MatchBiasResult(Result[Corrected]):
         return self._stack(of_pooled_coefficients, stack_frames)
 
     def matching(self) -> pd.DataFrame:
-        """Whether the cells match each term exactly, coarsely or not at all.
+        """Tabulate whether the cells match each term exactly, coarsely or not at all.
 
         With imputations it gives the worst match of any, and the mean share between cells.
         """
@@ -106,22 +111,25 @@ class MatchBiasResult(Result[Corrected]):
 
     @checks_keywords
     def profile(self, by: str, *, level: float = 0.95) -> pd.DataFrame:
-        """The outcome at each level of `by`, for respondents and for imputed rows.
+        """Return the outcome at each level of `by`, for respondents and for imputed rows.
 
         Each is a difference from respondents at the first level, given the formula's other terms.
         """
         return self._stack(lambda part: part._profile(by, level), stack_frames)
 
     def _profile(self, by: str, level: float) -> pd.DataFrame:
+        """Return the profile within one subgroup, pooled over the imputations."""
         fits = self._each(lambda fit: fit_profile(fit.details, by))
         levels: dict[Hashable, None] = {}
-        keys: dict[str, tuple[str, Hashable]] = {}
+        keys: dict[str, ProfileKey] = {}
         for fit in fits:
             layout = cast(ProfileRows, fit.details)
             levels |= dict.fromkeys(layout.levels)
             keys |= layout.keys
         frame = infer_and_pool(fits).intervals(level)
-        frame.index = pd.MultiIndex.from_tuples([keys[k] for k in frame.index], names=["rows", by])
+        frame.index = pd.MultiIndex.from_tuples(
+            [tuple(keys[name]) for name in frame.index], names=["rows", by]
+        )
         frame.attrs["levels"] = tuple(levels)
         return frame
 
@@ -151,54 +159,37 @@ class MatchBiasResult(Result[Corrected]):
         return self._common(lambda details: bool(details.options.cells))
 
     def _record_of(self, method: str) -> Record:
+        """Return the record, with the count of the rows that this method uses."""
         counts = self._each(lambda fit: count_rows(fit.details.sample, fit.details.dropped(method)))
         return replace(self._record, counts=tuple(counts))
 
     def _describe(self, fit: OneFit[Corrected]) -> Facts:
         details = fit.details
-        options, sample = details.options, details.sample
-        overall, *by_wave = (
-            f"{sample.weights @ rows / sample.weights.sum():.1%}"
-            for rows in (details.imputed, *details.waves)
-        )
-        flagged = f"rows where {' or '.join(flag.label for flag in options.flags)}"
-        imputed = f"{details.imputed.sum():,} {flagged}, {overall} of the weight"
-        if len(by_wave) > 1:
-            imputed += f" (by wave: {listing(by_wave)})"
-        cells = [
-            " x ".join(variable.label for variable in options.cells),
-            "donors in the sample" if options.donors == "sample" else "external donors",
-        ]
-        if details.coarser:
-            fell_back = "fell back on a coarser cell"
-            count = counted(details.coarser, "imputed row")
-            cells.append(Varying(f"{count} {fell_back}", f"some imputed rows {fell_back}"))
+        options = details.options
+        sample = details.sample
         return {
             **_method_facts(details.method, options.paper),
             "Contrast": [sample.compared.contrast] if sample.compared else [],
             "Outcome": [details.outcome.coding],
-            "Imputed": [Varying(imputed, flagged)],
-            "Cells": cells if options.cells else [],
+            "Imputed": [_describe_imputed(details)],
+            "Cells": _describe_cells(details) if options.cells else [],
         }
 
     def _tables(self) -> list[Table]:
+        """Add the tables of all the fits, their ratios and dispersion, and what the cells match."""
         fits = self.fits
         columns = {name: fit._for_table().assign(p=np.nan) for name, fit in fits.items()}
+        row_counts = [fit.nobs for fit in fits.values()]
         tables = [
             *super()._tables(),
-            side_by_side(
-                "All fits", columns, footer={"Rows": ("count", [f.nobs for f in fits.values()])}
-            ),
+            side_by_side("All fits", columns, footer={"Rows": ("count", row_counts)}),
             *comparison.ratio_tables(self._others),
             Table.of("Mean absolute deviation of a factor's coefficients", self.dispersion()),
         ]
         if self._has_cells:
             kinds: dict[str, Kind] = {"Matched": "text", "Variance between cells": "statistic"}
-            tables.append(
-                Table.of(
-                    "What the cells match", self.matching().set_axis(list(kinds), axis=1), kinds
-                )
-            )
+            matching = self.matching().set_axis(list(kinds), axis=1)
+            tables.append(Table.of("What the cells match", matching, kinds))
         return tables
 
     def _report(self) -> Report:
@@ -208,7 +199,36 @@ class MatchBiasResult(Result[Corrected]):
         return replace(report, _notes=(_PLAIN, *report._notes))
 
 
+def _describe_imputed(details: Corrected) -> Varying:
+    """Return the header's clause on the imputed rows and their share of the weight."""
+    weights = details.sample.weights
+
+    def share(rows: Array) -> str:
+        return f"{weights @ rows / weights.sum():.1%}"
+
+    flagged = f"rows where {' or '.join(flag.label for flag in details.options.flags)}"
+    in_full = f"{details.imputed.sum():,} {flagged}, {share(details.imputed)} of the weight"
+    if len(details.waves) > 1:
+        in_full += f" (by wave: {listing([share(wave) for wave in details.waves])})"
+    return Varying(in_full, flagged)
+
+
+def _describe_cells(details: Corrected) -> list[str]:
+    """Return the header's clauses on the match variables and the donors."""
+    options = details.options
+    clauses = [
+        " x ".join(variable.label for variable in options.cells),
+        "donors in the sample" if options.donors == "sample" else "external donors",
+    ]
+    if details.coarser:
+        fell_back = "fell back on a coarser cell"
+        count = counted(details.coarser, "imputed row")
+        clauses.append(Varying(f"{count} {fell_back}", f"some imputed rows {fell_back}"))
+    return clauses
+
+
 def _method_facts(method: str, is_paper: bool) -> Facts:
+    """Return the header's lines on a method and its variance."""
     stages = ""
     if method == "corrected":
         stages = "the paper's A V A'" if is_paper else "through the donor cells"
@@ -219,21 +239,24 @@ def _method_facts(method: str, is_paper: bool) -> Facts:
 
 def _factors(sample: Sample) -> list[str]:
     """Return the names of the main effects that are factors with more than two levels."""
-    main_effects = [term[0] for term in sample.formula.covariates.terms if len(term) == 1]
-    return [
-        variable.label
-        for variable in main_effects
-        if isinstance(value := sample.values[variable], Factor) and len(value.levels) > 2
-    ]
+    names = []
+    for term in sample.formula.covariates.terms:
+        if len(term) == 1:
+            value = sample.values[term[0]]
+            if isinstance(value, Factor) and len(value.levels) > 2:
+                names.append(term[0].label)
+    return names
 
 
 def _matching(fit: OneFit[Corrected]) -> pd.DataFrame:
+    """Return one imputation's table of how the cells match each term."""
     sample = fit.details.sample
     cells = [sample.factor(variable) for variable in fit.details.options.cells]
     return describe_matching(sample, fit.details.model, cells)
 
 
 def _worst_matching(frames: Sequence[pd.DataFrame], result: Result) -> pd.DataFrame:
+    """Pool the imputations' tables: each term's worst match, and its mean share."""
     from_best_to_worst = ["exactly", "coarsely", "not at all"]
     by_term = pd.concat(frames).groupby(level=0, sort=False)
     worst = by_term["matched"].agg(lambda verdicts: max(verdicts, key=from_best_to_worst.index))
