@@ -9,6 +9,7 @@ import numpy as np
 
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Guard, Inferences, Labelled
 from svycausal.design.sample import Inputs, Sample
+from svycausal.design.survey import Weights
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.extremes import expected_share, extreme_weights
 from svycausal.effects.scores import PropensityScore
@@ -25,12 +26,15 @@ from svycausal.numerics.solve import factorise
 
 # Only the selected rows have outcomes, and no groups are compared. `Adjusted` checks those rows.
 UNGUARDED: tuple[Guard, ...] = ("constant outcome", "lone group", "no events")
-NO_ROOM = 1e-9  # one minus a leverage
+FITTED_EXACTLY = 1e-9  # one minus a leverage
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Adjusted:
-    """In every `values` (rows x outcomes), the rows that were not selected hold zeros."""
+    """The outcomes of the selected rows, with the model of their selection.
+
+    `values` is rows x outcomes, and holds zeros in the rows that were not selected.
+    """
 
     selection: Selection
     names: list[str]
@@ -40,31 +44,43 @@ class Adjusted:
 
     @property
     def final(self) -> Array:
+        """The final weights w z / e, where z marks the selected rows and e is their chance."""
         return self._weights(self.selection.score, self.selection.sample.weights).values
 
     def fitted(self) -> Fitted:
-        """sum(w z y / e) over the population's size, or over sum(w z / e)."""
-        selection, sample, rows = self.selection, self.selection.sample, self._rows()
+        """Return the adjusted means: sum(w z y / e) over the population's size or sum(w z / e)."""
+        selection = self.selection
+        sample = selection.sample
+        rows = self._rows()
 
         def estimates(score: PropensityScore, weights: Array) -> Estimates:
-            fitted, size = self._weights(score, weights), selection.known_size
+            final = self._weights(score, weights)
             if self.normalize:
-                return {MAIN: Labelled(rows, fitted.mean(self.values))}
-            means = fitted.total(self.values) / (total(weights) if size is None else size)
+                means = final.mean(self.values)
+            elif selection.known_size is None:
+                means = final.total(self.values) / total(weights)
+            else:
+                means = final.total(self.values) / selection.known_size
             return {MAIN: Labelled(rows, means)}
+
+        def refit(replicate: Weights) -> Estimates:
+            return estimates(selection.score.refit(replicate), replicate.survey)
 
         return Fitted(
             sample=sample,
             estimates=estimates(selection.score, sample.weights),
-            refit=None if self.paper else lambda w: estimates(selection.score.refit(w), w.survey),
+            refit=None if self.paper else refit,
             lone=["the selected rows"] if sample.is_one_unit(selection.selected) else [],
             unguarded=UNGUARDED,
-            finish=self._conditional if self.paper else None,
+            finish=self._with_conditional_variance if self.paper else None,
             conditional=self.paper,
         )
 
     def unadjusted(self) -> Fitted:
-        sample, selected, rows = self.selection.sample, self.selection.selected, self._rows()
+        """Return the selected rows' means under the survey weights alone."""
+        sample = self.selection.sample
+        selected = self.selection.selected
+        rows = self._rows()
 
         def estimates(weights: Array) -> Estimates:
             return {MAIN: Labelled(rows, mean(weights * selected, self.values))}
@@ -78,6 +94,7 @@ class Adjusted:
         )
 
     def _rows(self) -> list[Row]:
+        """Return a row for each outcome, or for each level of a factor, as in "y[level]"."""
         constant = np.ptp(self.values[self.selection.selected], axis=0) == 0
         return [
             Row(
@@ -90,33 +107,50 @@ class Adjusted:
         ]
 
     def _weights(self, score: PropensityScore, weights: Array) -> FittedWeights:
+        """Return w z / e for these weights and this score."""
         return score.group_weights(weights * self.selection.selected, Estimand("ATE"), 0)
 
-    def _conditional(self, inferences: Inferences) -> tuple[Inferences, Sequence[Notice]]:
-        """(A.1) in large samples: sum (1 - e) d d' / N^2 over the selected rows.
+    def _with_conditional_variance(
+        self, inferences: Inferences
+    ) -> tuple[Inferences, Sequence[Notice]]:
+        """Give the means Rosenbaum's variance (A.1): sum (1 - e) d d' / N^2 over selected rows.
 
-        d is the residual of y / e on the selection model's columns. Dividing by one minus the
-        leverage gives the textbook variances of the sample mean and of post-stratification.
+        This is its form in large samples, where d is the residual of y / e on the selection
+        model's columns. Dividing by one minus the leverage gives the textbook variances of the
+        sample mean and of post-stratification.
         """
-        selection, means, final = self.selection, inferences[MAIN], self.final
-        rows, weights = np.flatnonzero(selection.selected), selection.sample.weights
-        size = final.sum() if self.normalize else selection.known_size or weights.sum()
-        matrix, unselected = selection.matrix.take(rows), selection.score.probabilities[1][rows]
-        fitting = np.ones(len(rows)) if selection.score.unweighted else weights[rows]
-        expanded = final[rows, None] * (self.values[rows] - means.values * self.normalize)
-        equations = factorise(matrix, fitting * unselected)
+        selection = self.selection
+        means = inferences[MAIN]
+        final = self.final
+        weights = selection.sample.weights
+        rows = np.flatnonzero(selection.selected)
+        y = self.values[rows]
+        if self.normalize:
+            y = y - means.values
+            size = final.sum()
+        else:
+            size = selection.known_size or weights.sum()
+        matrix = selection.matrix.take(rows)
+        one_minus_e = selection.score.probabilities[1][rows]
+        model_weights = np.ones(len(rows)) if selection.score.unweighted else weights[rows]
+        expanded = final[rows, None] * y
+        equations = factorise(matrix, model_weights * one_minus_e)
         slopes = equations.solve(
-            np.column_stack([matrix.tdot(unselected * column) for column in expanded.T])
+            np.column_stack([matrix.tdot(one_minus_e * column) for column in expanded.T])
         )
-        residuals = expanded - fitting[:, None] * matrix.dot(slopes)
-        room = 1 - equations.leverage(matrix, fitting * unselected)
-        scale = unselected / np.where(room > NO_ROOM, room, np.inf) / size**2
+        residuals = expanded - model_weights[:, None] * matrix.dot(slopes)
+        one_minus_leverage = 1 - equations.leverage(matrix, model_weights * one_minus_e)
+        # A row that is fitted exactly adds nothing.
+        divisor = np.where(one_minus_leverage > FITTED_EXACTLY, one_minus_leverage, np.inf)
+        scale = one_minus_e / divisor / size**2
         covariance = (residuals.T * scale) @ residuals
         return {MAIN: means.with_conditional_covariance(covariance)}, ()
 
 
 @dataclass(frozen=True, kw_only=True)
 class DirectEstimator:
+    """The options of `svy_direct`. `select` fits the model of selection to a sample."""
+
     inputs: Inputs
     select: Callable[[Sample], Selection]
     normalize: bool
@@ -124,6 +158,7 @@ class DirectEstimator:
     title: str = "Model-based direct adjustment"
 
     def fit(self, sample: Sample) -> Fitted:
+        """Fit the selection model, adjust the means, and warn of extreme weights."""
         selection = self.select(sample)
         names, values = _outcome_columns(selection)
         details = Adjusted(
@@ -133,9 +168,8 @@ class DirectEstimator:
             normalize=self.normalize,
             paper=self.paper,
         )
-        weights, probabilities = (
-            x[selection.selected] for x in (sample.weights, selection.score.values)
-        )
+        weights = sample.weights[selection.selected]
+        probabilities = selection.score.values[selection.selected]
         extremes = extreme_weights(
             "rows were selected",
             weights,
@@ -156,7 +190,11 @@ class DirectEstimator:
 
 
 def _outcome_columns(selection: Selection) -> tuple[list[str], Array]:
-    sample, selected, names, columns = selection.sample, selection.selected, [], []
+    """Return the outcomes' names and their matrix, with a 0/1 column for a factor's levels."""
+    sample = selection.sample
+    selected = selection.selected
+    names = []
+    columns = []
     outcomes = sample.formula.outcomes
     check_covariates(Terms(tuple((y,) for y in outcomes)), sample.values, int(selected.sum()))
     for variable in outcomes:

@@ -70,19 +70,20 @@ class DirectResult(Result[Adjusted]):
         return self._stack(lambda part: part.design.data, stack_frames)
 
     def unadjusted(self) -> Result:
-        """The selected rows' own means."""
-        fits = Rule(pool=_pool_unadjusted, stack=stack_results)
-        return self._gather(lambda fit: fit.details, fits)
+        """Return the selected rows' own means."""
+        rule = Rule(pool=_pool_unadjusted, stack=stack_results)
+        return self._gather(lambda fit: fit.details, rule)
 
     @checks_keywords
     def cdf(self, outcome: str | None = None, at: Sequence[float] | None = None) -> pd.DataFrame:
-        """The share at or below each point, unadjusted and adjusted (the paper's Table 2).
+        """Return the share at or below each point, unadjusted and adjusted (the paper's Table 2).
 
         The points default to every value of the outcome, or its deciles if there are over 25.
         """
         return self._stack(lambda part: part._cdf(outcome, at), stack_frames)
 
     def _cdf(self, outcome: str | None, at: Sequence[float] | None) -> pd.DataFrame:
+        """Return `cdf()` within one subgroup, pooled over the imputations."""
         name = self._outcome(outcome)
         before = _distributions(self._each(lambda fit: fit.details), name).before
         if at is not None:
@@ -101,11 +102,12 @@ class DirectResult(Result[Adjusted]):
     def quantiles(
         self, quantiles: float | Sequence[float] = (0.25, 0.5, 0.75), outcome: str | None = None
     ) -> pd.DataFrame:
-        """Quantiles, unadjusted and adjusted, with Woodruff's intervals for the latter."""
+        """Return quantiles, unadjusted and adjusted, with Woodruff's intervals for the latter."""
         shares = probabilities("quantiles", quantiles)
         return self._stack(lambda part: part._quantiles(shares, outcome), stack_frames)
 
     def _quantiles(self, shares: Array, outcome: str | None) -> pd.DataFrame:
+        """Return `quantiles()` within one subgroup, pooled over the imputations."""
         name = self._outcome(outcome)
         before = _distributions(self._each(lambda fit: fit.details), name).before
         adjusted = pool(self._each(lambda fit: _adjusted_quantiles(fit.details, name, shares)))
@@ -114,7 +116,7 @@ class DirectResult(Result[Adjusted]):
 
     @checks_keywords
     def probabilities(self, by: Names | None = None) -> pd.DataFrame:
-        """Five-number summaries of the population's chances of selection (the paper's Table 1)."""
+        """Return five-number summaries of the population's chances of selection (Table 1)."""
         return self._gather(lambda fit: _chances(fit.details.selection, by), AVERAGE)
 
     @checks_keywords
@@ -139,15 +141,13 @@ class DirectResult(Result[Adjusted]):
         name = self._outcome(outcome)
         before, after = _distributions(self._each(lambda fit: fit.details), name)
         points = np.unique(before.quantile(np.linspace(0, 1, 1001)))
-        frame = pd.DataFrame(
-            {"unadjusted": before.share_at(points), "adjusted": after.share_at(points)}, points
-        )
         ax = plots.canvas(ax, f"Distribution of {name}", name, "Cumulative share")
-        for label, colour, style in (
-            ("unadjusted", plots.ORANGE, "--"),
-            ("adjusted", plots.BLUE, "-"),
+        for label, distribution, colour, style in (
+            ("unadjusted", before, plots.ORANGE, "--"),
+            ("adjusted", after, plots.BLUE, "-"),
         ):
-            ax.step(points, frame[label], style, where="post", color=colour, label=label)
+            shares = distribution.share_at(points)
+            ax.step(points, shares, style, where="post", color=colour, label=label)
         plots.legend(ax)
         return self._labelled(ax, labels)
 
@@ -156,10 +156,12 @@ class DirectResult(Result[Adjusted]):
         return self._inference.labels[0 if name is None else self._inference.position(name)]
 
     def _describe(self, fit: OneFit[Adjusted]) -> Facts:
-        details, selection = fit.details, fit.details.selection
-        selected = f"all rows, from a population of {selection.counts.sum():,.0f}"
+        details = fit.details
+        selection = details.selection
         if selection.table is None:
             selected = selection.sample.groups.labels[0]
+        else:
+            selected = f"all rows, from a population of {selection.counts.sum():,.0f}"
         extremes = "1 / chance runs from {min_weight:.3g} to {max_weight:.3g}"
         patterns = counted(selection.subclasses, "covariate pattern")
         conditional = "conditional on these rows and the model's totals (A.1)"
@@ -175,6 +177,7 @@ class DirectResult(Result[Adjusted]):
         }
 
     def _tables(self) -> list[Table]:
+        """Return the means beside the unadjusted ones, and the chances of selection."""
         by_imputation = pd.DataFrame(self._each(lambda fit: _unadjusted_means(fit.details)))
         unadjusted = by_imputation.fillna(0).mean()[self._inference.labels].to_numpy()
         return [
@@ -202,10 +205,11 @@ def _distributions(versions: Sequence[Adjusted], name: str) -> Distributions:
 
 
 def _adjusted_quantiles(details: Adjusted, name: str, shares: Array) -> Inference:
+    """Return one imputation's adjusted quantiles, with Woodruff's intervals."""
     after = _distributions([details], name).after
     points = after.quantile(shares)
     below = infer_and_pool([_shares_below(details, name, points)], quietly=True)
-    return woodruff(below, points, [after] * len(shares), False)
+    return woodruff(below, points, [after] * len(shares), is_census=False)
 
 
 def _final_weights(details: Adjusted) -> FinalWeights:
@@ -219,6 +223,7 @@ def _unadjusted_means(details: Adjusted) -> dict[str, float]:
 
 
 def _pool_unadjusted(versions: Sequence[Adjusted], source: Result) -> Result:
+    """Return the result that holds the selected rows' own means, pooled over imputations."""
     counts = tuple(
         count_rows(details.selection.sample, {"not selected": ~details.selection.selected})
         for details in versions
@@ -242,7 +247,9 @@ def _chances(selection: Selection, by: Names | None) -> pd.DataFrame:
     if by is not None:
         population = selection.population
         variables = parse_columns("by", by, list(map(str, population.columns)))
-        cells = cross_classify({v: Evaluator(population)(v) for v in variables})
+        cells = cross_classify(
+            {variable: Evaluator(population)(variable) for variable in variables}
+        )
         labels = pd.DataFrame([cell.levels for cell in cells], dtype=object).map(level_label)
         members = [cell.rows for cell in cells]
         index = labels.set_index(list(labels)).index
@@ -255,17 +262,19 @@ def _chances(selection: Selection, by: Names | None) -> pd.DataFrame:
 
 
 def _column(details: Adjusted, name: str) -> Array:
-    """A level that this version of the data lacks is 0 throughout."""
+    """Return one outcome's values. A level that this imputation lacks is 0 throughout."""
     return details.values @ np.equal(details.names, name)
 
 
 def _shares_below(details: Adjusted, name: str, points: Array) -> Fitted:
+    """Return the fit of the adjusted share of an outcome at or below each point."""
     below = (_column(details, name)[:, None] <= points) & details.selection.selected[:, None]
     names = [str(k) for k in range(len(points))]
-    return replace(details, names=names, values=below * 1.0, normalize=True).fitted()
+    return replace(details, names=names, values=below.astype(float), normalize=True).fitted()
 
 
 def _beside(unadjusted: Array, adjusted: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
+    """Return the adjusted estimates and intervals, after a column of the unadjusted ones."""
     frame = adjusted.rename(columns={"estimate": "adjusted"}).set_axis(index)
     frame.insert(0, "unadjusted", unadjusted)
     return frame
@@ -305,7 +314,7 @@ def svy_direct(
         Population counts by subclass, for a design that holds the selected rows alone. The
         formula is then ``"y ~ covariates"``, and the design's weights count only in proportion.
     link : {"logit", "probit"}
-        Of the selection model.
+        The link of the selection model.
     variance : {"full", "paper"}
         "paper" is his conditional variance (A.1): that of the selection alone, given these rows.
     compare : (first, second), optional
@@ -346,20 +355,33 @@ def svy_direct(
     return run(estimator, design, DirectResult, by=by, n_jobs=n_jobs)
 
 
+class SelectionFromCounts(NamedTuple):
+    """The design of the selected rows, what to read from it, and how to fit their chances."""
+
+    design: SurveyDesign
+    inputs: Inputs
+    select: Callable[[Sample], Selection]
+
+
 def _with_counts(
     formula: str, design: SurveyDesign, population: Any, family: Family
-) -> tuple[SurveyDesign, Inputs, Callable[[Sample], Selection]]:
-    """The table's subclasses are the covariates', and those of any other columns it shares."""
-    named, columns = list(getattr(population, "columns", ())), columns_of(design)
-    parsed = parse_either(
-        formula, [name for name in survey_of(design).free_columns if name in named]
-    )
+) -> SelectionFromCounts:
+    """Set up the analysis of a design whose population is given as a table of counts.
+
+    The table's subclasses are those of the covariates, and of any other columns it shares.
+    """
+    table_columns = list(getattr(population, "columns", ()))
+    data_columns = columns_of(design)
+    free_columns = [name for name in survey_of(design).free_columns if name in table_columns]
+    parsed = parse_either(formula, free_columns)
     if parsed.group is not None:
         design = design.subset(parsed.group.label)
-    needed = [name for variable in parsed.covariates.variables for name in variable.columns]
-    shared = named if len(set(named) - set(columns)) == 1 else []
-    names = [name for name in dict.fromkeys([*needed, *shared]) if name in columns]
-    keys, (table, counts) = tuple(map(column_variable, names)), population_table(population, names)
+    candidates = [name for variable in parsed.covariates.variables for name in variable.columns]
+    if len(set(table_columns) - set(data_columns)) == 1:  # that one holds the counts
+        candidates += table_columns
+    key_names = [name for name in dict.fromkeys(candidates) if name in data_columns]
+    keys = tuple(column_variable(name) for name in key_names)
+    table, counts = population_table(population, key_names)
     inputs = Inputs(formula=Formula(parsed.text, parsed.outcomes, None, Terms()), extra=keys)
     select = partial(
         from_counts,
@@ -369,4 +391,4 @@ def _with_counts(
         counts=counts[counts > 0],
         family=family,
     )
-    return design, inputs, select
+    return SelectionFromCounts(design, inputs, select)
