@@ -27,6 +27,8 @@ GAPS, WITHIN = "gaps", "within"
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Subclassified(Reweighted):
+    """What the result of `svy_subclass` keeps from one fit."""
+
     subclasses: Subclasses
     tests: BalanceTests
 
@@ -52,6 +54,8 @@ class Subclassification:
 
 @dataclass(frozen=True, kw_only=True)
 class SubclassEstimator(Comparison):
+    """The options of `svy_subclass`. `subclasses` is a count, or the cut points."""
+
     subclasses: int | tuple[float, ...]
     adjusts_unbalanced: bool
 
@@ -60,6 +64,7 @@ class SubclassEstimator(Comparison):
         return self.titled("Propensity score subclassification")
 
     def prepare(self, sample: Sample) -> Subclassification:
+        """Form the subclasses, and weight each group to the target's size in each of them."""
         stage = self.design_stage(sample)
         subclasses, notices = form_subclasses(stage, self.subclasses)
         sizes = totals_by(subclasses.codes, len(subclasses), subclasses.weights * stage.target)
@@ -78,70 +83,72 @@ class SubclassEstimator(Comparison):
         )
 
     def fit(self, sample: Sample, prepared: Subclassification) -> Fitted:
+        """Estimate each group's means within the subclasses, and average them by the shares."""
         stage = prepared.stage
-        subclasses, shares = prepared.subclasses, prepared.shares
-        final = prepared.final
-        tests = prepared.tests
+        subclasses = prepared.subclasses
         notices = list(prepared.notices)
-        adjustment = self.adjustment
-        if self.adjusts_unbalanced:
-            failing = tuple(t for t in adjustment.terms if term_label(t) in tests.failing_terms)
-            adjustment = replace(adjustment, terms=failing)
-        details = Subclassified(
-            sample=sample,
-            stage=stage,
-            final=final,
-            effects=self.measure.effects(sample, final),
-            balance=prepared.balance,
-            imbalances=prepared.imbalances,
-            adjustment=adjustment,
-            represented=stage.kept,
-            columns={"subclass": subclasses.codes + 1},
-            subclasses=subclasses,
-            tests=tests,
-        )
+        details = self._details(sample, prepared)
         if not stage.has_outcome:
             return details.fitted(details.effects.labelled(None), notices=notices)
 
-        model, outcomes = (
-            stage.outcome_model(adjustment),
-            [y.values for y in details.effects.columns],
-        )
+        model = stage.outcome_model(details.adjustment)
+        outcomes = [y.values for y in details.effects.columns]
         regress = partial(within_subclasses, stage, subclasses, model.matrix, outcomes)
-        within = regress(
-            sample.weights, corrects_leverage=bool(adjustment.terms) and not self.paper
-        )
+        is_adjusted = bool(details.adjustment.terms)
+        within = regress(sample.weights, corrects_leverage=is_adjusted and not self.paper)
         if within.aliased.any():
             cause = "Dropped in a subclass where constant or collinear: {columns}."
             notices.append(note(cause, columns=model.named(within.aliased)))
-        if not self.paper:
-            means = (shares * within.means).sum("subclass")
-            means = means.plus_influence(through_score(stage, subclasses, final, within.residuals))
-            return details.fitted(_estimates(details, means, within.means), notices=notices)
+        if self.paper:
+            estimates = partial(_with_fixed_shares, details, prepared.shares.value)
+            return details.fitted(
+                estimates(within.means),
+                notices=notices,
+                refit=lambda weights: estimates(regress(weights.survey).means),
+                finish=partial(_zanuttos_variance, estimates, within.means, is_adjusted),
+            )
+        means = (prepared.shares * within.means).sum("subclass")
+        score_influence = through_score(stage, subclasses, prepared.final, within.residuals)
+        means = means.plus_influence(score_influence)
+        return details.fitted(_estimates(details, means, within.means), notices=notices)
 
-        def with_fixed_shares(within: Estimate) -> Estimates:
-            means = (Estimate.fixed(shares.value).along("subclass") * within).sum("subclass")
-            cells = Labelled([Row("", tested=False)] * len(within), within)
-            return {**_estimates(details, means, within), WITHIN: cells}
-
-        return details.fitted(
-            with_fixed_shares(within.means),
-            notices=notices,
-            refit=lambda weights: with_fixed_shares(regress(weights.survey).means),
-            finish=partial(
-                _zanuttos_variance, with_fixed_shares, within.means, bool(adjustment.terms)
-            ),
+    def _details(self, sample: Sample, prepared: Subclassification) -> Subclassified:
+        """Return the result's details, with the covariates that are to be adjusted for."""
+        adjustment = self.adjustment
+        if self.adjusts_unbalanced:
+            unbalanced = [
+                term
+                for term in adjustment.terms
+                if term_label(term) in prepared.tests.failing_terms
+            ]
+            adjustment = replace(adjustment, terms=tuple(unbalanced))
+        return Subclassified(
+            sample=sample,
+            stage=prepared.stage,
+            final=prepared.final,
+            effects=self.measure.effects(sample, prepared.final),
+            balance=prepared.balance,
+            imbalances=prepared.imbalances,
+            adjustment=adjustment,
+            represented=prepared.stage.kept,
+            columns={"subclass": prepared.subclasses.codes + 1},
+            subclasses=prepared.subclasses,
+            tests=prepared.tests,
         )
 
 
 def _estimates(details: Subclassified, means: Estimate, within: Estimate) -> Estimates:
-    """The effects and means, and each subclass's gap."""
-    stage, subclasses = details.stage, details.subclasses
+    """Return the effects and the groups' means, and the gap in each subclass.
+
+    A subclass in which a group has one row gives its gap no variance.
+    """
+    stage = details.stage
+    subclasses = details.subclasses
     measurable = np.min([subclasses.counts(mask) for mask in stage.groups.masks], axis=0) > 1
     rows = [
-        Row(str(k + 1), term=outcome.name, variance="measured" if known else "unmeasured")
+        Row(str(k + 1), term=outcome.name, variance="measured" if is_measurable else "unmeasured")
         for outcome in details.effects.columns
-        for k, known in enumerate(measurable)
+        for k, is_measurable in enumerate(measurable)
     ]
     magnitudes = np.repeat(
         [outcome.magnitude for outcome in details.effects.columns], len(subclasses)
@@ -150,17 +157,32 @@ def _estimates(details: Subclassified, means: Estimate, within: Estimate) -> Est
     return {**details.effects.labelled(means), GAPS: gaps}
 
 
+def _with_fixed_shares(details: Subclassified, shares: Array, within: Estimate) -> Estimates:
+    """Return the estimates with the shares taken as known, and the means `within` beside them."""
+    means = (Estimate.fixed(shares).along("subclass") * within).sum("subclass")
+    cell_means = Labelled([Row("", tested=False)] * len(within), within)
+    return {**_estimates(details, means, within), WITHIN: cell_means}
+
+
 def _zanuttos_variance(
     estimates: Callable[[Estimate], Estimates],
     within: Estimate,
     is_adjusted: bool,
     inferences: Inferences,
 ) -> tuple[Inferences, Sequence[Notice]]:
-    """Her (4.5) takes the subclasses, and without adjustment the groups too, as independent."""
+    """Give every estimate the variance of Zanutto's (4.5), J V J'.
+
+    V is the covariance of the means `within` subclasses, and J the Jacobian of `estimates` in
+    them. V takes the subclasses as independent, and without adjustment the groups too.
+    """
     _, group, subclass = np.indices(tuple(within.axes.values())).reshape(3, -1)
-    together = (subclass[:, None] == subclass) & ((group[:, None] == group) | is_adjusted)
-    covariance, found = inferences[WITHIN].covariance * together, {}
+    may_covary = subclass[:, None] == subclass
+    if not is_adjusted:
+        may_covary &= group[:, None] == group
+    covariance = inferences[WITHIN].covariance * may_covary
+    finished = {}
     for name, labelled in estimates(Estimate.of_itself(within.value, within.axes)).items():
         jacobian = labelled.estimate.influence.toarray(len(within)).T
-        found[name] = inferences[name].with_conditional_covariance(propagate(jacobian, covariance))
-    return found, ()
+        propagated = propagate(jacobian, covariance)
+        finished[name] = inferences[name].with_conditional_covariance(propagated)
+    return finished, ()

@@ -48,6 +48,7 @@ class SubclassResult(PropensityResult[Subclassified]):
         )
 
     def _plot_other(self, kind: str, level: float, ax: Axes | None) -> Axes:
+        """Draw the first outcome's difference in each subclass, and overall."""
         self._require_outcome()
         if not self._compares_means:
             raise SvyCausalError("Only a mean has a difference in each subclass. Plot 'estimates'.")
@@ -61,7 +62,9 @@ class SubclassResult(PropensityResult[Subclassified]):
         return plot_estimates(join(shown, overall.design_df), title, level, ax)
 
     def _method_facts(self, details: Subclassified) -> Facts:
-        stage, subclasses = details.stage, details.subclasses
+        """Return the header's lines on the subclasses and the variance."""
+        stage = details.stage
+        subclasses = details.subclasses
         rule = "cut at the given scores"
         if subclasses.at_quantiles:
             rule = f"cut at quantiles of the scores for {stage.estimand.whom(stage.groups)}"
@@ -83,7 +86,8 @@ class SubclassResult(PropensityResult[Subclassified]):
 def _subclass_tables(fit: OneFit[Subclassified]) -> list[Table]:
     """Return the subclasses' scores, rows and shares, beside each outcome's differences."""
     details = fit.details
-    groups, subclasses = details.stage.groups, details.subclasses
+    groups = details.stage.groups
+    subclasses = details.subclasses
     columns = {
         "lower": subclasses.edges[:-1],
         "upper": subclasses.edges[1:],
@@ -94,7 +98,9 @@ def _subclass_tables(fit: OneFit[Subclassified]) -> list[Table]:
     frame = pd.DataFrame(columns, pd.RangeIndex(1, len(subclasses) + 1, name="subclass"))
     headers = ("Scores from", "to", *groups.labels, "Share")
     kinds: tuple[Kind, ...] = ("ratio", "ratio", "count", "count", "ratio")
-    rows = [(str(k), tuple(map(Cell, row, kinds))) for k, *row in frame.itertuples()]
+    rows = [
+        (str(subclass), tuple(map(Cell, values, kinds))) for subclass, *values in frame.itertuples()
+    ]
     if not details.effects.is_plain or not details.effects.outcomes:
         return [Table("Subclasses", headers, tuple(rows), frame)]
     tables = []
@@ -154,7 +160,7 @@ def svy_subclass(
         The covariates to regress on within subclasses: all, none, those that fail a balance
         test at 5%, or a formula.
     link : {"logit", "probit"}
-        Of the score model.
+        The link of the score model.
     scores : str, optional
         A column with each row's chance of being in the first group, to use in place of the model's.
         The chances are taken as known.
@@ -183,11 +189,19 @@ def svy_subclass(
     >>> result.subclasses.shape
     (5, 8)
     """
-    by_tests = isinstance(adjust, str) and adjust == "unbalanced"
+    adjusts_unbalanced = isinstance(adjust, str) and adjust == "unbalanced"
     estimator = SubclassEstimator.checked(
-        two_groups(formula, design, compare), design, estimand=Estimand.checked(estimand),
-        measure=Measure.checked(effect, exposure, design, time), ps_weights=ps_weights, link=link,
-        scores=scores, trim=trim, adjust=by_tests or adjust, variance=variance,
-        subclasses=checked_subclasses(subclasses), adjusts_unbalanced=by_tests,
-    )  # fmt: skip
+        two_groups(formula, design, compare),
+        design,
+        estimand=Estimand.checked(estimand),
+        measure=Measure.checked(effect, exposure, design, time),
+        ps_weights=ps_weights,
+        link=link,
+        scores=scores,
+        trim=trim,
+        adjust=True if adjusts_unbalanced else adjust,  # the balance tests then narrow it
+        variance=variance,
+        subclasses=checked_subclasses(subclasses),
+        adjusts_unbalanced=adjusts_unbalanced,
+    )
     return run(estimator, design, SubclassResult, by=by, n_jobs=n_jobs)
