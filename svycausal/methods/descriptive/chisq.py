@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
-from typing import Literal
+from typing import Literal, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,35 @@ from svycausal.results.result import OneFit, Result
 from svycausal.results.rules import stack_frames
 
 MAX_CELLS = 1000
+
+
+class PValue(float):
+    """The test's p-value. Called, it gives the rows' p-values, as any result's `pvalue()` does."""
+
+    of_rows: pd.Series
+
+    def __call__(self, *frame: object) -> pd.Series:
+        # pandas calls whatever it can, as in frame.assign(p=result.pvalue), and wants the number.
+        return float(self) if frame else self.of_rows
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _PValueOfSubgroups:
+    """`pvalue` with `by=`, which can be called but refuses to be one number."""
+
+    of_rows: pd.Series
+    refusal: SvyCausalError
+
+    def __call__(self, *frame: object) -> pd.Series:
+        return self._refuse() if frame else self.of_rows
+
+    def __repr__(self) -> str:
+        return str(self.refusal)
+
+    def _refuse(self, *operands: object) -> NoReturn:
+        raise self.refusal
+
+    __float__ = __round__ = __format__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -54,9 +83,17 @@ class ChisqResult(Result[pd.DataFrame]):
         return self._test("df2").df2
 
     @property
-    def pvalue(self) -> float:  # type: ignore[override]
-        """The test's p-value."""
-        return self._test("pvalue").pvalue
+    def pvalue(self) -> PValue:  # type: ignore[override]
+        """The test's p-value. With `by=`, each subgroup has its own.
+
+        Called, as ``pvalue()``, it gives each cell's p-value against zero, which is not the test.
+        """
+        of_rows = super().pvalue()
+        if self._split is not None:
+            return cast(PValue, _PValueOfSubgroups(of_rows, self._split.refusal("pvalue")))
+        pvalue = PValue(self.test.pvalue)
+        pvalue.of_rows = of_rows
+        return pvalue
 
     def _test(self, member: str) -> WaldTest:
         self._refuse_subgroups(member)
