@@ -48,7 +48,8 @@ def effect_facts(effects: Effects, estimand: Estimand) -> Facts:
 class _Column(pd.Series):
     """A column that can be called, so that both `means.se` and `means.se()` give it."""
 
-    def __call__(self) -> pd.Series:
+    def __call__(self, *frame: object) -> pd.Series:
+        # pandas calls whatever it can, as in frame.assign(se=means.se).
         return pd.Series(self)
 
 
