@@ -119,7 +119,8 @@ def svy_match_variants(formula: str, design: SurveyDesign, **options: Any) -> Ma
     design : SurveyDesign
         The survey, or a subset of it.
     **options
-        Passed to `svy_match`, except `ps_weights` and `transfer`, which vary here.
+        Passed to `svy_match`, except `ps_weights` and `transfer`, which vary here. With `by`, a
+        variable or a list of them, all seven are run in each subgroup.
 
     Examples
     --------
