@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import svycausal as sc
 from svycausal import SvyCausalError, SvyCausalWarning
 from tests.helpers import (
+    assert_same_result,
     clustered,
     flat,
     warned,
@@ -73,5 +74,36 @@ def test_a_subgroup_result_gives_the_methods_own_members(data, design):
     assert [label.get_text() for label in ax.get_yticklabels()] == ["f[a]", "f[b]", "f[c]"]
     assert_allclose(ax.lines[-1].get_xdata(), result.coef())
     plt.close("all")
-    with pytest.raises(SvyCausalError, match=r"result\['a'\].design"):
-        _ = result.design
+
+
+@pytest.mark.parametrize("method", [sc.svy_match, sc.svy_subclass, sc.svy_ipw])
+@pytest.mark.parametrize("replicated", [False, True])
+def test_the_final_design_holds_each_subgroups_own_rows_and_weights(method, replicated, design):
+    design = design.as_replicates() if replicated else design
+    final = method("y ~ t | x1 + x2", design, by="f").design
+    for level in "abc":
+        found = final.subset(f"f == '{level}'")
+        expected = method("y ~ t | x1 + x2", design.subset(f"f == '{level}'")).design
+        pd.testing.assert_frame_equal(found.data, expected.data)
+        assert_same_result(sc.svy_glm("y ~ t", found), sc.svy_glm("y ~ t", expected))
+
+
+def test_the_pvalue_of_a_table_is_a_number_and_can_be_called(design):
+    result = sc.svy_chisq("~ f + yb", design)
+    assert isinstance(result.pvalue, float) and result.pvalue == result.test.pvalue
+    assert pickle.loads(pickle.dumps(result.pvalue)) == result.test.pvalue
+    assert result.glance().assign(p=result.pvalue).p[0] == result.test.pvalue
+    pd.testing.assert_series_equal(result.pvalue(), result.tidy()["p"])
+
+
+def test_the_pvalue_of_tables_in_subgroups_can_be_called_but_is_no_number(design):
+    result = sc.svy_chisq("~ f + yb", design, by="t")
+    pd.testing.assert_series_equal(result.pvalue(), result.tidy()["p"])
+    for use in (float, round, "{:.3f}".format, lambda pvalue: pvalue < 0.05):
+        with pytest.raises(SvyCausalError, match=r"result\[0\].pvalue"):
+            use(result.pvalue)
+
+
+def test_the_subgroups_means_serve_as_a_plain_frame(design):
+    means = sc.svy_ipw("y ~ t | x1", design, by="f").means()
+    assert means.assign(error=means.se).error.tolist() == means.se().tolist()
