@@ -194,7 +194,8 @@ class Estimate:
 
     def log(self) -> Estimate:
         with np.errstate(divide="ignore", invalid="ignore"):  # the guards name the cause
-            return self.chain(np.log(self.value), 1 / self.value)
+            slope = np.where(self.value == 0, np.nan, 1 / self.value)
+            return self.chain(np.log(self.value), slope)
 
     def exp(self) -> Estimate:
         exponential = np.exp(self.value)
