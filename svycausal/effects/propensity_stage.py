@@ -20,6 +20,7 @@ from svycausal.effects.effect import Effects
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.measures import Measure
 from svycausal.effects.multinomial import usual_score_model
+from svycausal.effects.results import EffectDetails
 from svycausal.effects.scores import (
     PropensityScore,
     ScoreModel,
@@ -235,7 +236,7 @@ class TargetLoss(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Reweighted:
+class Reweighted(EffectDetails):
     """The sample with its `final` weights: what a propensity result keeps.
 
     `represented` marks the target rows that the estimate speaks for, and `columns` are what the

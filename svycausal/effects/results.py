@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -22,14 +21,17 @@ from svycausal.results.result import Result
 from svycausal.results.rules import stack_frames, stack_reports
 
 
-class EffectDetails(Protocol):
-    """What an effect's members need of one fit."""
+class EffectDetails:
+    """What every effect estimator keeps of a fit.
+
+    Were it a protocol, type checkers would read a dict of several methods' results as objects.
+    """
+
+    effects: Effects
 
     @property
-    def effects(self) -> Effects: ...
-
-    @property
-    def confounding(self) -> Confounding: ...
+    def confounding(self) -> Confounding:
+        raise NotImplementedError
 
 
 Details = TypeVar("Details", bound=EffectDetails, covariant=True, default=EffectDetails)

@@ -16,6 +16,7 @@ from svycausal.effects.effect import Effects
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.measures import Measure
 from svycausal.effects.multinomial import usual_score_model
+from svycausal.effects.results import EffectDetails
 from svycausal.effects.scores import PropensityScore
 from svycausal.effects.sensitivity import Confounding
 from svycausal.effects.weights import FittedWeights
@@ -118,17 +119,19 @@ class Regression:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Regressed:
+class Regressed(EffectDetails):
     """For each outcome, the interactions that were `offered`, and those `kept` in its model."""
 
     options: RegressionEstimator
-    confounding: Confounding
+    effects: Effects
+    covariates: Model
+    weights: Array
     offered: list[str]
     kept: dict[str, list[str]]
 
     @property
-    def effects(self) -> Effects:
-        return self.confounding.effects
+    def confounding(self) -> Confounding:
+        return Confounding(self.covariates.matrix, self.effects, self.weights)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -209,7 +212,9 @@ class RegressionEstimator:
             statistics={"estimand": self.estimand.name},
             details=Regressed(
                 options=self,
-                confounding=Confounding(base.matrix, effects, sample.weights),
+                effects=effects,
+                covariates=base,
+                weights=sample.weights,
                 offered=full.interactions,
                 kept={y.name: models["model", y].interactions for y in outcomes},
             ),
