@@ -16,6 +16,8 @@ from svycausal.numerics.arrays import Array
 
 def linear_hypothesis(inference: Inference, terms: Any, value: Any, method: WaldMethod) -> WaldTest:
     """Test that the user's `terms` equal `value`. Ratios are tested on the log scale."""
+    if not len(inference):
+        raise SvyCausalError("The formula has no outcome to test. Put one on the left of '~'.")
     matrix, subject = restrictions(inference, terms)
     has_restrictions = len(matrix) > 0 and matrix.shape[1] == len(inference)
     if not has_restrictions or np.size(value) not in (1, len(matrix)):
