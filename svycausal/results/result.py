@@ -53,6 +53,10 @@ class Rule(Generic[A, B]):
     stack: Stack[B]
 
 
+class NoSubgroupsError(SvyCausalError, AttributeError):
+    """The refusal of `subgroups` without `by=`, which `hasattr` reads as an absent member."""
+
+
 class Panel(NamedTuple):
     """A column of `svy_table`, with the labels of its rows."""
 
@@ -95,7 +99,9 @@ class Result(Printable, Generic[Details]):
 
     @property
     def subgroups(self) -> dict[Hashable, Self]:
-        """Each subgroup's result, by its level. It is empty without `by=`."""
+        """Each subgroup's result, by its level. It needs `by=`."""
+        if not self._subgroup_labels:
+            raise NoSubgroupsError("The result has no subgroups. Ask for them with by=.")
         return {level: self._part(label) for level, label in self._subgroup_labels.items()}
 
     def __getitem__(self, level: Hashable) -> Self:

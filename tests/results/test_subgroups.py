@@ -107,3 +107,15 @@ def test_the_pvalue_of_tables_in_subgroups_can_be_called_but_is_no_number(design
 def test_the_subgroups_means_serve_as_a_plain_frame(design):
     means = sc.svy_ipw("y ~ t | x1", design, by="f").means()
     assert means.assign(error=means.se).error.tolist() == means.se().tolist()
+
+
+def test_a_result_without_by_has_no_subgroups(design):
+    result = sc.svy_mean("y", design)
+    assert not hasattr(result, "subgroups")
+    with pytest.raises(SvyCausalError, match="Ask for them with by="):
+        _ = result.subgroups
+
+
+def test_a_result_without_an_outcome_has_nothing_to_test(design):
+    with pytest.raises(SvyCausalError, match="no outcome"):
+        sc.svy_ipw("~ t | x1", design, by="f").wald_test()

@@ -101,7 +101,7 @@ def svy_table_one(
     """
     result = design if isinstance(design, PropensityResult) else None
     notes: list[str | Notice] = []
-    if isinstance(design, PropensityResult) and not design.subgroups:
+    if isinstance(design, PropensityResult) and not design._subgroup_labels:
         designs, group = _before_and_after(design, by)
         sources = tuple(design._each(lambda fit: fit.details.sample.survey))
     elif isinstance(design, Result):
