@@ -1,5 +1,6 @@
 import inspect
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -37,6 +38,10 @@ def test_the_first_command_prints_the_readmes_table():
     assert "Pr(>|t|)" in run.stdout and run.stdout in (ROOT / "README.md").read_text(
         encoding="utf-8"
     )
+
+
+def test_the_typed_script_runs():
+    runpy.run_path(str(ROOT / "tests" / "typed_script.py"), run_name="__main__")
 
 
 def test_links_lead_somewhere():
