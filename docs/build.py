@@ -8,6 +8,7 @@ import re
 import shutil
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 from sphinx.cmd.build import build_main
@@ -29,38 +30,48 @@ CONTENTS = {
 
 
 def toctree(pages: list[str], caption: str | None = None) -> str:
-    options = [":hidden:"] + [f":caption: {caption}"] * (caption is not None)
+    options = [":hidden:"]
+    if caption is not None:
+        options.append(f":caption: {caption}")
     return "\n".join(["\n```{toctree}", *options, "", *pages, "```\n"])
 
 
-def returned(function: object) -> type | None:
-    """The class that a function returns when it is called without `by=`."""
-    function = inspect.unwrap(function)
-    annotation = function.__annotations__["return"]
-    if isinstance(annotation, str):
-        annotation = function.__globals__.get(annotation.split(" | ")[0])
-    found = getattr(annotation, "__args__", [annotation])[0]
-    return found if getattr(found, "__module__", "").startswith("svycausal") else None
+def returned_class(function: Callable) -> str | None:
+    """Return the name of the public class that a function returns, if it returns one."""
+    annotation = inspect.unwrap(function).__annotations__["return"]
+    name = annotation if isinstance(annotation, str) else annotation.__name__
+    return name if name in svycausal.__all__ else None
+
+
+def function_page(name: str) -> str:
+    text = f".. autofunction:: svycausal.{name}\n"
+    result = returned_class(getattr(svycausal, name))
+    if result is None:
+        return text
+    return f"{text}\nSee :doc:`{result}` for the members of what it returns.\n"
+
+
+def class_page(name: str) -> str:
+    """Return a class's page. A result's leaves out the members that every result has."""
+    documented = getattr(svycausal, name)
+    users_make_it = issubclass(documented, svycausal.SurveyDesign | Exception)
+    signature = name if users_make_it else f"{name}()"
+    left_out = "ValueError, UserWarning"
+    text = ""
+    if issubclass(documented, svycausal.Result) and documented is not svycausal.Result:
+        left_out = "Result, Printable"
+        text = "It has every member of a :doc:`Result`.\n\n"
+    text += f".. autoclass:: svycausal.{signature}\n"
+    return f"{text}   :members:\n   :inherited-members: {left_out}\n"
 
 
 def page(name: str) -> str:
-    member, heading = getattr(svycausal, name), f"{name}\n{'=' * len(name)}\n\n"
+    """Return the page of a public name."""
+    member = getattr(svycausal, name)
+    heading = f"{name}\n{'=' * len(name)}\n\n"
     if inspect.ismodule(member):
         return f"{heading}.. automodule:: svycausal.{name}\n   :members:\n"
-    if inspect.isclass(member):
-        inherited = "   :inherited-members: ValueError, UserWarning\n"
-        return f"{heading}.. autoclass:: svycausal.{name}\n   :members:\n{inherited}"
-    text = f"{heading}.. autofunction:: svycausal.{name}\n"
-    if (result := returned(member)) is None:
-        return text
-    text += "\nWhat it returns\n---------------\n\n"
-    is_result = issubclass(result, svycausal.Result)
-    if is_result:
-        text += "It can do all that a :doc:`Result` can.\n\n"
-    if result is not svycausal.Result:
-        text += f".. autoclass:: {result.__module__}.{result.__name__}()\n   :no-index:\n"
-        text += f"   :members:\n   :inherited-members: {'Result, Printable' * is_result}\n"
-    return text
+    return heading + (class_page(name) if inspect.isclass(member) else function_page(name))
 
 
 def assemble(source: Path) -> None:
