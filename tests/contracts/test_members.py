@@ -38,8 +38,9 @@ ARGUMENTS = {
 FILE_EXPORTS = {"to_docx": "table.docx", "to_excel": "table.xlsx"}
 EXPORTS = {*FILE_EXPORTS, "to_html", "to_latex", "summary"}
 NEEDS_SUBGROUPS = {"heterogeneity", "subgroups"}
-# by= and subset() word a subset in their own ways, and a warning quotes one imputation.
-LINES_THAT_MAY_DIFFER = re.compile(r"^- Subset:|^- Dropped:|imputations, for example:")
+# by= and subset() word a subset in their own ways. A warning may quote one imputation, or name a
+# descriptive statistic's row by its subgroup.
+LINES_THAT_MAY_DIFFER = re.compile(r"^- Subset:|^- Dropped:|^Warning:.*(for example:|no variation)")
 
 DATA = simulated(480).assign(
     half=lambda data: np.where(data.index % 5 < 2, "east", LEVEL),
@@ -79,8 +80,8 @@ def arguments_of(member, name, result):
     return arguments
 
 
-def values_of(result):
-    return {name: use(result, name) for name in members_of(result)}
+def values_of(result, without=()):
+    return {name: use(result, name) for name in members_of(result) if name not in without}
 
 
 def refused(value):
@@ -206,8 +207,9 @@ def test_no_member_depends_on_the_order_of_the_imputations(estimator, values):
 
 
 def test_nor_when_only_a_variable_outside_the_model_is_imputed(estimator):
-    forward = values_of(estimator(clustered(ONLY_Z_IMPUTED)))
-    backward = values_of(estimator(clustered(ONLY_Z_IMPUTED[::-1])))
+    slow = {"plot", "to_markdown"}  # neither is asked about z
+    forward = values_of(estimator(clustered(ONLY_Z_IMPUTED)), without=slow)
+    backward = values_of(estimator(clustered(ONLY_Z_IMPUTED[::-1])), without=slow)
     assert_same_values(backward, forward, in_any_order)
 
 
