@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -22,18 +21,24 @@ from svycausal.results.result import Result
 from svycausal.results.rules import stack_frames, stack_reports
 
 
-class EffectDetails(Protocol):
-    @property
-    def effects(self) -> Effects: ...
+class EffectDetails:
+    """What every effect estimator keeps of a fit.
+
+    Were it a protocol, type checkers would read a dict of several methods' results as objects.
+    """
+
+    effects: Effects
 
     @property
-    def confounding(self) -> Confounding: ...
+    def confounding(self) -> Confounding:
+        raise NotImplementedError
 
 
 Details = TypeVar("Details", bound=EffectDetails, covariant=True, default=EffectDetails)
 
 
 def effect_facts(effects: Effects, estimand: Estimand) -> Facts:
+    """Return the header's lines on what is compared, for whom, and on what scale."""
     return {
         "Contrast": [effects.groups.contrast],
         "Outcome": effects.codings,
@@ -43,9 +48,10 @@ def effect_facts(effects: Effects, estimand: Estimand) -> Facts:
 
 
 class _Column(pd.Series):
-    """So that both `means.se` and `means.se()` give the column."""
+    """A column that can be called, so that both `means.se` and `means.se()` give it."""
 
-    def __call__(self) -> pd.Series:
+    def __call__(self, *frame: object) -> pd.Series:
+        # pandas calls whatever it can, as in frame.assign(se=means.se).
         return pd.Series(self)
 
 
@@ -101,7 +107,7 @@ class EffectResult(Result[Details]):
 
     def _contrasts(self) -> dict[str, tuple[str, ...]]:
         by_imputation = self._each(lambda fit: fit.details.effects.contrasts)
-        return {name: each[name] for each in by_imputation for name in each}
+        return {name: sides for contrasts in by_imputation for name, sides in contrasts.items()}
 
     def _equality_of_groups(self) -> dict[str, WaldTest]:
         """With several groups, test for each outcome that no level differs from another."""
@@ -117,6 +123,7 @@ class EffectResult(Result[Details]):
         return {f"Equal means of {y}": test for y, test in self._equality_of_groups().items()}
 
     def _equal_means(self) -> Facts:
+        """Return the header's line on the tests that several groups' means are equal."""
         tests = self._equality_of_groups()
         if len(tests) == 1:
             return {"Equal means": [verdict(test) for test in tests.values()]}

@@ -16,6 +16,7 @@ from svycausal.effects.effect import Effects
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.measures import Measure
 from svycausal.effects.multinomial import usual_score_model
+from svycausal.effects.results import EffectDetails
 from svycausal.effects.scores import PropensityScore
 from svycausal.effects.sensitivity import Confounding
 from svycausal.effects.weights import FittedWeights
@@ -135,17 +136,19 @@ class Regression:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Regressed:
+class Regressed(EffectDetails):
     """The details of a fit: the interactions `offered`, and those `kept` for each outcome."""
 
     options: RegressionEstimator
-    confounding: Confounding
+    effects: Effects
+    covariates: Model
+    weights: Array
     offered: list[str]
     kept: dict[str, list[str]]
 
     @property
-    def effects(self) -> Effects:
-        return self.confounding.effects
+    def confounding(self) -> Confounding:
+        return Confounding(self.covariates.matrix, self.effects, self.weights)
 
 
 class _ModelKey(NamedTuple):
@@ -205,7 +208,7 @@ class RegressionEstimator:
             conditional=self.paper,
             statistics={"estimand": self.estimand.name},
             may_be_logs=self.family.linear,
-            details=self._details(models, Confounding(base.matrix, effects, sample.weights)),
+            details=self._details(models, effects, base, sample.weights),
         )
 
     def _regressions(
@@ -256,7 +259,7 @@ class RegressionEstimator:
         return {**effects.labelled(stack(means, "outcome")), **tables}
 
     def _details(
-        self, models: Mapping[_ModelKey, Regression], confounding: Confounding
+        self, models: Mapping[_ModelKey, Regression], effects: Effects, base: Model, weights: Array
     ) -> Regressed:
         """Record the interactions of the fullest model, and of each outcome's final one."""
         fullest = next(iter(models.values()))  # a full model comes before its final one
@@ -264,7 +267,12 @@ class RegressionEstimator:
             y.name: model.interactions for (stage, y), model in models.items() if stage == "model"
         }
         return Regressed(
-            options=self, confounding=confounding, offered=fullest.interactions, kept=kept
+            options=self,
+            effects=effects,
+            covariates=base,
+            weights=weights,
+            offered=fullest.interactions,
+            kept=kept,
         )
 
     def _lone_levels(self, sample: Sample, base: Model) -> tuple[Array, list[Notice]]:

@@ -148,7 +148,7 @@ def svy_table_one(
 
 def _population(design: SurveyDesign | PropensityResult, by: str | None) -> _Population:
     """Return what to describe: a design, or a result's rows before and after adjustment."""
-    if isinstance(design, PropensityResult) and not design.subgroups:
+    if isinstance(design, PropensityResult) and not design._subgroup_labels:
         return _before_and_after(design, by)
     if isinstance(design, Result):
         raise SvyCausalError(
