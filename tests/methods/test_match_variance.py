@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from svycausal import svy_match
+from svycausal.methods.match.matched import MatchedSample
 from tests.helpers import clustered, covariance_by_derivatives, simulated
 
 FORMULA = "y ~ t | x1 + x2"
@@ -98,24 +99,15 @@ class Matched:
         assert_allclose(np.r_[self.result.se(), self.result.means().se()], expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("adjust", [True, False])
-@pytest.mark.parametrize("transfer", ["local", True, False])
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"caliper": 0.1, "estimand": "ATC"}, {"replace": True, "ratio": 2, "estimand": "ATE"}],
-    ids=["controls run short", "within a caliper", "both groups seek matches"],
-)
-def test_pairs_move_what_the_score_fixes_to_the_focal_rows(options, transfer, adjust):
-    """(M3), the two terms for the local ratio R, (M4), and the correction for leverage."""
-    data = simulated(400)
-    matched = Matched(data, adjust, transfer=transfer, **options)
+def added_by_pairs(matched, transfer, runs_short):
+    """Return the influence that matching on the score adds to each group's total."""
     added, residual = {}, matched.residual
     for group in np.unique(matched.t[matched.result.pairs.match]):
         focal, matches, s = matched.links(group)
         w_i, w_j, r = matched.w[focal], matched.w[matches], residual[matches]
         f, u = (matched.line(values, matches, matches) for values in (residual, matched.w))
-        if not options:
-            f = matched.at_margin(matches, np.zeros(len(data)))
+        if runs_short:
+            f = matched.at_margin(matches, np.zeros(len(matched.data)))
         ratio, kept = np.ones(len(focal)), 1.0
         if transfer == "local":
             near = runs(matched.logit[focal], effective_size(w_j * s.sum(axis=0)))
@@ -130,14 +122,75 @@ def test_pairs_move_what_the_score_fixes_to_the_focal_rows(options, transfer, ad
             level = near @ ((carried @ r @ near) / (w_i @ near))
             to_focal += level * (w_i - ratio * (s @ u))
             to_match -= (ratio * level) @ s * (w_j - u)
-            kept = np.sqrt(1 - (carried.T @ near / (w_i @ near)).sum(axis=1))
-        if adjust:
+            share_of_run = (carried.T @ near / (w_i @ near)).sum(axis=1)
+            kept = np.sqrt(1 - np.minimum(share_of_run, 0.5))
+        if matched.adjust:
             kept = 1 - matched.leverage[matches]
         unpredicted = r - matched.line(residual, matches, matches, a)
         added[group] = matched.through_score(group, matches, a * unpredicted)
         added[group][focal] += to_focal
         added[group][matches] += to_match + a * (r - f) * (1 / kept - 1)
-    matched.assert_standard_errors(added)
+    return added
+
+
+@pytest.mark.parametrize("adjust", [True, False])
+@pytest.mark.parametrize("transfer", ["local", True, False])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"caliper": 0.1, "estimand": "ATC"}, {"replace": True, "ratio": 2, "estimand": "ATE"}],
+    ids=["controls run short", "within a caliper", "both groups seek matches"],
+)
+def test_pairs_move_what_the_score_fixes_to_the_focal_rows(options, transfer, adjust):
+    """(M3), the two terms for the local ratio R, (M4), and the correction for leverage."""
+    data = simulated(400)
+    matched = Matched(data, adjust, transfer=transfer, **options)
+    matched.assert_standard_errors(added_by_pairs(matched, transfer, runs_short=not options))
+
+
+def test_a_match_counts_as_at_most_half_of_its_neighbourhood():
+    data = simulated(400)
+    data.loc[data.query("t == 0").x1.idxmax(), "w"] = 600
+    matched = Matched(data, False)
+    assert matched.final.max() > 0.5 * matched.final @ (1 - matched.t)
+    matched.assert_standard_errors(added_by_pairs(matched, "local", runs_short=True))
+
+
+def test_a_tied_score_moves_its_mean_to_the_focal_rows():
+    data = simulated(400).assign(x1=lambda d: 1 * (d.x1 > 0), x2=lambda d: 1 * (d.x2 > 40))
+    data["y"] += 3 * data.x1 * data.x2
+    matched = Matched(data, False, transfer=True, replace=True)
+    focal, matches, shares = matched.links(0)
+    final = matched.final[matches]
+    ties = dummies((2 * data.x1 + data.x2)[matches])
+    assert ties.sum(axis=0).min() >= 5
+
+    unpredicted = matched.residual[matches] - matched.line(
+        matched.residual, matches, matches, final
+    )
+    tie_means = fitted(ties, final, unpredicted)
+    fixed = matched.line(matched.residual, matches, matches) + tie_means
+    added = matched.through_score(0, matches, final * (unpredicted - tie_means))
+    added[focal] += matched.w[focal] * (shares @ fixed)
+    added[matches] -= final * fixed
+    matched.assert_standard_errors({0: added})
+
+
+def test_what_a_calipers_variable_predicts_does_not_vary_with_the_score(rng):
+    data = simulated(400).assign(z=lambda d: d.x1 + rng.normal(size=400), y=lambda d: d.y + d.z)
+    matched = Matched(data, False, transfer=True, caliper={"z": 0.3})
+    focal, matches, shares = matched.links(0)
+    final = matched.final[matches]
+    columns = np.c_[np.ones(len(data)), matched.logit, data.z][matches]
+    slope = (smoother(columns, 1.0) @ matched.residual[matches])[-1]
+    along_caliper = slope * data.z.to_numpy()
+    remainder = matched.residual - along_caliper
+
+    fixed = matched.line(remainder, matches, matches) + along_caliper[matches]
+    unpredicted = remainder[matches] - matched.line(remainder, matches, matches, final)
+    added = matched.through_score(0, matches, final * unpredicted)
+    added[focal] += matched.w[focal] * (shares @ fixed)
+    added[matches] -= final * fixed
+    matched.assert_standard_errors({0: added})
 
 
 @pytest.mark.parametrize("replace", [True, False])
@@ -202,3 +255,73 @@ def test_the_score_adds_nothing_when_every_control_is_taken(data):
     estimated = svy_match(FORMULA, clustered(rows), adjust=False)
     known = svy_match(FORMULA, clustered(estimated.data), adjust=False, scores="propensity")
     assert_allclose(estimated.se(), known.se())
+
+
+@pytest.fixture
+def matched_samples(monkeypatch):
+    """The matched samples whose means a test estimates, in order."""
+    samples = []
+    means = MatchedSample.means
+
+    def recorded(sample, *args, **options):
+        samples.append(sample)
+        return means(sample, *args, **options)
+
+    monkeypatch.setattr(MatchedSample, "means", recorded)
+    return samples
+
+
+def sparse_cells():
+    """Cells of three focal rows and one control, and a few light ones with two of each."""
+    data = simulated(400)
+    place = data.index % 4
+    is_light = data.index < 80
+    return data.assign(
+        cell=data.index // 4,
+        t=np.where(is_light, place < 2, place < 3).astype(int),
+        w=data.w * np.where(is_light, 0.2, 1),
+    )
+
+
+def test_small_cells_inflate_a_residual_at_most_threefold(matched_samples):
+    data = sparse_cells()
+    matched = Matched(data, False, exact="cell", replace=True, ratio=2)
+    focal, matches, shares = matched.links(0)
+    final = matched.final[matches]
+    cells = dummies(data.cell[matches])
+    to_means = cells @ smoother(cells, final)
+    in_focal = np.sum((matched.w[focal, None] * (shares @ to_means)) ** 2)
+    in_matches = np.sum((final[:, None] * (np.eye(len(final)) - to_means)) ** 2)
+    assert final @ final - in_focal > 4**2 * in_matches
+
+    (transfer,) = matched_samples[0].transfers.values()
+    assert not transfer.is_restored
+    fixed, influence = transfer.split(matched.y)
+    assert_allclose(influence[matches], 3 * final * (matched.y - fixed)[matches], atol=1e-9)
+
+
+def test_the_noise_in_the_cost_of_transfer_is_that_of_independent_residuals(matched_samples):
+    matched = Matched(simulated(400), False, transfer=True)
+    _, matches, _ = matched.links(0)
+    final = matched.final[matches]
+    relative = matched.w[matches] / np.average(matched.w[matches], weights=final)
+    residuals = matched.y[matches] - fitted(matched.x[matches], final, matched.y[matches])
+    terms = final * (relative - 1) * residuals / final.sum()
+    cost = matched_samples[0].cost_of_transfer(matched.y)
+    assert_allclose(cost, [-terms.sum(), np.linalg.norm(terms)])
+
+
+def test_the_noise_in_the_cost_of_flattening_is_that_of_a_robust_slope(matched_samples):
+    """The cost is a multiple of the outcome's slope on log v, so the two share a t statistic."""
+    matched = Matched(sparse_cells(), False, exact="cell", replace=True, ratio=2)
+    (transfer,) = matched_samples[0].transfers.values()
+    guide = transfer.guide
+    y = matched.y[transfer.rows]
+    logs = np.log(guide.weights / transfer.transferred)
+    columns = np.c_[dummies(guide.columns.groups), guide.columns.matrix.toarray()]
+    roots = np.sqrt(guide.weights)
+    scaled = roots[:, None] * columns
+    values = roots[:, None] * np.c_[logs, y]
+    terms = (values - scaled @ np.linalg.lstsq(scaled, values, rcond=1e-10)[0]).prod(axis=1)
+    cost = transfer.cost_of_flattening(matched.y)
+    assert_allclose(cost.standard_error / abs(cost.value), np.linalg.norm(terms) / abs(terms.sum()))
