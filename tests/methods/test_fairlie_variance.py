@@ -2,11 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit
 
-from svycausal import svy_fairlie
+from svycausal import SurveyDesign, svy_fairlie, svy_oaxaca
 from svycausal.methods.decomposition.fairlie.influence import linearise
 from svycausal.methods.decomposition.fairlie.orders import plan_for
 from svycausal.methods.decomposition.fairlie.pairing import Ranked
@@ -122,3 +123,20 @@ def test_a_jackknife_refits_the_explained_total_whole(data, design):
         deviations.append(explained(data, weights, weights) - explained(data, data.w, data.w))
     result = svy_fairlie("yb ~ t | x1 + x2", design.as_replicates(mse=True), reference="second")
     assert_allclose(result.se()["explained"] ** 2, 2 / 3 * np.square(deviations).sum(), rtol=1e-6)
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="Half of a step that both groups take at once is not either group's own step.",
+)
+def test_the_linear_link_is_oaxaca_where_both_groups_change_class_at_one_rank(rng):
+    """Both groups' cumulative shares of the four classes pass through 0.4 and 0.6."""
+    classes = np.repeat([0, 1, 2, 3] * 2, [100, 100, 100, 200, 200, 100, 100, 100])
+    data = pd.DataFrame({"t": np.repeat([1, 0], 500), "a": classes % 2, "b": classes // 2, "w": 1})
+    data["y"] = 1 * (rng.random(1000) < 0.1 + 0.25 * data.a + 0.55 * data.b)
+    design = SurveyDesign(data, "w")
+    fairlie = svy_fairlie("y ~ t | a + b", design, reference="second", link="linear")
+    oaxaca = svy_oaxaca("y ~ t | a + b", design, reference="second")
+    blocks = ["explained:a", "explained:b"]
+    assert_allclose(fairlie.se()[blocks], oaxaca.se()[blocks], rtol=1e-6)
