@@ -62,3 +62,26 @@ def test_a_test_of_equality_allows_for_the_reuse_of_donors(data):
 
     found = fitted(data).difference("full", "respondents")
     assert_allclose(found.vcov(), covariance_by_derivatives(difference, data), rtol=1e-5)
+
+
+def test_a_replicate_counts_the_reuse_of_its_donors(data):
+    y = data.y.to_numpy()
+    flag = data.flag.to_numpy()
+    z = np.c_[np.ones(len(data)), data.t, data.x1]
+    centred = y - data.f.map(data[~flag].groupby("f").y.mean()).to_numpy()
+
+    def smoother(weights):
+        return np.linalg.solve((z.T * weights) @ z, z.T * weights)
+
+    def difference(counts):
+        weights = data.w.to_numpy() * counts
+        reuse = smoother(data.w.to_numpy()) @ donor_shares(data, 1) @ (counts * centred)
+        return (smoother(weights) - smoother(weights * ~flag)) @ y + reuse
+
+    deviations = []
+    for (stratum, psu), _ in data.groupby(["stratum", "psu"]):
+        counts = np.where(data.stratum == stratum, 1.5 * (data.psu != psu), 1)
+        deviations.append(difference(counts) - difference(np.ones(len(data))))
+    result = svy_matchbias(MODEL, clustered(data).as_replicates(mse=True), "flag", "f")
+    expected = np.sqrt(2 / 3 * np.square(deviations).sum(axis=0))
+    assert_allclose(result.difference("full", "respondents").se(), expected, rtol=1e-6)
