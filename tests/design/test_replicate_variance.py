@@ -6,6 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 from svycausal import svy_match, svy_mean, svy_subclass
+from svycausal.design.variance import Statistic, design_deviations
+from svycausal.numerics.estimate import Estimate
+from svycausal.numerics.influence import Influence
 from tests.helpers import FORMULA, clustered
 
 
@@ -31,3 +34,15 @@ def test_a_replicate_shares_out_its_own_trimmed_excess(data):
         deviations.append(np.average(data.y, weights=weights) - np.average(data.y, weights=trimmed))
     result = svy_mean("y", clustered(data).trim_weights(4, 1.5).as_replicates(mse=True))
     assert_allclose(result.se() ** 2, 2 / 3 * np.square(deviations).sum())
+
+
+@pytest.mark.parametrize("unweighted", [False, True])
+def test_an_influence_that_does_not_sum_to_zero_adds_no_bias_to_replicates(
+    unweighted, data, design
+):
+    values = data.y.to_numpy()
+    estimate = Estimate(np.zeros(1), Influence.from_array(values, unweighted))
+    survey = design.as_replicates(mse=True)._survey
+    (found,) = design_deviations(survey, [Statistic(estimate, np.arange(len(data)))], n_jobs=1)
+    totals = data.groupby(["stratum", "psu"]).y.sum()
+    assert_allclose(found.deviations.covariance(), 3 * totals.groupby("stratum").var().sum())
