@@ -43,3 +43,13 @@ def test_a_rows_influence_is_the_derivative_in_its_log_weight(rng):
         nudge = np.exp(1e-4 * (np.arange(N) == row))
         slope = (estimate(weights * nudge).value - estimate(weights / nudge).value) / 2e-4
         assert_allclose(found[row], slope, rtol=1e-5, atol=1e-9)
+
+
+def test_the_squares_of_like_sources_include_each_source_with_itself(rng):
+    """Their cross products are positive, so nothing sends the sum to the slower route."""
+    scores = rng.normal(size=N)
+    matrix = mixed(rng)
+    loading = rng.normal(size=(9, 20))
+    influence = Influence.of(scores, matrix) @ loading + Influence.of(2 * scores, matrix) @ loading
+    dense = 3 * scores[:, None] * matrix.toarray() @ loading
+    assert_allclose(influence.row_squares(np.ones(N)), dense.T @ dense)

@@ -21,3 +21,11 @@ def test_leverage_inflates_a_residual_at_most_tenfold():
     assert_allclose(
         unbiasing_factor(factorise(matrix, weights), matrix, weights), np.minimum(unbiased, 10)
     )
+
+
+def test_a_row_that_is_fitted_exactly_is_not_inflated(rng):
+    x = np.c_[np.ones(30), np.arange(30) == 0]
+    weights = rng.uniform(1, 5, 30)
+    matrix = ModelMatrix.of(x)
+    assert fit_glm(matrix, rng.normal(size=30), weights).leverage_factor()[0] == 1
+    assert unbiasing_factor(factorise(matrix, weights), matrix, weights)[0] == 1
