@@ -29,3 +29,12 @@ def test_the_joint_test_is_d1(data):
     test = sc.svy_glm("y ~ f", SurveyDesign(frames, "w", df=np.inf)).wald_test("f")
     assert_allclose(test.statistic, q @ np.linalg.solve(within, q) / 2 / (1 + increase))
     assert_allclose(test.df2, 4 + 4 * (1 + 0.75 / increase) ** 2)
+
+
+def test_predictions_are_pooled_by_rubins_rules(data):
+    frames = versions(data, ["y"], 4)
+    tables = [sc.svy_glm("y ~ x1", clustered(frame)).predict(data.head()) for frame in frames]
+    within = np.mean([table.se**2 for table in tables], axis=0)
+    between = np.var([table.estimate for table in tables], axis=0, ddof=1)
+    pooled = sc.svy_glm("y ~ x1", clustered(frames)).predict(data.head())
+    assert_allclose(pooled.se**2, within + (1 + 1 / 4) * between)
