@@ -100,3 +100,16 @@ def test_the_conditional_variance_of_a_normalised_mean_ignores_the_origin(data):
     design = SurveyDesign(data.assign(shifted=data.y + 100), "w")
     result = svy_direct("y + shifted ~ t | x1 + x2", design, normalize=True, variance="paper")
     assert_allclose(*result.se())
+
+
+def test_a_hazard_ratio_moves_with_the_groups_total_weights(data):
+    """The hazards cross, so the Cox coefficient depends on each group's share of the weight."""
+    data = data.assign(time=np.exp(data.x1 * np.where(data.t == 1, 3, 0.3)), e=0.5)
+
+    def analyse(frame):
+        return svy_ipw(
+            "Surv(time, yb) ~ t | x2", clustered(frame), scores="e", effect="hazard_ratio"
+        )
+
+    expected = covariance_by_derivatives(lambda frame: analyse(frame).coef(), data)
+    assert_allclose(analyse(data).vcov(), expected, rtol=1e-5)
