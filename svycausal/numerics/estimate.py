@@ -170,11 +170,13 @@ class Estimate:
         power = x.value**y.value
         slope_in_x = y.value * x.value ** np.where(y.value == 0, 0, y.value - 1)
         # A fixed exponent needs no slope, and its base may be negative.
-        slope_in_y = power * np.log(x.value) if isinstance(operand, Estimate) else 0.0
+        slope_in_y = _slope_in_exponent(x.value, power) if isinstance(operand, Estimate) else 0.0
         return x._binary(y, power, slope_in_x, slope_in_y)
 
     def __rpow__(self, operand: Array | float) -> Estimate:
-        return Estimate.fixed(operand) ** self
+        base, exponent = Estimate.fixed(operand)._aligned(self)
+        power = base.value**exponent.value
+        return base._binary(exponent, power, 0.0, _slope_in_exponent(base.value, power))
 
     def __matmul__(self, matrix: Array) -> Estimate:
         return Estimate(
@@ -249,3 +251,8 @@ def means_by(groups: Array, count: int, weights: Array, values: Array) -> Estima
     scores = weights * (values - centres[groups]) / sizes[groups]
     influence = Influence.of(scores, ModelMatrix.lookup(groups, np.eye(count)))
     return Estimate(centres, influence, magnitude=np.abs(centres))
+
+
+def _slope_in_exponent(base: Array, power: Array) -> Array:
+    """Return x^y log(x), the slope of x^y in y. It is 0 where x^y is, as 0^y stays 0."""
+    return power * np.log(np.where(power == 0, 1, base))

@@ -39,3 +39,9 @@ def test_a_formula_carries_its_derivative(formula):
     slopes = [np.atleast_1d(formula(POINT + h) - formula(POINT - h)) / 2e-6 for h in steps]
     assert_allclose(found.value, np.atleast_1d(formula(POINT)))
     assert_allclose(found.influence.toarray(2), slopes, rtol=1e-7, atol=1e-9)
+
+
+def test_a_power_of_zero_has_no_slope_in_its_exponent():
+    exponent = Estimate.of_itself(np.array([0.4, 2.0]), {})
+    slopes = sum((np.array([0.0, 3.0]) ** exponent).influence.loadings.values())
+    np.testing.assert_allclose(slopes, [[0, 0], [0, 9 * np.log(3)]])
