@@ -125,15 +125,12 @@ def test_a_jackknife_refits_the_explained_total_whole(data, design):
     assert_allclose(result.se()["explained"] ** 2, 2 / 3 * np.square(deviations).sum(), rtol=1e-6)
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="Half of a step that both groups take at once is not either group's own step.",
-)
-def test_the_linear_link_is_oaxaca_where_both_groups_change_class_at_one_rank(rng):
+@pytest.mark.parametrize("first_weight", [[1, 1], [1, 3]], ids=["first", "second larger"])
+def test_the_linear_link_is_oaxaca_where_both_groups_change_class_at_one_rank(first_weight, rng):
     """Both groups' cumulative shares of the four classes pass through 0.4 and 0.6."""
     classes = np.repeat([0, 1, 2, 3] * 2, [100, 100, 100, 200, 200, 100, 100, 100])
     data = pd.DataFrame({"t": np.repeat([1, 0], 500), "a": classes % 2, "b": classes // 2, "w": 1})
+    data.loc[data.t == 1, "w"] = first_weight * 250
     data["y"] = 1 * (rng.random(1000) < 0.1 + 0.25 * data.a + 0.55 * data.b)
     design = SurveyDesign(data, "w")
     fairlie = svy_fairlie("y ~ t | a + b", design, reference="second", link="linear")

@@ -140,25 +140,36 @@ class _RankSums:
         variance = weighted @ centred
         return self.supplies_block[partner] @ covariances / (variance + 1e-24)
 
-    def observe(self, run: slice, predicted: Array, slope: Array) -> None:
-        """Record one run of pairs, from its predictions and slopes (pairs x subsets)."""
-        np.matmul(predicted, self.plan.weights.T, out=self.contributions[run])
+    def observe(self, batch: slice, predicted: Array, slope: Array) -> None:
+        """Record one batch of pairs, from its predictions and slopes (pairs x subsets)."""
+        np.matmul(predicted, self.plan.weights.T, out=self.contributions[batch])
         self.slope_sums += group_sums(
-            self.bin_of_pair[run], len(self.bin_masses), self.pairs.masses[run], slope
+            self.bin_of_pair[batch], len(self.bin_masses), self.pairs.masses[batch], slope
         )
         for gains, gain_per_slope in zip(self.partner_gains, self.gain_per_slope):
-            np.matmul(slope, gain_per_slope, out=gains[run])
+            np.matmul(slope, gain_per_slope, out=gains[batch])
 
     def steps(self, classes: tuple[Array, Array], side: int) -> Array:
         """Return one side's part of each pair exactly: the steps where its class changes, summed.
 
-        Where both sides change class at once, each takes half of the step.
+        Where both sides change class at once, from the pair (a, b) to (A, B), the step of the side
+        that goes from a to A is its mean over the two partners. With c a pair's contributions,
+        that is [c(A, b) - c(a, b) + c(A, B) - c(a, B)] / 2.
         """
-        side_changes = np.diff(classes[side], prepend=0) != 0
-        partner_changes = np.diff(classes[1 - side], prepend=0) != 0
-        share_of_step = side_changes / np.where(partner_changes, 2, 1)
+        side_changes = np.diff(classes[side], prepend=classes[side][0]) != 0
+        partner_changes = np.diff(classes[1 - side], prepend=classes[1 - side][0]) != 0
         steps = np.diff(self.contributions, axis=0, prepend=self.contributions[:1])
-        return np.cumsum(steps * share_of_step[:, None], axis=0)
+        steps[~side_changes] = 0
+
+        after = np.flatnonzero(side_changes & partner_changes)
+        before = after - 1
+        first_rows, second_rows = self.pairs.rows
+        contributions_of = self.switching.pair_contributions
+        first_moved = contributions_of(first_rows[after], second_rows[before], self.plan)
+        second_moved = contributions_of(first_rows[before], second_rows[after], self.plan)
+        crossed = first_moved - second_moved if side == 0 else second_moved - first_moved
+        steps[after] = (steps[after] + crossed) / 2
+        return np.cumsum(steps, axis=0)
 
     def integral(self, side: int) -> Array:
         """Return one side's part of each pair smoothly: its gradient, integrated along the ranks.

@@ -1,4 +1,4 @@
-"""Fairlie's equations (4) to (7) over a set of pairs."""
+"""The blocks' contributions over a set of pairs, and their gradient: Fairlie's (4) to (7)."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from svycausal.numerics.families import Family
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.parallel import progress
 
-# Called with a run of pairs, their predictions, and their slopes
+# Called with a batch of pairs, their predictions, and their slopes
 Observer = Callable[[slice, Array, Array], None]
 
 
@@ -50,40 +50,59 @@ class Switching:
         return np.ascontiguousarray(self.matrix.dense)
 
     def run(self, pairs: Pairs, plan: Plan, observe: Observer | None = None) -> Switched:
-        """Return the blocks' contributions over these pairs, and their gradient.
+        """Return the blocks' contributions over these pairs, and their gradient in b.
 
-        A block contributes v(S) - v(S and the block), averaged over the plan's sets S.
-        v(S) is the pairs' mean of F(x'b), where x takes the second row's values in the blocks of S,
-        and the first row's in the rest. With two blocks in order, that is (4) and then (5).
-        `observe` sees each run of pairs with its predictions and slopes: pairs x sets.
+        For a set S of blocks, let x(S) take the second row's values in the blocks of S, and the
+        first row's elsewhere. With F the inverse link, and m a pair's share of the weight,
+
+            v(S) = sum over pairs of m F(x(S)'b),
+            dv(S)/db = sum over pairs of m F'(x(S)'b) x(S).
+
+        Block k contributes v(S) - v(S and k), averaged over the plan's sets by `plan.weights`.
+        The pairs are taken in batches, to bound the memory. `observe` sees each batch with its
+        F and F': pairs x sets.
         """
         masses = pairs.masses
         first_rows, second_rows = pairs.rows
         set_count = len(plan.subsets)
-        values = np.zeros(set_count)
-        first_sums = _ColumnSums(self, set_count)
+        mean_predictions = np.zeros(set_count)
+        first_sums = _ColumnSums(self, set_count)  # of m F' x, with x the first row's
         second_sums = _ColumnSums(self, set_count)
-        runs = list(row_blocks(len(masses), max(set_count, len(self.matrix.at)) // 2))
-        # Each set's x'b is the changes in its blocks, plus the first row's x'b.
-        terms_in_set = np.vstack([plan.subsets.T, np.ones(set_count)])
-        tracked_runs = runs if observe is None else progress(runs, "pairs")
-        for run in tracked_runs:
-            first = self.by_block.take(first_rows[run], axis=0)
-            second = self.by_block.take(second_rows[run], axis=0)
-            terms = np.column_stack([second - first, self.intercept + np.einsum("ij->i", first)])
-            predicted, slope = self.family.mean_and_slope(terms @ terms_in_set)
-            values += masses[run] @ predicted
-            first_sums.add(first_rows[run], masses[run], slope)
-            second_sums.add(second_rows[run], masses[run], slope)
+        batches = list(row_blocks(len(masses), max(set_count, len(self.matrix.at)) // 2))
+        tracked_batches = batches if observe is None else progress(batches, "pairs")
+        for batch in tracked_batches:
+            indices = self._switched_indices(first_rows[batch], second_rows[batch], plan)
+            predicted, slope = self.family.mean_and_slope(indices)
+            mean_predictions += masses[batch] @ predicted
+            first_sums.add(first_rows[batch], masses[batch], slope)
+            second_sums.add(second_rows[batch], masses[batch], slope)
             if observe is not None:
-                observe(run, predicted, slope)
+                observe(batch, predicted, slope)
         is_switched = plan.subsets @ self.membership.T == 1  # sets x columns
-        gradient = plan.weights @ np.where(is_switched, second_sums.total(), first_sums.total())
-        return Switched(values, plan.weights @ values, gradient)
+        gradient_by_set = np.where(is_switched, second_sums.total(), first_sums.total())
+        return Switched(
+            values=mean_predictions,
+            contributions=plan.weights @ mean_predictions,
+            gradient=plan.weights @ gradient_by_set,
+        )
+
+    def pair_contributions(self, first_rows: Array, second_rows: Array, plan: Plan) -> Array:
+        """Return each block's contribution in each pair of these rows: pairs x blocks."""
+        indices = self._switched_indices(first_rows, second_rows, plan)
+        return self.family.mean(indices) @ plan.weights.T
+
+    def _switched_indices(self, first_rows: Array, second_rows: Array, plan: Plan) -> Array:
+        """Return x'b with each set's blocks switched to the second row's values: pairs x sets."""
+        first = self.by_block.take(first_rows, axis=0)
+        second = self.by_block.take(second_rows, axis=0)
+        # Each set's x'b is the changes in its blocks, plus the first row's x'b.
+        terms = np.column_stack([second - first, self.intercept + np.einsum("ij->i", first)])
+        terms_in_set = np.vstack([plan.subsets.T, np.ones(len(plan.subsets))])
+        return terms @ terms_in_set
 
 
 class _ColumnSums:
-    """The product slopes' diag(masses) X, gathered over many runs of rows.
+    """The product slopes' diag(masses) X, gathered over many batches of rows.
 
     Factors are summed by code until the end.
     """
@@ -96,11 +115,11 @@ class _ColumnSums:
         self.by_code = [np.zeros((len(block.table), set_count)) for block in matrix.blocks]
 
     def add(self, rows: Array, masses: Array, slopes: Array) -> None:
-        """Add one run of rows, whose `slopes` are rows x sets."""
+        """Add one batch of rows, whose `slopes` are rows x sets."""
         self.dense += slopes.T @ (self.by_row.take(rows, axis=0) * masses[:, None])
         for sums, block in zip(self.by_code, self.matrix.blocks):
-            run_block = block.take(rows)
-            sums += group_sums(run_block.codes, len(sums), run_block.weigh(masses), slopes)
+            batch_block = block.take(rows)
+            sums += group_sums(batch_block.codes, len(sums), batch_block.weigh(masses), slopes)
 
     def total(self) -> Array:
         """Return the product so far: sets x columns."""
