@@ -14,6 +14,7 @@ from svycausal.display.report import Printable, Report
 from svycausal.display.table import Cell, Table
 from svycausal.effects.balance.table import POOR_BALANCE
 from svycausal.errors import Notice, SvyCausalError, UnknownArgumentError, suggestion
+from svycausal.inference.inference import Row
 from svycausal.methods.match.method import MatchResult, matching_estimator, svy_match
 from svycausal.parallel import progress
 from svycausal.results.record import gather_notices
@@ -28,7 +29,11 @@ _KEY = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MatchVariants(Printable):
-    """Seven ways to use the survey weights in matching."""
+    """Seven ways to use the survey weights in matching.
+
+    `to_frame()` has a row for each variant. Several outcomes add the index level "term", and `by=`
+    adds "subgroup" and "term".
+    """
 
     _unadjusted: dict[str, MatchResult]
     _adjusted: dict[str, MatchResult]
@@ -88,9 +93,31 @@ class MatchVariants(Printable):
         headers = ("Unadjusted", "2.5 %", "97.5 %", "Adjusted", "2.5 %", "97.5 %")
         return Table(f"Effect on {outcome}", headers, tuple(rows), pd.concat(frames, axis=1))
 
+    def _tables_of_effects(self) -> list[Table]:
+        """Return a table for each outcome in each subgroup.
+
+        `to_frame()` reads the first table, so that one's frame holds the numbers of them all.
+        """
+        effects: dict[str, Row] = {}
+        for result in (self._adjusted["WPS WT"], *self._adjusted.values()):
+            effects |= {row.label: row for row in result._inference.rows}
+        tables = [self._effects_on(label) for label in effects]
+        rows = effects.values()
+        keys: list[str] | list[tuple[str, str]]
+        if any(row.subgroup for row in rows):
+            keys = [(row.subgroup, row.name) for row in rows]
+            names = ["subgroup", "term", "variant"]
+        elif len(rows) > 1:
+            keys = [row.name for row in rows]
+            names = ["term", "variant"]
+        else:
+            return tables
+        frame = pd.concat([table.frame for table in tables], keys=keys, names=names)
+        return [replace(tables[0], frame=frame), *tables[1:]]
+
     def _report(self) -> Report:
         last = self._adjusted["WPS WT"]
-        tables = [self._effects_on(outcome) for outcome in last.coef().index]
+        tables = self._tables_of_effects()
         facts = tuple(
             (heading, text)
             for heading, text in last._report()._facts
