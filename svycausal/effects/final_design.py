@@ -21,11 +21,15 @@ D = TypeVar("D")
 
 
 class FinalWeights(NamedTuple):
-    """A sample's final weights, and the columns that the method adds to its data."""
+    """A sample's final weights, and the columns that the method adds to its data.
+
+    `numberings` are the columns that number sets of rows from 1, such as subclasses.
+    """
 
     sample: Sample
     weights: Array
     columns: Mapping[str, Array]
+    numberings: Mapping[str, Array]
 
 
 def final_design(result: Result[D], final_weights: Callable[[D], FinalWeights]) -> SurveyDesign:
@@ -49,6 +53,8 @@ def _reweighted(subgroups: Sequence[FinalWeights]) -> Survey:
         name: np.concatenate([part.columns[name] for part in subgroups])
         for name in subgroups[0].columns
     }
+    for name in subgroups[0].numberings:
+        columns[name] = _numbered_throughout(subgroups, name)
     added = {}
     for name, values in {**columns, "final_weight": final}.items():
         while name in survey.data.columns:
@@ -67,3 +73,14 @@ def _reweighted(subgroups: Sequence[FinalWeights]) -> Survey:
         design_columns=survey.design_columns | set(added),
         imputation=imputation,
     )
+
+
+def _numbered_throughout(subgroups: Sequence[FinalWeights], name: str) -> Array:
+    """Join the subgroups' columns of set numbers, so that no two subgroups share a number."""
+    columns = []
+    last_number = 0
+    for part in subgroups:
+        numbers = part.numberings[name] + last_number
+        last_number = numbers[part.weights > 0].max(initial=last_number)
+        columns.append(numbers)
+    return np.concatenate(columns)

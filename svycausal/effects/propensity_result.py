@@ -75,6 +75,7 @@ class PropensityResult(EffectResult[Details]):
         """The rows used, with their final weights. `svy_glm` on it takes those weights as fixed.
 
         With `by=` it holds every subgroup's rows, each weighted within its own subgroup.
+        Subclasses and matched sets are numbered on from one subgroup to the next.
         """
         return final_design(self, _final_weights)
 
@@ -82,7 +83,8 @@ class PropensityResult(EffectResult[Details]):
     def data(self) -> pd.DataFrame:
         """The rows used, with the columns `propensity` and `final_weight`, and the subclass or set.
 
-        A name that the data already has gets a trailing underscore.
+        A name that the data already has gets a trailing underscore. With `by=`, the index names
+        the subgroup, and subclasses and sets are numbered within it.
         """
         return self._stack(lambda part: part.design.data, stack_frames)
 
@@ -103,7 +105,7 @@ class PropensityResult(EffectResult[Details]):
             A Love plot; the groups' scores; the effects; or the curves of a ``Surv`` outcome.
             `svy_subclass` adds "subclasses", and `svy_ipw` "weights" and "differences". By default
             "balance", but "estimates" after `exponentiate()`. With `by=`, this argument is the
-            `term` to show in a forest plot of the subgroups.
+            `term` to show in a forest plot of the subgroups; without an outcome, it is a Love plot.
         level : float
             Of the intervals.
         labels : mapping or True, optional
@@ -133,6 +135,9 @@ class PropensityResult(EffectResult[Details]):
             self._require_outcome()
             return self._plot_estimates(level, ax)
         return self._plot_other(kind, level, ax)
+
+    def _plot_without_outcome(self, labels: Labels, ax: Axes | None) -> Axes:
+        return self._balance.plot(labels=labels, ax=ax)
 
     def _stacked_weights(self) -> StackedWeights:
         labels = self._common(lambda details: details.stage.groups.labels)
@@ -191,5 +196,5 @@ class PropensityResult(EffectResult[Details]):
 
 
 def _final_weights(details: Reweighted) -> FinalWeights:
-    columns = {"propensity": details.stage.propensity, **details.columns}
-    return FinalWeights(details.sample, details.final, columns)
+    columns = {"propensity": details.stage.propensity}
+    return FinalWeights(details.sample, details.final, columns, numberings=details.columns)

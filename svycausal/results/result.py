@@ -207,7 +207,12 @@ class Result(Printable, Generic[Details]):
         # The first clause says what the rows were. The rest is their scale, which no longer holds.
         measures = self._facts().get("Effect", [])[:1]
         effect = [f"contrasts of the estimates ({measure})" for measure in measures if measure]
-        return self._derived(contrasts_of(self._inference, named), record, Effect=effect)
+        return Result(
+            _inference=contrasts_of(self._inference, named),
+            _record=record,
+            _source=self,
+            _changed_facts={"Effect": effect},
+        )
 
     @checks_keywords
     def wald_test(
@@ -313,10 +318,17 @@ class Result(Printable, Generic[Details]):
     def _derived(
         self, inference: Inference, record: Record | None = None, **facts: list[str]
     ) -> Result:
-        """Return further estimates as a result, with this one's header but for some `facts`."""
-        return Result(
-            _inference=inference, _record=record or self._record, _source=self, _changed_facts=facts
-        )
+        """Return further estimates as a result, with this one's header but for some `facts`.
+
+        They come from the fits, so what `exponentiate()` added to the header does not hold of them.
+        """
+        record = record or self._record
+        source: Result = self
+        if self._is_exponentiated and self._source is not None:
+            source = self._source
+            notices = [notice for notice in record.notices if notice.cause != NOT_LOGS.cause]
+            record = replace(record, notices=tuple(notices))
+        return Result(_inference=inference, _record=record, _source=source, _changed_facts=facts)
 
     # What a method may word or draw in its own way
 
@@ -336,6 +348,13 @@ class Result(Printable, Generic[Details]):
         if any(row.name != "Intercept" for row in shown.rows):
             shown = shown.where(lambda row: row.name != "Intercept")
         return plot_estimates(shown, self._record.title, level, ax)
+
+    def _plot_without_outcome(self, labels: Labels, ax: Axes | None) -> Axes:
+        """Draw what `plot()` shows with `by=`, when there are no estimates for a forest plot."""
+        raise SvyCausalError(
+            "The formula has no outcome, so there is no forest plot. Choose a subgroup, as in "
+            f"result[{next(iter(self._subgroup_labels))!r}].plot()."
+        )
 
     @property
     def _ratio_name(self) -> str:

@@ -95,13 +95,15 @@ class SideBySide(Result):
         labels: Labels = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw a forest plot, and return the matplotlib axes.
+        """Draw a forest plot or, without an outcome, a Love plot. Return the matplotlib axes.
 
         Parameters
         ----------
         term : str, optional
             The row to show in each subgroup. By default the first that is no intercept.
         """
+        if not self._row_names and term in (None, "balance"):
+            return self._plot_without_outcome(labels, ax)
         name = self._row_to_plot(term)
         shown = self._inference.where(lambda row: row.name == name)
         shown = shown.relabelled(

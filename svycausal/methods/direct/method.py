@@ -215,7 +215,7 @@ def _adjusted_quantiles(details: Adjusted, name: str, shares: Array) -> Inferenc
 def _final_weights(details: Adjusted) -> FinalWeights:
     selection = details.selection
     columns = {"propensity": selection.score.values}
-    return FinalWeights(selection.sample, details.final / selection.unit, columns)
+    return FinalWeights(selection.sample, details.final / selection.unit, columns, numberings={})
 
 
 def _unadjusted_means(details: Adjusted) -> dict[str, float]:
