@@ -21,6 +21,10 @@ from svycausal.numerics.estimate import stack
 from svycausal.results.record import RowCount
 
 KEEP_DF = "pass df='design' to svy_glm, or the design's own as df= in SurveyDesign"
+NO_DF_LEFT = (
+    "No degrees of freedom are left{place} (the design has {df:g}), so intervals and p-values are "
+    "missing."
+)
 ROUNDING = 1e-11  # a standard error this small beside the data's magnitude is rounding error
 
 
@@ -191,12 +195,8 @@ def _no_degrees_of_freedom(inference: Inference) -> list[Notice]:
         advice = f"Fit fewer terms, or {KEEP_DF}."
     else:
         advice = "Widen the subset, or set df= in SurveyDesign."
-    cause = (
-        "No degrees of freedom are left{place} (the design has {df:g}), so intervals and "
-        "p-values are missing."
-    )
     place = f" in {', '.join(subgroups[:6])}" if subgroups else ""
-    return [warning(cause, advice, place=place, df=rows[0].design_df)]
+    return [warning(NO_DF_LEFT, advice, place=place, df=rows[0].design_df)]
 
 
 def _few_degrees_of_freedom(inference: Inference) -> list[Notice]:

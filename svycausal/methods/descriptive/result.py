@@ -9,7 +9,9 @@ from functools import cached_property
 import numpy as np
 from typing_extensions import Self, TypeVar
 
+from svycausal.analysis.infer import NO_DF_LEFT
 from svycausal.design.losses import Loss
+from svycausal.errors import Notice
 from svycausal.methods.descriptive.domains import Domains
 from svycausal.results.record import RowCount
 from svycausal.results.result import Result
@@ -53,8 +55,26 @@ class DomainResult(Result[Details]):
             for count, domains in zip(self._record.counts, by_imputation)
         )
         formula = self._record.formula.rpartition(", by ")[0]
-        record = replace(self._record, formula=formula, counts=counts)
+        notices = self._notices_within(label, inference.design_df)
+        record = replace(self._record, formula=formula, counts=counts, notices=notices)
         return replace(self, _inference=inference, _record=record, _domain=label)
+
+    def _notices_within(self, label: str, design_df: float) -> tuple[Notice, ...]:
+        """Return the notices that concern one domain, without the names of any other."""
+        other_rows = [row for row in self._inference.rows if row.subgroup != label]
+        elsewhere = {row.label for row in other_rows} | {row.subgroup for row in other_rows}
+        notices = []
+        for notice in self._record.notices:
+            if notice.cause == NO_DF_LEFT:
+                if design_df <= 0:
+                    notices.append(replace(notice, values={"place": "", "df": design_df}))
+            elif "labels" in notice.values:  # the domains or estimates that it is about
+                labels = [name for name in notice.values["labels"] if name not in elsewhere]
+                if labels:
+                    notices.append(replace(notice, values={**notice.values, "labels": labels}))
+            else:
+                notices.append(notice)
+        return tuple(notices)
 
 
 def _count_within(whole: RowCount, domains: Domains, label: str) -> RowCount:
