@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from svycausal.analysis.guards import lone_units
+from svycausal.analysis.guards import lone_units, share_one_value
 from svycausal.design.sample import Sample
 from svycausal.errors import Notice, warning
+from svycausal.formula.cells import cross_classify
 from svycausal.formula.model import INTERCEPT, Columns, Model
 from svycausal.formula.outcomes import Outcome
-from svycausal.formula.syntax import walk
+from svycausal.formula.syntax import Variable, walk
 from svycausal.formula.terms import Terms
-from svycausal.formula.values import Factor
+from svycausal.formula.values import Factor, Value
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.glm import Fit
 from svycausal.results.record import Coding
@@ -109,6 +110,102 @@ def _confined_to_one_unit(
             else:
                 confined[k] |= or_absent
     return confined
+
+
+def levels_without_events(sample: Sample, outcome: Outcome) -> list[Notice]:
+    """Warn of the model's levels, and cells of its interactions, where the outcome takes one value.
+
+    A linear model fits such a level without separation, and its standard errors stay as R's.
+    """
+    if outcome.is_constant or sample.survey.is_census:
+        return []
+    conditions = []
+    for term in sample.formula.covariates.terms:
+        if not all(_has_levels(sample.values[variable]) for variable in term):
+            continue
+        if _varies_at_a_glance([sample.values[variable] for variable in term], outcome.values):
+            continue
+        for cell in cross_classify({variable: sample.factor(variable) for variable in term}):
+            if share_one_value(outcome.values[cell.rows]) and not sample.is_one_unit(cell.rows):
+                conditions.append(cell.condition)
+    if not conditions:
+        return []
+    return [
+        warning(
+            "{outcome} takes one value where {conditions}, so the variance there cannot be "
+            "measured. The standard errors count it as zero, as R's do, so do not trust a test or "
+            "interval that rests on those rows.",
+            "Widen the subset, or merge sparse levels.",
+            outcome=outcome.name,
+            conditions=conditions,
+        )
+    ]
+
+
+def _has_levels(value: Value) -> bool:
+    """Tell whether a variable is a factor, or a number that takes two values."""
+    if not isinstance(value, np.ndarray):
+        return isinstance(value, Factor)
+    if len(np.unique(value[:99])) > 2:  # which spares a pass over all the rows
+        return False
+    low, high = value.min(), value.max()
+    return bool(low < high and ((value == low) | (value == high)).all())
+
+
+def _varies_at_a_glance(variables: Sequence[Value], y: Array) -> bool:
+    """Tell whether a thinned set of rows already shows y to vary in every cell of the variables.
+
+    Each variable is a factor, or a number that takes two values.
+    """
+    thinned = slice(None, None, max(len(y) // ROWS_TO_GLANCE_AT, 1))
+    y = y[thinned]
+    cells = np.zeros(len(y), dtype=np.intp)
+    cell_count = 1
+    for value in variables:
+        if isinstance(value, Factor):
+            level_count = len(value.levels)
+            codes = value.codes[thinned]
+        else:
+            assert isinstance(value, np.ndarray)
+            level_count = 2
+            codes = value[thinned] != value[0]
+        cell_count *= level_count
+        if cell_count > len(y):
+            return False
+        cells = cells * level_count + codes
+    one_value_of_cell = np.zeros(cell_count)
+    one_value_of_cell[cells] = y
+    differs = ~np.isclose(y, one_value_of_cell[cells], atol=0)
+    return bool(np.bincount(cells[differs], minlength=cell_count).all())
+
+
+class LoneMargins(NamedTuple):
+    """A two-way table's levels that have one row or one PSU.
+
+    `decisive` are those without which there is no table to test. `notices` warn of the others.
+    """
+
+    decisive: list[str]
+    notices: list[Notice]
+
+
+def lone_margins(sample: Sample, factors: Mapping[Variable, Factor]) -> LoneMargins:
+    """Find the levels of a table's variables that have one row or one PSU."""
+    decisive = []
+    incidental = []
+    for variable, factor in factors.items():
+        lone = [
+            f"{variable.label} = {label}"
+            for code, label in enumerate(factor.labels)
+            if sample.is_one_unit(factor.codes == code)
+        ]
+        if len(factor.levels) - len(lone) < 2:
+            decisive += lone
+        else:
+            incidental += lone
+    if decisive or not incidental:
+        return LoneMargins(decisive, [])
+    return LoneMargins([], [lone_units(incidental, "the test's p-value may be too small")])
 
 
 def codings(

@@ -16,6 +16,12 @@ from svycausal.formula.values import Factor, Value
 from svycausal.inference.inference import Row, Variance
 from svycausal.numerics.arrays import Array
 
+ONE_UNIT_USED = warning(
+    "Only one row or one PSU is used, so no variance can be measured and no standard error is "
+    "given.",
+    "Widen the subset, or merge the subgroup with another.",
+)
+
 
 def guarded(fit: Fitted) -> Fitted:
     """Return the fit with its doubtful rows marked, and a warning for each cause."""
@@ -58,19 +64,16 @@ def _guard_constant_outcomes(fit: Fitted) -> Fitted:
 
 
 def _guard_groups_without_events(fit: Fitted, used: Array) -> Fitted:
-    """Mark the rows of a yes/no or survival outcome whose risk is 0 or 1 in a compared group."""
+    """Mark the rows of an outcome that has no events, or one value, in a compared group."""
     sample = fit.sample
     if sample.compared is None:
         return fit
     for variable in sample.formula.outcomes:
         value = sample.values[variable]
-        events = _events(value)
-        if events is None or _is_constant(value):
+        if _is_constant(value):
             continue
         for label, members in zip(sample.groups.labels, sample.groups.masks):
-            observed = events[members & used]
-            all_are_events = observed.all() and not isinstance(value, Survival)
-            if all_are_events or not observed.any():
+            if _lacks_events(value, members & used):
                 fit = _marked(fit, _rests_on(sample, variable.label), "unmeasured")
                 fit = replace(fit, notices=[*fit.notices, no_events(variable.label, label)])
     return fit
@@ -79,17 +82,19 @@ def _guard_groups_without_events(fit: Fitted, used: Array) -> Fitted:
 def _guard_lone_groups(fit: Fitted, used: Array) -> Fitted:
     """Mark every row if the sample, or a compared group, is one row or lies in one PSU."""
     sample = fit.sample
-    lone = list(fit.lone)
     if sample.is_one_unit(used):
-        lone = ["every row used"]
-    elif sample.compared is not None and "lone group" not in fit.unguarded:
-        for label, members in zip(sample.groups.labels, sample.groups.masks):
-            if sample.is_one_unit(members & used):
-                lone.append(label)
-    if not lone:
-        return fit
+        notice = ONE_UNIT_USED
+    else:
+        lone = list(fit.lone)
+        if sample.compared is not None and "lone group" not in fit.unguarded:
+            for label, members in zip(sample.groups.labels, sample.groups.masks):
+                if sample.is_one_unit(members & used):
+                    lone.append(label)
+        if not lone:
+            return fit
+        notice = lone_units(lone, "no standard error is given")
     fit = _marked(fit, lambda row: True, "unmeasured")
-    return replace(fit, notices=[*fit.notices, lone_units(lone, "no standard error is given")])
+    return replace(fit, notices=[*fit.notices, notice])
 
 
 def _is_constant(value: Value) -> bool:
@@ -101,15 +106,21 @@ def _is_constant(value: Value) -> bool:
     return isinstance(value, np.ndarray) and Outcome("", value, binary=False).is_constant
 
 
-def _events(value: Value) -> Array | None:
-    """Return the mask of an outcome's events, or None if it is no yes/no or survival outcome."""
+def _lacks_events(value: Value, members: Array) -> bool:
+    """Tell whether the `members` have no event of a survival outcome, or one value of another."""
     if isinstance(value, Survival):
-        return _survival_events(value)
+        return not _survival_events(value)[members].any()
     if isinstance(value, Factor):
-        return value.codes == 1 if len(value.levels) == 2 else None
-    if isinstance(value, np.ndarray) and ((value == 0) | (value == 1)).all():
-        return value == 1
-    return None
+        return share_one_value(value.codes[members])
+    return isinstance(value, np.ndarray) and share_one_value(value[members])
+
+
+def share_one_value(values: Array) -> bool:
+    """Tell whether several rows all have one value. A single row is the lone-group guard's case.
+
+    Any value counts, so a count that is always 0 and a yes/no item in any coding are alike.
+    """
+    return len(values) > 1 and Outcome("", values, binary=False).is_constant
 
 
 def _survival_events(value: Survival) -> Array:
@@ -161,9 +172,9 @@ def no_variation(labels: Sequence[str]) -> Notice:
 
 
 def no_events(outcome: str, group: str) -> Notice:
-    """Return the warning for a group in which nobody, or everybody, has the event."""
+    """Return the warning for a group in which the outcome takes one value, as with no events."""
     return warning(
-        "{outcome} takes one value where {label}, so the variance of that risk cannot be "
+        "{outcome} takes one value where {label}, so the variance in that group cannot be "
         "measured and the effect has no standard error.",
         "Widen the subset, or merge rare outcomes.",
         outcome=outcome,

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from svycausal.analysis.estimator import MAIN, NOTHING, Labelled
-from svycausal.analysis.guards import no_events
+from svycausal.analysis.guards import no_events, share_one_value
 from svycausal.display.labels import column_of
 from svycausal.effects.weights import FittedWeights
 from svycausal.errors import Notice, SvyCausalError, counted
@@ -38,6 +38,7 @@ class Effects:
     groups: Groups
     used: Array | bool = True
     exposure: Outcome | None = None
+    is_census: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         for outcome in self.outcomes:
@@ -187,17 +188,19 @@ class Effects:
     def _variances_of(self, outcome: Outcome) -> list[Variance]:
         """Return whether each group's mean has a variance that is measured, unmeasured or zero.
 
-        A risk or a rate in a group without events has a variance that the sample cannot show.
+        A group in which the outcome takes one value, as when it has no events, has a variance that
+        the sample cannot show. A census has none to show.
         """
         group_count = len(self.groups)
         if outcome.is_constant:
             varies_with_exposure = self.exposure is not None and outcome.magnitude
             return ["measured" if varies_with_exposure else "zero"] * group_count
-        is_rate = self.measure == "rate_ratio" or self.exposure is not None
-        if not (outcome.binary or is_rate):
+        if self.is_census:
             return ["measured"] * group_count
-        ranges = [np.ptp(outcome.values[mask & self.used]) for mask in self.groups.masks]
-        return ["measured" if spread else "unmeasured" for spread in ranges]
+        return [
+            "unmeasured" if share_one_value(outcome.values[mask & self.used]) else "measured"
+            for mask in self.groups.masks
+        ]
 
     @property
     def notices(self) -> list[Notice]:

@@ -88,7 +88,12 @@ class Measure:
             is_rate = exposure is not None or self.effect == "rate_ratio"
             outcomes = sample.outcomes(False if is_rate else None)  # a count is never binary
         return Effects(
-            self.effect, outcomes, sample.groups, final > 0, exposure if outcomes else None
+            self.effect,
+            outcomes,
+            sample.groups,
+            final > 0,
+            exposure if outcomes else None,
+            is_census=sample.survey.is_census,
         )
 
 

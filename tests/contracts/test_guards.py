@@ -35,6 +35,8 @@ CASES = {
         DATA.assign(y=DATA.yb * DATA.t),
         "one value where t = 0",
     ),
+    "a count of 0": ("no events", DATA.assign(y=DATA.x2 * DATA.t), "one value where t = 0"),
+    "1 and 2": ("no events", DATA.assign(y=1 + DATA.yb * DATA.t), "one value where t = 0"),
     "no events at all": ("constant outcome", DATA.assign(y=0), "no variation"),
 }
 

@@ -9,6 +9,7 @@ from typing import Literal, NoReturn, cast
 import numpy as np
 import pandas as pd
 
+from svycausal.analysis.checks import lone_margins
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, columns_of
@@ -193,6 +194,7 @@ class TableEstimator:
         cell_sizes = np.bincount(codes, minlength=size).reshape(len(index), len(columns))
         counts = pd.DataFrame(cell_sizes, index, columns)
         rows = [Row(name, tested=False, zero_if_absent=True) for name in _cell_names(counts)]
+        lone = lone_margins(sample, factors)
 
         def estimates(weights: Array) -> Estimates:
             totals = totals_by(codes, size, weights)
@@ -202,6 +204,8 @@ class TableEstimator:
             sample=sample,
             estimates=estimates(sample.weights),
             refit=lambda weights: estimates(weights.survey),
+            lone=lone.decisive,
+            notices=lone.notices,
             unguarded=["constant outcome"],  # a share that calibration fixed is exact
             may_be_logs=False,
             details=counts,

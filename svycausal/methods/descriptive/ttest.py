@@ -78,7 +78,9 @@ class TTestEstimator:
         outcomes = sample.outcomes()
         columns = np.column_stack([y.values for y in outcomes])
         groups = sample.compared
-        effects = None if groups is None else Effects("difference", outcomes, groups)
+        effects = None
+        if groups is not None:
+            effects = Effects("difference", outcomes, groups, is_census=sample.survey.is_census)
         lost_df = 1 if sample.survey.df is None else 0
 
         def estimates(weights: Array) -> Estimates:

@@ -70,7 +70,7 @@ class Adjusted:
             sample=sample,
             estimates=estimates(selection.score, sample.weights),
             refit=None if self.paper else refit,
-            lone=["the selected rows"] if sample.is_one_unit(selection.selected) else [],
+            lone=["an observed outcome"] if sample.is_one_unit(selection.selected) else [],
             unguarded=UNGUARDED,
             finish=self._with_conditional_variance if self.paper else None,
             conditional=self.paper,
@@ -89,7 +89,7 @@ class Adjusted:
             sample=sample,
             estimates=estimates(sample.weights),
             refit=lambda replicate: estimates(replicate.survey),
-            lone=["the selected rows"] if sample.is_one_unit(selected) else [],
+            lone=["an observed outcome"] if sample.is_one_unit(selected) else [],
             unguarded=UNGUARDED,
         )
 

@@ -10,7 +10,13 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from svycausal.analysis.checks import codings, lone_levels, model_notices, resting_on
+from svycausal.analysis.checks import (
+    codings,
+    levels_without_events,
+    lone_levels,
+    model_notices,
+    resting_on,
+)
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted
 from svycausal.analysis.further import further_estimates
 from svycausal.analysis.pipeline import run
@@ -138,6 +144,8 @@ class GLMEstimator:
         notices += counts_of_one_or_two(outcomes, self.family)
         for fit, y in zip(fits, outcomes):
             notices += model_notices(fit, model, f"the model for {y.name}")
+            if not fit.separated.any():
+                notices += levels_without_events(sample, y)
         unmeasured = resting_on(model, lone)
         slopes = int(fits[0].rank.kept.sum()) - 1 if self.subtracts_slopes else 0
 
@@ -245,7 +253,7 @@ class GLMResult(Result[GLMFits]):
         return MarginsResult(
             _inference=pooled._inference,
             _record=pooled._record,
-            _source=self,
+            _source=pooled._source,
             _changed_facts=pooled._changed_facts,
             _outcome=self._common(lambda details: details.outcomes[0].name),
             _settings=settings,

@@ -11,8 +11,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from svycausal.analysis.checks import lone_margins
 from svycausal.analysis.estimator import MAIN, NOTHING, Fitted, Labelled
 from svycausal.design.sample import Inputs, Sample
+from svycausal.errors import Notice
 from svycausal.formula.values import Factor
 from svycausal.inference.association import rao_scott
 from svycausal.inference.inference import Row
@@ -100,13 +102,19 @@ class Summariser:
             return Fitted(sample=sample, estimates={MAIN: NOTHING}, details=statistics)
         estimate = estimate_under(sample.weights)
         lone = [
-            label for k, label in enumerate(groups.labels) if sample.is_one_unit(groups.codes == k)
+            f"{self.inputs.extra[0].label} = {label}"
+            for k, label in enumerate(groups.labels)
+            if sample.is_one_unit(groups.codes == k)
         ]
+        notices: list[Notice] = []
+        if self.summary in ("binary", "factor") and not lone:
+            lone, notices = lone_margins(sample, {variable: sample.factor(variable)})
         return Fitted(
             sample=sample,
             estimates={MAIN: Labelled(rows, estimate, magnitudes, has_structural_zeros=True)},
             refit=lambda replicate: {MAIN: Labelled(rows, estimate_under(replicate.survey))},
             lone=lone,
+            notices=notices,
             details=statistics,
         )
 
