@@ -102,7 +102,7 @@ def _confined_to_one_unit(
     units = sample.survey.units_of(sample.rows[rows])
     for k in np.flatnonzero(candidates):
         column = matrix.column(int(k))
-        usual_values = (0, 1) if k in matrix.at else (0,)
+        usual_values = (0, 1) if k in matrix.dense_columns else (0,)
         for usual in usual_values:
             differing_units = units[column != usual]
             if len(differing_units):

@@ -319,4 +319,6 @@ def _joint_block(first: Coded, second: Coded) -> Coded:
     table = np.hstack(
         [first.table.repeat(second_size, axis=0), np.tile(second.table, (first_size, 1))]
     )
-    return Coded(first.codes * second_size + second.codes, table, np.r_[first.at, second.at])
+    return Coded(
+        first.codes * second_size + second.codes, table, np.r_[first.columns, second.columns]
+    )

@@ -104,7 +104,7 @@ class Influence:
         if not terms:
             return array
         # One product serves every source's dense columns, which matters when there are many.
-        slopes = np.vstack([loading[source.matrix.at] for source, loading in terms])
+        slopes = np.vstack([loading[source.matrix.dense_columns] for source, loading in terms])
         for span in row_blocks(rows, len(slopes)):
             columns = [source.matrix.dense[span].T * source.scores[span] for source, _ in terms]
             array[span] = np.vstack(columns).T @ slopes

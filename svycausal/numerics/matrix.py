@@ -20,19 +20,23 @@ class Moments(NamedTuple):
 
 
 class _CrossProduct(NamedTuple):
-    """A block's weighted products with the columns at positions `at` of a matrix."""
+    """A block's weighted products with some of a matrix's columns, and their positions."""
 
-    at: Array
+    columns: Array
     values: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Coded:
-    """The columns `table[codes] * values[:, None]`, standing at positions `at`."""
+    """A block of a model matrix, equal to `table[codes] * values[:, None]`.
+
+    `codes` holds each row's level, and `table` has a row for each level. `columns` holds the
+    positions of the block's columns in the whole matrix.
+    """
 
     codes: Array
     table: Array
-    at: Array
+    columns: Array
     values: Array | None = None
 
     def weigh(self, weights: Array) -> Array:
@@ -41,12 +45,12 @@ class Coded:
 
     def dot(self, coef: Array) -> Array:
         """Return the block's part of X @ coef, given the whole matrix's coefficients."""
-        by_row = (self.table @ coef[self.at]).take(self.codes, axis=0)
+        by_row = (self.table @ coef[self.columns]).take(self.codes, axis=0)
         return self.weigh(by_row.T).T
 
     def take(self, rows: Array | slice) -> Coded:
         values = None if self.values is None else self.values[rows]
-        return Coded(self.codes[rows], self.table, self.at, values)
+        return Coded(self.codes[rows], self.table, self.columns, values)
 
     def totals(self, weights: Array, groups: Array, count: int) -> Array:
         """Return the weighted sums of the block's columns in each of `count` groups."""
@@ -56,13 +60,14 @@ class Coded:
 
 @dataclass(frozen=True, eq=False)
 class ModelMatrix:
-    """An n x p matrix: `dense` holds the columns at positions `at`, and `blocks` the rest.
+    """An n x p matrix, in which `dense` holds some columns written out, and `blocks` the rest.
 
+    `dense_columns` holds the positions of the former in the whole matrix.
     `dense` is stored by column, which halves the time of its products with vectors.
     """
 
     dense: Array
-    at: Array
+    dense_columns: Array
     blocks: tuple[Coded, ...] = ()
 
     @classmethod
@@ -87,14 +92,14 @@ class ModelMatrix:
 
     @property
     def width(self) -> int:
-        return len(self.at) + sum(len(block.at) for block in self.blocks)
+        return len(self.dense_columns) + sum(len(block.columns) for block in self.blocks)
 
     def dot(self, coef: Array, *, rowwise: bool = False) -> Array:
         """Return X @ coef.
 
         With `rowwise`, equal rows give equal bits, which BLAS does not promise.
         """
-        slopes = coef[self.at]
+        slopes = coef[self.dense_columns]
         if rowwise:
             product = np.zeros(len(self))
             for rows in row_blocks(len(self), 8):
@@ -103,26 +108,26 @@ class ModelMatrix:
         else:
             product = self.dense @ slopes
         for block in self.blocks:
-            if coef[block.at].any():
+            if coef[block.columns].any():
                 product += block.dot(coef)
         return product
 
     def tdot(self, weights: Array) -> Array:
         """Return X' weights."""
         sums = np.empty(self.width)
-        sums[self.at] = weights @ self.dense
+        sums[self.dense_columns] = weights @ self.dense
         for block in self.blocks:
             sums_by_code = np.bincount(block.codes, block.weigh(weights), len(block.table))
-            sums[block.at] = sums_by_code @ block.table
+            sums[block.columns] = sums_by_code @ block.table
         return sums
 
     def totals(self, weights: Array, groups: Array, count: int) -> Array:
         """Return the weighted column sums in each group: count x p."""
         sums = np.empty((count, self.width))
-        if len(self.at):
-            sums[:, self.at] = group_sums(groups, count, weights, self.dense)
+        if len(self.dense_columns):
+            sums[:, self.dense_columns] = group_sums(groups, count, weights, self.dense)
         for block in self.blocks:
-            sums[:, block.at] = block.totals(weights, groups, count)
+            sums[:, block.columns] = block.totals(weights, groups, count)
         return sums
 
     def moments(self, weights: Sequence[Array]) -> Moments:
@@ -133,12 +138,12 @@ class ModelMatrix:
         sums, squares = np.zeros((2, len(weights), self.width))
         # Measuring the dense columns from a rough mean guards against cancellation.
         origin = np.zeros(self.width)
-        origin[self.at] = self.dense[:: max(len(self) // 100, 1)].mean(axis=0)
-        for rows in row_blocks(len(self), 4 * len(self.at)):
-            shifted = self.dense[rows] - origin[self.at]
+        origin[self.dense_columns] = self.dense[:: max(len(self) // 100, 1)].mean(axis=0)
+        for rows in row_blocks(len(self), 4 * len(self.dense_columns)):
+            shifted = self.dense[rows] - origin[self.dense_columns]
             row_weights = np.array([weight_set[rows] for weight_set in weights])
-            sums[:, self.at] += row_weights @ shifted
-            squares[:, self.at] += row_weights @ np.square(shifted, out=shifted)
+            sums[:, self.dense_columns] += row_weights @ shifted
+            squares[:, self.dense_columns] += row_weights @ np.square(shifted, out=shifted)
         for block in self.blocks:
             code_count = len(block.table)
             for k, weight_set in enumerate(weights):
@@ -148,8 +153,8 @@ class ModelMatrix:
                     squares_by_code = np.bincount(
                         block.codes, weight_set * block.values**2, code_count
                     )
-                sums[k, block.at] = sums_by_code @ block.table
-                squares[k, block.at] = squares_by_code @ block.table**2
+                sums[k, block.columns] = sums_by_code @ block.table
+                squares[k, block.columns] = squares_by_code @ block.table**2
         total_weights = np.array([[weight_set.sum()] for weight_set in weights])
         variances = squares / total_weights - (sums / total_weights) ** 2
         varies = variances > 1e-12 * squares / total_weights
@@ -159,21 +164,21 @@ class ModelMatrix:
         """Return X' diag(weights) other."""
         symmetric = other is self
         product = np.empty((self.width, other.width))
-        dense_product = np.zeros((len(self.at), len(other.at)))
+        dense_product = np.zeros((len(self.dense_columns), len(other.dense_columns)))
         if dense_product.size:
-            for rows in row_blocks(len(self), 4 * len(self.at)):
+            for rows in row_blocks(len(self), 4 * len(self.dense_columns)):
                 dense_product += (self.dense[rows].T * weights[rows]) @ other.dense[rows]
-        product[np.ix_(self.at, other.at)] = dense_product
+        product[np.ix_(self.dense_columns, other.dense_columns)] = dense_product
         for i, block in enumerate(self.blocks):
             remaining = replace(other, blocks=other.blocks[i:]) if symmetric else other
-            for at, values in remaining._cross_with_block(block, weights):
-                product[np.ix_(block.at, at)] = values
+            for columns, values in remaining._cross_with_block(block, weights):
+                product[np.ix_(block.columns, columns)] = values
                 if symmetric:
-                    product[np.ix_(at, block.at)] = values.T
+                    product[np.ix_(columns, block.columns)] = values.T
         if not symmetric:
             for block in other.blocks:
-                for at, values in replace(self, blocks=())._cross_with_block(block, weights):
-                    product[np.ix_(at, block.at)] = values.T
+                for columns, values in replace(self, blocks=())._cross_with_block(block, weights):
+                    product[np.ix_(columns, block.columns)] = values.T
         return product
 
     def _cross_with_block(self, block: Coded, weights: Array) -> list[_CrossProduct]:
@@ -183,10 +188,10 @@ class ModelMatrix:
         products = []
         for other_block in self.blocks:
             sums_by_code = other_block.totals(weights, block.codes, code_count)
-            products.append(_CrossProduct(other_block.at, block.table.T @ sums_by_code))
-        if len(self.at):
+            products.append(_CrossProduct(other_block.columns, block.table.T @ sums_by_code))
+        if len(self.dense_columns):
             sums_by_code = group_sums(block.codes, code_count, weights, self.dense)
-            products.append(_CrossProduct(self.at, block.table.T @ sums_by_code))
+            products.append(_CrossProduct(self.dense_columns, block.table.T @ sums_by_code))
         return products
 
     def gram(self, weights: Array) -> Array:
@@ -198,17 +203,18 @@ class ModelMatrix:
         result = np.empty(len(self))
         # First the terms that involve a dense column, and then those between two blocks.
         dense_by_code = [
-            2 * form[np.ix_(self.at, block.at)] @ block.table.T for block in self.blocks
+            2 * form[np.ix_(self.dense_columns, block.columns)] @ block.table.T
+            for block in self.blocks
         ]
-        dense_form = form[np.ix_(self.at, self.at)]
-        for rows in row_blocks(len(self), 2 * len(self.at)):
+        dense_form = form[np.ix_(self.dense_columns, self.dense_columns)]
+        for rows in row_blocks(len(self), 2 * len(self.dense_columns)):
             chunk = self.take(rows)
             multipliers = dense_form @ chunk.dense.T
             for block, by_code in zip(chunk.blocks, dense_by_code):
                 multipliers += block.weigh(by_code.take(block.codes, axis=1))
             result[rows] = np.einsum("ji,ji->i", multipliers, chunk.dense.T)
         for left, right in itertools.combinations_with_replacement(self.blocks, 2):
-            left_times_form = left.table @ form[np.ix_(left.at, right.at)]
+            left_times_form = left.table @ form[np.ix_(left.columns, right.columns)]
             if left is right:
                 products = np.einsum("ij,ij->i", left_times_form, left.table)[left.codes]
             else:
@@ -219,21 +225,21 @@ class ModelMatrix:
     def take(self, rows: Array | slice) -> ModelMatrix:
         blocks = tuple(block.take(rows) for block in self.blocks)
         dense = self.dense[rows] if isinstance(rows, slice) else self.dense.T.take(rows, axis=1).T
-        return ModelMatrix(dense, self.at, blocks)
+        return ModelMatrix(dense, self.dense_columns, blocks)
 
     def recode(self, coding: Array) -> ModelMatrix:
         """Return X @ coding, where each new column draws on the dense part or on one block."""
-        at = np.flatnonzero(coding[self.at].any(axis=0))
-        dense_coding = coding[np.ix_(self.at, at)]
-        is_unchanged = np.array_equal(dense_coding, np.eye(len(self.at)))
+        dense_columns = np.flatnonzero(coding[self.dense_columns].any(axis=0))
+        dense_coding = coding[np.ix_(self.dense_columns, dense_columns)]
+        is_unchanged = np.array_equal(dense_coding, np.eye(len(self.dense_columns)))
         dense = self.dense if is_unchanged else (dense_coding.T @ self.dense.T).T
         blocks = []
         for block in self.blocks:
-            new_columns = np.flatnonzero(coding[block.at].any(axis=0))
+            new_columns = np.flatnonzero(coding[block.columns].any(axis=0))
             if len(new_columns):
-                table = block.table @ coding[np.ix_(block.at, new_columns)]
-                blocks.append(replace(block, table=table, at=new_columns))
-        return ModelMatrix(dense, at, tuple(blocks))
+                table = block.table @ coding[np.ix_(block.columns, new_columns)]
+                blocks.append(replace(block, table=table, columns=new_columns))
+        return ModelMatrix(dense, dense_columns, tuple(blocks))
 
     def select(self, columns: Array) -> ModelMatrix:
         """Return the matrix of these columns."""
@@ -242,23 +248,27 @@ class ModelMatrix:
     def times(self, values: Array) -> ModelMatrix:
         """Multiply each row by its value."""
         blocks = tuple(replace(block, values=block.weigh(values)) for block in self.blocks)
-        return ModelMatrix(self.dense * values[:, None], self.at, blocks)
+        return ModelMatrix(self.dense * values[:, None], self.dense_columns, blocks)
 
     def beside(self, other: ModelMatrix) -> ModelMatrix:
         """Return this matrix's columns, followed by the other's."""
-        dense = np.vstack([self.dense.T, other.dense.T]).T if len(other.at) else self.dense
-        moved = tuple(replace(block, at=block.at + self.width) for block in other.blocks)
-        return ModelMatrix(dense, np.r_[self.at, other.at + self.width], self.blocks + moved)
+        dense = (
+            np.vstack([self.dense.T, other.dense.T]).T if len(other.dense_columns) else self.dense
+        )
+        moved = tuple(replace(block, columns=block.columns + self.width) for block in other.blocks)
+        return ModelMatrix(
+            dense, np.r_[self.dense_columns, other.dense_columns + self.width], self.blocks + moved
+        )
 
     def column(self, position: int) -> Array:
-        if position in self.at:
-            return self.dense[:, list(self.at).index(position)]
-        block = next(block for block in self.blocks if position in block.at)
-        return block.weigh(block.table[:, list(block.at).index(position)][block.codes])
+        if position in self.dense_columns:
+            return self.dense[:, list(self.dense_columns).index(position)]
+        block = next(block for block in self.blocks if position in block.columns)
+        return block.weigh(block.table[:, list(block.columns).index(position)][block.codes])
 
     def toarray(self) -> Array:
         array = np.empty((len(self), self.width))
-        array[:, self.at] = self.dense
+        array[:, self.dense_columns] = self.dense
         for block in self.blocks:
-            array[:, block.at] = block.weigh(block.table[block.codes].T).T
+            array[:, block.columns] = block.weigh(block.table[block.codes].T).T
         return array

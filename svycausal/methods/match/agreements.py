@@ -56,7 +56,7 @@ class Agreements:
         dummies = None
         if search.distance == "mahalanobis":
             covariates = stage.model.matrix.take(rows)
-            dummy_columns = np.setdiff1d(np.arange(covariates.width), covariates.at)
+            dummy_columns = np.setdiff1d(np.arange(covariates.width), covariates.dense_columns)
             numbers += list(covariates.dense.T)
             dummies = _on_unit_scale(covariates.select(dummy_columns))
             factors += [block.codes for block in covariates.blocks]

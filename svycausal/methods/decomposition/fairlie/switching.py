@@ -68,7 +68,7 @@ class Switching:
         mean_predictions = np.zeros(set_count)
         first_sums = _ColumnSums(self, set_count)  # of m F' x, with x the first row's
         second_sums = _ColumnSums(self, set_count)
-        batches = list(row_blocks(len(masses), max(set_count, len(self.matrix.at)) // 2))
+        batches = list(row_blocks(len(masses), max(set_count, len(self.matrix.dense_columns)) // 2))
         tracked_batches = batches if observe is None else progress(batches, "pairs")
         for batch in tracked_batches:
             indices = self._switched_indices(first_rows[batch], second_rows[batch], plan)
@@ -111,7 +111,7 @@ class _ColumnSums:
         matrix = switching.matrix
         self.matrix = matrix
         self.by_row = switching.dense_by_row
-        self.dense = np.zeros((set_count, len(matrix.at)))
+        self.dense = np.zeros((set_count, len(matrix.dense_columns)))
         self.by_code = [np.zeros((len(block.table), set_count)) for block in matrix.blocks]
 
     def add(self, rows: Array, masses: Array, slopes: Array) -> None:
@@ -124,7 +124,7 @@ class _ColumnSums:
     def total(self) -> Array:
         """Return the product so far: sets x columns."""
         total = np.empty((len(self.dense), self.matrix.width))
-        total[:, self.matrix.at] = self.dense
+        total[:, self.matrix.dense_columns] = self.dense
         for sums, block in zip(self.by_code, self.matrix.blocks):
-            total[:, block.at] = sums.T @ block.table
+            total[:, block.columns] = sums.T @ block.table
         return total
