@@ -19,6 +19,7 @@ from svycausal.formula.outcomes import Outcome
 from svycausal.inference.inference import Inference, Row, Variance
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
+from svycausal.results.record import ComparedLevels
 
 EffectName = Literal["difference", "risk_ratio", "odds_ratio", "rate_ratio", "rmst", "hazard_ratio"]
 
@@ -155,17 +156,17 @@ class Effects:
         return "difference"
 
     @property
-    def contrasts(self) -> dict[str, tuple[str, ...]]:
-        """The outcome, the group's variable and the two levels, for each effect by its name."""
+    def compared_levels(self) -> dict[str, ComparedLevels]:
+        """The two groups that each effect compares, by the effect's name."""
         groups = self.groups
         variable = column_of(groups.name)
         base = groups.levels[groups.base]
-        contrasts: dict[str, tuple[str, ...]] = {}
+        by_name = {}
         for outcome in self.outcomes:
             for group, dummy in zip(groups.others, groups.indicator_names):
                 name = self._effect_name(outcome, dummy)
-                contrasts[name] = (outcome.name, variable, groups.levels[group], base)
-        return contrasts
+                by_name[name] = ComparedLevels(outcome.name, variable, groups.levels[group], base)
+        return by_name
 
     def _on_log_scale(self, means: Estimate) -> Estimate:
         """Return the log of each mean, or its log odds. Refuse a mean that has none."""

@@ -17,6 +17,7 @@ from svycausal.errors import SvyCausalError, checks_keywords
 from svycausal.inference.wald import WaldTest, verdict
 from svycausal.results.estimates import estimates_table
 from svycausal.results.facts import Facts
+from svycausal.results.record import ComparedLevels
 from svycausal.results.result import Result
 from svycausal.results.rules import stack_frames, stack_reports
 
@@ -105,9 +106,12 @@ class EffectResult(Result[Details]):
     def _ratio_name(self) -> str:
         return super()._ratio_name if self._compares_means else ""
 
-    def _contrasts(self) -> dict[str, tuple[str, ...]]:
-        by_imputation = self._each(lambda fit: fit.details.effects.contrasts)
-        return {name: sides for contrasts in by_imputation for name, sides in contrasts.items()}
+    def _compared_levels(self) -> dict[str, ComparedLevels]:
+        """Return the two groups that each effect compares, by its name, from every imputation."""
+        by_name: dict[str, ComparedLevels] = {}
+        for in_imputation in self._each(lambda fit: fit.details.effects.compared_levels):
+            by_name |= in_imputation
+        return by_name
 
     def _equality_of_groups(self) -> dict[str, WaldTest]:
         """With several groups, test for each outcome that no level differs from another."""

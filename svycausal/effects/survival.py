@@ -35,6 +35,7 @@ from svycausal.numerics.late_entry import FEW_AT_RISK
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.survival import ProductLimit, RiskSets
 from svycausal.results.facts import Varying
+from svycausal.results.record import ComparedLevels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -306,11 +307,13 @@ class HazardRatios(SurvivalEffects):
         return {MAIN: Labelled(rows, means.sum("group")), MEANS: NOTHING}
 
     @property
-    def contrasts(self) -> dict[str, tuple[str, ...]]:
+    def compared_levels(self) -> dict[str, ComparedLevels]:
+        """The two groups that each hazard ratio compares, by the ratio's name."""
         groups = self.groups
+        variable = column_of(groups.name)
         base = groups.levels[groups.base]
         return {
-            outcome.name: (self.follow_up.name, column_of(groups.name), groups.levels[group], base)
+            outcome.name: ComparedLevels(self.follow_up.name, variable, groups.levels[group], base)
             for outcome, group in zip(self.outcomes, groups.others)
         }
 

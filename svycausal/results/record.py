@@ -28,6 +28,19 @@ class Coding(NamedTuple):
     learnt: str = ""
 
 
+class ComparedLevels(NamedTuple):
+    """What one estimate compares: an outcome at a variable's `level`, against its `base` level.
+
+    `svy_table` puts estimates on one line if these are equal, whatever their rows are called.
+    """
+
+    outcome: str
+    variable: str
+    level: str
+    base: str
+    subgroup: str = ""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RowCount:
     """The rows of a survey that an estimate rests on, and why the others left."""

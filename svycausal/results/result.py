@@ -20,7 +20,7 @@ from svycausal.inference.wald import WaldMethod, WaldTest
 from svycausal.results.estimates import estimates_table, label_of, plot_estimates
 from svycausal.results.facts import Facts, pooled_facts
 from svycausal.results.hypotheses import equality_of_subgroups, linear_hypothesis
-from svycausal.results.record import Record
+from svycausal.results.record import ComparedLevels, Record
 from svycausal.results.split import Split
 
 if TYPE_CHECKING:
@@ -371,10 +371,13 @@ class Result(Printable, Generic[Details]):
         labels = {row.label: label_of(row) for row in self._inference.rows}
         return {"": Panel(self._for_table(), labels)}
 
-    def _contrasts(self) -> dict[str, tuple[str, ...]]:
-        """Return, for each row that sets two groups apart, the outcome, variable and levels."""
+    def _compared_levels(self) -> dict[str, ComparedLevels]:
+        """Return the levels that each row compares, by its label. Other rows are left out.
+
+        A derived result with its source's rows, such as an exponentiated one, compares the same.
+        """
         if self._source is not None and self._source._inference.labels == self._inference.labels:
-            return self._source._contrasts()
+            return self._source._compared_levels()
         return {}
 
     # The printed report

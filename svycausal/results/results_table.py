@@ -20,7 +20,7 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import GAUSSIAN
 from svycausal.results.estimates import Columns, forest, label_of, on_its_scale, side_by_side
 from svycausal.results.joint import Key, Results, named_results
-from svycausal.results.record import gather_notices
+from svycausal.results.record import ComparedLevels, gather_notices
 from svycausal.results.result import Result
 
 if TYPE_CHECKING:
@@ -200,21 +200,25 @@ def svy_table(
 
 def _align_rows(results: Mapping[str, Result]) -> Alignment:
     """Line up the results' rows, so that an effect joins the coefficient of the same contrast."""
-    contrasts = {heading: result._contrasts() for heading, result in results.items()}
-    coefficient_of = {}
-    for contrasts_by_row in contrasts.values():
-        for name, contrast in contrasts_by_row.items():
-            outcome = contrast[0]
-            is_effect = name.rpartition(":")[2] == outcome  # an effect is named after its outcome
+    compared_by_heading = {
+        heading: result._compared_levels() for heading, result in results.items()
+    }
+    coefficient_of: dict[ComparedLevels, str] = {}
+    for compared_by_row in compared_by_heading.values():
+        for name, compared in compared_by_row.items():
+            # An effect is named after its outcome, and a coefficient after its variable.
+            is_effect = name.rpartition(":")[2] == compared.outcome
             if not is_effect:
-                coefficient_of[contrast] = name
+                coefficient_of[compared] = name
     sources: Sources = {}
     synonyms: Sources = {}
     for heading, result in results.items():
         names = list(result._for_table().index)
-        shared_names = [
-            coefficient_of.get(contrasts[heading].get(name, ()), name) for name in names
-        ]
+        renamed = {
+            name: coefficient_of.get(compared, name)
+            for name, compared in compared_by_heading[heading].items()
+        }
+        shared_names = [renamed.get(name, name) for name in names]
         for name, shared_name in zip(names, shared_names):
             table_row = shared_name if shared_names.count(shared_name) == 1 else name
             sources.setdefault(table_row, {})[heading] = name

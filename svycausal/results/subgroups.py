@@ -24,6 +24,7 @@ from svycausal.results.estimates import (
     side_by_side,
 )
 from svycausal.results.facts import Facts, stacked_facts
+from svycausal.results.record import ComparedLevels
 from svycausal.results.result import Panel, Result
 from svycausal.results.split import Split, stack_subgroups
 
@@ -159,12 +160,13 @@ class SideBySide(Result):
         except SvyCausalError:
             return math.nan
 
-    def _contrasts(self) -> dict[str, tuple[str, ...]]:
-        return {
-            f"{subgroup}:{name}": (*contrast, subgroup)
-            for subgroup, part in self._parts.items()
-            for name, contrast in part._contrasts().items()
-        }
+    def _compared_levels(self) -> dict[str, ComparedLevels]:
+        """Return the levels that each subgroup's rows compare, by the rows' full labels."""
+        by_label = {}
+        for subgroup, part in self._parts.items():
+            for name, compared in part._compared_levels().items():
+                by_label[f"{subgroup}:{name}"] = compared._replace(subgroup=subgroup)
+        return by_label
 
     def _for_table(self) -> pd.DataFrame:
         return Result._for_table(self)

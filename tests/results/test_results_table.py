@@ -78,3 +78,10 @@ def test_tables_give_the_degrees_of_freedom_of_the_rows_they_show():
         str(result).split()
     )
     assert f"df {df['gap']:,.0f}" in " ".join(str(svy_table([result], rows=["gap"])).split())
+
+
+def test_a_hazard_ratio_joins_the_cox_coefficient_of_its_group(design):
+    cox = sc.svy_cox("Surv(x2, yb) ~ t", design)
+    weighted = sc.svy_ipw("Surv(x2, yb) ~ t | x1", design, effect="hazard_ratio")
+    line = svy_table({"cox": cox, "weighted": weighted}).to_frame().loc["t"]
+    assert line["weighted", "estimate"] == weighted.coef().iloc[0]

@@ -27,6 +27,7 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import mean, stack
 from svycausal.results.estimates import estimates_table
 from svycausal.results.facts import Facts
+from svycausal.results.record import ComparedLevels
 from svycausal.results.result import OneFit, Result
 from svycausal.results.rules import stack_frames
 
@@ -49,8 +50,9 @@ class TTestResult(Result[Effects | None]):
 
         return Means(self._stack(group_means, stack_frames))
 
-    def _contrasts(self) -> dict[str, tuple[str, ...]]:
-        return self._common(lambda effects: effects.contrasts if effects else {})
+    def _compared_levels(self) -> dict[str, ComparedLevels]:
+        """Return the two groups that each difference compares. A single mean compares none."""
+        return self._common(lambda effects: effects.compared_levels if effects else {})
 
     def _describe(self, fit: OneFit[Effects | None]) -> Facts:
         return {

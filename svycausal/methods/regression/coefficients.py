@@ -6,7 +6,6 @@ import math
 import re
 from collections import Counter
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,14 +21,7 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, stack
 from svycausal.numerics.families import Family
 from svycausal.numerics.glm import Fit
-
-
-class LevelContrast(NamedTuple):
-    """A variable, and the two levels of it that a coefficient compares."""
-
-    variable: str
-    level: str
-    base: str
+from svycausal.results.record import ComparedLevels
 
 
 def outcomes_for(sample: Sample, family: Family) -> list[Outcome]:
@@ -105,29 +97,32 @@ def end_to_end(parts: list[Labelled]) -> Labelled:
     return Labelled(rows, stack([part.estimate for part in parts]))
 
 
-def main_contrasts(sample: Sample) -> dict[str, LevelContrast]:
-    """Return, by name, the coefficients that compare one level of a variable with another.
+def levels_of_main_effects(sample: Sample, outcome: str) -> dict[str, ComparedLevels]:
+    """Return the level and the base that each main effect's coefficient compares, by its name.
 
-    That needs an intercept, and a variable whose columns are in no other term.
+    In ``y ~ race + smoker``, "race[2]" compares race 2 with race 1, and "smoker" 1 with 0. A
+    coefficient means that only in a model with an intercept, for a 0/1 number or a factor coded
+    by dummies, whose data columns are in no other term. Other coefficients are left out.
     """
     covariates = sample.formula.covariates
     if not covariates.intercept:
         return {}
-    uses: Counter[str] = Counter()
+    uses_of_column: Counter[str] = Counter()
     for term in covariates.terms:
         for variable in term:
-            uses.update(variable.columns)
-    contrasts = {}
-    for variable, *crossed_with in covariates.terms:
-        if crossed_with or any(uses[name] > 1 for name in variable.columns):
+            uses_of_column.update(variable.columns)
+    main_effects = [term[0] for term in covariates.terms if len(term) == 1]
+    by_name = {}
+    for variable in main_effects:
+        if any(uses_of_column[column] > 1 for column in variable.columns):
             continue
         value = sample.values[variable]
         if isinstance(value, Factor) and value.contrast is None:
             column = column_of(variable.label)
             base, *levels = value.labels
             for level in levels:
-                contrasts[f"{variable.label}[{level}]"] = LevelContrast(column, level, base)
+                by_name[f"{variable.label}[{level}]"] = ComparedLevels(outcome, column, level, base)
         elif isinstance(value, np.ndarray) and ((value == 0) | (value == 1)).all():
-            condition = re.sub(r"^I\((.*)\)$", r"\1", variable.label)
-            contrasts[variable.label] = LevelContrast(condition, "1", "0")
-    return contrasts
+            without_wrapper = re.sub(r"^I\((.*)\)$", r"\1", variable.label)  # I(x > 0) is x > 0
+            by_name[variable.label] = ComparedLevels(outcome, without_wrapper, level="1", base="0")
+    return by_name

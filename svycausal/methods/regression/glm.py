@@ -33,7 +33,7 @@ from svycausal.methods.regression.coefficients import (
     coefficients,
     counts_of_one_or_two,
     end_to_end,
-    main_contrasts,
+    levels_of_main_effects,
     outcomes_for,
 )
 from svycausal.methods.regression.marginal_effects import marginal_effects
@@ -50,6 +50,7 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import Family, resolve_family
 from svycausal.numerics.glm import Fit, fit_glm
 from svycausal.results.facts import Facts
+from svycausal.results.record import ComparedLevels
 from svycausal.results.result import OneFit, Result, Rule
 from svycausal.results.rules import stack_frames
 from svycausal.results.subgroups import stack_results
@@ -111,14 +112,14 @@ class GLMFits:
         return pd.DataFrame({"residual": values}, self.sample.survey.data.index[self.sample.rows])
 
     @property
-    def contrasts(self) -> dict[str, tuple[str, ...]]:
-        """The outcome, variable and levels of each coefficient that compares two levels."""
-        contrasts: dict[str, tuple[str, ...]] = {}
+    def compared_levels(self) -> dict[str, ComparedLevels]:
+        """The two levels that each main effect's coefficient compares, by its name."""
+        by_name = {}
         for outcome in self.outcomes:
             prefix = f"{outcome.name}:" if len(self.outcomes) > 1 else ""
-            for name, contrast in main_contrasts(self.sample).items():
-                contrasts[prefix + name] = outcome.name, *contrast
-        return contrasts
+            for name, compared in levels_of_main_effects(self.sample, outcome.name).items():
+                by_name[prefix + name] = compared
+        return by_name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -340,9 +341,12 @@ class GLMResult(Result[GLMFits]):
         )
         return first if all(name == first for name in others) else ""
 
-    def _contrasts(self) -> dict[str, tuple[str, ...]]:
-        by_imputation = self._each(lambda fit: fit.details.contrasts)
-        return {name: levels for contrasts in by_imputation for name, levels in contrasts.items()}
+    def _compared_levels(self) -> dict[str, ComparedLevels]:
+        """Return the two levels that each coefficient compares, from every imputation."""
+        by_name: dict[str, ComparedLevels] = {}
+        for in_imputation in self._each(lambda fit: fit.details.compared_levels):
+            by_name |= in_imputation
+        return by_name
 
     def _describe(self, fit: OneFit[GLMFits]) -> Facts:
         measures = []

@@ -23,13 +23,14 @@ from svycausal.formula.survival import FollowUp
 from svycausal.formula.survival_terms import is_strata
 from svycausal.formula.terms import Names, Terms, parse_regression, term_label
 from svycausal.inference.inference import Row
-from svycausal.methods.regression.coefficients import main_contrasts
+from svycausal.methods.regression.coefficients import levels_of_main_effects
 from svycausal.methods.regression.predict import offset_of
 from svycausal.methods.survival.shared import circular_predictors, describe_events, strata_codes
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.cox import CoxFit, fit_cox
 from svycausal.numerics.survival import RiskSets
 from svycausal.results.facts import Facts, Varying
+from svycausal.results.record import ComparedLevels
 from svycausal.results.result import OneFit, Result
 from svycausal.results.rules import stack_reports
 
@@ -96,14 +97,13 @@ class CoxResult(Result[CoxModel]):
     def _ratio_name(self) -> str:
         return "hazard ratio"
 
-    def _contrasts(self) -> dict[str, tuple[str, ...]]:
+    def _compared_levels(self) -> dict[str, ComparedLevels]:
+        """Return the two levels that each coefficient compares, from every imputation."""
         outcome = self._common(lambda details: details.follow_up.name)
-        by_imputation = self._each(lambda fit: main_contrasts(fit.details.sample))
-        return {
-            name: (outcome, *levels)
-            for contrasts in by_imputation
-            for name, levels in contrasts.items()
-        }
+        by_name: dict[str, ComparedLevels] = {}
+        for sample in self._each(lambda fit: fit.details.sample):
+            by_name |= levels_of_main_effects(sample, outcome)
+        return by_name
 
     def _describe(self, fit: OneFit[CoxModel]) -> Facts:
         details = fit.details
