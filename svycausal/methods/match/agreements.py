@@ -48,23 +48,32 @@ class Agreements:
     def of(
         cls, stage: DesignStage, search: Search, rows: Array, effective_matches: float
     ) -> Agreements:
-        """Gather the variables that `search` matched on, at the matches' `rows`."""
+        """Gather the variables that `search` matched on, at the `rows` that serve as matches.
+
+        Pairs agree on the score, on each variable with a caliper, and on each exact variable.
+        Under the Mahalanobis distance they agree on every covariate too. Numbers are standardised,
+        and each factor gives a mask for each of its common levels, of which the largest are kept.
+        """
         sample = stage.sample
         numbers = [stage.score.values[rows]]
         numbers += [sample.numbers(variable)[rows] for variable in search.calipers]
-        factors = [sample.factor(variable).codes[rows] for variable in search.exact]
+        factor_codes = [sample.factor(variable).codes[rows] for variable in search.exact]
         dummies = None
         if search.distance == "mahalanobis":
+            # A model matrix holds its numbers as dense columns, and its factors as coded blocks.
             covariates = stage.model.matrix.take(rows)
-            dummy_columns = np.setdiff1d(np.arange(covariates.width), covariates.dense_columns)
             numbers += list(covariates.dense.T)
+            factor_codes += [factor.codes for factor in covariates.blocks]
+            dummy_columns = np.setdiff1d(np.arange(covariates.width), covariates.dense_columns)
             dummies = _on_unit_scale(covariates.select(dummy_columns))
-            factors += [block.codes for block in covariates.blocks]
-        levels = [mask for codes in factors for mask in _common_levels(codes)]
+        level_masks = []
+        for codes in factor_codes:
+            level_masks += _common_levels(codes)
+        largest_first = sorted(level_masks, key=np.count_nonzero, reverse=True)
         return cls(
             numbers=[_standardised(values) for values in numbers],
             dummies=dummies,
-            levels=sorted(levels, key=np.count_nonzero, reverse=True)[:MOST_LEVELS],
+            levels=largest_first[:MOST_LEVELS],
             effective_matches=effective_matches,
         )
 

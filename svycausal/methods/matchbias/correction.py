@@ -96,18 +96,33 @@ class Correction:
         return values * ~self.imputed + donor_means
 
     def donor_influence(self, values: Array) -> Influence:
-        """Return each respondent's `values`, times its expected use as a donor."""
+        """Return each respondent's term in the estimating equations, as a possible donor.
+
+        A respondent i in cell c has the term v_i T_c / n_c. Here v is `values`, n_c counts the
+        cell's respondents, and T_c sums w z over the imputed rows that draw on the cell. The terms
+        add up over the levels of detail at which cells are formed.
+        """
         influence = Influence(self.full.matrix.width)
         for cells, totals in zip(self.cell_levels, self.recipient_totals):
             influence += Influence.of(cells.shares * values, totals, unweighted=True)
         return influence
 
     def centred_donor_influence(self, values: Array) -> Influence:
-        """Return the `donor_influence` of the values' deviations from their cell's mean."""
+        """Return each respondent's influence on the sum, over imputed rows, of w z mean_c(v).
+
+        Here v is `values`, mean_c is the unweighted mean among the n_c respondents of the row's
+        cell c, w is a row's weight and z its regressors. A respondent i moves its cell's mean by
+        (v_i - mean_c(v)) / n_c, so its influence is
+
+            T_c (v_i - mean_c(v)) / n_c,
+
+        where T_c sums w z over the imputed rows that draw on the cell. The terms add up over the
+        levels of detail at which cells are formed.
+        """
         influence = Influence(self.full.matrix.width)
-        for cells, totals in zip(self.cell_levels, self.recipient_totals):
-            scores = cells.shares * (values - cells.mean(values))
-            influence += Influence.of(scores, totals, unweighted=True)
+        for cells, recipient_totals in zip(self.cell_levels, self.recipient_totals):
+            shift_in_cell_mean = cells.shares * (values - cells.mean(values))
+            influence += Influence.of(shift_in_cell_mean, recipient_totals, unweighted=True)
         return influence
 
     @cached_property

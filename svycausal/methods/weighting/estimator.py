@@ -176,17 +176,28 @@ class WeightingEstimator(Comparison):
     def _refit(
         self, prepared: Weighting, effects: Effects, predictions: Predictions, replicate: Weights
     ) -> Estimates:
-        """Return the estimates with the score and the outcome models refitted on a replicate."""
+        """Return the effects and the groups' means under one replicate's survey weights.
+
+        The score model and each outcome model are fitted again. The rows that trimming kept, and
+        any cap on the weighting factors, stay as in the full sample. `predictions` holds the full
+        sample's outcome models, by group and then by outcome.
+        """
         stage = prepared.stage
-        weights = replicate.survey
+        survey_weights = replicate.survey
         score = prepared.score.refit(replicate)
-        by_group = _group_weights(stage, score, weights, prepared.cap)
-        reweighted = effects.reweighted(_summed(by_group))
-        refitted = [
-            [model.refit(weights, y.values) for model, y in zip(models, reweighted.columns)]
-            for models in predictions
-        ]
-        return effects.labelled(self._means(stage, reweighted, score, weights, by_group, refitted))
+        weights_by_group = _group_weights(stage, score, survey_weights, prepared.cap)
+        # For survival, the columns that are averaged depend on the final weights too.
+        replicate_effects = effects.reweighted(_summed(weights_by_group))
+        refitted_models = []
+        for group_models in predictions:
+            with_outcomes = zip(group_models, replicate_effects.columns)
+            refitted_models.append(
+                [model.refit(survey_weights, outcome.values) for model, outcome in with_outcomes]
+            )
+        means = self._means(
+            stage, replicate_effects, score, survey_weights, weights_by_group, refitted_models
+        )
+        return effects.labelled(means)
 
     def _cap(self, stage: DesignStage) -> Cap | None:
         """Return the cap: a quantile of the reweighted rows' factors, as in WeightIt's `trim`."""
