@@ -94,12 +94,12 @@ def log_axis(ax: Axes) -> None:
     ax.xaxis.set_major_formatter("{x:g}")
 
 
-def draw_band(ax: Axes, at: Array, frame: pd.DataFrame, series: int, label: str | None) -> None:
+def draw_band(ax: Axes, x: Array, frame: pd.DataFrame, series: int, label: str | None) -> None:
     """Draw a curve of estimates with its pointwise intervals, in the look of that `series`."""
     colour = COLOURS[series % len(COLOURS)]
     line_style = LINES[series % len(LINES)]
-    ax.fill_between(at, frame["lower"], frame["upper"], color=colour, alpha=0.18, linewidth=0)
-    ax.plot(at, frame["estimate"], color=colour, linestyle=line_style, label=label)
+    ax.fill_between(x, frame["lower"], frame["upper"], color=colour, alpha=0.18, linewidth=0)
+    ax.plot(x, frame["estimate"], color=colour, linestyle=line_style, label=label)
 
 
 def legend(ax: Axes, *, beside: bool = False) -> None:
@@ -109,10 +109,10 @@ def legend(ax: Axes, *, beside: bool = False) -> None:
 
 
 def draw_intervals(
-    ax: Axes, frame: pd.DataFrame, at: Array, series: int = 0, label: str | None = None
+    ax: Axes, frame: pd.DataFrame, heights: Array, series: int = 0, label: str | None = None
 ) -> None:
-    """Draw estimates with their intervals at the heights `at`, in the look of that `series`."""
+    """Draw estimates with their intervals at these `heights`, in the look of that `series`."""
     colour = COLOURS[series % len(COLOURS)]
     marker = MARKERS[series % len(MARKERS)]
-    ax.hlines(at, frame["lower"], frame["upper"], color=colour, linewidth=1.6)
-    ax.plot(frame["estimate"], at, marker, color=colour, label=label)
+    ax.hlines(heights, frame["lower"], frame["upper"], color=colour, linewidth=1.6)
+    ax.plot(frame["estimate"], heights, marker, color=colour, label=label)
