@@ -84,7 +84,11 @@ def test_the_final_design_holds_each_subgroups_own_rows_and_weights(method, repl
     for level in "abc":
         found = final.subset(f"f == '{level}'")
         expected = method("y ~ t | x1 + x2", design.subset(f"f == '{level}'")).design
-        pd.testing.assert_frame_equal(found.data, expected.data)
+        numberings = ["match_set", "subclass"]  # which run on from one subgroup to the next
+        pd.testing.assert_frame_equal(
+            found.data.drop(columns=numberings, errors="ignore"),
+            expected.data.drop(columns=numberings, errors="ignore"),
+        )
         assert_same_result(sc.svy_glm("y ~ t", found), sc.svy_glm("y ~ t", expected))
 
 
