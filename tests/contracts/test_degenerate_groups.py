@@ -96,3 +96,10 @@ def test_a_domain_prints_only_its_own_warnings(method):
     assert "g[lone]" not in flat(result["b"]) and "No degrees" not in flat(result["b"])
     assert "one PSU has g[lone]" in flat(result["lone"]) and "No degrees" in flat(result["lone"])
     assert "g[b]" not in flat(result["lone"])
+
+
+def test_table_one_does_not_test_a_count_that_is_zero_in_a_group():
+    design = clustered(DATA.assign(y=DATA.x2 * (1 - DATA.t)))
+    table, warnings = said(sc.svy_table_one, "~ y + x1", design, by="t")
+    assert "y takes one value where t = 1" in warnings
+    assert table.to_frame()["p"].isna().to_numpy().ravel().tolist() == [True, False]

@@ -13,8 +13,10 @@ import pandas as pd
 
 from svycausal.analysis.checks import lone_margins
 from svycausal.analysis.estimator import MAIN, NOTHING, Fitted, Labelled
+from svycausal.analysis.guards import no_events, share_one_value
 from svycausal.design.sample import Inputs, Sample
 from svycausal.errors import Notice
+from svycausal.formula.syntax import Variable
 from svycausal.formula.values import Factor
 from svycausal.inference.association import rao_scott
 from svycausal.inference.inference import Row
@@ -101,13 +103,17 @@ class Summariser:
         if not self.is_tested:
             return Fitted(sample=sample, estimates={MAIN: NOTHING}, details=statistics)
         estimate = estimate_under(sample.weights)
-        lone = [
-            f"{self.inputs.extra[0].label} = {label}"
+        members = {
+            f"{self.inputs.extra[0].label} = {label}": groups.codes == k
             for k, label in enumerate(groups.labels)
-            if sample.is_one_unit(groups.codes == k)
-        ]
+        }
+        lone = [label for label, mask in members.items() if sample.is_one_unit(mask)]
         notices: list[Notice] = []
-        if self.summary in ("binary", "factor") and not lone:
+        if self.summary not in ("binary", "factor"):
+            notices = _groups_with_one_value(sample, variable, members)
+            if notices:
+                rows = [row._replace(variance="unmeasured") for row in rows]
+        elif not lone:
             lone, notices = lone_margins(sample, {variable: sample.factor(variable)})
         return Fitted(
             sample=sample,
@@ -271,3 +277,17 @@ def _between_shares(
     solved = np.linalg.pinv(covariance, 1e-10, hermitian=True) @ difference
     is_spanned = np.allclose(covariance @ solved, difference)
     return math.sqrt(abs(difference @ solved)) if is_spanned else math.inf
+
+
+def _groups_with_one_value(
+    sample: Sample, variable: Variable, members: dict[str, Array]
+) -> list[Notice]:
+    """Warn of each group in which a number takes one value, though it varies in the sample."""
+    values = sample.numbers(variable)
+    if sample.survey.is_census or share_one_value(values):
+        return []
+    return [
+        no_events(variable.label, label)
+        for label, mask in members.items()
+        if share_one_value(values[mask])
+    ]
