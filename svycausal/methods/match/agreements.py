@@ -9,7 +9,7 @@ import numpy as np
 from svycausal.effects.propensity_stage import DesignStage
 from svycausal.methods.match.search import Search
 from svycausal.methods.match.transfer import FEWEST_IN_A_CELL
-from svycausal.numerics.arrays import Array
+from svycausal.numerics.arrays import Array, combine_codes
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.tilting import GroupedColumns, WithinGroups
 
@@ -58,6 +58,8 @@ class Agreements:
         numbers = [stage.score.values[rows]]
         numbers += [sample.numbers(variable)[rows] for variable in search.calipers]
         factor_codes = [sample.factor(variable).codes[rows] for variable in search.exact]
+        if len(factor_codes) > 1:
+            factor_codes.append(combine_codes(factor_codes).codes)  # the crossed cells
         dummies = None
         if search.distance == "mahalanobis":
             # A model matrix holds its numbers as dense columns, and its factors as coded blocks.
