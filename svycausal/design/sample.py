@@ -219,7 +219,7 @@ def build_sample(
     _refuse_misplaced_survival(values, inputs)
     group = as_factor(values[formula.group]) if formula.group else None
     if inputs.outcome_in_first_only and group is not None:
-        values |= _outcomes_in_first_group(values, inputs, group, weighted)
+        values |= _outcomes_blanked_outside_first_group(values, inputs, group, weighted)
     screening = _screen_rows(values, inputs, group, weighted)
     dropped = _count_dropped(screening, len(survey.data))
     missing = _count_missing(screening.gaps, survey.data)
@@ -243,8 +243,11 @@ def build_sample(
         losses |= losses_by_level(inputs.crossings, covariates, values, weights, screening.kept)
     kept = np.flatnonzero(screening.kept)
     for variable, value in values.items():
-        values[variable] = _finished(variable, value if screening.kept.all() else take(value, kept))
+        values[variable] = _compact_or_finite(
+            variable, value if screening.kept.all() else take(value, kept)
+        )
     rows = kept if survey.domain is None else survey.domain[kept]
+    notices += left_out_of_imputation(survey, inputs.variables)
     return Sample(
         survey=survey,
         formula=formula,
@@ -255,7 +258,7 @@ def build_sample(
         dropped=dropped,
         missing=missing,
         states=evaluate.states,
-        notices=(*notices, *left_out_of_imputation(survey, inputs.variables, inputs.variables)),
+        notices=tuple(notices),
         losses=losses,
         lacks_outcome=screening.lacks_outcome,
         n_jobs=n_jobs,
@@ -304,7 +307,7 @@ def _screen_rows(
     )
 
 
-def _outcomes_in_first_group(
+def _outcomes_blanked_outside_first_group(
     values: Mapping[Variable, Value], inputs: Inputs, group: Factor, weighted: Array
 ) -> dict[Variable, Value]:
     """Return the outcomes, made missing outside the first of the compared groups."""
@@ -362,7 +365,7 @@ def with_new_outcomes(
     if not np.array_equal(gaps, first.lacks_outcome):
         return None
     kept = first.rows if survey.domain is None else np.searchsorted(survey.domain, first.rows)
-    outcomes = {y: _finished(y, take(value, kept)) for y, value in outcomes.items()}
+    outcomes = {y: _compact_or_finite(y, take(value, kept)) for y, value in outcomes.items()}
     return replace(first, survey=survey, values={**first.values, **outcomes})
 
 
@@ -392,9 +395,13 @@ def _union(masks: list[Array], size: int) -> Array:
 
 
 def left_out_of_imputation(
-    survey: Survey, variables: Sequence[Variable], beside: Sequence[Variable]
+    survey: Survey, variables: Sequence[Variable], beside: Sequence[Variable] | None = None
 ) -> list[Notice]:
-    """Warn of `variables` that the imputation's model lacked, if any of `beside` was imputed."""
+    """Warn of `variables` that the imputation's model lacked, if any of them was imputed.
+
+    With `beside`, it is those that must have been imputed, as the analysis's are for `by=`.
+    """
+    beside = variables if beside is None else beside
     imputation = survey.imputation
     if imputation is None or imputation.modelled is None:
         return []
@@ -435,7 +442,7 @@ def _count_missing(gaps: Mapping[Variable, Array], frame: pd.DataFrame) -> dict[
     return {name: int(gap.sum()) for name, gap in missing.items()}
 
 
-def _finished(variable: Variable, value: Value) -> Value:
+def _compact_or_finite(variable: Variable, value: Value) -> Value:
     """Return a factor without its unused levels, or numbers that are checked to be finite."""
     if not isinstance(value, Factor):
         return checked_finite(variable.label, value)

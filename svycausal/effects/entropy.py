@@ -157,10 +157,11 @@ class EntropyModel:
                 )
             tilts[group] = tilt
 
-        is_balanced = np.any([tilt.solved.hessian.kept for tilt in tilts.values()], axis=0)
-        if not is_balanced.all():
-            # A level that the target lacks is balanced by leaving out its rows.
-            is_balanced |= factorise(model.matrix, sample.weights * kept).kept
+        # Report a column as redundant only if no group's tilt needed it, and it is also collinear
+        # in the whole sample. A level that the target lacks was balanced by leaving out its rows.
+        is_informative = np.any([tilt.solved.hessian.kept for tilt in tilts.values()], axis=0)
+        if not is_informative.all():
+            is_informative |= factorise(model.matrix, sample.weights * kept).kept
         if trimming_score is not None:
             probabilities = trimming_score.probabilities
             description = f"{trimming_score.description}, for trimming"
@@ -170,7 +171,7 @@ class EntropyModel:
         return EntropyScore(
             probabilities=probabilities,
             description=description,
-            notices=aliasing(is_balanced, model, "the balance conditions"),
+            notices=aliasing(is_informative, model, "the balance conditions"),
             matrix=model.matrix,
             tilts=tilts,
             target=target,

@@ -298,7 +298,12 @@ class HazardRatios(SurvivalEffects):
         return means + elasticities * (sizes / sizes.value - 1)
 
     def labelled(self, means: Estimate | None) -> dict[str, Labelled]:
-        """Return the log hazard ratios, which are the sums of the groups' means."""
+        """Return the log hazard ratios, from the groups' `means` of the pseudo-values.
+
+        Those were built so that a log hazard ratio's have that ratio as their mean in its own
+        group, and 0 in the others. So the sum over the groups is the estimate, and it has the
+        influence of every group's rows.
+        """
         assert means is not None
         rows = [
             Row(outcome.name, term=self.follow_up.name, ratio=True, measure="hazard ratio")

@@ -99,7 +99,7 @@ class Summariser:
             description = _describe_factor(sample.factor(variable), groups, sample.weights)
         else:
             description = self._describe_number(sample.numbers(variable), groups, sample)
-        statistics, rows, magnitudes, estimate_under = description
+        statistics, rows, rounding_scales, estimate_under = description
         if not self.is_tested:
             return Fitted(sample=sample, estimates={MAIN: NOTHING}, details=statistics)
         estimate = estimate_under(sample.weights)
@@ -113,11 +113,13 @@ class Summariser:
             notices = _groups_with_one_value(sample, variable, members)
             if notices:
                 rows = [row._replace(variance="unmeasured") for row in rows]
-        elif not lone:
+        elif not lone:  # a level of the factor may itself lie in one PSU
             lone, notices = lone_margins(sample, {variable: sample.factor(variable)})
+        # An empty cell of the table has no variance by construction, so it draws no warning.
+        labelled = Labelled(rows, estimate, magnitude=rounding_scales, has_structural_zeros=True)
         return Fitted(
             sample=sample,
-            estimates={MAIN: Labelled(rows, estimate, magnitudes, has_structural_zeros=True)},
+            estimates={MAIN: labelled},
             refit=lambda replicate: {MAIN: Labelled(rows, estimate_under(replicate.survey))},
             lone=lone,
             notices=notices,

@@ -79,7 +79,12 @@ def _class_means(classes: Array, count: int, masses: Array, parts: Array) -> Arr
 
 
 def _share_out(totals: Array | float, parts: Array, weights: Array) -> None:
-    """Make each pair's parts add up to its total. In place, as these arrays are large."""
+    """Make each row of `parts` (matched pairs x blocks of covariates) add up to its total.
+
+    The remainder is small, and left by linearising each block. It goes to the blocks in proportion
+    to their variances, so that one without variance gets none. This works in place, as the arrays
+    are large.
+    """
     remainders = totals - np.einsum("ij->i", parts)
     shares = variance_shares(parts, weights)
     for rows in row_blocks(*parts.shape):
