@@ -6,6 +6,26 @@ import pandas as pd
 
 from svycausal.errors import choose
 
+_NO_YES = ["no", "yes"]
+_NHANES_LEVELS = {
+    "sex": ["male", "female"],
+    "race": ["White", "Black", "Mexican American", "other Hispanic", "Asian", "other"],
+    "born_abroad": _NO_YES,
+    "education": [
+        "under 9th grade",
+        "9th to 11th grade",
+        "high school",
+        "some college",
+        "college graduate",
+    ],
+    "marital": ["married", "with partner", "never married", "separated", "divorced", "widowed"],
+    "pregnant": _NO_YES,
+    "ever_smoked": _NO_YES,
+    "smokes": ["not at all", "some days", "every day"],
+    "ever_drank": _NO_YES,
+    "drinking": ["never", "less than monthly", "monthly", "weekly", "about daily"],
+}
+
 
 def path(name: str) -> Path:
     """Return the path of a bundled survey's file, to try `read_survey` on it.
@@ -53,6 +73,44 @@ def nhanes2(replicates: bool = False) -> pd.DataFrame:
     government, for statistical use only; that package is under the MIT licence.
     """
     return _load("nhanes2_brr" if replicates else "nhanes2")
+
+
+def nhanes2017() -> pd.DataFrame:
+    """Load an extract of NHANES 2017-2018, with its gaps and skips: 9,254 people of all ages.
+
+    The design is in SDMVSTRA, SDMVPSU and WTMEC2YR, which is 0 for the 550 people who were
+    interviewed but not examined. WTINT2YR is the interview's weight, and SEQN identifies a person.
+    "Refused", "don't know" and "cannot ascertain" are missing.
+
+    | Column | NHANES's name | Holds | Asked of |
+    |---|---|---|---|
+    | age | RIDAGEYR | years, up to 80 | |
+    | sex, race | RIAGENDR, RIDRETH3 | factors | |
+    | born_abroad | DMDBORN4 | no or yes | |
+    | education | DMDEDUC2 | an ordered factor | age 20 and over |
+    | marital | DMDMARTL | a factor | age 20 and over |
+    | pregnant | RIDEXPRG | no or yes | women of 20 to 44 |
+    | household | DMDHHSIZ | people, up to 7 | |
+    | income | INDFMPIR | the family's, over the poverty line, up to 5 | |
+    | ever_smoked | SMQ020 | 100 cigarettes in life: no or yes | age 18 and over |
+    | smokes | SMQ040 | an ordered factor | those who ever smoked |
+    | cigarettes | SMD650 | a day, on days smoked in the last 30 | those who smoked then |
+    | ever_drank | ALQ111 | no or yes | age 18 and over |
+    | drinking | ALQ121 | how often last year, in five ordered levels | those who ever drank |
+    | drinks | ALQ130 | on a day of drinking, up to 15 | those who drank last year |
+    | bmi, waist | BMXBMI, BMXWAIST | kg/m2 and cm | age 2 and over |
+    | lead, cadmium | LBXBPB, LBXBCD | in blood: ug/dL and ug/L | age 6 and over; 1 and over |
+    | cotinine | LBXCOT | in serum: ng/mL | age 3 and over |
+
+    Producer: US National Center for Health Statistics, Centers for Disease Control and Prevention.
+    Credit: taken from the copy of the public files in the repository protobi/nhanes-continuous.
+    Terms: the data is a work of the US government, for statistical use only.
+    """
+    data = _load("nhanes2017")
+    for name, levels in _NHANES_LEVELS.items():
+        is_ordered = name in ("education", "smokes", "drinking")
+        data[name] = pd.Categorical(data[name], levels, ordered=is_ordered)
+    return data
 
 
 def api(sample: str = "strat") -> pd.DataFrame:
