@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from svycausal.errors import SvyCausalError
 from svycausal.numerics.arrays import Array, row_blocks
 from svycausal.numerics.influence import Source
+from svycausal.numerics.likelihood import Evaluation
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.solve import NormalEquations, factorise
 
@@ -127,19 +129,68 @@ def fit_multinomial(
     raise SvyCausalError("The multinomial score model did not converge. Merge sparse levels.")
 
 
+@dataclass(frozen=True, eq=False)
+class MultinomialLikelihood:
+    """The likelihood of `count` levels, of which the first is the base.
+
+    The coefficients are those of the second level, then those of the third, and so on. `offsets`
+    (other levels x rows) are added to the log odds against the base.
+    """
+
+    matrix: ModelMatrix
+    codes: Array
+    count: int
+    weights: Array
+    offsets: Array | None = None
+
+    def at(self, coef: Array) -> Evaluation:
+        by_level = coef.reshape(self.count - 1, -1).T
+        probabilities, loss = _predict(
+            self.matrix, by_level, self.codes, self.weights, self.offsets
+        )
+
+        def score() -> Array:
+            residuals = ((self.codes == k) - probabilities[k] for k in range(1, self.count))
+            return np.concatenate([self.matrix.tdot(self.weights * row) for row in residuals])
+
+        return Evaluation(loss, score, lambda: self._information(probabilities))
+
+    def _information(self, probabilities: Array) -> Array:
+        """Return minus the Hessian.
+
+        For dense columns, one large product is quicker than one for each pair of levels. It is
+        Z'Z, where a row of Z holds sqrt(w) p_k x for each level k.
+        """
+        matrix = self.matrix
+        if matrix.blocks or self.count == 2 or (self.weights < 0).any():
+            return _hessian(matrix, np.eye(matrix.width), self.weights, probabilities)
+        others = probabilities[1:]
+        information = linalg.block_diag(*(matrix.gram(self.weights * p) for p in others))
+        for rows in row_blocks(len(matrix), matrix.width):
+            x = matrix.take(rows).toarray().T * np.sqrt(self.weights[rows])
+            z = (others[:, None, rows] * x).reshape(len(information), -1)
+            information -= z @ z.T
+        return information
+
+
 class _Prediction(NamedTuple):
     probabilities: Array  # groups x rows
     loss: float
 
 
-def _predict(matrix: ModelMatrix, coef: Array, codes: Array, weights: Array) -> _Prediction:
+def _predict(
+    matrix: ModelMatrix, coef: Array, codes: Array, weights: Array, offsets: Array | None = None
+) -> _Prediction:
     """Return each group's probability, and minus the mean log-likelihood."""
     probabilities = np.empty((coef.shape[1] + 1, len(matrix)))
     loss = 0.0
     for rows in row_blocks(len(matrix), len(probabilities)):
         block = probabilities[:, rows]  # a view, which first holds the odds against the base
         block[0] = 1
-        block[1:] = np.exp(np.minimum(matrix.take(rows).dot(coef), 600)).T
+        log_odds = matrix.take(rows).dot(coef).T
+        if offsets is not None:
+            log_odds = log_odds + offsets[:, rows]
+        block[1:] = np.exp(np.minimum(log_odds, 600))
         block /= block.sum(axis=0)
         of_observed_group = block[codes[rows], np.arange(block.shape[1])]
         loss -= weights[rows] @ np.log(of_observed_group + 1e-300)
