@@ -1,0 +1,213 @@
+"""The predictors of an imputation: the formula's terms, derived again as their columns change."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from svycausal.design.chained.formula import ImputationFormula
+from svycausal.errors import SvyCausalError
+from svycausal.formula.evaluate import Evaluator
+from svycausal.formula.learned import State
+from svycausal.formula.syntax import Call, Name, Node, Variable, column_variable
+from svycausal.formula.terms import Term, term_label
+from svycausal.formula.values import Basis, Factor, Value, take
+from svycausal.numerics.arrays import Array
+
+MAX_PREDICTORS = 500
+DESIGN_PREDICTORS = 3  # the intercept, the weight and its log
+
+
+@dataclass(frozen=True, eq=False)
+class _Dummies:
+    """The coding of a factor: a dummy for each level but the commonest."""
+
+    levels: tuple[object, ...]
+
+    @property
+    def width(self) -> int:
+        return len(self.levels)
+
+    def encode(self, value: Value) -> Array:
+        assert isinstance(value, Factor)
+        codes = value.with_levels(self.levels).codes
+        return (codes == np.arange(self.width)[:, None]).astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class _Standardised:
+    """The coding of numbers on the unit scale. One that is missing counts as the centre."""
+
+    centres: Array
+    units: Array
+
+    @classmethod
+    def of(cls, value: Value) -> _Standardised:
+        """Return the coding by mean and SD. Two values are put one apart, as a dummy's are."""
+        centres = []
+        units = []
+        for column in _as_rows(value):
+            known = column[np.isfinite(column)]
+            varies = len(known) and known.std() > 1e-12 * np.abs(known).max()
+            centres.append(known.mean() if len(known) else 0.0)
+            if not varies:
+                units.append(np.inf)
+            elif np.isin(known, (known.min(), known.max())).all():
+                units.append(np.ptp(known))
+            else:
+                units.append(known.std())
+        return cls(np.array(centres)[:, None], np.array(units)[:, None])
+
+    @property
+    def width(self) -> int:
+        return len(self.centres)
+
+    def encode(self, value: Value) -> Array:
+        centred = _as_rows(value) - self.centres
+        return np.where(np.isfinite(centred), centred, 0) / self.units
+
+
+def _as_rows(value: Value) -> Array:
+    return value.columns.T if isinstance(value, Basis) else np.asarray(value)[None]
+
+
+def _coding(value: Value) -> _Dummies | _Standardised:
+    if not isinstance(value, Factor):
+        return _Standardised.of(value)
+    commonest = np.bincount(value.codes + 1, minlength=2)[1:].argmax()
+    return _Dummies(tuple(value.levels[code] for code in value.used() if code != commonest))
+
+
+@dataclass(frozen=True)
+class Block:
+    """A term's place among the predictors, and the data's `columns` that it is made from.
+
+    With `only_for`, it predicts those columns alone.
+    """
+
+    term: Term
+    place: slice
+    columns: frozenset[str]
+    only_for: frozenset[str] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    """The terms, with all that they learnt from the observed data, such as knots and levels."""
+
+    blocks: Sequence[Block]
+    codings: Mapping[Variable, _Dummies | _Standardised]
+    states: dict[Node, State]
+    empty_frame: pd.DataFrame  # whose names tell a column from a constant, such as pi
+
+    @classmethod
+    def of(
+        cls, formula: ImputationFormula, skipped: Iterable[str], evaluate: Evaluator
+    ) -> Predictors:
+        """Lay out the formula's terms, and a dummy for not being asked each `skipped` column."""
+        names = set(map(str, evaluate.frame.columns))
+        terms: dict[Term, frozenset[str] | None] = {}
+        for variable in (*formula.variables, *map(_is_missing, skipped)):
+            terms[variable,] = None
+        terms |= dict.fromkeys(formula.interactions)
+        for term, columns in _products_with_outcomes(formula, names).items():
+            terms.setdefault(term, columns)
+        variables = dict.fromkeys(variable for term in terms for variable in term)
+        codings = {variable: _coding(evaluate(variable)) for variable in variables}
+        blocks = []
+        start = DESIGN_PREDICTORS
+        for term, only_for in terms.items():
+            end = start + int(np.prod([codings[variable].width for variable in term]))
+            if end > MAX_PREDICTORS and only_for is not None:
+                continue
+            if end > MAX_PREDICTORS:
+                raise SvyCausalError(
+                    f"With {term_label(term)}, the imputation has over the limit of "
+                    f"{MAX_PREDICTORS} columns. Drop variables, or group their levels."
+                )
+            blocks.append(Block(term, slice(start, end), _columns_of(term, names), only_for))
+            start = end
+        empty_frame = pd.DataFrame(columns=sorted(names))
+        return cls(blocks, codings, evaluate.states, empty_frame)
+
+    @property
+    def width(self) -> int:
+        return self.blocks[-1].place.stop
+
+    def evaluator(self, values: Mapping[str, Array | Factor], rows: Array) -> Evaluator:
+        """Return an evaluator on some rows of the columns' present `values`."""
+
+        def read(name: str) -> Value:
+            return take(values[name], rows)
+
+        return Evaluator(self.empty_frame, rows, self.states, read=read, notices=[])
+
+    def matrix(self, values: Mapping[str, Array | Factor], weights: Array) -> Array:
+        """Return every predictor, as predictors x rows."""
+        x = np.ones((self.width, len(weights)))
+        for k, column in enumerate((weights, np.log(weights)), 1):
+            x[k] = _Standardised.of(column).encode(column)
+        self.derive(x, values, np.arange(len(weights)), self.blocks)
+        return x
+
+    def derive(
+        self, x: Array, values: Mapping[str, Array | Factor], rows: Array, blocks: Iterable[Block]
+    ) -> None:
+        """Write these blocks into `x` on some rows, from the columns' present values."""
+        evaluate = self.evaluator(values, rows)
+        for block in blocks:
+            product = np.ones((1, len(rows)))
+            for variable in block.term:
+                columns = self.codings[variable].encode(evaluate(variable))
+                product = (product[:, None] * columns).reshape(-1, len(rows))
+            x[block.place, rows] = product
+
+    def made_from(self, columns: Collection[str]) -> list[Block]:
+        """Return the blocks that use any of these columns."""
+        return [block for block in self.blocks if not block.columns.isdisjoint(columns)]
+
+    def mask(self, blocks: Iterable[Block]) -> Array:
+        """Return the mask of the predictors in these blocks."""
+        mask = np.zeros(self.width, dtype=bool)
+        for block in blocks:
+            mask[block.place] = True
+        return mask
+
+    def for_column(self, name: str, excluded: Collection[str]) -> Array:
+        """Return the mask of a column's predictors: none made from it, or from those `excluded`."""
+        for_others = [
+            block
+            for block in self.blocks
+            if block.only_for is not None and name not in block.only_for
+        ]
+        return ~self.mask([*self.made_from({name, *excluded}), *for_others])
+
+
+def _is_missing(name: str) -> Variable:
+    return Variable(Call("is.na", (Name(name),), ()), f"is.na({column_variable(name).label})")
+
+
+def _columns_of(variables: Iterable[Variable], names: Collection[str]) -> frozenset[str]:
+    return frozenset(name for variable in variables for name in variable.columns if name in names)
+
+
+def _products_with_outcomes(
+    formula: ImputationFormula, names: Collection[str]
+) -> dict[Term, frozenset[str]]:
+    """Return the products that keep an interaction when one of its own variables is imputed.
+
+    If y depends on t:x, then x depends on t:y, and t on x:y. Each comes with the columns it is for.
+    """
+    products: dict[Term, frozenset[str]] = {}
+    for term in formula.interactions:
+        for outcome in formula.outcomes:
+            if not _columns_of([outcome], names).isdisjoint(_columns_of(term, names)):
+                continue
+            for variable in term:
+                product = (*(other for other in term if other != variable), outcome)
+                served = products.get(product, frozenset())
+                products[product] = served | _columns_of([variable], names)
+    return products
