@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -39,12 +39,22 @@ class Weights:
         return cast(T, self._refits[stage])
 
 
+class Trace(NamedTuple):
+    """The mean of a column's imputed values, or their share at a level, as chains x passes."""
+
+    column: str
+    level: str | None
+    means: Array
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Imputation:
     """What the versions of a survey have in common.
 
     `varying` are the columns in which they differ. `modelled` are those that the imputation knew,
-    and `original` is the incomplete data, where either is known.
+    and `original` is the incomplete data, where either is known. Where imputations are nested in
+    plausible values, version k has the value k % `nests`. `methods`, `clusters` and `traces` are
+    those of `impute`.
     """
 
     kind: str
@@ -53,10 +63,15 @@ class Imputation:
     varying: frozenset[str] = frozenset()
     modelled: frozenset[str] | None = None
     original: pd.DataFrame | None = None
+    has_same_rows: bool = True  # which `unweighted` undoes if the subsets differ
+    nests: int = 0
+    methods: Mapping[str, str] = field(default_factory=dict)
+    clusters: str = ""
+    traces: tuple[Trace, ...] = ()
 
     def varies(self, columns: Iterable[str]) -> bool:
         """Return whether any of these columns differs between the versions."""
-        return not self.varying.isdisjoint(columns)
+        return not (self.has_same_rows and self.varying.isdisjoint(columns))
 
     def describe(self) -> str:
         return f"{len(self.labels)} {self.kind}"
@@ -90,6 +105,16 @@ class Survey:
         return np.arange(len(self.data)) if self.domain is None else self.domain
 
     @property
+    def imputed_columns(self) -> frozenset[str]:
+        """The columns that differ between the imputations."""
+        return frozenset() if self.imputation is None else self.imputation.varying
+
+    @property
+    def nests(self) -> int:
+        """The count of plausible values in which imputations are nested, or 0."""
+        return 0 if self.imputation is None else self.imputation.nests
+
+    @property
     def active_rows(self) -> Array:
         """The positions of the rows under study that have weight."""
         return self.domain_rows[self.weights[self.domain_rows] > 0]
@@ -110,7 +135,8 @@ class Survey:
 
     def evaluator(self) -> Evaluator:
         """Return an evaluator on the domain. Rows without weight set no knots, breaks or means."""
-        return Evaluator(self.data, self.domain, weighted=self.weights[self.domain_rows] > 0)
+        weighted = self.weights[self.domain_rows] > 0
+        return Evaluator(self.data, self.domain, weighted=weighted, imputed=self.imputed_columns)
 
     def within(self, rows: Array, label: str) -> Survey:
         """Return this survey with `rows` for its domain, and `label` added to its subsets."""
