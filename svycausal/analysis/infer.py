@@ -67,7 +67,9 @@ def infer_and_pool(versions: Sequence[Fitted], *, quietly: bool = False) -> Infe
     if not quietly:
         for notice in once_each([inferred.notices for inferred in by_version]):
             notice.emit()
-    return pool([inferred.inferences[MAIN] for inferred in by_version])
+    return pool(
+        [inferred.inferences[MAIN] for inferred in by_version], versions[0].sample.survey.nests
+    )
 
 
 def _statistic(fit: Fitted) -> Statistic:

@@ -26,9 +26,10 @@ def pooled(versions: Sequence[R]) -> R:
         return first
     records = [version._record for version in versions]
     recoded = _recoded_variables(records)
+    nests = records[0].count.survey.nests
     blocks_by_version = [{MAIN: version._inference, **version._others} for version in versions]
     inferences = {
-        name: pool([_comparable(blocks[name], recoded) for blocks in blocks_by_version])
+        name: pool([_comparable(blocks[name], recoded) for blocks in blocks_by_version], nests)
         for name in blocks_by_version[0]
         if all(name in blocks for blocks in blocks_by_version)
     }

@@ -233,6 +233,8 @@ def with_plausible_values(versions: Versions, sets: Mapping[str, str | Sequence[
         column=COLUMN,
         labels=tuple(range(1, count + 1)),
     )
+    if len(versions) > count:  # several imputations share each plausible value
+        record = replace(record, nests=count)
     return with_record(new_versions, replace(record, varying=record.varying | set(columns)))
 
 

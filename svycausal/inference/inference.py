@@ -98,12 +98,14 @@ class Numbers:
 class Inference:
     """Estimates with their covariance, pooled over the `versions` of the data.
 
-    `design_df` is that of all the rows together.
+    `design_df` is that of all the rows together. With `nests`, version k is an imputation on
+    plausible value k % nests.
     """
 
     rows: tuple[Row, ...]
     versions: tuple[Numbers, ...]
     design_df: float
+    nests: int = 0
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -140,7 +142,7 @@ class Inference:
         """The covariance of `values`, which is Rubin's W + (1 + 1/M) B if they are pooled."""
         if not self.is_pooled:
             return self.within
-        return self.within + rubin.between_covariance(self._values_by_version)
+        return self.within + rubin.between_covariance(self._values_by_version, self.nests)
 
     @property
     def missing_share(self) -> Array:
@@ -183,7 +185,11 @@ class Inference:
         complete = np.array([max(row.design_df - row.slopes, 0) for row in self.rows], dtype=float)
         if not self.is_pooled:
             return complete
-        return rubin.pooled_df(complete, self.missing_share, len(self.versions))
+        return rubin.pooled_df(complete, self.missing_share, self._between_df)
+
+    @property
+    def _between_df(self) -> Array:
+        return rubin.between_df(self._values_by_version, self.nests)
 
     @property
     def has_subgroups(self) -> bool:
@@ -236,7 +242,7 @@ class Inference:
         if self.has_subgroups or self.is_pooled:
             columns["df"] = self.df.copy()
         if self.is_pooled:
-            columns["fmi"] = rubin.missing_information(self.missing_share, len(self.versions))
+            columns["fmi"] = rubin.missing_information(self.missing_share, self._between_df)
         return pd.DataFrame(columns, self.index)
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
@@ -296,7 +302,7 @@ class Inference:
                 row = row._replace(variance="zero")
             design_df, slopes = self._combination_df(gradient)
             new_rows.append(row._replace(design_df=design_df, slopes=slopes))
-        return Inference(tuple(new_rows), versions, self.design_df)
+        return replace(self, rows=tuple(new_rows), versions=versions)
 
     def combined(self, rows: Sequence[Row], matrix: Array) -> Inference:
         """Return linear combinations of the values, one for each row of the matrix."""
@@ -351,7 +357,9 @@ class Inference:
             df -= max(restriction.slopes for restriction in restrictions)
         within = _without_rounding_error(propagate(matrix, self.within), matrix, self.se**2)
         gaps = np.nan_to_num(self._values_by_version) @ matrix.T - null
-        return rubin.pooled_wald(hypothesis, gaps, within, _int_if_whole(max(df, 0)), method)
+        return rubin.pooled_wald(
+            hypothesis, gaps, within, _int_if_whole(max(df, 0)), method, self.nests
+        )
 
 
 def join(parts: Sequence[Inference], design_df: float) -> Inference:
@@ -365,7 +373,8 @@ def join(parts: Sequence[Inference], design_df: float) -> Inference:
         blocks = [inference.versions[k if inference.is_pooled else 0] for inference in parts]
         versions.append(_join_numbers(blocks))
     rows = tuple(row for inference in parts for row in inference.rows)
-    return Inference(rows, tuple(versions), design_df)
+    nests = max(inference.nests for inference in parts)
+    return Inference(rows, tuple(versions), design_df, nests)
 
 
 def _join_numbers(blocks: Sequence[Numbers]) -> Numbers:
@@ -392,14 +401,15 @@ def _join_numbers(blocks: Sequence[Numbers]) -> Numbers:
     )
 
 
-def pool(versions: Sequence[Inference]) -> Inference:
+def pool(versions: Sequence[Inference], nests: int) -> Inference:
     """Pool the rows that every version of the data has, or that are zero where it lacks them."""
     if len(versions) == 1:
         return versions[0]
     rows = _pooled_rows(versions)
     labels = [row.label for row in rows]
     numbers = tuple(_numbers_for(labels, version) for version in versions)
-    return Inference(tuple(rows), numbers, min(version.design_df for version in versions))
+    design_df = min(version.design_df for version in versions)
+    return Inference(tuple(rows), numbers, design_df, nests)
 
 
 def _pooled_rows(versions: Sequence[Inference]) -> list[Row]:

@@ -110,7 +110,8 @@ class DirectResult(Result[Adjusted]):
         """Return `quantiles()` within one subgroup, pooled over the imputations."""
         name = self._outcome(outcome)
         before = _distributions(self._each(lambda fit: fit.details), name).before
-        adjusted = pool(self._each(lambda fit: _adjusted_quantiles(fit.details, name, shares)))
+        by_imputation = self._each(lambda fit: _adjusted_quantiles(fit.details, name, shares))
+        adjusted = pool(by_imputation, self._inference.nests)
         index = pd.Index(shares, name="quantile")
         return _beside(before.quantile(shares), adjusted.intervals(), index)
 

@@ -208,7 +208,9 @@ class GLMResult(Result[GLMFits]):
         tables = self._each(lambda fit: _linear_predictor(fit, frame))
         rows = self._record.count.rows
         same_rows = (np.array_equal(count.rows, rows) for count in self._record.counts)
-        if frame is None and not all(same_rows):
+        record = self._record.count.survey.imputation
+        is_renumbered = record is not None and not record.has_same_rows
+        if frame is None and (is_renumbered or not all(same_rows)):
             raise SvyCausalError(
                 "The imputations fitted different rows, so pass the data to predict."
             )
@@ -216,6 +218,7 @@ class GLMResult(Result[GLMFits]):
             np.array([table["estimate"] for table in tables]),
             np.array([table["se"] for table in tables]),
             min(self._each(lambda fit: fit.inference.overall_df)),
+            self._inference.nests,
         )
         limits = values + np.outer([-1, 1], t_quantile(level, df) * se)
         if on_response:
