@@ -117,17 +117,23 @@ def replicate_survey(
     )
 
 
-def unweighted_survey(survey: Survey) -> Survey:
-    """Return the rows that have weight as a simple random sample."""
-    imputation = survey.imputation
-    if imputation is not None:
-        imputation = replace(imputation, original=None)
-    return replace(
-        multistage_survey(as_frame(survey.data.take(survey.active_rows))),
-        design_columns=survey.design_columns,
-        subsets=survey.subsets,
-        imputation=imputation,
-    )
+def unweighted_versions(versions: Versions) -> Versions:
+    """Return each version's rows that have weight, as a simple random sample."""
+    record = versions[0].imputation
+    if record is not None:
+        first_rows = versions[0].active_rows
+        are_alike = all(np.array_equal(survey.active_rows, first_rows) for survey in versions)
+        record = replace(record, original=None, has_same_rows=record.has_same_rows and are_alike)
+
+    def unweighted(survey: Survey) -> Survey:
+        return replace(
+            multistage_survey(as_frame(survey.data.take(survey.active_rows))),
+            design_columns=survey.design_columns,
+            subsets=survey.subsets,
+            imputation=record,
+        )
+
+    return change_versions(versions, unweighted)
 
 
 def with_derived_replicates(

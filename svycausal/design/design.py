@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, get_args
 
 import pandas as pd
 
 from svycausal.design.calibration import calibrate_versions
+from svycausal.design.chained.convergence import Convergence
+from svycausal.design.chained.formula import read_formula
+from svycausal.design.chained.items import MethodName
+from svycausal.design.chained.plan import Request
 from svycausal.design.columns import ColumnNames
 from svycausal.design.construction import (
     checked_df,
     multistage_survey,
     replicate_survey,
-    unweighted_survey,
+    unweighted_versions,
     with_derived_replicates,
 )
 from svycausal.design.editing import assign_columns, subset_versions
@@ -241,18 +245,23 @@ class SurveyDesign:
         seed: int = 0,
         by: Names | None = None,
         iterations: int = 10,
+        method: Mapping[str, MethodName] | None = None,
+        where: Mapping[str, str] | None = None,
+        clusters: Names | None = None,
         n_jobs: int | None = None,
     ) -> SurveyDesign:
-        """A design with `m` completed versions of the subset, like R's ``mice`` with ``"pmm"``.
+        """A design with `m` completed versions of the subset, like R's ``mice``.
 
-        Each incomplete variable is regressed in turn on the others, the weight, and a random effect
-        for each PSU. A missing value is copied from one of the five rows predicted most like it.
+        Each incomplete variable is drawn in turn from a model on the others, the weight, and a
+        random effect for each PSU. Print the design to see each variable's model.
 
         Parameters
         ----------
         formula : str or list of str
-            Every variable of the analysis, the outcome and the group too, as ``"~ y + t + x"``.
-            Write ``factor(x)`` for numbered categories, or ``log(x)`` to predict on that scale.
+            Every variable of the analysis, the outcome first, as ``"~ y + t * x"``; or the
+            analysis's own formula. Write ``factor(x)`` or ``ordered(x)`` for numbered categories,
+            and ``log(x)`` to impute on that scale. Other terms, such as splines and products, are
+            derived from the imputed variables.
         m : int
             The number of imputations. Plausible values share them out, with at least one each.
         seed : int
@@ -260,21 +269,43 @@ class SurveyDesign:
         by : str or list of str, optional
             Impute within these groups, which keeps effects that differ between them.
         iterations : int
-            The rounds of each chain.
+            The passes of each chain. `convergence()` shows whether they were enough.
+        method : mapping, optional
+            A column's method, as ``{"income": "normal"}``. By default a number gets "pmm"
+            (predictive mean matching), two values "logit", more levels "multinomial", and ordered
+            levels "ordinal". "normal" draws numbers that need not have been observed, and "lda" is
+            a quick stand-in for a multinomial logit.
+        where : mapping, optional
+            Who was asked a column, as ``{"cigarettes": "smoker == 'yes'"}``. It stays missing for
+            the others. The condition follows a filter that is itself imputed.
+        clusters : str or list of str, optional
+            What gets the random effect, such as a school or a household. By default the PSUs, or
+            those that the replicate weights show.
         n_jobs : int, optional
             Workers for the chains.
         """
         count = checked_imputation_count(m)
+        names = self._survey.column_names
+        request = Request(
+            formula=read_formula(self._survey, formula),
+            by=() if by is None else parse_columns("by", by, names),
+            clusters=() if clusters is None else parse_columns("clusters", clusters, names),
+            method=method,
+            where=where,
+        )
         versions = impute(
             self._versions,
-            listed_variables(self._survey, formula),
-            () if by is None else parse_columns("by", by, self._survey.column_names),
+            request,
             count=count,
             iterations=whole_number("iterations", iterations),
             seed=whole_number("seed", seed, 0),
             n_jobs=n_jobs,
         )
         return design_of(*versions)
+
+    def convergence(self) -> Convergence:
+        """How well the chains of `impute` mixed. Its `plot()` draws their traces."""
+        return Convergence._of(self._survey)
 
     def missing(self, formula: Names) -> Missingness:
         """The weighted share that is missing in each variable, and the patterns.
@@ -290,7 +321,7 @@ class SurveyDesign:
 
     def unweighted(self) -> SurveyDesign:
         """The rows that have weight, as a simple random sample: no weights, strata or clusters."""
-        return self._changed(unweighted_survey)
+        return design_of(*unweighted_versions(self._versions))
 
     @checks_keywords
     def as_replicates(

@@ -71,6 +71,14 @@ class Missingness(Printable):
     _versions: Versions
     _variables: Sequence[Variable]
 
+    def __post_init__(self) -> None:
+        record = self._versions[0].imputation
+        if record is not None and not record.has_same_rows:
+            raise SvyCausalError(
+                "The imputations hold different rows, so they cannot be compared. Call missing() "
+                "on the design before unweighted()."
+            )
+
     @property
     def patterns(self) -> pd.DataFrame:
         """Each combination of missing variables, with its rows and share of the weight."""

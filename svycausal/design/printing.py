@@ -2,7 +2,7 @@
 
 import textwrap
 
-from svycausal.design.survey import Survey
+from svycausal.design.survey import Imputation, Survey
 
 
 def summarise(survey: Survey) -> str:
@@ -19,9 +19,22 @@ def summarise(survey: Survey) -> str:
     if zero_weight_count := len(survey.domain_rows) - len(rows):
         lines.append(f"{zero_weight_count:,} more with zero weight")
     if survey.imputation:
-        lines.append(survey.imputation.describe())
+        lines += _describe_imputation(survey.imputation)
     lines.append(f"{survey.degrees_of_freedom(rows):,g} degrees of freedom")
     return "\n".join(textwrap.fill(line, 88, subsequent_indent="  ") for line in lines)
+
+
+def _describe_imputation(record: Imputation) -> list[str]:
+    """Return a line on the versions, and one for each method that `impute` used."""
+    columns_by_method: dict[str, list[str]] = {}
+    for column, method in record.methods.items():
+        columns_by_method.setdefault(method, []).append(column)
+    lines = [record.describe()]
+    if record.clusters:
+        lines = [f"{record.describe()}, with a random effect for each of {record.clusters}"]
+    for method, columns in columns_by_method.items():
+        lines.append(f"  {method}: {', '.join(columns)}")
+    return lines
 
 
 def _format_weight(weight: float) -> str:

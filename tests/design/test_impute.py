@@ -37,9 +37,10 @@ def test_impute_fills_the_gaps_with_observed_values_alone(data):
 
 
 def test_impute_is_repeatable(data):
-    design = clustered(with_gaps(data))
+    design = clustered(with_gaps(data).assign(y=data.y.mask(data.index < 99)))
+    formula = "y + t + x1 + yb + f"
     one, two, other = (
-        design.impute("y + t + x1 + f", 4, seed=s, n_jobs=j).data
+        design.impute(formula, 4, seed=s, n_jobs=j, method={"x1": "normal"}).data
         for s, j in ((0, 1), (0, 2), (1, 1))
     )
     assert one.equals(two) and not one.equals(other)
@@ -99,7 +100,23 @@ def test_a_variable_left_out_of_the_imputation_warns(data):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"formula": "y + I(x1 * x2)"}, "one column"),
+        ({"formula": "y + nothing"}, "missing in every row"),
+        ({"formula": "y + x1 + number"}, "number has another whole number .* identifier"),
+        ({"formula": "y + x1 + code"}, "identifier or free text"),
+        ({"formula": "y + x1 + remark"}, "identifier or free text"),
+        ({"formula": "y + x1", "where": {"x1": "x2 > 1000"}}, "No row meets x2 > 1000"),
+        ({"formula": "y + x1", "where": {"x1": "x1 > 0"}}, "its own answer"),
+        ({"formula": "x1 + yb", "where": {"x1": "yb == 1", "yb": "x1 > 0"}}, "its own answer"),
+        ({"formula": "y + x1", "where": {"x11": "t == 1"}}, "no column of the formula.*x1"),
+        ({"formula": "y + x1", "where": "t == 1"}, "a condition for each column"),
+        ({"formula": "y + x1", "where": {"x1": "is.na(blank)"}}, "no donors"),
+        ({"formula": "y + x1", "method": "normal"}, "method={'y': 'normal'}"),
+        ({"formula": "y + x1", "method": {"x1": "cart"}}, "not one of"),
+        ({"formula": "y + x1", "method": {"x1": "logit"}}, "is for two"),
+        ({"formula": "y + x1", "method": {"x1": "ordinal"}}, "over the limit"),
+        ({"formula": "y + f", "method": {"f": "normal"}}, "is for numbers"),
+        ({"formula": "y + f", "method": {"f": "ordinal"}}, r"ordered\(f, levels = c\('a'"),
+        ({"formula": "y + x1", "clusters": "f"}, "clusters= is missing"),
         ({"formula": "y + log(x1)"}, "different rows"),
         ({"formula": "y + x1", "by": "f"}, "by= is missing"),
         ({"formula": "y + x1", "by": "is.na(x1)"}, "no donors"),
@@ -107,8 +124,19 @@ def test_a_variable_left_out_of_the_imputation_warns(data):
     ],
 )
 def test_impute_refuses(options, message):
+    data = with_gaps(simulated())
+    data = data.assign(nothing=np.nan, number=data.index + 1001, blank=data.x1)
+    data = data.assign(code="case" + data.number.astype(str))
+    data = data.assign(remark=data.code.where(data.index < 100))
     with pytest.raises(SvyCausalError, match=message):
-        clustered(with_gaps(simulated())).impute(**options)
+        clustered(data).impute(**options)
+
+
+def test_a_dot_leaves_out_an_identifier(data):
+    design = SurveyDesign(with_gaps(data)[["y", "x1"]].assign(row=data.index))
+    with pytest.warns(SvyCausalWarning, match="row .* left out"):
+        imputed = design.impute("~ .", 2)
+    assert imputed.data.equals(design.impute("~ y + x1", 2).data)
 
 
 def test_the_plot_shows_the_variable_that_is_missing_most(data):
