@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -9,8 +10,9 @@ import numpy as np
 
 from svycausal.analysis.guards import lone_units, share_one_value
 from svycausal.design.sample import Sample
-from svycausal.errors import Notice, warning
+from svycausal.errors import Notice, SvyCausalError, warning
 from svycausal.formula.cells import cross_classify
+from svycausal.formula.learned import interval_edges
 from svycausal.formula.model import INTERCEPT, Columns, Model
 from svycausal.formula.outcomes import Outcome
 from svycausal.formula.syntax import Variable, walk
@@ -222,3 +224,22 @@ def codings(
         base = value.labels[0] if isinstance(value, Factor) else ""
         by_name[variable.label] = Coding(base, repr(learnt))
     return by_name
+
+
+def refuse_different_intervals(imputations: Sequence[Sample]) -> None:
+    """Refuse a factor that each imputation cut at edges of its own, as its levels cannot pool."""
+    if len(imputations) == 1:
+        return
+    for variable in imputations[0].values:
+        values = [sample.values.get(variable) for sample in imputations]
+        factors = [value for value in values if isinstance(value, Factor)]
+        level_sets = {factor.levels for factor in factors}
+        if len(level_sets) < 2:
+            continue
+        levels = {level for levels in level_sets for level in levels}
+        intervals = sorted(filter(None, map(interval_edges, levels)))
+        if any(low < high for (_, high), (low, _) in itertools.pairwise(intervals)):
+            raise SvyCausalError(
+                f"{variable.label} has other intervals in each imputation, so its levels cannot be "
+                "pooled. Give the breaks as numbers, or name the intervals with labels=."
+            )

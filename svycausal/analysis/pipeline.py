@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
+from svycausal.analysis.checks import refuse_different_intervals
 from svycausal.analysis.estimator import MAIN, Estimator, Fitted, Prepared, TwoStepEstimator
 from svycausal.analysis.infer import Inferred, count_rows, infer
 from svycausal.analysis.pooling import pooled
@@ -91,6 +92,7 @@ def _fit_imputations(
             if not fits or survey.imputation is None:
                 raise
             raise SvyCausalError(f"In imputation {survey.imputation.labels[k]}: {error}") from error
+    refuse_different_intervals([fit.sample for fit in fits])
     _refuse_different_groups({f"imputation {k}": fit for k, fit in enumerate(fits, 1)})
     return fits
 

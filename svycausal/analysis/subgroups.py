@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from svycausal.analysis.checks import refuse_different_intervals
 from svycausal.design.design import SurveyDesign, columns_of, versions_of
 from svycausal.design.sample import Inputs, Sample, build_sample
 from svycausal.design.survey import Survey
@@ -47,6 +48,7 @@ def divide(design: SurveyDesign, by: Names, outcomes: Sequence[Variable]) -> Div
     names = " + ".join(variable.label for variable in variables)
     inputs = Inputs(formula=Formula(names, (), None, Terms()), extra=variables)
     wholes = [build_sample(survey, inputs) for survey in versions_of(design)]
+    refuse_different_intervals(wholes)
     subsets: dict[str, list[Subset]] = {}
     levels = {}
     for whole in wholes:

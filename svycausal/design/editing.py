@@ -11,6 +11,7 @@ from svycausal.design.imputations import Versions, after_assigning, share_equal_
 from svycausal.design.survey import Survey
 from svycausal.errors import SvyCausalError
 from svycausal.formula.evaluate import Evaluator
+from svycausal.formula.learned import interval_edges, numbered_levels
 from svycausal.formula.syntax import column_variable
 from svycausal.formula.terms import parse_expression
 from svycausal.formula.values import Basis, Factor
@@ -39,8 +40,30 @@ def assign_columns(versions: Versions, columns: Mapping[str, Any]) -> Versions:
             assign_column(survey, name, values)
             for survey, values in zip(versions, given_by_version)
         )
-        versions = after_assigning(assigned, name, sources)
+        versions = after_assigning(_with_common_intervals(assigned, name), name, sources)
     return versions
+
+
+def _with_common_intervals(versions: Versions, name: str) -> Versions:
+    """Number a column's intervals, as "1 of 4", if each version was cut at edges of its own."""
+    columns = [survey.data[name] for survey in versions]
+    if not all(isinstance(column.dtype, pd.CategoricalDtype) for column in columns):
+        return versions
+    level_sets = {tuple(column.cat.categories) for column in columns}
+    if len(level_sets) == 1 or not all(all(map(interval_edges, levels)) for levels in level_sets):
+        return versions
+    counts = sorted({len(levels) for levels in level_sets})
+    if len(counts) > 1:
+        raise SvyCausalError(
+            f"{name} has {counts[0]} intervals in some imputations and {counts[-1]} in others, as "
+            "when ties merge quantiles. Give the breaks as numbers."
+        )
+    numbered = []
+    for survey, column in zip(versions, columns):
+        data = survey.data.copy(deep=False)
+        data[name] = column.cat.rename_categories(numbered_levels(counts[0]))
+        numbered.append(replace(survey, data=data))
+    return tuple(numbered)
 
 
 def select_rows(survey: Survey, condition: Any) -> Survey:

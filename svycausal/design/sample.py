@@ -214,7 +214,14 @@ def build_sample(
     weights = _domain_weights(survey)
     weighted = weights > 0
     notices: list[Notice] = []
-    evaluate = Evaluator(survey.data, survey.domain, weighted=weighted, read=read, notices=notices)
+    evaluate = Evaluator(
+        survey.data,
+        survey.domain,
+        weighted=weighted,
+        read=read,
+        notices=notices,
+        imputed=survey.imputed_columns,
+    )
     values = {variable: evaluate(variable) for variable in inputs.variables}
     _refuse_misplaced_survival(values, inputs)
     group = as_factor(values[formula.group]) if formula.group else None
@@ -359,7 +366,14 @@ def with_new_outcomes(
     ):
         return None
     weighted = _domain_weights(survey) > 0
-    evaluate = Evaluator(survey.data, survey.domain, weighted=weighted, read=read, notices=[])
+    evaluate = Evaluator(
+        survey.data,
+        survey.domain,
+        weighted=weighted,
+        read=read,
+        notices=[],
+        imputed=survey.imputed_columns,
+    )
     outcomes = {variable: evaluate(variable) for variable in inputs.formula.outcomes}
     gaps = _union([is_missing(value) & weighted for value in outcomes.values()], evaluate.size)
     if not np.array_equal(gaps, first.lacks_outcome):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from svycausal.errors import Notice, SvyCausalError, counted, listing, spelling_hint, warning
 from svycausal.formula import functions
 from svycausal.formula.comparisons import compare
-from svycausal.formula.learned import LEARNED, State
+from svycausal.formula.learned import LEARNED, State, numbered_levels
 from svycausal.formula.survival import (
     Survival,
     is_survival,
@@ -64,6 +64,8 @@ class Evaluator:
         Gives a column's values on these rows, where that is quicker than reading the frame.
     notices
         Gathers the warnings. Without it they are raised at once.
+    imputed
+        The columns that differ between imputations, as breaks that are learnt from them do.
     """
 
     def __init__(
@@ -75,6 +77,7 @@ class Evaluator:
         weighted: Array | None = None,
         read: Reader | None = None,
         notices: list[Notice] | None = None,
+        imputed: frozenset[str] = frozenset(),
     ) -> None:
         self.frame = frame
         self.rows = rows
@@ -83,6 +86,7 @@ class Evaluator:
         self.states = {} if states is None else states
         self._weighted = None if weighted is None or weighted.all() else weighted
         self._read = read or self._read_column
+        self._imputed = imputed
         self._columns: dict[str, Value] = {}
         self._notify: Callable[[Notice], None] = Notice.emit if notices is None else notices.append
         self._branch_rows: Array | bool = True  # where the present ifelse branch is taken
@@ -210,6 +214,8 @@ class Evaluator:
             self._warn_of_ambiguous_reference(*args, **options)
         if name in functions.ON_ANYTHING:
             return functions.ON_ANYTHING[name](*args, **options)
+        if name == "cut":
+            return self._cut(call, args, options)
         if name in LEARNED:
             return self._call_learned(call, LEARNED[name], args, options)
         function = _numeric_function(package, name)
@@ -245,6 +251,19 @@ class Evaluator:
         if self._weighted is not None and not state:
             function(state, column[self._weighted], *args[1:], **options)  # only fills `state`
         return function(state, column, *args[1:], **options)
+
+    def _cut(self, call: Call, args: list[Evaluated], options: dict[str, Evaluated]) -> Evaluated:
+        """Evaluate cut(). Breaks that differ between imputations give levels like "1 of 4"."""
+        value = self._call_learned(call, LEARNED["cut"], args, options)
+        state = self.states[call]
+        if not self.on_new_data:
+            breaks = dict(call.keywords).get("breaks") or call.args[1]
+            has_labels = len(args) > 2 or "labels" in options
+            is_learnt = not self._imputed.isdisjoint(Variable(breaks, "").columns)
+            state["is_numbered"] = is_learnt and not has_labels
+        if isinstance(value, Factor) and state.get("is_numbered"):
+            return replace(value, levels=numbered_levels(len(value.levels)))
+        return value
 
     def _ifelse(self, call: Call) -> Array | Factor:
         """Evaluate ifelse(test, yes, no), noting for each branch the rows that take it."""

@@ -10,6 +10,7 @@ expected; the evaluator turns a failure on anything else into a message.
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -29,6 +30,9 @@ HEAP = 0.05  # a value with this share of the rows is a heap, for placing knots
 
 State = dict[str, Any]  # each function, and formulaic, keeps its own keys and types here
 Knots = list[float] | Array | float
+
+
+_INTERVAL = re.compile(r"[(\[]([-+.\w]+), ?([-+.\w]+)[)\]]")
 
 
 def _finite_values(x: Array) -> Array:
@@ -359,7 +363,7 @@ def cut(
     `breaks` are the edges, or a count of equal intervals. labels=FALSE numbers them from 1.
     """
     if not state:
-        state["edges"] = _interval_edges(x, breaks)
+        state["edges"] = _checked_breaks(x, breaks)
     edges = state["edges"]
     if len(edges) < 2 or (np.diff(edges) == 0).any():
         raise SvyCausalError("it needs at least two breaks, all different.")
@@ -378,7 +382,7 @@ def cut(
     return Factor(codes, tuple(levels))
 
 
-def _interval_edges(x: Array, breaks: list[float] | float) -> Array:
+def _checked_breaks(x: Array, breaks: list[float] | float) -> Array:
     """Return the breaks in order, or the edges of that many equal intervals over x."""
     if isinstance(breaks, list):
         return np.sort(breaks)
@@ -389,6 +393,20 @@ def _interval_edges(x: Array, breaks: list[float] | float) -> Array:
     edges[0] -= margin
     edges[-1] += margin
     return edges
+
+
+def numbered_levels(count: int) -> tuple[str, ...]:
+    """Return labels for intervals whose edges differ between imputations: "1 of 4" and so on."""
+    return tuple(f"{number} of {count}" for number in range(1, count + 1))
+
+
+def interval_edges(level: object) -> tuple[float, float] | None:
+    """Return the edges of a level from R's or pandas' cut, such as (18, 65], or else None."""
+    found = _INTERVAL.fullmatch(str(level))
+    try:
+        return (float(found[1]), float(found[2])) if found else None
+    except ValueError:
+        return None
 
 
 def _interval_labels(edges: Array, include_lowest: bool, right: bool) -> list[str]:

@@ -95,7 +95,13 @@ def _unequal_breaks(
 def _evaluated(survey: Survey, expressions: Sequence[Variable], notices: list[Notice]) -> _Columns:
     """Evaluate the expressions in the survey's domain, and add what they warn of to `notices`."""
     weighted = survey.weights[survey.domain_rows] > 0
-    evaluate = Evaluator(survey.data, survey.domain, weighted=weighted, notices=notices)
+    evaluate = Evaluator(
+        survey.data,
+        survey.domain,
+        weighted=weighted,
+        notices=notices,
+        imputed=survey.imputed_columns,
+    )
     columns: _Columns = {}
     for variable in expressions:
         value = zero_if_cancelled(variable, evaluate(variable), evaluate)

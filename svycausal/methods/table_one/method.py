@@ -208,7 +208,7 @@ def _summaries(
     if not variables:
         raise SvyCausalError("Table 1 needs a variable other than the group.")
     survey = survey_of(design)
-    evaluate = Evaluator(survey.data, survey.domain, notices=[])
+    evaluate = Evaluator(survey.data, survey.domain, notices=[], imputed=survey.imputed_columns)
     values = {variable: evaluate(variable) for variable in variables}
     check_covariates(Terms(tuple((variable,) for variable in variables)), values, evaluate.size)
     summaries: dict[Variable, Summary] = {}
