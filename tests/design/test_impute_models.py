@@ -66,6 +66,17 @@ def test_an_ordered_factor_follows_its_order(term):
     assert_allclose(shares(imputed, name), shares(sc.SurveyDesign(full), name), atol=0.015)
 
 
+def test_an_ordered_factor_need_not_have_proportional_odds():
+    """One group is polarised, and is mostly missing."""
+    rng = np.random.default_rng(0)
+    group = rng.integers(2, size=4000)
+    chances = np.where(group[:, None], [0.4, 0.2, 0.4], [0.15, 0.7, 0.15])
+    full = pd.DataFrame({"group": group, "view": drawn([1, 2, 3], chances, rng)})
+    gaps = blanked(full, "view", 0.1 + 0.6 * group, rng)
+    imputed = sc.SurveyDesign(gaps).impute("~ ordered(view) + group", 10)
+    assert_allclose(shares(imputed, "view"), shares(sc.SurveyDesign(full), "view"), atol=0.02)
+
+
 @pytest.mark.parametrize("method", ["multinomial", "ordinal", "lda"])
 def test_a_variable_that_another_gives_away_is_imputed_as_such(method):
     rng = np.random.default_rng(0)

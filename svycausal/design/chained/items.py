@@ -19,7 +19,6 @@ from svycausal.numerics.arrays import Array
 
 MethodName = Literal["pmm", "normal", "logit", "multinomial", "ordinal", "lda"]
 
-MOST_COEFFICIENTS = 700  # of a multinomial logit
 MOST_LEVELS = 200  # of a number that is treated as a factor
 FEWEST_FOR_AN_IDENTIFIER = 50  # rows
 _IDENTIFIER_NAME = re.compile(r"(?i)(^|[_.])(id|seqn|serial|serialno|caseid|pid|hhid)$")
@@ -77,7 +76,7 @@ class Item:
         if self.method != "multinomial":
             return self
         coef_count = (_level_count(self.value) - 1) * predictor_count
-        return replace(self, method="lda") if coef_count > MOST_COEFFICIENTS else self
+        return replace(self, method="lda") if coef_count > models.MOST_COEFFICIENTS else self
 
 
 def checked_methods(method: object, names: Sequence[str]) -> dict[str, str]:

@@ -28,16 +28,23 @@ from svycausal.numerics.multinomial import MultinomialLikelihood
 from svycausal.numerics.ordinal import OrdinalLikelihood, ordinal_probabilities
 
 PRIOR_SD = 2.5  # of a slope on the logit scale, for a dummy or for one SD of a number
+DEPARTURE_SD = 0.75  # the same, for a level's departure from proportional odds
+INTERCEPT_SD = 10.0
+MOST_COEFFICIENTS = 700  # of a multinomial logit
 CLOSE_ENOUGH = 0.5  # squared standard errors per coefficient, for Newton's last step
 LOWEST = 20.0  # a level's log odds against the likeliest, so that none overflows
 SOLVED = 1e-3  # the same in all, for the intercepts
 
 
 class Rows(NamedTuple):
-    """Some rows' predictors, of which the first column is the intercept, and their clusters."""
+    """Some rows' predictors, of which the first column is the intercept, and their clusters.
+
+    `offsets` (other levels x rows) is any part of a logit's log odds that another model found.
+    """
 
     x: Array
     clusters: Clusters
+    offsets: Array | float = 0.0
 
     def take(self, positions: Array) -> Rows:
         return Rows(self.x[positions], Clusters(self.clusters.codes[positions], self.clusters.size))
@@ -87,7 +94,7 @@ class MeanMatching(_Numbers):
     """
 
     def fit(self, observed: Rows, rng: np.random.Generator) -> Draw:
-        x, clusters = observed
+        x, clusters, _ = observed
         effects = np.zeros(clusters.size)
         if clusters.size > 1:
             effects = draw_linear_model(x, self.y, clusters, rng).cluster_effects
@@ -104,71 +111,66 @@ class MeanMatching(_Numbers):
         return lambda rows: self.answers[donors.draw(predict(rows), rng)]
 
 
-class _Logit:
-    """What the logits share: the observed levels, and the last fit of the slopes and clusters.
+def _refit(likelihood: Likelihood, last: Maximum | None, start: Array, precision: Array) -> Maximum:
+    """Return the posterior mode, from the `last` pass's if there is one."""
+    tolerance = CLOSE_ENOUGH * len(start)
+    if last is None:
+        return maximise(likelihood, start, precision, tolerance)
+    return maximise(likelihood, last.coef, precision, tolerance, last.root)
 
-    A fit draws the slopes, then the clusters' effects, and last the intercepts given both. Drawn
-    with the slopes, a rare level's intercept would give it too large a share on average.
+
+class MultinomialLogit:
+    """A multinomial logit, which for two levels is the ordinary logit.
+
+    A weak normal prior on the slopes keeps them finite under separation. A fit draws the slopes,
+    then the clusters' effects, and last the intercepts given both. Drawn with the slopes, a rare
+    level's intercept would give it too large a share on average.
     """
 
-    def __init__(self, answers: Array, *, is_ordered: bool) -> None:
+    def __init__(self, answers: Array, scale: Scale, prior_sd: float = PRIOR_SD) -> None:
         levels, codes, counts = np.unique(answers, return_inverse=True, return_counts=True)
-        order = np.arange(len(levels)) if is_ordered else np.argsort(-counts, kind="stable")
-        self.levels = levels[order]  # if unordered, the commonest is the base
-        self.codes = np.argsort(order)[codes]
-        self.ones = np.ones(len(answers))
+        self.order = np.argsort(-counts, kind="stable")  # the commonest level is the base
+        self.levels = levels[self.order]
+        self.codes = np.argsort(self.order)[codes]
+        self.prior_sd = prior_sd
         self.last_fit: Maximum | None = None
-
-    def _refit(self, likelihood: Likelihood, start: Array, is_slope: Array) -> Maximum:
-        """Return the posterior mode, under a weak prior on the slopes that separation needs."""
-        root = None
-        if self.last_fit is not None:
-            start, root = self.last_fit
-        precision = is_slope / PRIOR_SD**2
-        self.last_fit = maximise(likelihood, start, precision, CLOSE_ENOUGH * len(start), root)
-        return self.last_fit
-
-    def _choose(self, probabilities: Array, rng: np.random.Generator) -> Array:
-        """Draw a level for each row from its probabilities (levels x rows)."""
-        running = np.cumsum(probabilities[:-1], axis=0)
-        return self.levels[(rng.random(probabilities.shape[1]) > running).sum(axis=0)]
-
-
-class MultinomialLogit(_Logit):
-    """A multinomial logit, which for two levels is the ordinary logit."""
-
-    def __init__(self, answers: Array, scale: Scale) -> None:
-        super().__init__(answers, is_ordered=False)
-        self.effects: Array | None = None  # of the clusters, for each level but the base
+        self.effects = np.zeros((len(levels) - 1, 0))  # of each cluster on each other level
 
     def fit(self, observed: Rows, rng: np.random.Generator) -> Draw:
-        x, clusters = observed
-        best, drawn = self._coefficients(observed, rng)
-        self.effects = effects = self._cluster_effects(best @ x.T, clusters, rng)
+        x, clusters, offsets = observed
+        last_effects = self.effects[:, clusters.codes] if self.effects.size else 0.0
+        best, drawn = self._coefficients(x, offsets + last_effects, rng)
+        self.effects = effects = self._cluster_effects(offsets + best @ x.T, clusters, rng)
 
         def log_odds(rows: Rows) -> Array:
-            return _bounded(drawn @ rows.x.T + effects[:, rows.clusters.codes])
+            return _bounded(rows.offsets + drawn @ rows.x.T + effects[:, rows.clusters.codes])
 
+        likelihood = self._likelihood(x[:, :1], log_odds(observed))
+        no_shifts = np.zeros(len(self.levels) - 1)
+        shifts = maximise(likelihood, no_shifts, no_shifts + PRIOR_SD**-2, SOLVED).draw(rng)
+
+        def draw(rows: Rows) -> Array:
+            running = np.cumsum(_with_base(log_odds(rows) + shifts[:, None])[:-1], axis=0)
+            return self.levels[(rng.random(len(rows.x)) > running).sum(axis=0)]
+
+        return draw
+
+    def _likelihood(self, x: Array, offsets: Array | float) -> MultinomialLikelihood:
         count = len(self.levels)
-        intercept = ModelMatrix.of(self.ones)
-        likelihood = MultinomialLikelihood(
-            intercept, self.codes, count, self.ones, log_odds(observed)
+        by_level = np.broadcast_to(offsets, (count - 1, len(x)))
+        return MultinomialLikelihood(
+            ModelMatrix.of(x), self.codes, count, np.ones(len(x)), by_level
         )
-        precision = np.full(count - 1, PRIOR_SD**-2)
-        shifts = maximise(likelihood, np.zeros(count - 1), precision, SOLVED).draw(rng)
-        return lambda rows: self._choose(_with_base(log_odds(rows) + shifts[:, None]), rng)
 
-    def _coefficients(self, observed: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _coefficients(
+        self, x: Array, offsets: Array | float, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         """Return the best coefficients and a draw of them, each as other levels x columns."""
-        count = len(self.levels)
-        offsets = None if self.effects is None else self.effects[:, observed.clusters.codes]
-        matrix = ModelMatrix.of(observed.x)
-        likelihood = MultinomialLikelihood(matrix, self.codes, count, self.ones, offsets)
-        start = np.zeros((count - 1, matrix.width))
-        sizes = np.bincount(self.codes)
-        start[:, 0] = np.log(sizes[1:] / sizes[0])
-        is_slope = np.tile(np.arange(matrix.width) > 0, count - 1)
-        fit = self._refit(likelihood, start.ravel(), is_slope)
+        start = np.zeros((len(self.levels) - 1, x.shape[1]))
+        precision = np.full(start.shape, self.prior_sd**-2)
+        precision[:, 0] = INTERCEPT_SD**-2
+        likelihood = self._likelihood(x, offsets)
+        fit = self.last_fit = _refit(likelihood, self.last_fit, start.ravel(), precision.ravel())
         return fit.coef.reshape(start.shape), fit.draw(rng).reshape(start.shape)
 
     def _cluster_effects(
@@ -214,9 +216,11 @@ class Discriminant(MultinomialLogit):
     x'S^-1 m - m'S^-1 m / 2 + log p.
     """
 
-    def _coefficients(self, observed: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _coefficients(
+        self, x: Array, offsets: Array | float, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         weights = rng.standard_exponential(len(self.codes))
-        x = observed.x[:, 1:]
+        x = x[:, 1:]
         sizes = np.bincount(self.codes, weights)
         means = group_sums(self.codes, len(sizes), weights, x) / sizes[:, None]
         deviations = x - means[self.codes]
@@ -228,35 +232,56 @@ class Discriminant(MultinomialLogit):
         return against_base, against_base
 
 
-class OrderedLogit(_Logit):
-    """The proportional-odds model."""
+class OrderedLogit:
+    """An ordered logit, from which each level may depart as far as the data show that it does.
+
+    Real answers seldom have proportional odds, and imputing as if they did biases the levels'
+    shares. So the ordered logit's log odds are the offsets of a multinomial logit, whose slopes
+    have a tight prior. With too many levels for that, it corrects the intercepts alone.
+    """
 
     def __init__(self, answers: Array, scale: Scale) -> None:
-        super().__init__(answers, is_ordered=True)
-        self.effects: Array | None = None  # of the clusters
+        levels, self.codes = np.unique(answers, return_inverse=True)
+        self.count = len(levels)
+        self.departures = MultinomialLogit(answers, scale, DEPARTURE_SD)
+        self.last_fit: Maximum | None = None
+        self.effects = np.zeros(0)  # of each cluster
 
     def fit(self, observed: Rows, rng: np.random.Generator) -> Draw:
-        x, clusters = observed
-        cut_count = len(self.levels) - 1
-        offset = 0.0 if self.effects is None else self.effects[clusters.codes]
-        matrix = ModelMatrix.of(x[:, 1:])
-        likelihood = OrdinalLikelihood(matrix, self.codes, len(self.levels), self.ones, offset)
-        start = likelihood.start()
-        fit = self._refit(likelihood, start, is_slope=np.arange(len(start)) >= cut_count)
-        slopes = fit.draw(rng)[cut_count:]
+        cuts, slopes = self._draw_ordered_logit(observed, rng)
+        effects = self.effects
+
+        def log_odds(rows: Rows) -> Array:
+            index = rows.x[:, 1:] @ slopes + effects[rows.clusters.codes]
+            probabilities = ordinal_probabilities(cuts, index)[self.departures.order]
+            logs = np.log(np.maximum(probabilities, np.exp(-LOWEST)))
+            return logs[1:] - logs[0]
+
+        has_slopes = (self.count - 1) * observed.x.shape[1] <= MOST_COEFFICIENTS
+        columns = slice(None) if has_slopes else slice(1)
+
+        def for_departures(rows: Rows) -> Rows:
+            one_cluster = Clusters(np.zeros(len(rows.x), dtype=np.intp), 1)
+            return Rows(rows.x[:, columns], one_cluster, log_odds(rows))
+
+        draw = self.departures.fit(for_departures(observed), rng)
+        return lambda rows: draw(for_departures(rows))
+
+    def _draw_ordered_logit(self, observed: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return the best cut points and a draw of the slopes, and draw the clusters' effects."""
+        clusters = observed.clusters
+        offset = self.effects[clusters.codes] if self.effects.size else 0.0
+        matrix = ModelMatrix.of(observed.x[:, 1:])
+        likelihood = OrdinalLikelihood(matrix, self.codes, self.count, np.ones(len(matrix)), offset)
+        cut_count = self.count - 1
+        precision = np.r_[np.zeros(cut_count), np.full(matrix.width, PRIOR_SD**-2)]
+        fit = self.last_fit = _refit(likelihood, self.last_fit, likelihood.start(), precision)
 
         def derivatives(shift: Array) -> tuple[Array, Array]:
             return replace(likelihood, offset=shift).index_derivatives(fit.coef)
 
-        self.effects = effects = draw_cluster_effects(derivatives, clusters, rng)
-
-        def index(rows: Rows) -> Array:
-            return rows.x[:, 1:] @ slopes + effects[rows.clusters.codes]
-
-        given_slopes = replace(likelihood, matrix=ModelMatrix.of(x[:, :0]), offset=index(observed))
-        best_cuts = maximise(given_slopes, fit.coef[:cut_count], np.zeros(cut_count), SOLVED)
-        cuts = np.sort(best_cuts.draw(rng))
-        return lambda rows: self._choose(ordinal_probabilities(cuts, index(rows)), rng)
+        self.effects = draw_cluster_effects(derivatives, clusters, rng)
+        return fit.coef[:cut_count], fit.draw(rng)[cut_count:]
 
 
 @dataclass(frozen=True, eq=False)

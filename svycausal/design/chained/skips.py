@@ -180,7 +180,9 @@ def _gap_at_levels(
     counts = np.bincount(codes + 1)[1:]
     answers = np.bincount(codes + 1, ~missing)[1:]
     empty = np.flatnonzero((counts > 0) & (answers <= STRAY_ANSWERS * counts))
-    skipped = [k for k in empty if _is_beyond_chance(codes == k, codes, missing, len(counts))]
+    skipped = [
+        k for k in empty.tolist() if _is_beyond_chance(codes == k, codes, missing, len(counts))
+    ]
     if not skipped:
         return None
     labels = [level_label(levels[code]) for code in skipped]
