@@ -192,13 +192,6 @@ TASKS = {
     "oaxaca": [statspai_oaxaca],
     "fairlie": [statspai_fairlie],
     "small cox": [_r("survey", f"svycoxph({COX}, {_R_CLUSTERS})", _cox)],
-    "impute": [
-        _r(
-            "mice",
-            f'mice(d[all.vars(~ y + yb + {X})], 20, "pmm", maxit = 10, printFlag = FALSE)',
-            note=", without the design",
-        )
-    ],
     "replicates": [
         _r(
             "survey",

@@ -3,10 +3,11 @@
 The population is the adults with every answer. Each sample draws from them with replacement, and
 keeps their weights. Five answers then go missing at random, given the complete columns.
 
-Usage: python -m benchmarks.questionnaire [--samples 400] [--cache FOLDER]
+Usage: python -m benchmarks.questionnaire [--samples 400] [--cache FOLDER] [--speed]
 """
 
 import argparse
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -149,17 +150,36 @@ def compare(study: Study, samples: int, cache: Path | None, n_jobs: int) -> pd.D
     return pd.DataFrame(table).loc[truth.index]
 
 
+def speed() -> pd.DataFrame:
+    """Time 20 imputations of 10,000 rows, in which each of 15 answers is missing in 15%."""
+    numbers = ["age", "household", "income", "bmi", "waist", "lead", "cadmium", "cotinine"]
+    factors = ["sex", "born_abroad", "ever_smoked", "race", "marital", "education", "drinking"]
+    columns = [*numbers, *factors]
+    adults = sc.datasets.nhanes2017().dropna(subset=columns)
+    rng = np.random.default_rng(0)
+    data = adults.take(rng.integers(len(adults), size=10_000)).reset_index(drop=True)
+    data = data.assign(**{name: data[name].mask(rng.random(len(data)) < 0.15) for name in columns})
+    start = time.perf_counter()
+    sc.SurveyDesign(data, "WTMEC2YR", "SDMVSTRA", "SDMVPSU").impute(columns, 20, n_jobs=1)
+    seconds = {"impute": time.perf_counter() - start}
+    theirs = mice.impute(data, columns, 20, MICE_ITERATIONS, seed=0)
+    seconds[f"mice {theirs.release}"] = theirs.seconds
+    return pd.DataFrame({"seconds": seconds})
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=400)
     parser.add_argument("--cache", type=Path, help="a folder in which to keep mice's results")
+    parser.add_argument("--speed", action="store_true", help="time one large file instead")
     parser.add_argument("--n-jobs", type=int, default=-1)
     args = parser.parse_args()
     if not mice.is_installed():
         raise SystemExit(
             "This needs R with mice and jsonlite: Debian's r-cran-mice, r-cran-jsonlite."
         )
-    table = compare(nhanes(), args.samples, args.cache, args.n_jobs)
+    warnings.simplefilter("ignore", sc.SvyCausalWarning)
+    table = speed() if args.speed else compare(nhanes(), args.samples, args.cache, args.n_jobs)
     print(table.to_markdown(floatfmt=".2f"))
 
 
