@@ -24,7 +24,8 @@ CONTENTS = {
         vignettes/missing-data vignettes/imputation""",
     "Methods": """docs/methods/variance docs/methods/subclassification docs/methods/matching
         docs/methods/weighting docs/methods/decomposition docs/methods/survival
-        docs/methods/match-bias docs/methods/sensitivity docs/evidence""",
+        docs/methods/match-bias docs/methods/sensitivity docs/methods/chained-equations
+        docs/evidence""",
     "Reference": "docs/reference CHANGELOG docs/developing",
 }
 
