@@ -33,7 +33,7 @@ def _parts(values: Array, nests: int) -> list[_Part]:
     """Return the parts of the variance between the versions in the rows of `values`.
 
     For M independent versions that is (1 + 1/M) B. For N imputations in each of M `nests`, B is
-    that of the nests' means, and Shen's (2000) rule adds (1 - 1/N) times the variance within them.
+    that of the nests' means, and (1 - 1/N) times the variance within the nests is added.
     """
     nest_count = nests or len(values)
     shifted = values - values[0]  # so that equal versions give exactly zero

@@ -45,7 +45,7 @@ def test_imputations_do_not_count_as_plausible_values(assessment, imputes_first)
     assert_allclose([found.statistic, found.df2], [expected.statistic, expected.df2])
 
 
-def test_nested_imputations_pool_by_shens_rules(assessment):
+def test_nested_imputations_pool_by_their_own_rule(assessment):
     nested = assessment.plausible_values(score="pv[0-9]").impute("~ score + x1", 12)
     fits = [sc.svy_glm("score ~ x1", sc.SurveyDesign(frame, "w")) for frame in frames(nested)]
     slopes = np.array([fit.coef()["x1"] for fit in fits]).reshape(4, 3)
