@@ -258,3 +258,12 @@ def test_the_trace_ends_at_the_mean_of_the_imputed_values():
     assert len(imputed.convergence().plot().figure.axes) == 2
     with pytest.raises(sc.SvyCausalError, match="no chains"):
         design.convergence()
+
+
+def test_the_columns_of_one_term_predict_each_other():
+    rng = np.random.default_rng(0)
+    full = pd.DataFrame({"t": rng.integers(2, size=3000), "pre": rng.normal(size=3000)})
+    full["post"] = full.pre + 0.5 * full.t + rng.normal(0, 0.3, 3000)
+    design = sc.SurveyDesign(blanked(full, "pre", 0.4, rng))
+    formula = "I(post - pre) ~ t"
+    assert_allclose(sc.svy_glm(formula, design.impute(formula, 5)).coef()["t"], 0.5, atol=0.04)

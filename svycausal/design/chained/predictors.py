@@ -110,7 +110,8 @@ class Predictors:
         """Lay out the formula's terms, and a dummy for not being asked each `skipped` column."""
         names = set(map(str, evaluate.frame.columns))
         terms: dict[Term, frozenset[str] | None] = {}
-        for variable in (*formula.variables, *map(_is_missing, skipped)):
+        combined = _only_combined(formula.variables, names)
+        for variable in (*formula.variables, *combined, *map(_is_missing, skipped)):
             terms[variable,] = None
         terms |= dict.fromkeys(formula.interactions)
         for term, columns in _products_with_outcomes(formula, names).items():
@@ -192,6 +193,16 @@ def _is_missing(name: str) -> Variable:
 
 def _columns_of(variables: Iterable[Variable], names: Collection[str]) -> frozenset[str]:
     return frozenset(name for variable in variables for name in variable.columns if name in names)
+
+
+def _only_combined(variables: Sequence[Variable], names: Collection[str]) -> list[Variable]:
+    """Return the columns that stand only beside others, as in I(a - b).
+
+    Such a term predicts none of its own columns, so they must predict one another.
+    """
+    column_sets = [_columns_of([variable], names) for variable in variables]
+    columns = dict.fromkeys(name for v in variables for name in v.columns if name in names)
+    return [column_variable(name) for name in columns if {name} not in column_sets]
 
 
 def _products_with_outcomes(
