@@ -267,3 +267,15 @@ def test_the_columns_of_one_term_predict_each_other():
     design = sc.SurveyDesign(blanked(full, "pre", 0.4, rng))
     formula = "I(post - pre) ~ t"
     assert_allclose(sc.svy_glm(formula, design.impute(formula, 5)).coef()["t"], 0.5, atol=0.04)
+
+
+@pytest.mark.parametrize(("name", "method"), [("x", "pmm"), ("x", "normal"), ("t", "logit")])
+def test_an_interaction_beside_main_effects_and_a_covariate_is_kept(name, method):
+    """Given y, the spread of x and its slope on z both differ between the groups."""
+    rng, size = np.random.default_rng(0), 12_000
+    t, z = rng.integers(2, size=size), rng.normal(size=size)
+    x = 0.5 * t + rng.normal(size=size)
+    full = pd.DataFrame({"t": t, "x": x, "z": z, "y": t + x + t * x + z + rng.normal(size=size)})
+    design = sc.SurveyDesign(blanked(full, name, 0.4, rng))
+    imputed = design.impute("y ~ t * x + z", 5, method={name: method})
+    assert_allclose(sc.svy_glm("y ~ t * x + z", imputed).coef()[1:], 1, atol=0.06)

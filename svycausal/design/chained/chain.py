@@ -12,8 +12,7 @@ from svycausal.design.chained.models import Draw, Rows, Unconditional
 from svycausal.design.chained.plan import Group, Plan, Step
 from svycausal.design.chained.predictors import Predictors
 from svycausal.formula.values import Factor, is_missing
-from svycausal.numerics.arrays import Array
-from svycausal.numerics.mixed import Clusters
+from svycausal.numerics.arrays import Array, combine_codes
 
 TRIES = 40  # of a filter's model, to agree with the items behind it; then as many without it
 
@@ -118,18 +117,24 @@ class _Chain:
             evaluate = self.predictors.evaluator(self.values, recipients)
             recipients = recipients[evaluate.condition(step.condition) == 1]
         if len(recipients):
-            x = self.x[step.predictors]
-            x[self.predictors.mask(self.predictors.made_from(unfilled))[step.predictors]] = 0
-            draw = self.models[name].fit(self._rows(x, step.donors), self.rng)
-            rows = self._rows(x, recipients)
+            everyone = self._rows(step, step.predictors, unfilled)
+            draw = self.models[name].fit(everyone.take(step.donors), self.rng)
+            rows = everyone.take(recipients)
             answers[recipients] = draw(rows)
             if step.follow_ups:
                 self._agree_with_follow_ups(step, draw, rows, recipients)
         self.predictors.derive(self.x, self.values, step.gaps, self.predictors.made_from([name]))
 
-    def _rows(self, x: Array, positions: Array) -> Rows:
-        clusters = self.group.clusters
-        return Rows(x.take(positions, axis=1).T, Clusters(clusters.codes[positions], clusters.size))
+    def _rows(self, step: Step, predictors: Array, unfilled: Collection[str]) -> Rows:
+        """Return all the rows with these predictors, which are zero if made from the `unfilled`."""
+        is_unfilled = self.predictors.mask(self.predictors.made_from(unfilled))
+        x = self.x[predictors]
+        x[is_unfilled[predictors]] = 0
+        dummies = self.x[step.cells & ~is_unfilled]
+        cells = None
+        if len(dummies):
+            cells, _ = combine_codes([(dummy > dummy.min()).astype(np.intp) for dummy in dummies])
+        return Rows(x.T, self.group.clusters, cells=cells)
 
     def _agree_with_follow_ups(self, step: Step, draw: Draw, rows: Rows, recipients: Array) -> None:
         """Draw a filter again, by rejection, given which of the items behind it were answered.

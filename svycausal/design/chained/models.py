@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from svycausal.design.chained.scales import Scale
-from svycausal.numerics.arrays import Array, group_sums
+from svycausal.numerics.arrays import Array, group_means, group_sums
 from svycausal.numerics.donors import TIED_DIGITS, Donors
 from svycausal.numerics.likelihood import Likelihood, Maximum, maximise
 from svycausal.numerics.matrix import ModelMatrix
@@ -31,6 +31,7 @@ PRIOR_SD = 2.5  # of a slope on the logit scale, for a dummy or for one SD of a 
 DEPARTURE_SD = 0.75  # the same, for a level's departure from proportional odds
 INTERCEPT_SD = 10.0
 MOST_COEFFICIENTS = 700  # of a multinomial logit
+FEWEST_IN_A_CELL = 20  # observed rows, for it to have its own donors or spread
 CLOSE_ENOUGH = 0.5  # squared standard errors per coefficient, for Newton's last step
 LOWEST = 20.0  # a level's log odds against the likeliest, so that none overflows
 SOLVED = 1e-3  # the same in all, for the intercepts
@@ -40,14 +41,18 @@ class Rows(NamedTuple):
     """Some rows' predictors, of which the first column is the intercept, and their clusters.
 
     `offsets` (other levels x rows) is any part of a logit's log odds that another model found.
+    `cells` are the levels of any factors that the variable interacts with.
     """
 
     x: Array
     clusters: Clusters
     offsets: Array | float = 0.0
+    cells: Array | None = None
 
     def take(self, positions: Array) -> Rows:
-        return Rows(self.x[positions], Clusters(self.clusters.codes[positions], self.clusters.size))
+        clusters = Clusters(self.clusters.codes[positions], self.clusters.size)
+        cells = None if self.cells is None else self.cells[positions]
+        return Rows(self.x.T.take(positions, axis=1).T, clusters, cells=cells)
 
 
 Draw = Callable[[Rows], Array]
@@ -58,6 +63,22 @@ class Model(Protocol):
 
     def fit(self, observed: Rows, rng: np.random.Generator) -> Draw:
         """Draw the model's parameters, and return a function that draws values for some rows."""
+
+
+def _large_cells(observed: Rows) -> Callable[[Rows], Array]:
+    """Return a function that numbers rows by their cells from 1, with 0 for the small cells.
+
+    Under an interaction, a number's spread given the outcome differs between the cells.
+    """
+    if observed.cells is None:
+        return lambda rows: np.zeros(len(rows.x), dtype=np.intp)
+    large = np.flatnonzero(np.bincount(observed.cells) >= FEWEST_IN_A_CELL)
+
+    def numbers(rows: Rows) -> Array:
+        assert rows.cells is not None
+        return np.where(np.isin(rows.cells, large), np.searchsorted(large, rows.cells) + 1, 0)
+
+    return numbers
 
 
 class _Numbers:
@@ -78,9 +99,19 @@ class Normal(_Numbers):
     def fit(self, observed: Rows, rng: np.random.Generator) -> Draw:
         model = draw_linear_model(observed.x, self.y, observed.clusters, rng)
 
+        def means(rows: Rows) -> Array:
+            return rows.x @ model.coef + model.cluster_effects[rows.clusters.codes]
+
+        cells_of = _large_cells(observed)
+        cells = cells_of(observed)
+        squares = (self.y - means(observed)) ** 2
+        variances = group_means(cells, cells.max() + 1, np.ones(len(cells)), squares)
+        relative_sds = np.sqrt(variances / max(squares.mean(), 1e-300))
+        relative_sds[0] = 1
+
         def draw(rows: Rows) -> Array:
-            means = rows.x @ model.coef + model.cluster_effects[rows.clusters.codes]
-            y = means + model.sd * rng.standard_normal(len(means))
+            sds = model.sd * relative_sds[cells_of(rows)]
+            y = means(rows) + sds * rng.standard_normal(len(sds))
             return self.scale.inverse(self.centre + self.unit * y.round(TIED_DIGITS))
 
         return draw
@@ -94,7 +125,8 @@ class MeanMatching(_Numbers):
     """
 
     def fit(self, observed: Rows, rng: np.random.Generator) -> Draw:
-        x, clusters, _ = observed
+        x = observed.x
+        clusters = observed.clusters
         effects = np.zeros(clusters.size)
         if clusters.size > 1:
             effects = draw_linear_model(x, self.y, clusters, rng).cluster_effects
@@ -107,8 +139,29 @@ class MeanMatching(_Numbers):
             return rows.x @ coef + effects[rows.clusters.codes]
 
         predictions = predict(observed)
-        donors = Donors.of(predictions, weights, float(np.std(self.y - predictions)), rng)
-        return lambda rows: self.answers[donors.draw(predict(rows), rng)]
+        residual_sd = float(np.std(self.y - predictions))
+        cells_of = _large_cells(observed)
+        cells = cells_of(observed)
+
+        def donors_in(positions: Array) -> tuple[Array, Donors]:
+            return positions, Donors.of(
+                predictions[positions], weights[positions], residual_sd, rng
+            )
+
+        # A small cell's rows may take any donor.
+        pools = [donors_in(np.arange(len(cells)))]
+        pools += [donors_in(np.flatnonzero(cells == k)) for k in range(1, cells.max() + 1)]
+
+        def draw(rows: Rows) -> Array:
+            wanted = predict(rows)
+            row_cells = cells_of(rows)
+            chosen = np.empty(len(wanted), dtype=np.intp)
+            for cell, (positions, donors) in enumerate(pools):
+                members = row_cells == cell
+                chosen[members] = positions[donors.draw(wanted[members], rng)]
+            return self.answers[chosen]
+
+        return draw
 
 
 def _refit(likelihood: Likelihood, last: Maximum | None, start: Array, precision: Array) -> Maximum:
@@ -137,7 +190,7 @@ class MultinomialLogit:
         self.effects = np.zeros((len(levels) - 1, 0))  # of each cluster on each other level
 
     def fit(self, observed: Rows, rng: np.random.Generator) -> Draw:
-        x, clusters, offsets = observed
+        x, clusters, offsets, _ = observed
         last_effects = self.effects[:, clusters.codes] if self.effects.size else 0.0
         best, drawn = self._coefficients(x, offsets + last_effects, rng)
         self.effects = effects = self._cluster_effects(offsets + best @ x.T, clusters, rng)

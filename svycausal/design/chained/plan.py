@@ -52,6 +52,8 @@ class Step:
         The positions of the rows that the model is fitted to, and of those that may need a value.
     predictors
         A mask of those that this column's model has.
+    cells
+        A mask of the predictors of the factors that it interacts with.
     condition
         Under which the column was asked, if not of everyone.
     follow_ups
@@ -62,6 +64,7 @@ class Step:
     donors: Array
     gaps: Array
     predictors: Array
+    cells: Array
     condition: Variable | None
     follow_ups: Sequence[FollowUpItem]
 
@@ -115,6 +118,7 @@ def make_plan(survey: Survey, request: Request, *, warns: bool) -> Plan:
 
     gaps = _fillable_gaps(items, skips)
     outcomes = {name for outcome in formula.outcomes for name in outcome.columns}
+    cells = {name: predictors.cells_for(name, formula, evaluate) for name in items}
     groups = []
     for place, positions in _group_positions(request.by, evaluate).items():
         codes, count = combine_codes([clusters.codes[positions]])
@@ -123,7 +127,7 @@ def make_plan(survey: Survey, request: Request, *, warns: bool) -> Plan:
             values={name: _take(value, positions) for name, value in values.items()},
             x=x[:, positions],
             clusters=Clusters(codes, count),
-            steps=_steps(items, skips, gaps, predictors, positions, place),
+            steps=_steps(items, skips, gaps, cells, predictors, positions, place),
             later_order=_visiting_order(gaps, skips, last=outcomes),
         )
         groups.append(group)
@@ -218,6 +222,7 @@ def _steps(
     items: Mapping[str, Item],
     skips: Mapping[str, Skip],
     gaps: Mapping[str, Array],
+    cells: Mapping[str, Array],
     predictors: Predictors,
     positions: Array,
     place: str,
@@ -248,6 +253,7 @@ def _steps(
             gaps=np.flatnonzero(gaps[name][positions]),
             # An item behind a filter would predict it exactly, and so hold it where it started.
             predictors=predictors.for_column(name, excluded=items_behind(name, skips)),
+            cells=cells[name],
             condition=None if skip is None else skip.condition,
             follow_ups=follow_ups,
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -14,10 +15,12 @@ from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.learned import State
 from svycausal.formula.syntax import Call, Name, Node, Variable, column_variable
 from svycausal.formula.terms import Term, term_label
-from svycausal.formula.values import Basis, Factor, Value, take
+from svycausal.formula.values import Basis, Factor, Value, as_factor, take
 from svycausal.numerics.arrays import Array
 
 MAX_PREDICTORS = 500
+ROWS_PER_PRODUCT = 40  # of the columns that an interaction implies for one of its variables
+MOST_PRODUCTS = 60
 DESIGN_PREDICTORS = 3  # the intercept, the weight and its log
 
 
@@ -114,7 +117,7 @@ class Predictors:
         for variable in (*formula.variables, *combined, *map(_is_missing, skipped)):
             terms[variable,] = None
         terms |= dict.fromkeys(formula.interactions)
-        for term, columns in _products_with_outcomes(formula, names).items():
+        for term, columns in _implied_products(formula, names, evaluate).items():
             terms.setdefault(term, columns)
         variables = dict.fromkeys(variable for term in terms for variable in term)
         codings = {variable: _coding(evaluate(variable)) for variable in variables}
@@ -177,6 +180,17 @@ class Predictors:
             mask[block.place] = True
         return mask
 
+    def cells_for(self, name: str, formula: ImputationFormula, evaluate: Evaluator) -> Array:
+        """Return the mask of the predictors of the factors that a column interacts with."""
+        partners = {
+            (variable,)
+            for term in formula.interactions
+            if any(name in variable.columns for variable in term)
+            for variable in term
+            if name not in variable.columns and _is_discrete(evaluate(variable))
+        }
+        return self.mask(block for block in self.blocks if block.term in partners)
+
     def for_column(self, name: str, excluded: Collection[str]) -> Array:
         """Return the mask of a column's predictors: none made from it, or from those `excluded`."""
         for_others = [
@@ -205,20 +219,37 @@ def _only_combined(variables: Sequence[Variable], names: Collection[str]) -> lis
     return [column_variable(name) for name in columns if {name} not in column_sets]
 
 
-def _products_with_outcomes(
-    formula: ImputationFormula, names: Collection[str]
+def _implied_products(
+    formula: ImputationFormula, names: Collection[str], evaluate: Evaluator
 ) -> dict[Term, frozenset[str]]:
     """Return the products that keep an interaction when one of its own variables is imputed.
 
-    If y depends on t:x, then x depends on t:y, and t on x:y. Each comes with the columns it is for.
+    If y depends on t:x and z, then x depends on t:y and t:z, and t on x:y, x:z and x^2. Each
+    product comes with the columns that it is for. Those with an outcome are always taken, and the
+    others while the rows can bear them.
     """
+    widths = {variable: _coding(evaluate(variable)).width for variable in formula.variables}
+    is_number = {variable: not _is_discrete(evaluate(variable)) for variable in widths}
     products: dict[Term, frozenset[str]] = {}
     for term in formula.interactions:
-        for outcome in formula.outcomes:
-            if not _columns_of([outcome], names).isdisjoint(_columns_of(term, names)):
-                continue
-            for variable in term:
-                product = (*(other for other in term if other != variable), outcome)
-                served = products.get(product, frozenset())
-                products[product] = served | _columns_of([variable], names)
+        term_columns = _columns_of(term, names)
+        others = [v for v in widths if term_columns.isdisjoint(_columns_of([v], names))]
+        outcomes = [other for other in others if other in formula.outcomes]
+        for variable in term:
+            partners = tuple(other for other in term if other != variable)
+            squared = [partner for partner in partners if is_number[partner]]
+            room = min(evaluate.size / ROWS_PER_PRODUCT, MOST_PRODUCTS)
+            for other in dict.fromkeys([*outcomes, *squared, *others]):
+                product = (*partners, other)
+                room -= math.prod(widths[member] for member in product)
+                if room >= 0 or other in outcomes:
+                    served = products.get(product, frozenset())
+                    products[product] = served | _columns_of([variable], names)
     return products
+
+
+def _is_discrete(value: Value) -> bool:
+    """Tell whether a variable is a factor, or a number with two values."""
+    if isinstance(value, np.ndarray):
+        return len(as_factor(value).levels) <= 2
+    return isinstance(value, Factor)
