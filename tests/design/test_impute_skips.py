@@ -102,3 +102,23 @@ def test_gaps_at_random_in_small_cells_are_no_skip():
         data = pd.DataFrame({"x": rng.normal(size=300), "town": rng.integers(40, size=300)})
         data["y"] = data.x.mask(rng.random(300) < expit(1.5 * data.x - 0.8))
         assert not said(sc.SurveyDesign(data).impute, "~ y + x + factor(town)", 2)[1]
+
+
+@pytest.mark.parametrize("method", ["pmm", "normal"])
+def test_an_answer_predicts_its_own_filter(method):
+    rng = np.random.default_rng(0)
+    hours = np.where(rng.random(4000) < 0.7, rng.normal(40, 6, 4000), 0)
+    pay = np.where(hours > 0, 20 * hours + rng.normal(0, 60, 4000), np.nan)
+    gaps = pd.DataFrame({"pay": pay, "hours": np.where(rng.random(4000) < 0.3, np.nan, hours)})
+    imputed = sc.SurveyDesign(gaps).impute(
+        "~ pay + hours", 5, where={"pay": "hours > 0"}, method={"hours": method}
+    )
+    answered = imputed.subset(gaps.pay.notna().to_numpy())
+    assert_allclose(sc.svy_glm("pay ~ hours", answered).coef()["hours"], 20, rtol=0.03)
+
+
+def test_zeros_for_those_not_asked_tell_their_filter():
+    full, rng = smokers()
+    gaps = full.assign(daily=full.daily.fillna(0), smoker=full.smoker.mask(rng.random(4000) < 0.3))
+    imputed = sc.SurveyDesign(gaps).impute(FORMULA, 3, where=WHERE).data
+    assert ((imputed.daily > 0) != (imputed.smoker == "yes")).mean() < 0.003

@@ -69,7 +69,10 @@ class _Chain:
         self.rng = rng
         self.x = group.x.copy()
         self.steps = {step.item.name: step for step in group.steps}
-        self.models = {name: step.item.new_model(step.donors) for name, step in self.steps.items()}
+        second_steps = [step.given_answers for step in group.steps if step.given_answers]
+        self.models = {
+            step: step.new_model(group.clusters) for step in (*group.steps, *second_steps)
+        }
         self.values = dict(group.values)
         for name, step in self.steps.items():
             value = step.item.value
@@ -118,11 +121,13 @@ class _Chain:
             recipients = recipients[evaluate.condition(step.condition) == 1]
         if len(recipients):
             everyone = self._rows(step, step.predictors, unfilled)
-            draw = self.models[name].fit(everyone.take(step.donors), self.rng)
+            draw = self.models[step].fit(everyone.take(step.donors), self.rng)
             rows = everyone.take(recipients)
             answers[recipients] = draw(rows)
             if step.follow_ups:
                 self._agree_with_follow_ups(step, draw, rows, recipients)
+            if step.given_answers:
+                self._impute_given_answers(step, step.given_answers, recipients, unfilled)
         self.predictors.derive(self.x, self.values, step.gaps, self.predictors.made_from([name]))
 
     def _rows(self, step: Step, predictors: Array, unfilled: Collection[str]) -> Rows:
@@ -135,6 +140,30 @@ class _Chain:
         if len(dummies):
             cells, _ = combine_codes([(dummy > dummy.min()).astype(np.intp) for dummy in dummies])
         return Rows(x.T, self.group.clusters, cells=cells)
+
+    def _impute_given_answers(
+        self, step: Step, second: Step, asked: Array, unfilled: Collection[str]
+    ) -> None:
+        """Draw a filter again where an item behind it was answered, now from that answer too.
+
+        A new draw that would skip the item is not taken.
+        """
+        recipients = np.intersect1d(second.gaps, asked)
+        everyone = self._rows(second, second.predictors, unfilled)
+        # The items enter as they were observed, since their imputed values follow the filter.
+        is_behind = second.predictors & ~step.predictors
+        everyone.x[:, is_behind[second.predictors]] = self.group.x[is_behind].T
+        draw = self.models[second].fit(everyone.take(second.donors), self.rng)
+        if not len(recipients):
+            return
+        answers = self._answers(step.item.name)
+        earlier = answers[recipients]
+        answers[recipients] = draw(everyone.take(recipients))
+        evaluate = self.predictors.evaluator(self.values, recipients)
+        contradicts = np.zeros(len(recipients), dtype=bool)
+        for item in step.follow_ups:
+            contradicts |= item.answered[recipients] & (evaluate.condition(item.condition) == 0)
+        answers[recipients[contradicts]] = earlier[contradicts]
 
     def _agree_with_follow_ups(self, step: Step, draw: Draw, rows: Rows, recipients: Array) -> None:
         """Draw a filter again, by rejection, given which of the items behind it were answered.

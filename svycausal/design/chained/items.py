@@ -16,6 +16,7 @@ from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.syntax import Variable, column_variable, spelt
 from svycausal.formula.values import Factor, as_factor, is_missing
 from svycausal.numerics.arrays import Array
+from svycausal.numerics.mixed import Clusters
 
 MethodName = Literal["pmm", "normal", "logit", "multinomial", "ordinal", "lda"]
 
@@ -64,7 +65,7 @@ class Item:
             return f"{description} on {self.scale.label}"
         return description
 
-    def new_model(self, observed: Array) -> models.Model:
+    def new_model(self, observed: Array, clusters: Clusters) -> models.Model:
         """Return a model, for one chain, of the answers in the `observed` rows."""
         answers = self.answers[observed]
         if np.ptp(answers) == 0:

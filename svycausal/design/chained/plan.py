@@ -11,6 +11,7 @@ import numpy as np
 from svycausal.design.chained.clusters import find_clusters
 from svycausal.design.chained.formula import ImputationFormula
 from svycausal.design.chained.items import Item, checked_methods, is_identifier, read_item
+from svycausal.design.chained.models import Model
 from svycausal.design.chained.predictors import Predictors
 from svycausal.design.chained.skips import Skip, items_behind, read_skips, warn_of_skips
 from svycausal.design.survey import Survey
@@ -58,6 +59,8 @@ class Step:
         Under which the column was asked, if not of everyone.
     follow_ups
         The items for which this column is a filter.
+    given_answers
+        For a filter, the second step for the rows that answered an item behind it.
     """
 
     item: Item
@@ -67,6 +70,10 @@ class Step:
     cells: Array
     condition: Variable | None
     follow_ups: Sequence[FollowUpItem]
+    given_answers: Step | None = None
+
+    def new_model(self, clusters: Clusters) -> Model:
+        return self.item.new_model(self.donors, clusters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,14 +258,27 @@ def _steps(
             item=replace(item, value=_take(item.value, positions)),
             donors=np.flatnonzero(is_donor[positions]),
             gaps=np.flatnonzero(gaps[name][positions]),
-            # An item behind a filter would predict it exactly, and so hold it where it started.
+            # An imputed item would predict its filter exactly, and so hold it where it started.
             predictors=predictors.for_column(name, excluded=items_behind(name, skips)),
             cells=cells[name],
             condition=None if skip is None else skip.condition,
             follow_ups=follow_ups,
         )
+        if behind := items_behind(name, skips):
+            has_answer = ~np.all([items[later].missing[positions] for later in behind], axis=0)
+            step = replace(step, given_answers=_given_answers(step, has_answer, predictors))
         steps.append(step)
     return steps
+
+
+def _given_answers(step: Step, has_answer: Array, predictors: Predictors) -> Step | None:
+    """Return a filter's step among the rows that answered an item behind it, which predicts it."""
+    donors = step.donors[has_answer[step.donors]]
+    gaps = step.gaps[has_answer[step.gaps]]
+    if not (len(donors) and len(gaps)):
+        return None
+    all_predictors = predictors.for_column(step.item.name, excluded=())
+    return replace(step, donors=donors, gaps=gaps, predictors=all_predictors)
 
 
 def _fillable_gaps(items: Mapping[str, Item], skips: Mapping[str, Skip]) -> dict[str, Array]:
