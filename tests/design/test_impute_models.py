@@ -279,3 +279,21 @@ def test_an_interaction_beside_main_effects_and_a_covariate_is_kept(name, method
     design = sc.SurveyDesign(blanked(full, name, 0.4, rng))
     imputed = design.impute("y ~ t * x + z", 5, method={name: method})
     assert_allclose(sc.svy_glm("y ~ t * x + z", imputed).coef()[1:], 1, atol=0.06)
+
+
+@pytest.mark.parametrize("method", ["pmm", "normal", "logit"])
+def test_a_schools_variable_is_imputed_once_for_each_school(method):
+    """A third of the schools lack it, and so do some pupils of the others."""
+    rng = np.random.default_rng(0)
+    school = np.arange(2700) % 90
+    size = rng.normal(size=90)
+    size = (size > 0 if method == "logit" else size)[school] * 1.0
+    full = pd.DataFrame({"school": school, "size": size, "y": rng.normal(size=2700)})
+    design = sc.SurveyDesign(blanked(full, "size", 0.2 + (school < 30), rng), clusters="school")
+    imputed = design.impute("~ y + size", 60, method={"size": method})
+    assert "once for each cluster: size" in flat(imputed)
+    data = imputed.data
+    assert data.groupby(["imputation", "school"])["size"].nunique().eq(1).all()
+    assert (data["size"] == np.tile(size, 60))[data.school >= 30].all()
+    ratio = sc.svy_mean("size", imputed).se() / sc.svy_mean("size", design).se()
+    assert 0.88 < ratio.item() < 1.15

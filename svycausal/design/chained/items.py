@@ -20,6 +20,7 @@ from svycausal.numerics.mixed import Clusters
 
 MethodName = Literal["pmm", "normal", "logit", "multinomial", "ordinal", "lda"]
 
+BY_CHANCE = 1e-6
 MOST_LEVELS = 200  # of a number that is treated as a factor
 FEWEST_FOR_AN_IDENTIFIER = 50  # rows
 _IDENTIFIER_NAME = re.compile(r"(?i)(^|[_.])(id|seqn|serial|serialno|caseid|pid|hhid)$")
@@ -49,6 +50,7 @@ class Item:
     value: Array | Factor
     method: str
     scale: Scale
+    is_per_cluster: bool = False
 
     @property
     def answers(self) -> Array:
@@ -62,15 +64,35 @@ class Item:
         """Return the method's name in words, with any scale."""
         description = METHODS[self.method].description
         if self.scale.label and self.method in ("pmm", "normal"):
-            return f"{description} on {self.scale.label}"
-        return description
+            description += f" on {self.scale.label}"
+        return f"{description}, once for each cluster" if self.is_per_cluster else description
 
     def new_model(self, observed: Array, clusters: Clusters) -> models.Model:
         """Return a model, for one chain, of the answers in the `observed` rows."""
         answers = self.answers[observed]
+        if self.is_per_cluster:
+            observed_clusters = Clusters(clusters.codes[observed], clusters.size)
+            return models.PerCluster(self._model_of, answers, observed_clusters)
+        return self._model_of(answers)
+
+    def _model_of(self, answers: Array) -> models.Model:
         if np.ptp(answers) == 0:
             return models.Unconditional(answers)
         return METHODS[self.method].model(answers, self.scale)
+
+    def in_clusters(self, clusters: Array) -> Item:
+        """Return the item, marked if it is the same throughout each cluster beyond chance."""
+        answers = self.answers[~self.missing]
+        _, first_rows, codes = np.unique(
+            clusters[~self.missing], return_index=True, return_inverse=True
+        )
+        if not self.missing.any() or (answers != answers[first_rows][codes]).any():
+            return self
+        # The chance that each further row of a cluster would have its first row's answer
+        _, levels, counts = np.unique(answers, return_inverse=True, return_counts=True)
+        log_shares = np.log(counts[levels[first_rows]] / len(answers))
+        log_chance = (np.bincount(codes) - 1) @ log_shares
+        return replace(self, is_per_cluster=bool(log_chance < np.log(BY_CHANCE)))
 
     def within_limit(self, predictor_count: int) -> Item:
         """Return the item, with a quicker method if a multinomial logit would be too large."""

@@ -345,3 +345,37 @@ class Unconditional:
 
     def fit(self, observed: Rows, rng: np.random.Generator) -> Draw:
         return lambda rows: rng.choice(self.answers, len(rows.x))
+
+
+class PerCluster:
+    """A variable that is the same throughout each cluster, such as a school's type.
+
+    A cluster in which some row has it keeps that value. The others get one draw each, from a model
+    on the clusters' mean predictors.
+    """
+
+    def __init__(
+        self, new_model: Callable[[Array], Model], answers: Array, clusters: Clusters
+    ) -> None:
+        self.known, first_rows = np.unique(clusters.codes, return_index=True)
+        self.answers = answers[first_rows]
+        self.model = new_model(self.answers)
+
+    def fit(self, observed: Rows, rng: np.random.Generator) -> Draw:
+        draw_clusters = self.model.fit(_cluster_means(observed), rng)
+
+        def draw(rows: Rows) -> Array:
+            clusters, cluster_of_row = np.unique(rows.clusters.codes, return_inverse=True)
+            values = draw_clusters(_cluster_means(rows))
+            is_known = np.isin(clusters, self.known)
+            values[is_known] = self.answers[np.searchsorted(self.known, clusters[is_known])]
+            return values[cluster_of_row]
+
+        return draw
+
+
+def _cluster_means(rows: Rows) -> Rows:
+    """Return a row of mean predictors for each cluster that these rows reach, in order."""
+    _, codes, sizes = np.unique(rows.clusters.codes, return_inverse=True, return_counts=True)
+    means = group_sums(codes, len(sizes), 1 / sizes[codes], rows.x)
+    return Rows(means, Clusters(np.zeros(len(sizes), dtype=np.intp), 1))

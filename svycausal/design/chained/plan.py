@@ -121,6 +121,7 @@ def make_plan(survey: Survey, request: Request, *, warns: bool) -> Plan:
     filters = [name for skip in skips.values() for name in skip.filters]
     values = _read_columns(filters, evaluate) | {name: item.value for name, item in items.items()}
     clusters = find_clusters(survey, rows, request.clusters, evaluate)
+    items = {name: item.in_clusters(clusters.codes) for name, item in items.items()}
     x = predictors.matrix(values, survey.weights[rows])
 
     gaps = _fillable_gaps(items, skips)
