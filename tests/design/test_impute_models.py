@@ -297,3 +297,27 @@ def test_a_schools_variable_is_imputed_once_for_each_school(method):
     assert (data["size"] == np.tile(size, 60))[data.school >= 30].all()
     ratio = sc.svy_mean("size", imputed).se() / sc.svy_mean("size", design).se()
     assert 0.88 < ratio.item() < 1.15
+
+
+@pytest.mark.parametrize("rho", [0.3, 0.9])
+def test_fays_replicates_show_their_clusters_however_small_their_changes(rho):
+    data, rng = schools("pmm")
+    columns = data.filter(regex="^r").columns
+    data[columns] = 1 + (1 - rho) * np.sign(
+        data[columns].groupby(data.school).transform("mean") - 1
+    )
+    design = sc.SurveyDesign.from_replicates(
+        blanked(data, "y", 0.3, rng), "w", list(columns), "fay", rho=rho
+    )
+    assert "each of 40 clusters" in flat(design.impute("~ y + x", 2))
+
+
+def test_replicates_that_show_no_clusters_ask_for_a_column():
+    data, rng = schools("pmm")
+    columns = data.filter(regex="^r").columns
+    data[columns] = rng.exponential(size=data[columns].shape)
+    design = sc.SurveyDesign.from_replicates(
+        blanked(data, "y", 0.3, rng), "w", list(columns), "bootstrap"
+    )
+    assert "clusters=" in said(design.impute, "~ y + x", 2)[1]
+    assert not said(design.impute, "~ y + x", 2, clusters="school")[1]

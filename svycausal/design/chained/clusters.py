@@ -16,6 +16,7 @@ from svycausal.formula.values import as_factor
 from svycausal.numerics.arrays import Array, combine_codes, one_row_each
 
 MOVED = 0.2  # a replicate's change in a weight that is more than an adjustment's
+MOVED_SHARE = 0.4  # the same, as a share of a usual row's largest change, if that is less
 ALIKE = 0.75  # the cosine between two rows' changes, from which they share a PSU
 MOST_SEARCHES = 2000
 MOSTLY_ALONE = 0.9  # clusters per row, from which they tell nothing
@@ -60,17 +61,20 @@ def replicate_clusters(scheme: Replicates, rows: Array) -> Array:
     A replicate drops or doubles whole PSUs. Adjusting it for nonresponse then blurs that, so rows
     are grouped by their pattern of rises and falls, and patterns that are alike are merged.
     """
+    some_rows = rows[:: max(len(rows) // 500, 1)]
+    some_changes = [scheme.multiplicity(number, some_rows) - 1 for number in range(len(scheme))]
+    moved = np.clip(MOVED_SHARE * np.median(np.abs(some_changes).max(axis=0)), 1e-6, MOVED)
     hashes = np.zeros(len(rows), dtype=np.uint64)
     for number in range(len(scheme)):
         change = scheme.multiplicity(number, rows) - 1
-        direction = 1 + (change > MOVED).astype(int) - (change < -MOVED)
+        direction = 1 + (change > moved).astype(int) - (change < -moved)
         hashes = hashes * np.uint64(1_000_003) + direction.astype(np.uint64)
     _, patterns, sizes = np.unique(hashes, return_inverse=True, return_counts=True)
     examples = rows[one_row_each(patterns, len(sizes))]
     changes = np.empty((len(sizes), len(scheme)), dtype=np.float32)
     for number in range(len(scheme)):
         changes[:, number] = scheme.multiplicity(number, examples) - 1
-    changes /= np.maximum(np.linalg.norm(changes, axis=1), MOVED)[:, None]
+    changes /= np.maximum(np.linalg.norm(changes, axis=1), moved)[:, None]
 
     clusters = np.arange(len(sizes))
     unmerged = np.argsort(-sizes, kind="stable")

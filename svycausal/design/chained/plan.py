@@ -139,6 +139,12 @@ def make_plan(survey: Survey, request: Request, *, warns: bool) -> Plan:
             later_order=_visiting_order(gaps, skips, last=outcomes),
         )
         groups.append(group)
+    if warns and survey.stages is None and not (request.clusters or clusters.description):
+        warn(
+            "The replicate weights show no clusters, so the imputation has none. If the sample was "
+            "drawn in clusters, name their column with clusters=, or standard errors will be too "
+            "small."
+        )
     if warns:
         warn_of_skips(items, skips, values)
     return Plan(rows, items, predictors, groups, clusters.description)
