@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from svycausal.design.columns import as_frame, design_variables
-from svycausal.design.survey import Imputation, Survey, same_record
+from svycausal.design.survey import Imputation, Modelled, Survey, same_record
 from svycausal.errors import SvyCausalError, counted, listing
 from svycausal.formula.cells import cross_classify
 from svycausal.formula.evaluate import Evaluator
@@ -191,10 +191,14 @@ def after_assigning(versions: Versions, name: str, sources: Sequence[str]) -> Ve
         varying = record.varying - {name}
     else:
         varying = record.varying | {name}
-    modelled = record.modelled
-    if modelled is not None:
-        modelled = modelled | {name} if modelled.issuperset(sources) else modelled - {name}
-    return with_record(versions, replace(record, varying=varying, modelled=modelled))
+    modelled = []
+    for imputed, known in record.modelled:
+        # A function's sources are unknown, so it may rest on any imputed column.
+        is_imputed = name in varying and not (sources and imputed.isdisjoint(sources))
+        imputed = imputed | {name} if is_imputed else imputed - {name}
+        known = known | {name} if known.issuperset(sources) else known - {name}
+        modelled.append(Modelled(imputed, known))
+    return with_record(versions, replace(record, varying=varying, modelled=tuple(modelled)))
 
 
 def with_plausible_values(versions: Versions, sets: Mapping[str, str | Sequence[str]]) -> Versions:

@@ -14,7 +14,7 @@ from svycausal.design.chained.convergence import poor_mixing
 from svycausal.design.chained.items import Item
 from svycausal.design.chained.plan import Plan, Request, make_plan
 from svycausal.design.imputations import COLUMN, MAX_VERSIONS, Versions, with_record
-from svycausal.design.survey import Imputation, Survey, Trace
+from svycausal.design.survey import Imputation, Modelled, Survey, Trace
 from svycausal.errors import SvyCausalError, warn, whole_number
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names, parse_columns
@@ -107,7 +107,7 @@ def _record(
         column=COLUMN,
         labels=tuple(range(1, len(chains) + 1)),
         varying=frozenset(incomplete),
-        modelled=frozenset([*plans[0].items, *by_columns]),
+        modelled=(Modelled(frozenset(incomplete), frozenset([*plans[0].items, *by_columns])),),
         original=versions[0].data,
         methods={name: item.describe() for name, item in incomplete.items()},
         clusters=plans[0].cluster_description,
@@ -116,12 +116,11 @@ def _record(
     old = versions[0].imputation
     if old is None:
         return record
-    assert record.modelled is not None
     return replace(
         record,
         kind=f"{record.kind}, on {len(versions)} {old.kind}",
         varying=record.varying | old.varying,
-        modelled=record.modelled if old.modelled is None else record.modelled & old.modelled,
+        modelled=(*old.modelled, *record.modelled),
         original=record.original if old.original is None else old.original,
         methods={**old.methods, **record.methods},
         nests=old.nests or len(versions),

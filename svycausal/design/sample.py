@@ -417,11 +417,12 @@ def left_out_of_imputation(
     """
     beside = variables if beside is None else beside
     imputation = survey.imputation
-    if imputation is None or imputation.modelled is None:
+    used = {name for variable in beside for name in variable.columns}
+    calls = () if imputation is None else imputation.modelled
+    known_by_call = [call.known for call in calls if not call.imputed.isdisjoint(used)]
+    if not known_by_call:
         return []
-    if not any(imputation.varies(variable.columns) for variable in beside):
-        return []
-    known = imputation.modelled | survey.design_columns
+    known = frozenset.intersection(*known_by_call) | survey.design_columns
     names = dict.fromkeys(name for variable in variables for name in variable.columns)
     left_out = [name for name in names if name in survey.data.columns and name not in known]
     if not left_out:

@@ -47,12 +47,19 @@ class Trace(NamedTuple):
     means: Array
 
 
+class Modelled(NamedTuple):
+    """The columns that one call of `impute` filled in, and those that its models knew."""
+
+    imputed: frozenset[str]
+    known: frozenset[str]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Imputation:
     """What the versions of a survey have in common.
 
-    `varying` are the columns in which they differ. `modelled` are those that the imputation knew,
-    and `original` is the incomplete data, where either is known. Where imputations are nested in
+    `varying` are the columns in which they differ. `modelled` has an entry for each call of
+    `impute`, and `original` is the incomplete data, if known. Where imputations are nested in
     plausible values, version k has the value k % `nests`. `methods`, `clusters` and `traces` are
     those of `impute`.
     """
@@ -61,7 +68,7 @@ class Imputation:
     column: str
     labels: tuple[Hashable, ...]
     varying: frozenset[str] = frozenset()
-    modelled: frozenset[str] | None = None
+    modelled: tuple[Modelled, ...] = ()
     original: pd.DataFrame | None = None
     has_same_rows: bool = True  # which `unweighted` undoes if the subsets differ
     nests: int = 0

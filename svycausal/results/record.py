@@ -143,9 +143,10 @@ class Record:
             "estimates."
         )
         columns = self.count.survey.data.columns
-        can_impute = all(
-            name in columns and name not in self.unimputable for name in self.count.missing
-        )
+        imputation = self.count.survey.imputation
+        # What is still missing after its imputation was never asked.
+        beyond_help = {*self.unimputable, *(imputation.methods if imputation else ())}
+        can_impute = all(name in columns and name not in beyond_help for name in self.count.missing)
         return [
             note(
                 cause,

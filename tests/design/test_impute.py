@@ -114,6 +114,7 @@ def test_a_variable_left_out_of_the_imputation_warns(data):
         ({"formula": "y + x1", "method": {"x1": "cart"}}, "not one of"),
         ({"formula": "y + x1", "method": {"x1": "logit"}}, "is for two"),
         ({"formula": "y + x1", "method": {"x1": "ordinal"}}, "over the limit"),
+        ({"formula": "y + factor(yb)", "method": {"yb": "normal"}}, "is for numbers"),
         ({"formula": "y + f", "method": {"f": "normal"}}, "is for numbers"),
         ({"formula": "y + f", "method": {"f": "ordinal"}}, r"ordered\(f, levels = c\('a'"),
         ({"formula": "y + x1", "clusters": "f"}, "clusters= is missing"),
@@ -144,3 +145,21 @@ def test_the_plot_shows_the_variable_that_is_missing_most(data):
     imputed = clustered(gaps).impute("~ y + x1", 2)
     assert imputed.missing("~ y + x1").plot().get_title(loc="left") == "Observed and imputed x1"
     plt.close("all")
+
+
+def test_a_second_imputation_answers_for_its_own_variables(data):
+    first = clustered(with_gaps(data)).impute("~ x1 + y", 2)
+    second = first.impute("~ yb + x1 + y + t", 2)
+    assert "left out" not in flat(sc.svy_glm("yb ~ t", second))
+    assert "left out t" in flat(sc.svy_glm("x1 ~ t", second))
+
+
+def test_a_few_distinct_whole_numbers_are_no_identifier(data):
+    years = with_gaps(data).head(60).assign(year=np.arange(1960, 2020))
+    assert SurveyDesign(years).impute("~ x1 + year", 2).data.x1.notna().all()
+
+
+@pytest.mark.parametrize("terms", ["v + log(v)", "I(log(v))", "ns(log(v), 3)"])
+def test_normal_draws_stay_where_the_terms_exist(data, terms):
+    design = SurveyDesign(data.assign(v=np.exp(with_gaps(data).x1)))
+    assert (design.impute(f"~ y + {terms}", 3, method={"v": "normal"}).data.v > 0).all()

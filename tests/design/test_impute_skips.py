@@ -44,7 +44,7 @@ def test_an_item_follows_its_imputed_filter(lost_with_filter, by):
     lacks_item = rng.random(len(full)) < np.where(lacks_filter, lost_with_filter, 0.25)
     gaps = full.assign(smoker=full.smoker.mask(lacks_filter), daily=full.daily.mask(lacks_item))
     imputed, text = said(sc.SurveyDesign(gaps).impute, FORMULA, 5, where=WHERE, by=by)
-    assert not text
+    assert not text and "design.impute" not in str(sc.svy_mean("daily", imputed))
     assert imputed.data.daily.notna().equals(imputed.data.smoker == "yes")
     assert_allclose(summary(imputed), summary(sc.SurveyDesign(full)), atol=0.02)
 

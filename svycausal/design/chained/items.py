@@ -22,7 +22,8 @@ MethodName = Literal["pmm", "normal", "logit", "multinomial", "ordinal", "lda"]
 
 BY_CHANCE = 1e-6
 MOST_LEVELS = 200  # of a number that is treated as a factor
-FEWEST_FOR_AN_IDENTIFIER = 50  # rows
+FEWEST_FOR_AN_IDENTIFIER = 200  # rows, beyond which close whole numbers would repeat
+FEWEST_FOR_A_NAMED_IDENTIFIER = 20
 _IDENTIFIER_NAME = re.compile(r"(?i)(^|[_.])(id|seqn|serial|serialno|caseid|pid|hhid)$")
 
 
@@ -146,7 +147,13 @@ def read_item(
         method = _usual_method(value, listed)
     else:
         _check_method(name, value, method)
-    scale = Scale() if isinstance(value, Factor) else listed_scale(value, variables, evaluate)
+        if method == "normal" and listed is not None:
+            raise SvyCausalError(
+                f"{name} is a factor, and 'normal' is for numbers. Leave it out of method=."
+            )
+    if isinstance(value, Factor):
+        return Item(name, value, method, Scale())
+    scale = listed_scale(value, variables, evaluate, draws_new_values=method == "normal")
     return Item(name, value, method, scale)
 
 
@@ -200,10 +207,6 @@ def _check_method(name: str, value: Array | Factor, method: str) -> None:
         )
     if not isinstance(value, Factor):
         return
-    if method == "normal":
-        raise SvyCausalError(
-            f"{name} is a factor, and 'normal' is for numbers. Leave it out of method=."
-        )
     is_in_order = value.declared if method == "ordinal" else value.ordered
     if method in ("ordinal", "pmm") and count > 2 and not is_in_order:
         levels = ", ".join(repr(value.labels[code]) for code in value.used()[:12])
@@ -237,7 +240,7 @@ def is_identifier(name: str, value: Array | Factor) -> bool:
     if isinstance(value, Factor):
         return False
     known = value[~np.isnan(value)]
-    if len(known) < FEWEST_FOR_AN_IDENTIFIER or (known != np.floor(known)).any():
+    if len(known) < FEWEST_FOR_A_NAMED_IDENTIFIER or (known != np.floor(known)).any():
         return False
-    is_close = np.ptp(known) < 10 * len(known)
+    is_close = len(known) >= FEWEST_FOR_AN_IDENTIFIER and np.ptp(known) < 10 * len(known)
     return bool(is_close or _IDENTIFIER_NAME.search(name)) and len(np.unique(known)) == len(known)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from svycausal.formula.evaluate import Evaluator
-from svycausal.formula.syntax import Call, Name, Variable
+from svycausal.formula.syntax import Call, Name, Node, Variable, walk
 from svycausal.numerics.arrays import Array
 
 
@@ -51,18 +51,18 @@ class Scale:
         return (inverse(y) - self.intercept) / self.slope
 
 
-def listed_scale(x: Array, variables: Sequence[Variable], evaluate: Evaluator) -> Scale:
+def listed_scale(
+    x: Array, variables: Sequence[Variable], evaluate: Evaluator, *, draws_new_values: bool
+) -> Scale:
     """Return the scale of the first of a column's `variables` that is x itself, a log or a root.
 
-    A spline, a power or a step is no scale: x is imputed, and they are derived from it.
+    A spline, a power or a step is no scale: x is imputed, and they are derived from it. New values
+    must lie where every term exists, so they take a log or a root from anywhere in the formula.
     """
     is_known = ~np.isnan(x)
     if np.ptp(x[is_known]) == 0:
         return Scale()
-    for variable in variables:
-        node = variable.node
-        if isinstance(node, Name):
-            break
+    for variable, node in _candidates(variables, draws_new_values):
         if not isinstance(node, Call) or not node.args:
             continue
         function = node.function.removeprefix("np.")
@@ -73,5 +73,25 @@ def listed_scale(x: Array, variables: Sequence[Variable], evaluate: Evaluator) -
         slope = (argument[high] - argument[low]) / np.ptp(x[is_known])
         intercept = argument[low] - slope * x[is_known][low]
         if slope and np.allclose(argument, intercept + slope * x[is_known], rtol=1e-9, atol=0):
-            return Scale(function, float(intercept), float(slope), variable.label)
+            return Scale(function, float(intercept), float(slope), _label(variable, node))
     return Scale()
+
+
+def _candidates(
+    variables: Sequence[Variable], from_anywhere: bool
+) -> Iterator[tuple[Variable, Node]]:
+    """Yield the expressions that may set the scale, each with the variable that it is in."""
+    for variable in variables:
+        if from_anywhere:
+            yield from ((variable, node) for node in walk(variable.node))
+            continue
+        node = variable.node
+        while isinstance(node, Call) and node.function == "I" and node.args:
+            node = node.args[0]
+        if isinstance(node, Name):
+            return
+        yield variable, node
+
+
+def _label(variable: Variable, node: Call) -> str:
+    return variable.label if node is variable.node else f"the {node.function} scale"

@@ -186,10 +186,7 @@ def _gap_at_levels(
     if not skipped:
         return None
     labels = [level_label(levels[code]) for code in skipped]
-    literals = [
-        label if isinstance(levels[code], int | float) else repr(label)
-        for code, label in zip(skipped, labels)
-    ]
+    literals = [_literal(levels[code]) for code in skipped]
     return _Gap(
         np.isin(codes, skipped),
         f"{name} is {' or '.join(labels)}",
@@ -222,3 +219,10 @@ def _gap_at_ends(name: str, codes: Array, levels: Sequence[object], missing: Arr
         " or ".join(end.description for end in ends),
         " & ".join(end.condition for end in ends),
     )
+
+
+def _literal(level: object) -> str:
+    """Return a level as a condition writes it: a number in full, and anything else quoted."""
+    if isinstance(level, int | float):
+        return repr(level).removesuffix(".0")
+    return repr(level_label(level))
