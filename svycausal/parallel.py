@@ -1,16 +1,23 @@
 """Repeated work: spread over joblib's workers, with a progress bar when it lasts."""
 
 import math
+import os
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 from svycausal.errors import SvyCausalError
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 SECONDS_BEFORE_BAR = 2.0
 BATCHES_PER_WORKER = 4
+MOST_THREADS = 4  # each needs memory for its own arrays
 
 
 def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
@@ -44,6 +51,38 @@ def repeat(task: Callable[[int], T], count: int, label: str, n_jobs: int | None)
     finished_batches = pool(delayed(_run_batch)(task, batch) for batch in batches)
     values = (value for batch in finished_batches for value in batch)
     return list(progress(values, label, count))
+
+
+def in_threads(task: Callable[[S], T], items: Iterable[S], threads: int) -> Iterator[T]:
+    """Yield `task(item)` for each item in order, computed by some threads.
+
+    It suits work on large arrays, during which NumPy lets other threads run. An error or an
+    interrupt waits only for the tasks that have begun.
+    """
+    if threads == 1:
+        yield from map(task, items)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        # The matrix library's own threads would only compete with these.
+        with _matrix_libraries().limit(limits=1, user_api="blas"):
+            yield from pool.map(task, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@cache
+def _matrix_libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """Return the threads to use: one if the user set the count of workers, or else a few cores."""
+    if n_jobs is not None or worker_count(n_jobs) > 1:
+        return 1
+    has_affinity = hasattr(os, "sched_getaffinity")  # which knows a cluster job's own cores
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    return min(cores, MOST_THREADS)
 
 
 def _run_batch(task: Callable[[int], T], numbers: range) -> list[T]:
