@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,16 +34,34 @@ class Fit:
 
     matrix: ModelMatrix
     y: Array
-    weights: Array
+    given_weights: Array | Callable[[], Array]  # a refit's are computed only if they are needed
     family: Family
     coef: Array
-    linear_predictor: Array
     rank: NormalEquations  # from the first step, which decided what is aliased
     hessian: NormalEquations  # the last one used
     at_solution: bool  # whether that is the Hessian at `coef`
     divergence: Array  # where separation sends the coefficients; zeros if nowhere
     is_refit: bool
     offset: Array | float
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.given_weights() if callable(self.given_weights) else self.given_weights
+
+    @cached_property
+    def linear_predictor(self) -> Array:
+        index = self.matrix.dot(self.coef)
+        index += self.offset
+        return index
+
+    def refitted_as(self, coef: Array, weights: Callable[[], Array]) -> Fit:
+        """Return the refit under a replicate's weights, given the coefficients that solve it."""
+
+        def shares() -> Array:
+            used = weights() * self._refitted_rows
+            return used / used.sum()
+
+        return replace(self, coef=coef, given_weights=shares, at_solution=False, is_refit=True)
 
     def refit(self, weights: Array) -> Fit:
         """Fit the same model on the same rows with a replicate's weights, which may be negative."""
@@ -225,15 +244,12 @@ def fit_glm(
             hessian = guide.hessian
         newton = Newton(matrix, y, weights, family, offset, rank.kept)
         solved = newton.run(coef, hessian, needs_hessian=start is None)
-    index = matrix.dot(solved.coef)
-    index += offset
     fit = Fit(
         matrix=matrix,
         y=y,
-        weights=weights,
+        given_weights=weights,
         family=family,
         coef=solved.coef,
-        linear_predictor=index,
         rank=rank,
         hessian=solved.hessian,
         at_solution=solved.at_solution,

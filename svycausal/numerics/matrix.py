@@ -26,18 +26,27 @@ class _CrossProduct(NamedTuple):
     values: Array
 
 
+class Recoding(NamedTuple):
+    """A block's table as the product `table @ coding`."""
+
+    table: Array
+    coding: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Coded:
     """A block of a model matrix, equal to `table[codes] * values[:, None]`.
 
     `codes` holds each row's level, and `table` has a row for each level. `columns` holds the
-    positions of the block's columns in the whole matrix.
+    positions of the block's columns in the whole matrix. A recoded block remembers the table that
+    it began as, whose dummies are sparse where its own columns may not be.
     """
 
     codes: Array
     table: Array
     columns: Array
     values: Array | None = None
+    origin: Recoding | None = None
 
     def weigh(self, weights: Array) -> Array:
         """Multiply by the block's row values, if it has any. Rows lie along the last axis."""
@@ -50,7 +59,14 @@ class Coded:
 
     def take(self, rows: Array | slice) -> Coded:
         values = None if self.values is None else self.values[rows]
-        return Coded(self.codes[rows], self.table, self.columns, values)
+        return Coded(self.codes[rows], self.table, self.columns, values, self.origin)
+
+    def recode(self, coding: Array, columns: Array) -> Coded:
+        """Return the block's columns times `coding`, standing at these positions."""
+        origin = Recoding(self.table, coding)
+        if self.origin is not None:
+            origin = Recoding(self.origin.table, self.origin.coding @ coding)
+        return Coded(self.codes, self.table @ coding, columns, self.values, origin)
 
     def totals(self, weights: Array, groups: Array, count: int) -> Array:
         """Return the weighted sums of the block's columns in each of `count` groups."""
@@ -237,8 +253,7 @@ class ModelMatrix:
         for block in self.blocks:
             new_columns = np.flatnonzero(coding[block.columns].any(axis=0))
             if len(new_columns):
-                table = block.table @ coding[np.ix_(block.columns, new_columns)]
-                blocks.append(replace(block, table=table, columns=new_columns))
+                blocks.append(block.recode(coding[np.ix_(block.columns, new_columns)], new_columns))
         return ModelMatrix(dense, dense_columns, tuple(blocks))
 
     def select(self, columns: Array) -> ModelMatrix:
