@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, Protocol, TypeAlias, TypeVar, get_args, 
 import numpy as np
 
 from svycausal.design.sample import Inputs, Sample
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.errors import Notice, choose
 from svycausal.inference.inference import Inference, Row
 from svycausal.numerics.arrays import Array

@@ -12,8 +12,8 @@ from svycausal.analysis.guards import guarded, no_variation
 from svycausal.analysis.pooling import once_each
 from svycausal.design.deviations import Deviations
 from svycausal.design.sample import Sample
-from svycausal.design.survey import Weights
 from svycausal.design.variance import Statistic, design_deviations
+from svycausal.design.weights import Weights
 from svycausal.errors import Notice, counted, warning
 from svycausal.inference.inference import VARIANCE_FACTORS, Inference, Numbers, pool
 from svycausal.numerics.arrays import Array

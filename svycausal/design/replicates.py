@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -16,10 +17,14 @@ from svycausal.errors import SvyCausalError, counted, listing, number_between, w
 from svycausal.formula.syntax import column_variable
 from svycausal.formula.values import find_column
 from svycausal.numerics.arrays import Array, row_blocks
+from svycausal.numerics.replicate_sums import FEWEST_ROWS_FOR_THREADS, Multiplicities
+from svycausal.parallel import in_threads, thread_count
 
 ReplicateType = Literal["brr", "fay", "jk1", "jk2", "jkn", "acs", "sdr", "bootstrap", "other"]
 
 MAX_JACKKNIFE = 20_000
+MOST_IN_A_BATCH = 200
+MOST_FACTORS = 20_000_000  # of a batch of derived replicates, times the PSUs
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +38,20 @@ class Replicates:
     def __len__(self) -> int:
         return len(self.scales)
 
-    def multiplicity(self, number: int, rows: Array) -> Array:
+    def multiplicity(self, number: int, rows: Array | slice) -> Array:
         """Return how often a replicate counts each row: its weight over the full-sample one."""
         raise NotImplementedError
+
+    def multiplicities(
+        self, numbers: range, row_sets: Sequence[Array], threads: int
+    ) -> list[Multiplicities]:
+        """Return the same for several replicates on each set of rows, to be read in chunks."""
+        raise NotImplementedError
+
+    @property
+    def batch_size(self) -> int:
+        """The most replicates to compute together."""
+        return MOST_IN_A_BATCH
 
     def degrees_of_freedom(self, rows: Array) -> int:
         raise NotImplementedError
@@ -63,8 +79,28 @@ class SuppliedReplicates(Replicates):
     columns: tuple[Array, ...]
     divisor: Array  # the weights that the columns include; infinite where they are zero
 
-    def multiplicity(self, number: int, rows: Array) -> Array:
+    def multiplicity(self, number: int, rows: Array | slice) -> Array:
         return self.columns[number][rows] / self.divisor[rows]
+
+    def multiplicities(
+        self, numbers: range, row_sets: Sequence[Array], threads: int
+    ) -> list[Multiplicities]:
+        return [self._on_rows(numbers, rows, threads) for rows in row_sets]
+
+    def _on_rows(self, numbers: range, rows: Array, threads: int) -> Multiplicities:
+        columns = [self.columns[number] for number in numbers]
+        stored_type = np.result_type(*{column.dtype for column in columns})
+        is_whole = len(rows) == len(self.divisor)
+
+        def read(chunk: slice) -> Array:
+            selection = chunk if is_whole else rows[chunk]
+            stored = np.empty((len(columns), chunk.stop - chunk.start), stored_type)
+            for row, column in zip(stored, columns):
+                row[:] = column[selection]
+            return stored
+
+        unit = 1 / (self.divisor if is_whole else self.divisor[rows])
+        return Multiplicities(read, unit, len(numbers), threads)
 
     def degrees_of_freedom(self, rows: Array) -> int:
         """Return the rank of the replicate weights less one, as in R."""
@@ -99,8 +135,28 @@ class DerivedReplicates(Replicates):
         """Return one replicate's factor on the weights of each PSU."""
         raise NotImplementedError
 
-    def multiplicity(self, number: int, rows: Array) -> Array:
+    def multiplicity(self, number: int, rows: Array | slice) -> Array:
+        assert isinstance(rows, np.ndarray)
         return self.unit_factors(number)[self.stage.units_of(rows)]
+
+    def multiplicities(
+        self, numbers: range, row_sets: Sequence[Array], threads: int
+    ) -> list[Multiplicities]:
+        @cache
+        def factors() -> Array:
+            return np.array([self.unit_factors(number) for number in numbers])
+
+        def on_rows(rows: Array) -> Multiplicities:
+            def read(chunk: slice) -> Array:
+                return factors().take(self.stage.units_of(rows[chunk]), axis=1)
+
+            return Multiplicities(read, np.ones(len(rows)), len(numbers), threads)
+
+        return [on_rows(rows) for rows in row_sets]
+
+    @property
+    def batch_size(self) -> int:
+        return int(np.clip(MOST_FACTORS // len(self.stage.unit_strata), 1, MOST_IN_A_BATCH))
 
     def degrees_of_freedom(self, rows: Array) -> int:
         return min(self.source.degrees_of_freedom(rows), _free_replicates(len(self), self.mse))
@@ -240,41 +296,63 @@ def read_replicates(
     frame: pd.DataFrame, names: list[str], weights: Array, combined: bool
 ) -> ReplicateColumns:
     """Read and check the columns, and return them with what to divide them by."""
-    columns = tuple(_read_replicate(frame, name, weights > 0) for name in names)
-    divisor = weights if combined else (weights > 0).astype(float)
-    _check_totals(names, columns, divisor, combined)
-    _check_rows(columns, weights > 0, combined)
+    weighted = weights > 0
+    columns = tuple(_read_replicate(frame, name, weighted) for name in names)
+    divisor = weights if combined else weighted.astype(float)
+    unweighted_rows = np.flatnonzero(~weighted)
+    threads = thread_count(None) if len(frame) >= FEWEST_ROWS_FOR_THREADS else 1
+    totals = np.array(list(in_threads(partial(_total, left_out=unweighted_rows), columns, threads)))
+    for name in np.array(names)[~np.isfinite(totals)]:
+        _checked_replicate(find_column(frame, name), name)
+    _check_totals(names, columns, totals, divisor, combined)
+    _check_rows(columns, weighted, combined)
     return ReplicateColumns(columns, np.where(divisor > 0, divisor, np.inf))
 
 
 def _read_replicate(frame: pd.DataFrame, name: str, weighted: Array) -> Array:
-    """Read one column, in its own type where that is compact. A row without weight may be blank."""
+    """Read one column, in its own type where that is compact. A row without weight may be blank.
+
+    A compact column is not checked here, since its total will show any number that is not finite.
+    """
     stored = find_column(frame, name)
+    is_compact = isinstance(stored.dtype, np.dtype) and stored.dtype.kind in "iuf"
+    if is_compact and (stored.dtype.kind != "f" or weighted.all() or not stored.hasnans):
+        return stored.to_numpy()
     if stored.hasnans:
         stored = stored.astype(object).mask(stored.isna().to_numpy() & ~weighted, 0)
+    return _checked_replicate(stored, name)
+
+
+def _checked_replicate(column: pd.Series, name: str) -> Array:
+    """Return a column as doubles, or refuse it if any is missing, infinite or no number."""
     cure = "Correct it, or set the full-sample weight to 0 there to leave those rows out."
-    values = read_amounts(
-        "replicate weight", column_variable(name), stored.to_frame(name), signed=True, cure=cure
+    return read_amounts(
+        "replicate weight", column_variable(name), column.to_frame(name), signed=True, cure=cure
     )
-    is_compact = isinstance(stored.dtype, np.dtype) and stored.dtype.kind in "iuf"
-    return stored.to_numpy() if is_compact else values
+
+
+def _total(column: Array, left_out: Array) -> float:
+    """Return a column's sum without some rows. It is not finite if any of the column is not."""
+    total_type = float if column.dtype.kind == "f" else np.int64
+    with np.errstate(invalid="ignore"):
+        return float(column.sum(dtype=total_type) - column[left_out].sum(dtype=total_type))
 
 
 def _check_totals(
-    names: list[str], columns: tuple[Array, ...], divisor: Array, combined: bool
+    names: list[str], columns: tuple[Array, ...], totals: Array, divisor: Array, combined: bool
 ) -> None:
     """Refuse, or warn of, columns whose totals are unlike the full sample's.
 
     Every replicate estimates the same population, so an odd total is some other column.
     """
-    weighted = (divisor > 0).astype(float)
-    ratios = np.array([column @ weighted for column in columns]) / divisor.sum()
+    ratios = totals / divisor.sum()
     expected = "the full-sample weights" if combined else "a factor of one"
     usual = np.median(ratios)
     gaps = np.abs(ratios - usual)
     is_odd = gaps > max(0.25 * usual, 15 * np.median(gaps))
-    weights_vary = np.ptp(divisor[divisor > 0]) > 0
-    is_constant = np.array([weights_vary and column.min() == column.max() for column in columns])
+    is_constant = np.array([_is_constant(column) for column in columns])
+    if is_constant.any() and _is_constant(divisor[divisor > 0]):
+        is_constant[:] = False
     is_impossible = is_constant | (is_odd & ((ratios < 0.05 * usual) | (ratios > 5 * usual)))
     advice = "Narrow replicates= to the replicate weights alone, as 'repwt[0-9]+' does."
     if is_impossible.any() and not is_impossible.all():
@@ -295,11 +373,19 @@ def _check_totals(
         )
 
 
+def _is_constant(column: Array) -> bool:
+    """Tell whether a column has one value. Its first rows usually show that it has more."""
+    return bool((column[:1000] == column[0]).all() and (column == column[0]).all())
+
+
 def _check_rows(columns: tuple[Array, ...], weighted: Array, combined: bool) -> None:
     """Warn of rows that have a full-sample weight but no replicate weight, or the reverse."""
-    in_some_replicate = np.zeros(len(weighted), dtype=bool)
-    for column in columns:
-        in_some_replicate |= column != 0
+    in_some_replicate = (columns[0] != 0) | (columns[1] != 0)
+    unseen = np.flatnonzero(~in_some_replicate)  # the later columns are read on these rows alone
+    for column in columns[2:]:
+        is_counted = column[unseen] != 0
+        in_some_replicate[unseen[is_counted]] = True
+        unseen = unseen[~is_counted]
     if never_counted := np.count_nonzero(weighted & ~in_some_replicate):
         warn(
             f"Every replicate weight is 0 in {counted(never_counted, 'row')} with a full-sample "

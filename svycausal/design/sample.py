@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from svycausal.design.losses import Loss, losses_by_level
-from svycausal.design.survey import Survey, Weights, same_record
+from svycausal.design.survey import Survey, same_record
 from svycausal.design.variance import Refit, Statistic, design_deviations
+from svycausal.design.weights import Weights
 from svycausal.errors import Notice, SvyCausalError, listing, warning
 from svycausal.formula.evaluate import Evaluator, Reader
 from svycausal.formula.groups import Compare, Groups, compared_levels
@@ -107,7 +108,7 @@ class Sample:
     @property
     def full_weights(self) -> Weights:
         """The weights of the full sample, in the form that a replicate's have."""
-        return Weights(self.weights, np.ones(len(self)))
+        return Weights(self.weights)
 
     def model(self, terms: Terms, *, centred: bool = False) -> Model:
         """Return the model of these terms, which is cached while their values stay the same."""
@@ -178,6 +179,11 @@ class Sample:
 
     def is_one_unit(self, members: Array) -> bool:
         """Tell whether these rows of the sample are one row, or lie in one PSU."""
+        if members.dtype == bool and members.any():
+            # The first and last usually differ, which spares gathering them all.
+            ends = [members.argmax(), len(members) - 1 - members[::-1].argmax()]
+            if not self.survey.is_one_unit(self.rows[ends]):
+                return False
         return self.survey.is_one_unit(self.rows[members])
 
     def covariance(self, estimate: Estimate, refit: Refit | None = None) -> Array:

@@ -4,39 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import NamedTuple, TypeVar, cast
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from svycausal.design.raking import Adjustment, Reweighting
-from svycausal.design.replicates import DerivedReplicates, Replicates
+from svycausal.design.replicates import DerivedReplicates, Replicates, SuppliedReplicates
 from svycausal.design.stages import Stages
+from svycausal.design.weights import Batch, ReplicateInBatch, Weights
 from svycausal.errors import SvyCausalError
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.values import Factor, read_column
 from svycausal.numerics.arrays import Array
-
-T = TypeVar("T")
-
-
-@dataclass(frozen=True, eq=False)
-class Weights:
-    """The weights for a stage that uses the survey's, and for one that counts rows alike."""
-
-    survey: Array
-    equal: Array
-    _refits: dict[Hashable, object] = field(default_factory=dict)
-
-    def of(self, *, unweighted: bool) -> Array:
-        """Return the equal weights for an unweighted stage, and otherwise the survey's."""
-        return self.equal if unweighted else self.survey
-
-    def once(self, stage: Hashable, refit: Callable[[], T]) -> T:
-        """Return `refit()`, run only once for a stage that several versions of the data share."""
-        if stage not in self._refits:
-            self._refits[stage] = refit()
-        return cast(T, self._refits[stage])
+from svycausal.numerics.replicate_sums import Multiplicities
 
 
 class Trace(NamedTuple):
@@ -223,14 +205,36 @@ class Survey:
                 value = read_column(column.astype(str))
             yield value.codes if isinstance(value, Factor) else value
 
-    def replicate_weights(self, number: int, row_sets: Sequence[Array]) -> list[Weights]:
+    def replicate_weights(
+        self, numbers: range, row_sets: Sequence[Array], threads: int
+    ) -> Callable[[int], list[Weights]]:
+        """Return a function from one of some replicates' `numbers` to its weights on each row set.
+
+        A calibration is repeated on all the rows of each replicate, so those come one at a time.
+        """
+        scheme = self.scheme
+        assert isinstance(scheme, Replicates)
+        if self.calibrations:
+            return partial(self._calibrated_replicate, row_sets=row_sets)
+
+        def batch(rows: Array, multiplicities: Multiplicities) -> Batch:
+            # Every row in order needs no gathering.
+            is_whole = len(rows) == len(self.data) and isinstance(scheme, SuppliedReplicates)
+            selection = slice(None) if is_whole else rows
+            return Batch(
+                multiplicities,
+                self.weights[selection],
+                lambda position: scheme.multiplicity(numbers[position], selection),
+            )
+
+        batches = list(map(batch, row_sets, scheme.multiplicities(numbers, row_sets, threads)))
+        return lambda number: [
+            ReplicateInBatch(on_rows, numbers.index(number)) for on_rows in batches
+        ]
+
+    def _calibrated_replicate(self, number: int, row_sets: Sequence[Array]) -> list[Weights]:
         """Return one replicate's weights on each set of rows, with every adjustment repeated."""
         assert isinstance(self.scheme, Replicates)
-        if not self.calibrations:
-            counts = [self.scheme.multiplicity(number, rows) for rows in row_sets]
-            return [
-                Weights(self.weights[rows] * count, count) for rows, count in zip(row_sets, counts)
-            ]
         multiplicity = self.scheme.multiplicity(number, np.arange(len(self.data)))
         weights = self.base_weights * multiplicity
         for step in self.adjustments:

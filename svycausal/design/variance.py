@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,12 +13,14 @@ import numpy as np
 from svycausal.design.deviations import Deviations, FactoredStage
 from svycausal.design.replicates import DerivedReplicates, Replicates, whole_sample_inflation
 from svycausal.design.stages import Stages, UnitInfluence
-from svycausal.design.survey import Survey, Weights
+from svycausal.design.survey import Survey
+from svycausal.design.weights import Weights
 from svycausal.errors import SvyCausalError
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
 from svycausal.numerics.influence import NARROW, Influence
-from svycausal.parallel import repeat
+from svycausal.numerics.replicate_sums import FEWEST_ROWS_FOR_THREADS
+from svycausal.parallel import in_threads, progress, repeat, thread_count, worker_count
 
 Refit = Callable[[Weights], Array]
 
@@ -139,18 +143,46 @@ def _replicate_deviations(
     row_sets = list(rows_by_id.values())
     set_numbers = [list(rows_by_id).index(id(statistic.rows)) for statistic in statistics]
 
-    def replicate(number: int) -> list[_Shift]:
-        weights = without_data.replicate_weights(number, row_sets)
-        return [shift(weights[k]) for shift, k in zip(shift_functions, set_numbers)]
+    threads = thread_count(n_jobs)
+    is_large = max(map(len, row_sets)) >= FEWEST_ROWS_FOR_THREADS
 
+    def shifts_in_batch(numbers: range) -> Iterator[list[_Shift]]:
+        weights_of = without_data.replicate_weights(numbers, row_sets, threads)
+
+        def replicate(number: int) -> list[_Shift]:
+            weights = weights_of(number)
+            return [shift(weights[k]) for shift, k in zip(shift_functions, set_numbers)]
+
+        yield replicate(numbers[0])  # which computes all that the batch shares
+        yield from in_threads(replicate, numbers[1:], threads if is_large else 1)
+
+    # Each worker gets one share of the replicates, so that the data is sent to it once.
+    shares = _even_ranges(range(len(scheme)), worker_count(n_jobs))
+
+    def shifts_in_share(share: int) -> list[list[_Shift]]:
+        numbers = shares[share]
+        batches = _even_ranges(numbers, math.ceil(len(numbers) / scheme.batch_size))
+        shifts = itertools.chain.from_iterable(map(shifts_in_batch, batches))
+        return list(progress(shifts, "replicates", len(numbers)) if len(shares) == 1 else shifts)
+
+    if len(shares) == 1:
+        by_share = [shifts_in_share(0)]
+    else:
+        by_share = repeat(shifts_in_share, len(shares), "shares of the replicates", n_jobs)
     results = []
-    shifts_by_statistic = zip(*repeat(replicate, len(scheme), "replicates", n_jobs))
+    shifts_by_statistic = zip(*itertools.chain.from_iterable(by_share))
     for shifts, stretch in zip(shifts_by_statistic, stretches):
         matrix = np.array([shift.values for shift in shifts]) * stretch
         failures = sum(shift.failed for shift in shifts)
         deviations = Deviations(scheme, matrix.shape[1], {0: matrix})
         results.append(DeviationsAndFailures(deviations, failures))
     return results
+
+
+def _even_ranges(numbers: range, count: int) -> list[range]:
+    """Cut a range into at most `count` of about the same length."""
+    size = math.ceil(len(numbers) / count)
+    return [numbers[start : start + size] for start in range(0, len(numbers), size)]
 
 
 def _lonely_stretch(survey: Survey, scheme: Replicates, statistic: Statistic) -> Array | float:
@@ -165,10 +197,13 @@ def _lonely_stretch(survey: Survey, scheme: Replicates, statistic: Statistic) ->
 
 
 def _written_out(influence: Influence, row_count: int) -> Influence:
-    """Return the influence as one dense array, which is quicker to sum for every replicate."""
-    if not influence.loadings:
-        return influence
-    return Influence.from_array(influence.toarray(row_count))
+    """Return the influence as dense columns, which are quicker to sum for every replicate."""
+    written = Influence(influence.width)
+    for unweighted in (False, True):
+        part = influence.only(unweighted=unweighted)
+        if part.loadings:
+            written += Influence.from_array(part.toarray(row_count), unweighted)
+    return written
 
 
 def _shift_function(statistic: Statistic, full_weights: Array) -> Callable[[Weights], _Shift]:
@@ -178,11 +213,9 @@ def _shift_function(statistic: Statistic, full_weights: Array) -> Callable[[Weig
     """
     estimate = statistic.estimate
     refit = statistic.refit
-    weighted = estimate.influence.only(unweighted=False)
-    unweighted = estimate.influence.only(unweighted=True)
+    influence = estimate.influence
     if refit is None and len(estimate) <= NARROW:
-        weighted = _written_out(weighted, len(full_weights))
-        unweighted = _written_out(unweighted, len(full_weights))
+        influence = _written_out(influence, len(full_weights))
 
     def shift(weights: Weights) -> _Shift:
         shifts = np.full(len(estimate), np.nan)
@@ -195,9 +228,7 @@ def _shift_function(statistic: Statistic, full_weights: Array) -> Callable[[Weig
         failed = ~np.isfinite(shifts) & np.isfinite(estimate.value) & statistic.is_smooth
         is_linear = failed | np.logical_not(statistic.is_smooth)
         if is_linear.any():
-            linear = weighted.weighted_sum(weights.survey / full_weights - 1)
-            linear += unweighted.weighted_sum(weights.equal - 1)
-            shifts = np.where(is_linear, linear, shifts)
+            shifts = np.where(is_linear, weights.linear_shift(influence, full_weights), shifts)
         return _Shift(shifts, failed=refit is not None and bool(failed.any()))
 
     return shift

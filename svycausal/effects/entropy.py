@@ -11,7 +11,7 @@ import numpy as np
 
 from svycausal.analysis.checks import aliasing
 from svycausal.design.sample import Sample
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.scores import PropensityScore, ScoreModel, trim_scores
 from svycausal.effects.weights import FittedWeights

@@ -9,7 +9,7 @@ import numpy as np
 
 from svycausal.analysis.checks import aliasing
 from svycausal.design.sample import Sample
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.effects.estimands import Elasticities
 from svycausal.effects.scores import (
     BinaryModel,

@@ -13,7 +13,7 @@ from svycausal.analysis.checks import codings
 from svycausal.analysis.estimator import Estimates, Finish, Fitted, VarianceRule, is_paper
 from svycausal.design.design import SurveyDesign, columns_of, survey_of
 from svycausal.design.sample import Inputs, Sample
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.effects.balance.products import Imbalance, unbalanced_products
 from svycausal.effects.balance.table import Balance, assess_balance, in_full, poor_balance
 from svycausal.effects.effect import Effects

@@ -12,7 +12,7 @@ from scipy import special
 
 from svycausal.analysis.checks import aliasing, model_notices
 from svycausal.design.sample import Sample
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.effects.estimands import Elasticities, Estimand
 from svycausal.effects.weights import FittedWeights
 from svycausal.errors import (
@@ -190,7 +190,7 @@ class BinaryScore(PropensityScore):
 
     def refit(self, weights: Weights) -> BinaryScore:
         def refitted() -> BinaryScore:
-            fit = self.fit.refit(weights.of(unweighted=self.unweighted))
+            fit = weights.refit(self.fit, unweighted=self.unweighted)
             return self.with_fit(fit, fit.linear_predictor)
 
         return weights.once(self, refitted)

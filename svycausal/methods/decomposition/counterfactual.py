@@ -8,7 +8,7 @@ from typing import Literal
 
 from svycausal.design.design import SurveyDesign
 from svycausal.design.sample import Inputs, Sample
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.effects.balance.products import unbalanced_products
 from svycausal.effects.balance.table import Balance, poor_balance
 from svycausal.effects.entropy import EntropyModel

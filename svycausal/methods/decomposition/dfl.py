@@ -15,7 +15,7 @@ from svycausal.analysis.infer import infer_and_pool
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign
 from svycausal.design.sample import Inputs, Sample
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.effects.scores import ScoreWeights, Trim
 from svycausal.effects.weights import FittedWeights
 from svycausal.errors import Notice, checks_keywords, choose, ignored, note, number_between

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from svycausal.design.sample import Sample
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.effects.weights import FittedWeights
 from svycausal.errors import Notice, warning
 from svycausal.formula.model import INTERCEPT
@@ -56,7 +56,7 @@ class Responses:
 
     options: Algebra
     y: Array
-    weights: Array
+    weights: Weights
     group_masks: dict[Values, Array]  # every group's values and its rows, if RIFs are needed
     counterfactual: Counterfactual | None
     reweighted: FittedWeights | None
@@ -81,7 +81,7 @@ class Responses:
         return cls(
             options=options,
             y=outcome.values,
-            weights=sample.weights,
+            weights=sample.full_weights,
             group_masks=group_masks,
             counterfactual=counterfactual,
             reweighted=counterfactual.weights() if counterfactual else None,
@@ -90,13 +90,13 @@ class Responses:
     def refit(self, weights: Weights) -> Responses:
         """Return the same outcome under a replicate's weights, with any reweighting redone."""
         reweighted = self.counterfactual.weights(weights) if self.counterfactual else None
-        return replace(self, weights=weights.survey, reweighted=reweighted)
+        return replace(self, weights=weights, reweighted=reweighted)
 
     @cached_property
     def groups(self) -> list[WeightedDistribution]:
         """The outcome's distribution in each group. It is empty unless RIFs are needed."""
         return [
-            WeightedDistribution(values, self.weights * mask, self.options.bandwidth)
+            WeightedDistribution(values, self.weights.survey * mask, self.options.bandwidth)
             for values, mask in self.group_masks.items()
         ]
 
@@ -209,7 +209,7 @@ class Decomposition:
         """Return the reported rows, each of which is one part summed over some columns."""
         covariates = self.covariates
         means = self._means()
-        weights = covariates.sample.weights if self.options.paper else self.regressed.weights
+        weights = covariates.sample.full_weights if self.options.paper else self.regressed.weights
         coefficients = [
             response.coefficients(fit) for response, fit in zip(self.responses, self.fits)
         ]
@@ -230,17 +230,19 @@ class Decomposition:
         if not self.is_smooth:
             return Estimate.fixed(np.zeros(len(self.columns)))
         responses = regressed.responses(self.statistic)
-        reweighted = regressed.reweighted
-        reference_weights = regressed.weights if reweighted is None else reweighted.values
-        weights_by_fit = [regressed.weights, regressed.weights, reference_weights]
-        fits = [
-            replace(fit, y=response.values).refit(weights)
-            for fit, response, weights in zip(self.fits, responses, weights_by_fit)
-        ]
+        weights = regressed.weights
+        fits = []
+        for k, (fit, response) in enumerate(zip(self.fits, responses)):
+            if k == 2 and regressed.reweighted is not None:
+                fits.append(replace(fit, y=response.values).refit(regressed.reweighted.values))
+            elif self.statistic is None:
+                fits.append(weights.refit(fit))
+            else:  # the RIF itself moves with the weights
+                fits.append(replace(fit, y=response.values).refit(weights.survey))
         return replace(self, regressed=regressed, responses=responses, fits=fits).estimate()
 
     def _parts(
-        self, means: list[Estimate], weights: Array, coefficients: list[Estimate]
+        self, means: list[Estimate], weights: Weights, coefficients: list[Estimate]
     ) -> dict[str, Estimate]:
         """Return each part, column by column, with a column for every level of a factor.
 
@@ -290,14 +292,14 @@ class Decomposition:
                 parts |= {"unexplained_first": advantage, "unexplained_second": disadvantage}
         return parts | dict(zip(MEANS, (x1 * b1, x2 * b2)))
 
-    def _share_of_first(self, weights: Array) -> Estimate | Array | float:
+    def _share_of_first(self, weights: Weights) -> Estimate | Array | float:
         """Return s in the reference coefficients b = s b1 + (1 - s) b2."""
         reference = self.options.reference
         if not isinstance(reference, str):
             return reference
         if reference != "cotton":
             return {"first": 1, "second": 0}.get(reference, 0.5)
-        share = mean(weights, self.covariates.sample.groups.first * 1.0)
+        share = weights.mean(self.covariates.sample.groups.first)
         return share.value if self.options.paper else share
 
     def _layout(self, statistic: str) -> dict[Component, Array]:
@@ -348,5 +350,5 @@ class Decomposition:
             sizes = np.abs(null_space.T * fit.rank.lengths).max(axis=1, initial=0)
             mixture = rng.uniform(1, 2, len(sizes)) / sizes
             directions.append(Estimate.fixed(null_space @ mixture))
-        parts = self._parts(self._means(), self.covariates.sample.weights, directions)
+        parts = self._parts(self._means(), self.covariates.sample.full_weights, directions)
         return {part: estimate.value for part, estimate in parts.items()}

@@ -12,12 +12,13 @@ import numpy as np
 from svycausal.analysis.checks import aliasing
 from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.design.sample import Inputs, Sample
+from svycausal.design.weights import Weights
 from svycausal.errors import Notice, SvyCausalError, listing
 from svycausal.formula.groups import Groups, Pair, checked_pair
 from svycausal.formula.model import Model
 from svycausal.formula.terms import parse_comparison
 from svycausal.numerics.arrays import Array
-from svycausal.numerics.estimate import Estimate, total
+from svycausal.numerics.estimate import Estimate
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.solve import factorise
 
@@ -81,13 +82,13 @@ class Covariates:
     @cached_property
     def means(self) -> list[Estimate]:
         """The `group_means` under the full sample's weights."""
-        return self.group_means(self.sample.weights)
+        return self.group_means(self.sample.full_weights)
 
-    def group_means(self, weights: Array) -> list[Estimate]:
+    def group_means(self, weights: Weights) -> list[Estimate]:
         """Return each group's means of the columns, with a column for every level of a factor."""
         means = []
         for mask in self.sample.groups.masks:
-            totals = total(weights * mask, self.model.levels.matrix)
+            totals = weights.total(self.model.levels.matrix, mask)
             group_size = totals[0]  # the intercept's total
             means.append(totals / group_size)
         return means

@@ -10,7 +10,7 @@ import numpy as np
 from svycausal.analysis.checks import codings, lone_levels
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.design.sample import Inputs, Sample
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.errors import Notice
 from svycausal.formula.groups import Groups
 from svycausal.formula.model import INTERCEPT

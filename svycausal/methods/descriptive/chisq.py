@@ -14,6 +14,7 @@ from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, columns_of
 from svycausal.design.sample import Inputs, Sample
+from svycausal.design.weights import Weights
 from svycausal.display.labels import Label
 from svycausal.display.table import Cell, Table
 from svycausal.errors import SvyCausalError, checks_keywords, choose
@@ -21,8 +22,6 @@ from svycausal.formula.terms import Formula, Names, Terms, parse_variables
 from svycausal.inference.association import rao_scott
 from svycausal.inference.inference import Inference, Row
 from svycausal.inference.wald import WaldTest, verdict
-from svycausal.numerics.arrays import Array
-from svycausal.numerics.estimate import totals_by
 from svycausal.results.facts import Facts
 from svycausal.results.result import OneFit, Result
 from svycausal.results.rules import stack_frames
@@ -196,14 +195,14 @@ class TableEstimator:
         rows = [Row(name, tested=False, zero_if_absent=True) for name in _cell_names(counts)]
         lone = lone_margins(sample, factors)
 
-        def estimates(weights: Array) -> Estimates:
-            totals = totals_by(codes, size, weights)
+        def estimates(weights: Weights) -> Estimates:
+            totals = weights.totals_by(codes, size)
             return {MAIN: Labelled(rows, totals / totals.sum())}
 
         return Fitted(
             sample=sample,
-            estimates=estimates(sample.weights),
-            refit=lambda weights: estimates(weights.survey),
+            estimates=estimates(sample.full_weights),
+            refit=estimates,
             lone=lone.decisive,
             notices=lone.notices,
             unguarded=["constant outcome"],  # a share that calibration fixed is exact

@@ -14,6 +14,7 @@ from svycausal.analysis.pipeline import run
 from svycausal.analysis.pooling import once_each
 from svycausal.design.design import SurveyDesign
 from svycausal.design.sample import Sample
+from svycausal.design.weights import Weights
 from svycausal.display.table import Table
 from svycausal.errors import Notice, SvyCausalError, checks_keywords, choose, warning
 from svycausal.formula.syntax import Variable
@@ -24,7 +25,7 @@ from svycausal.methods.descriptive.domains import UNGUARDED, Described, Domains
 from svycausal.methods.descriptive.result import DomainDetails, DomainResult
 from svycausal.methods.descriptive.rounding import constants_by, without_cancellation
 from svycausal.numerics.arrays import Array, group_means
-from svycausal.numerics.estimate import Estimate, means_by, stack, totals_by
+from svycausal.numerics.estimate import Estimate, stack
 from svycausal.results.estimates import estimates_table
 
 Deff = bool | Literal["replace"]
@@ -86,15 +87,15 @@ class MeanEstimator(Described):
         parts = [Column.of(sample, variable, domains) for variable in sample.formula.outcomes]
         rows = [row for part in parts for row in part.rows(self.totals)]
 
-        def estimates(weights: Array) -> Estimates:
+        def estimates(weights: Weights) -> Estimates:
             statistic = Column.totals if self.totals else Column.means
             return {MAIN: Labelled(rows, stack([statistic(part, weights) for part in parts]))}
 
         simple = self._simple_sampling(domains, parts, rows)
         return Fitted(
             sample=sample,
-            estimates=estimates(sample.weights),
-            refit=lambda weights: estimates(weights.survey),
+            estimates=estimates(sample.full_weights),
+            refit=estimates,
             domains=domains.labelled,
             unguarded=UNGUARDED,
             notices=domains.notices + (simple.doubts if self.deff else []),
@@ -168,8 +169,8 @@ class Column:
         if not isinstance(self.value, Factor):
             is_constant = self.constants == 0 if for_totals else ~np.isnan(self.constants)
             return self.domains.rows(self.name, self.name, is_constant)
-        ones = np.ones(len(self.domains.codes))
-        counts = self.totals(ones).value.reshape(-1, len(self.domains))
+        size = len(self.value.levels) * len(self.domains)
+        counts = np.bincount(self._cells, minlength=size).reshape(-1, len(self.domains))
         is_constant = counts == 0
         if not for_totals:
             is_constant |= counts == counts.sum(axis=0)
@@ -178,20 +179,24 @@ class Column:
             rows += self.domains.rows(f"{self.name}[{label}]", self.name, by_domain, is_level=True)
         return rows
 
-    def totals(self, weights: Array) -> Estimate:
+    @cached_property
+    def _cells(self) -> Array:
+        """Each row's level and domain as one code, with the domain running fastest."""
+        assert isinstance(self.value, Factor)
+        return self.value.codes * len(self.domains) + self.domains.codes
+
+    def totals(self, weights: Weights) -> Estimate:
         """Return the weighted total, or each level's weighted count, in each domain."""
-        codes = self.domains.codes
         count = len(self.domains)
         if not isinstance(self.value, Factor):
-            return totals_by(codes, count, weights * self.value)
+            return weights.totals_by(self.domains.codes, count, self.value)
         axes = {"level": len(self.value.levels), "domain": count}
-        cells = totals_by(self.value.codes * count + codes, axes["level"] * count, weights)
-        return replace(cells, axes=axes)
+        return replace(weights.totals_by(self._cells, axes["level"] * count), axes=axes)
 
-    def means(self, weights: Array) -> Estimate:
+    def means(self, weights: Weights) -> Estimate:
         """Return the weighted mean, or each level's share, in each domain."""
         if not isinstance(self.value, Factor):
-            means = means_by(self.domains.codes, len(self.domains), weights, self.value)
+            means = weights.means_by(self.domains.codes, len(self.domains), self.value)
             # Rounding in a constant's mean would pass for variance between imputations.
             is_exact = ~np.isnan(self.constants) & ~np.isnan(means.value)
             return replace(means, value=np.where(is_exact, self.constants, means.value))
@@ -200,7 +205,7 @@ class Column:
 
     def variance(self, weights: Array) -> Array:
         """Return the population variance of the variable, or of each level's dummy, by domain."""
-        means = self.means(weights).value
+        means = self.means(Weights(weights)).value
         if isinstance(self.value, Factor):
             return means * (1 - means)
         codes = self.domains.codes

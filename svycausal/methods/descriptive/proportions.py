@@ -13,6 +13,7 @@ from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign
 from svycausal.design.sample import Sample
+from svycausal.design.weights import Weights
 from svycausal.display.table import Table
 from svycausal.errors import checks_keywords, choose
 from svycausal.formula.outcomes import read_outcome
@@ -28,7 +29,6 @@ from svycausal.methods.descriptive.domains import UNGUARDED, Described
 from svycausal.methods.descriptive.means import Column
 from svycausal.methods.descriptive.result import DomainDetails, DomainResult
 from svycausal.methods.descriptive.rounding import with_ties_restored
-from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import stack
 from svycausal.results.estimates import Columns, estimates_table
 from svycausal.results.facts import Facts
@@ -110,7 +110,7 @@ class ProportionEstimator(Described):
             interval = _INTERVALS[self.method]
             rows = [row._replace(interval=partial(interval, counts[row.subgroup])) for row in rows]
 
-        def estimates(weights: Array) -> Estimates:
+        def estimates(weights: Weights) -> Estimates:
             shares = stack([part.means(weights) for part in parts])
             is_0_or_1 = np.array([row.variance == "zero" for row in rows])
             values = np.where(is_0_or_1, shares.value.round(), shares.value)
@@ -118,8 +118,8 @@ class ProportionEstimator(Described):
 
         return Fitted(
             sample=sample,
-            estimates=estimates(sample.weights),
-            refit=lambda weights: estimates(weights.survey),
+            estimates=estimates(sample.full_weights),
+            refit=estimates,
             domains=domains.labelled,
             unguarded=UNGUARDED,
             notices=domains.notices,

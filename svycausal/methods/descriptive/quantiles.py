@@ -12,6 +12,7 @@ from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Inferences, La
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign
 from svycausal.design.sample import Sample
+from svycausal.design.weights import Weights
 from svycausal.errors import Notice, checks_keywords, warning
 from svycausal.formula.terms import Names
 from svycausal.inference.inference import Inference, Row
@@ -25,7 +26,7 @@ from svycausal.methods.descriptive.rounding import (
     without_cancellation,
 )
 from svycausal.numerics.arrays import Array
-from svycausal.numerics.estimate import means_by, stack
+from svycausal.numerics.estimate import stack
 from svycausal.numerics.quantiles import Distribution, probabilities
 from svycausal.results.facts import Facts
 from svycausal.results.result import OneFit
@@ -65,9 +66,9 @@ class QuantileEstimator(Described):
         points = np.concatenate([quantile.points for quantile in quantiles])
         distributions = [cdf for quantile in quantiles for cdf in quantile.distributions]
 
-        def shares_below(weights: Array) -> Estimates:
+        def shares_below(weights: Weights) -> Estimates:
             shares = [
-                means_by(domains.codes, len(domains), weights, quantile.is_below)
+                weights.means_by(domains.codes, len(domains), quantile.is_below)
                 for quantile in quantiles
             ]
             return {MAIN: Labelled(rows, stack(shares))}
@@ -79,8 +80,8 @@ class QuantileEstimator(Described):
 
         return Fitted(
             sample=sample,
-            estimates=shares_below(sample.weights),
-            refit=lambda weights: shares_below(weights.survey),
+            estimates=shares_below(sample.full_weights),
+            refit=shares_below,
             domains=domains.labelled,
             unguarded=UNGUARDED,
             notices=domains.notices,

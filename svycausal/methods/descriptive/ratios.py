@@ -11,6 +11,7 @@ from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, columns_of
 from svycausal.design.sample import Sample
+from svycausal.design.weights import Weights
 from svycausal.errors import SvyCausalError, checks_keywords, listing
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names, parse_variables
@@ -18,7 +19,7 @@ from svycausal.methods.descriptive.domains import UNGUARDED, Described, Domains
 from svycausal.methods.descriptive.result import DomainDetails, DomainResult
 from svycausal.methods.descriptive.rounding import without_cancellation
 from svycausal.numerics.arrays import Array
-from svycausal.numerics.estimate import stack, totals_by
+from svycausal.numerics.estimate import stack
 
 CANCELLED = 1e-12  # of the sum of absolute values
 
@@ -51,9 +52,9 @@ class RatioEstimator(Described):
             _refuse_zero_total(denominator.label, sample.weights * columns[denominator], domains)
             rows += domains.rows(f"{numerator.label}/{denominator.label}", numerator.label)
 
-        def estimates(weights: Array) -> Estimates:
+        def estimates(weights: Weights) -> Estimates:
             totals = {
-                variable: totals_by(domains.codes, len(domains), weights * values)
+                variable: weights.totals_by(domains.codes, len(domains), values)
                 for variable, values in columns.items()
             }
             ratios = stack(
@@ -64,8 +65,8 @@ class RatioEstimator(Described):
 
         return Fitted(
             sample=sample,
-            estimates=estimates(sample.weights),
-            refit=lambda weights: estimates(weights.survey),
+            estimates=estimates(sample.full_weights),
+            refit=estimates,
             domains=domains.labelled,
             unguarded=UNGUARDED,
             notices=domains.notices,

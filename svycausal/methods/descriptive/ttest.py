@@ -14,6 +14,7 @@ from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.design.sample import Inputs, Sample
+from svycausal.design.weights import Weights
 from svycausal.display.table import Table
 from svycausal.effects.effect import MEANS, Effects
 from svycausal.effects.results import Means
@@ -23,8 +24,7 @@ from svycausal.formula.syntax import split, tokenise
 from svycausal.formula.terms import Formula, Names, parse_comparison, parse_regression
 from svycausal.inference.inference import Row
 from svycausal.methods.descriptive.rounding import without_cancellation
-from svycausal.numerics.arrays import Array
-from svycausal.numerics.estimate import mean, stack
+from svycausal.numerics.estimate import stack
 from svycausal.results.estimates import estimates_table
 from svycausal.results.facts import Facts
 from svycausal.results.record import ComparedLevels
@@ -85,22 +85,22 @@ class TTestEstimator:
             effects = Effects("difference", outcomes, groups, is_census=sample.survey.is_census)
         lost_df = 1 if sample.survey.df is None else 0
 
-        def estimates(weights: Array) -> Estimates:
+        def estimates(weights: Weights) -> Estimates:
             if effects is None:
                 rows = [Row(y.name) for y in outcomes]
                 magnitudes = np.array([y.magnitude or 1 for y in outcomes])
-                labelled = {MAIN: Labelled(rows, mean(weights, columns), magnitudes)}
+                labelled = {MAIN: Labelled(rows, weights.mean(columns), magnitudes)}
             else:
                 masks = effects.groups.masks
-                means = [mean(weights * mask, columns).along("outcome") for mask in masks]
+                means = [weights.mean(columns, mask).along("outcome") for mask in masks]
                 labelled = effects.labelled(stack(means, "group"))
             rows = [row._replace(slopes=lost_df) for row in labelled[MAIN].rows]
             return {**labelled, MAIN: labelled[MAIN]._replace(rows=rows)}
 
         return Fitted(
             sample=sample,
-            estimates=estimates(sample.weights),
-            refit=lambda weights: estimates(weights.survey),
+            estimates=estimates(sample.full_weights),
+            refit=estimates,
             unguarded=["no events"],  # `Effects` marks the rows of each group apart
             notices=effects.notices if effects else (),
             codings=codings(sample, outcomes),

@@ -9,7 +9,7 @@ import numpy as np
 
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Guard, Inferences, Labelled
 from svycausal.design.sample import Inputs, Sample
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.extremes import expected_share, extreme_weights
 from svycausal.effects.scores import PropensityScore

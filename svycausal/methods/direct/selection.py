@@ -12,7 +12,7 @@ from svycausal.analysis.checks import aliasing
 from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.design.raking import locate_cells
 from svycausal.design.sample import Inputs, Sample, build_sample
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.effects.scores import BinaryModel, BinaryScore, both_probabilities
 from svycausal.errors import Notice, SvyCausalError, counted, listing, warning
 from svycausal.formula.model import Model, build_model

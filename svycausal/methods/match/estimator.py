@@ -10,7 +10,7 @@ import numpy as np
 
 from svycausal.analysis.estimator import Estimates, Fitted, Inferences
 from svycausal.design.sample import Sample
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.effects.balance.products import Imbalance
 from svycausal.effects.balance.table import BADLY_BALANCED, BALANCED, Balance, unbalanced
 from svycausal.effects.effect import MEANS

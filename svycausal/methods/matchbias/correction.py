@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.errors import SvyCausalError
 from svycausal.methods.matchbias.cells import DonorCells
 from svycausal.numerics.arrays import Array

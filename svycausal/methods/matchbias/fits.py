@@ -8,7 +8,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.errors import SvyCausalError
 from svycausal.formula.model import Model
 from svycausal.methods.matchbias.cells import DonorCells

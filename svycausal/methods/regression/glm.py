@@ -164,7 +164,7 @@ class GLMEstimator:
         return Fitted(
             sample=sample,
             estimates=estimates(fits),
-            refit=lambda weights: estimates([fit.refit(weights.survey) for fit in fits]),
+            refit=lambda weights: estimates([weights.refit(fit) for fit in fits]),
             notices=notices,
             codings=codings(sample, outcomes, terms),
             statistics=_r_squared(details),

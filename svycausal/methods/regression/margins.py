@@ -15,7 +15,7 @@ import pandas as pd
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.design.replicates import Replicates
 from svycausal.design.sample import Sample
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.display import plots
 from svycausal.display.labels import column_of
 from svycausal.effects.weights import FittedWeights
@@ -230,7 +230,7 @@ class Counterfactuals:
                 magnitudes.append(part.averages.magnitude)
 
         def refit(weights: Weights) -> Estimates:
-            fit = self.fit.refit(weights.survey)
+            fit = weights.refit(self.fit)
             averages = [part.averages.under(fit, weights.survey) for part in parts]
             return {MAIN: Labelled(rows, stack(averages))}
 

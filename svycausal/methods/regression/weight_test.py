@@ -120,7 +120,7 @@ class WeightTestEstimator:
             sample=sample,
             estimates=estimates(weighted, plain),
             refit=lambda weights: estimates(
-                weighted.refit(weights.survey), plain.refit(weights.equal)
+                weights.refit(weighted), weights.refit(plain, unweighted=True)
             ),
             notices=notices + model_notices(plain, model, "the model"),
             codings=codings(sample, [outcome], sample.formula.covariates),

@@ -15,6 +15,7 @@ from svycausal.analysis.checks import lone_margins
 from svycausal.analysis.estimator import MAIN, NOTHING, Fitted, Labelled
 from svycausal.analysis.guards import no_events, share_one_value
 from svycausal.design.sample import Inputs, Sample
+from svycausal.design.weights import Weights
 from svycausal.errors import Notice
 from svycausal.formula.syntax import Variable
 from svycausal.formula.values import Factor
@@ -22,7 +23,7 @@ from svycausal.inference.association import rao_scott
 from svycausal.inference.inference import Row
 from svycausal.methods.descriptive.rounding import is_constant, with_ties_restored
 from svycausal.numerics.arrays import Array, split_rows
-from svycausal.numerics.estimate import Estimate, means_by, totals_by
+from svycausal.numerics.estimate import Estimate
 from svycausal.numerics.quantiles import Distribution
 from svycausal.results.result import Result
 
@@ -76,7 +77,7 @@ class _Description(NamedTuple):
     statistics: pd.DataFrame
     rows: list[Row]
     magnitudes: Array  # beside which a standard error may be rounding error
-    estimate_under: Callable[[Array], Estimate]  # any weights
+    estimate_under: Callable[[Weights], Estimate]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +103,7 @@ class Summariser:
         statistics, rows, rounding_scales, estimate_under = description
         if not self.is_tested:
             return Fitted(sample=sample, estimates={MAIN: NOTHING}, details=statistics)
-        estimate = estimate_under(sample.weights)
+        estimate = estimate_under(sample.full_weights)
         members = {
             f"{self.inputs.extra[0].label} = {label}": groups.codes == k
             for k, label in enumerate(groups.labels)
@@ -120,7 +121,7 @@ class Summariser:
         return Fitted(
             sample=sample,
             estimates={MAIN: labelled},
-            refit=lambda replicate: {MAIN: Labelled(rows, estimate_under(replicate.survey))},
+            refit=lambda replicate: {MAIN: Labelled(rows, estimate_under(replicate))},
             lone=lone,
             notices=notices,
             details=statistics,
@@ -142,8 +143,8 @@ class Summariser:
             y = mid_ranks(y, sample.weights)
         magnitudes = np.array([_magnitude(y[positions]) for positions in members])
 
-        def means(weights: Array) -> Estimate:
-            return means_by(groups.codes, group_count, weights, y)
+        def means(weights: Weights) -> Estimate:
+            return weights.means_by(groups.codes, group_count, y)
 
         return _Description(statistics, rows, magnitudes, means)
 
@@ -161,8 +162,8 @@ def _describe_factor(factor: Factor, groups: Factor, weights: Array) -> _Descrip
         for level, group in itertools.product(factor.labels, groups.labels)
     ]
 
-    def shares(weights: Array) -> Estimate:
-        totals = totals_by(cells, len(rows), weights)
+    def shares(weights: Weights) -> Estimate:
+        totals = weights.totals_by(cells, len(rows))
         return totals / totals.sum()
 
     return _Description(_shares(factor, groups, cells, weights), rows, np.ones(len(rows)), shares)

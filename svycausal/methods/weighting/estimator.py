@@ -12,7 +12,7 @@ import numpy as np
 
 from svycausal.analysis.estimator import Estimates, Fitted
 from svycausal.design.sample import Sample
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.effects.balance.products import Imbalance
 from svycausal.effects.balance.table import Balance
 from svycausal.effects.effect import Effects

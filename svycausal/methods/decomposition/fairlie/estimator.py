@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from svycausal.analysis.checks import codings, lone_levels
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.design.sample import Inputs, Sample
-from svycausal.design.survey import Weights
+from svycausal.design.weights import Weights
 from svycausal.errors import Notice, SvyCausalError, note, warning
 from svycausal.formula.groups import Groups
 from svycausal.formula.outcomes import Outcome
@@ -22,7 +23,7 @@ from svycausal.methods.decomposition.fairlie.switching import Switching
 from svycausal.methods.decomposition.model import Covariates, Reference
 from svycausal.methods.decomposition.result import MEANS, Component, Decomposed
 from svycausal.numerics.arrays import Array
-from svycausal.numerics.estimate import Estimate, mean, stack
+from svycausal.numerics.estimate import Estimate, stack
 from svycausal.numerics.families import Family
 from svycausal.numerics.glm import Fit, fit_glm
 from svycausal.parallel import repeat
@@ -83,15 +84,15 @@ class FairlieEstimator:
 
         def estimates(weights: Weights, fit: Fit) -> Estimates:
             by_block = contributions.estimate(weights, fit)
-            first = mean(weights.survey * sample.groups.first, contributions.outcome)
-            second = mean(weights.survey * sample.groups.second, contributions.outcome)
+            first = weights.mean(contributions.outcome, sample.groups.first)
+            second = weights.mean(contributions.outcome, sample.groups.second)
             gap = first - second
             explained = by_block.sum()
             parts = stack([gap, explained, gap - explained, first, second, by_block])
             return {MAIN: Labelled(rows, parts)}
 
         def refit(weights: Weights) -> Estimates:
-            return estimates(weights, fit.refit(weights.of(unweighted=not self.weighted_fit)))
+            return estimates(weights, weights.refit(fit, unweighted=not self.weighted_fit))
 
         notices = [*covariates.notices, *notices, *sparse_notices]
         return Fitted(
@@ -271,20 +272,35 @@ class Contributions:
         """
         sample = self.covariates.sample
         options = self.options
-        survey_weights = sample.weights if options.paper else weights.survey
         coefficient_change = fit.estimate(unweighted=not options.weighted_fit) - self.fit.coef
         change = coefficient_change[: self.gradient.shape[1]] @ self.gradient.T
         if not options.paper:
-            for members in sample.groups.masks:
-                full_mean = (sample.weights * members) @ self.parts / (sample.weights @ members)
-                change += mean(survey_weights * members, self.parts) - full_mean
+            for members, full_means in zip(sample.groups.masks, self._mean_parts):
+                change += weights.mean(self.parts, members) - full_means
         if fit.is_refit and options.pair_weights == "both":
             # The total is smooth, so it is refitted whole. The blocks share what is not linear.
+            survey_weights = sample.weights if options.paper else weights.survey
             refitted_total = _explained(self.covariates, survey_weights, fit)
-            full_total = _explained(self.covariates, sample.weights, self.fit)
-            remainder = refitted_total - full_total - change.value.sum()
-            change += remainder * variance_shares(self.parts, sample.weights * sample.groups.first)
+            remainder = refitted_total - self._total - change.value.sum()
+            change += remainder * self._variance_shares
         return change + self.values
+
+    @cached_property
+    def _mean_parts(self) -> list[Array]:
+        """Each group's mean of `parts` in the full sample."""
+        sample = self.covariates.sample
+        weights_by_group = (sample.weights * members for members in sample.groups.masks)
+        return [weights @ self.parts / weights.sum() for weights in weights_by_group]
+
+    @cached_property
+    def _total(self) -> float:
+        """The explained part in the full sample."""
+        return _explained(self.covariates, self.covariates.sample.weights, self.fit)
+
+    @cached_property
+    def _variance_shares(self) -> Array:
+        sample = self.covariates.sample
+        return variance_shares(self.parts, sample.weights * sample.groups.first)
 
 
 def _explained(covariates: Covariates, weights: Array, fit: Fit, shift: float = 0.0) -> float:
