@@ -24,7 +24,7 @@ MOST_DENSE_COLUMNS = 60  # beyond which their products cost more than fitting on
 MOST_GRAM_ELEMENTS = 3e7
 LEAST_INFORMATION = 0.02  # that a replicate must keep in every direction, as a share
 WELL_CONDITIONED = 1e-2  # a linear fit needs no second step if each column keeps this much length
-TOLERANCE = 3e-7  # the error left in a coefficient, as a share of the replicates' usual shift
+TOLERANCE = 3e-7  # the error left in a coefficient, as a share of its usual shift
 LINEAR_TOLERANCE = 1e-9
 SLOW = 0.6  # the ratio of one step to the last
 MAX_STEPS = 30
@@ -54,19 +54,21 @@ def refit_together(fit: Fit, replicates: Multiplicities) -> Array:
         return coefs
 
     def newton_steps(scores: Array) -> Array:
-        return np.linalg.solve(hessians[active], (scores @ root)[:, :, None])[:, :, 0]
+        return np.linalg.solve(hessians[active], (scores @ root)[:, :, None])[:, :, 0] @ root.T
 
     steps = newton_steps(first_scores[active])
-    current = fit.coef + steps @ root.T
+    current = fit.coef + steps
     if fit.family.linear and np.abs(np.diag(fit.observed.upper)).min() > WELL_CONDITIONED:
         coefs[active] = current
         return coefs
-    tolerance = (LINEAR_TOLERANCE if fit.family.linear else TOLERANCE) * np.sqrt(np.mean(steps**2))
-    sizes = np.abs(steps).max(axis=1)
+    tolerance = LINEAR_TOLERANCE if fit.family.linear else TOLERANCE
+    # Each coefficient is judged against its own usual shift, so that no slow one can hide.
+    usual_shifts = np.sqrt(np.mean(steps**2, axis=0)) + 1e-300
+    sizes = np.abs(steps / usual_shifts).max(axis=1)
     for _ in progress(iter(range(MAX_STEPS)), "replicates' steps"):
         steps = newton_steps(_scores(fit, replicates, active, current))
-        current = current + steps @ root.T
-        last_sizes, sizes = sizes, np.abs(steps).max(axis=1)
+        current = current + steps
+        last_sizes, sizes = sizes, np.abs(steps / usual_shifts).max(axis=1)
         rates = sizes / np.maximum(last_sizes, 1e-300)
         # The steps to come shrink at about twice the rate of the first two.
         is_done = (sizes <= tolerance) | ((3 * rates * sizes <= tolerance) & (rates < SLOW))

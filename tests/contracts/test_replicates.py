@@ -95,6 +95,13 @@ def test_a_badly_conditioned_model_is_refitted_as_its_centred_form_is():
     assert_allclose(raw.se().iloc[[1, 3]], centred.se().iloc[[1, 3]], rtol=1e-6)
 
 
+def test_a_level_with_little_information_is_refitted_to_the_end(together_and_alone):
+    data = simulated(1500).assign(rare=lambda d: (d.index < 15) * 1, unit=lambda d: d.index % 30)
+    data["count"] = np.where(data.rare, data.index < 3, (1e8 * np.exp(0.3 * data.y)).round())
+    design = sc.SurveyDesign(data, "w", clusters="unit").as_replicates()
+    together_and_alone(lambda: sc.svy_glm("count ~ x1 + rare", design, "poisson"), 1e-6)
+
+
 @pytest.mark.parametrize("reference", ["pooled", "omega", "cotton"])
 def test_oaxacas_references_are_refitted_alike(reference, together_and_alone):
     design = supplied(simulated(2500))
