@@ -48,6 +48,10 @@ class Replicates:
         """Return the same for several replicates on each set of rows, to be read in chunks."""
         raise NotImplementedError
 
+    def weights(self, number: int, rows: Array | slice, full_weights: Array) -> Array:
+        """Return a replicate's weights on some rows, given the full sample's there."""
+        return full_weights * self.multiplicity(number, rows)
+
     @property
     def batch_size(self) -> int:
         """The most replicates to compute together."""
@@ -82,6 +86,10 @@ class SuppliedReplicates(Replicates):
     def multiplicity(self, number: int, rows: Array | slice) -> Array:
         return self.columns[number][rows] / self.divisor[rows]
 
+    def weights(self, number: int, rows: Array | slice, full_weights: Array) -> Array:
+        # In this order whole numbers stay whole, so that weights which cancel total exactly zero.
+        return self.columns[number][rows] * (full_weights / self.divisor[rows])
+
     def multiplicities(
         self, numbers: range, row_sets: Sequence[Array], threads: int
     ) -> list[Multiplicities]:
@@ -99,8 +107,8 @@ class SuppliedReplicates(Replicates):
                 row[:] = column[selection]
             return stored
 
-        unit = 1 / (self.divisor if is_whole else self.divisor[rows])
-        return Multiplicities(read, unit, len(numbers), threads)
+        divisor = self.divisor if is_whole else self.divisor[rows]
+        return Multiplicities(read, divisor, len(numbers), threads)
 
     def degrees_of_freedom(self, rows: Array) -> int:
         """Return the rank of the replicate weights less one, as in R."""
@@ -333,7 +341,7 @@ def _checked_replicate(column: pd.Series, name: str) -> Array:
 
 def _total(column: Array, left_out: Array) -> float:
     """Return a column's sum without some rows. It is not finite if any of the column is not."""
-    total_type = float if column.dtype.kind == "f" else np.int64
+    total_type = np.int64 if column.dtype.kind != "f" and column.itemsize <= 4 else float
     with np.errstate(invalid="ignore"):
         return float(column.sum(dtype=total_type) - column[left_out].sum(dtype=total_type))
 

@@ -221,10 +221,12 @@ class Survey:
             # Every row in order needs no gathering.
             is_whole = len(rows) == len(self.data) and isinstance(scheme, SuppliedReplicates)
             selection = slice(None) if is_whole else rows
+            full_weights = self.weights[selection]
             return Batch(
                 multiplicities,
-                self.weights[selection],
+                full_weights,
                 lambda position: scheme.multiplicity(numbers[position], selection),
+                lambda position: scheme.weights(numbers[position], selection, full_weights),
             )
 
         batches = list(map(batch, row_sets, scheme.multiplicities(numbers, row_sets, threads)))

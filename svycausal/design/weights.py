@@ -94,10 +94,12 @@ class Batch:
         multiplicities: Multiplicities,
         full_weights: Array,
         multiplicity: Callable[[int], Array],
+        weights: Callable[[int], Array],
     ) -> None:
         self.multiplicities = multiplicities
         self.full_weights = full_weights
         self.multiplicity = multiplicity  # of one replicate, by its position in the batch
+        self.weights = weights  # the same
         self._known: dict[tuple[object, ...], tuple[object, Array]] = {}
         self._lock = RLock()
 
@@ -128,7 +130,7 @@ class ReplicateInBatch(Weights):
 
     @property
     def survey(self) -> Array:
-        return self.once("survey", lambda: self._batch.full_weights * self.equal)
+        return self.once("survey", lambda: self._batch.weights(self._position))
 
     @property
     def equal(self) -> Array:

@@ -99,7 +99,7 @@ def _scores(fit: Fit, replicates: Multiplicities, active: Array, coefs: Array) -
 
     def work(rows: slice, stored: Array) -> Array:
         chunk = matrix.take(rows)
-        weights = fit.weights[rows] * replicates.unit[rows]
+        weights = fit.weights[rows] / replicates.divisor[rows]
         y = fit.y[rows]
         # This holds the multiplicities, and is then multiplied by the scores in place.
         terms = by_row(stored if len(active) == len(stored) else stored[active])

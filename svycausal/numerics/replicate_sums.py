@@ -28,13 +28,14 @@ FEWEST_ROWS_FOR_THREADS = 50_000
 
 @dataclass(frozen=True, eq=False)
 class Multiplicities:
-    """How often each of `count` replicates counts each row: `read(rows) * unit[rows]`.
+    """How often each of `count` replicates counts each row: `read(rows) / divisor[rows]`.
 
-    `read` gives replicates x rows, in whatever type is stored.
+    `read` gives replicates x rows, in whatever type is stored. Dividing a weight by itself is exact,
+    so whole-number replicate weights have exact totals, even if they cancel.
     """
 
     read: Callable[[slice], Array]
-    unit: Array
+    divisor: Array
     count: int
     threads: int
 
@@ -44,7 +45,7 @@ class Multiplicities:
         The chunks are added in order, so the sum is the same with any count of threads.
         """
         size = max(CHUNK_ELEMENTS // self.count, 1000)
-        row_count = len(self.unit)
+        row_count = len(self.divisor)
         chunks = [slice(start, min(start + size, row_count)) for start in range(0, row_count, size)]
         threads = self.threads if row_count >= FEWEST_ROWS_FOR_THREADS else 1
 
@@ -112,7 +113,7 @@ def replicate_totals(replicates: Multiplicities, matrix: ModelMatrix, scores: Ar
 
     def work(rows: slice, stored: Array) -> Array:
         chunk = matrix.take(rows)
-        scaled = scores[rows] * replicates.unit[rows]
+        scaled = scores[rows] / replicates.divisor[rows]
         dense = chunk.dense * scaled[:, None]
         if not chunk.blocks:
             return _dense_sums(stored, dense)
@@ -179,10 +180,10 @@ class ReplicateCrossProducts:
 
         def work(rows: slice, stored: Array) -> Array:
             used = np.flatnonzero((weights[rows] != 0) | (scores[rows] != 0))
-            unit = replicates.unit[rows][used]
+            divisor = replicates.divisor[rows][used]
             chunk = self.matrix.take(rows).take(used)
-            chunk_weights = weights[rows][used] * unit
-            chunk_scores = scores[rows][used] * unit
+            chunk_weights = weights[rows][used] / divisor
+            chunk_scores = scores[rows][used] / divisor
             multiplicities = by_row(stored, None if len(used) == stored.shape[1] else used)
             sums = [
                 self._dense_products(chunk, chunk_weights, multiplicities),

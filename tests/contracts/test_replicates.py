@@ -1,5 +1,7 @@
 """Every estimator takes replicate weights, and computing them together changes no number."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -36,8 +38,7 @@ def together_and_alone(monkeypatch):
     monkeypatch.setattr(replicate_sums, "FEWEST_ROWS_FOR_THREADS", 1)
 
     def alone(batch, position):
-        counts = batch.multiplicity(position)
-        return weights.Weights(batch.full_weights * counts, counts)
+        return weights.Weights(batch.weights(position), batch.multiplicity(position))
 
     def compare(call, tolerance):
         together, warned_together = said(call)
@@ -100,6 +101,18 @@ def test_a_level_with_little_information_is_refitted_to_the_end(together_and_alo
     data["count"] = np.where(data.rare, data.index < 3, (1e8 * np.exp(0.3 * data.y)).round())
     design = sc.SurveyDesign(data, "w", clusters="unit").as_replicates()
     together_and_alone(lambda: sc.svy_glm("count ~ x1 + rare", design, "poisson"), 1e-6)
+
+
+def test_a_domain_whose_replicate_weights_cancel_has_no_mean_there(together_and_alone):
+    data = supplied(simulated(100).set_axis(range(1, 101))).data
+    data["small"] = data.index < 4
+    for full_weights in ([49, 103, 7], [11, 98, 107], [41, 47, 55]):
+        data.loc[:3, ["w", "r0"]] = np.column_stack([full_weights, [13, 28, -41]])
+        design = sc.SurveyDesign.from_replicates(data, "w", "r[0-9]+", "acs")
+        for formula in ("y", "f"):
+            call = partial(sc.svy_mean, formula, design, by="small")
+            assert "does not exist in 1 replicate" in together_and_alone(call, 1e-8)
+            assert call().se().max() < 100
 
 
 @pytest.mark.parametrize("reference", ["pooled", "omega", "cotton"])
