@@ -5,7 +5,8 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from contextlib import ExitStack
+from threading import Lock
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -62,18 +63,41 @@ def in_threads(task: Callable[[S], T], items: Iterable[S], threads: int) -> Iter
     if threads == 1:
         yield from map(task, items)
         return
-    pool = ThreadPoolExecutor(threads)
-    try:
-        # The matrix library's own threads would only compete with these.
-        with _matrix_libraries().limit(limits=1, user_api="blas"):
+    with _ONE_BLAS_THREAD:
+        pool = ThreadPoolExecutor(threads)
+        try:
             yield from pool.map(task, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
-@cache
-def _matrix_libraries() -> ThreadpoolController:
-    return ThreadpoolController()
+class _OneBlasThread:
+    """Hold the matrix library to one thread, since its own would only compete with ours.
+
+    The limit is the whole process's, so the last caller to leave lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock = Lock()
+        self._callers = 0
+        self._libraries: ThreadpoolController | None = None
+        self._limit = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._libraries = self._libraries or ThreadpoolController()
+                self._limit.enter_context(self._libraries.limit(limits=1, user_api="blas"))
+            self._callers += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.close()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
 
 
 def thread_count(n_jobs: int | None) -> int:

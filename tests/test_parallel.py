@@ -4,9 +4,12 @@ import sys
 import joblib
 import pytest
 from dask.distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import svycausal as sc
 from svycausal import parallel, svy_fairlie, svy_glm, svy_ipw, svy_mean
+from svycausal.parallel import in_threads
 from tests.helpers import BINARY, FORMULA, assert_same_result
 
 
@@ -60,3 +63,21 @@ def test_progress_shows_on_a_terminal_when_work_lasts(terminal, delay, shown, de
     monkeypatch.setattr(parallel, "SECONDS_BEFORE_BAR", delay)
     sc.svy_mean("y", design.as_replicates())
     assert ("replicates" in stream.getvalue()) == shown
+
+
+def test_margins_go_to_the_workers_too(design):
+    replicated = design.as_replicates()
+    one, two = (
+        sc.svy_glm("yb ~ t + x1", replicated, "binomial", n_jobs=n_jobs).margins("t")
+        for n_jobs in (1, 2)
+    )
+    assert_allclose(two.se(), one.se(), rtol=1e-6)
+
+
+def test_threads_leave_the_matrix_library_as_they_found_it():
+    with threadpool_limits(2, "blas"):
+        before = threadpool_info()
+        first, second = (in_threads(abs, range(3), 2) for _ in range(2))
+        assert (next(first), next(second)) == (0, 0)
+        assert list(first) == list(second) == [1, 2]
+        assert threadpool_info() == before

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -201,7 +201,13 @@ class Counterfactuals:
             return new
 
         is_replicated = isinstance(self.sample.survey.scheme, Replicates)
-        new_rows = cache(changed_rows) if is_replicated else changed_rows
+        kept: dict[int, NewRows] = {}  # for the replicates; functools' cache cannot go to a worker
+
+        def new_rows(k: int) -> NewRows:
+            new = kept[k] if k in kept else changed_rows(k)
+            if is_replicated:
+                kept[k] = new
+            return new
 
         def estimates(fit: Fit, weights: Array) -> Estimate:
             coefficients = fit.estimate()
