@@ -26,6 +26,7 @@ LEAST_INFORMATION = 0.02  # that a replicate must keep in every direction, as a 
 WELL_CONDITIONED = 1e-2  # a linear fit needs no second step if each column keeps this much length
 TOLERANCE = 3e-7  # the error left in a coefficient, as a share of its usual shift
 LINEAR_TOLERANCE = 1e-9
+LEAST_MOVE = 1e-3  # in standard errors
 SLOW = 0.6  # the ratio of one step to the last
 MAX_STEPS = 30
 
@@ -62,8 +63,7 @@ def refit_together(fit: Fit, replicates: Multiplicities) -> Array:
         coefs[active] = current
         return coefs
     tolerance = LINEAR_TOLERANCE if fit.family.linear else TOLERANCE
-    # Each coefficient is judged against its own usual shift, so that no slow one can hide.
-    usual_shifts = np.sqrt(np.mean(steps**2, axis=0)) + 1e-300
+    usual_shifts = _usual_shifts(fit, full_scores, steps)
     sizes = np.abs(steps / usual_shifts).max(axis=1)
     for _ in progress(iter(range(MAX_STEPS)), "replicates' steps"):
         steps = newton_steps(_scores(fit, replicates, active, current))
@@ -74,10 +74,27 @@ def refit_together(fit: Fit, replicates: Multiplicities) -> Array:
         is_done = (sizes <= tolerance) | ((3 * rates * sizes <= tolerance) & (rates < SLOW))
         coefs[active[is_done]] = current[is_done]
         goes_on = ~is_done & (rates < SLOW)
-        active, current, sizes = active[goes_on], current[goes_on], sizes[goes_on]
+        active = active[goes_on]
+        current = current[goes_on]
+        sizes = sizes[goes_on]
+        usual_shifts = usual_shifts[goes_on]
         if not len(active):
             break
     return coefs
+
+
+def _usual_shifts(fit: Fit, scores: Array, first_steps: Array) -> Array:
+    """Return the size against which to judge each replicate's steps in each coefficient.
+
+    It is the coefficient's sandwich standard error, times how far that replicate moves them all.
+    So no slow coefficient hides behind the others, and no replicate depends on its batch.
+    """
+    root = fit.observed.inverse_root
+    meat = root.T @ fit.matrix.gram(scores**2) @ root
+    errors = np.sqrt(np.abs(np.einsum("jk,jk->j", root @ meat, root)))
+    errors = np.where(errors > 0, errors, np.inf)  # an aliased coefficient never moves
+    moves = np.sqrt(np.mean((first_steps / errors) ** 2, axis=1))
+    return np.maximum(moves, LEAST_MOVE)[:, None] * errors
 
 
 def _keeps_information(hessian: Array) -> bool:

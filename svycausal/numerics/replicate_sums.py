@@ -30,7 +30,7 @@ FEWEST_ROWS_FOR_THREADS = 50_000
 class Multiplicities:
     """How often each of `count` replicates counts each row: `read(rows) / divisor[rows]`.
 
-    `read` gives replicates x rows, in whatever type is stored. Dividing a weight by itself is exact,
+    `read` gives replicates x rows, in whatever type is stored. A weight over itself is exactly 1,
     so whole-number replicate weights have exact totals, even if they cancel.
     """
 
