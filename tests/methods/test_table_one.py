@@ -9,7 +9,6 @@ import svycausal as sc
 from svycausal import (
     SurveyDesign,
     SvyCausalError,
-    SvyCausalWarning,
     svy_ipw,
     svy_match,
     svy_table_one,
@@ -58,10 +57,9 @@ def test_rows_without_a_group_do_not_move_the_breaks():
     assert_allclose(table(LEARNT[0], design, by=by), table("made", design, by="group"))
 
 
-def test_breaks_that_differ_between_imputations_are_noticed():
+def test_breaks_that_differ_between_imputations_are_numbered():
     design, cut = clustered(versions()), "cut(x1, quantile(x1, c(0, 0.5, 1)), include.lowest=TRUE"
-    with pytest.warns(SvyCausalWarning, match="differ between imputations"):
-        table(f"{cut})", design)
+    assert table(f"{cut})", design)["Overall", "n"].tolist() == [300, 300]
     assert table(f"{cut}, labels=c('low', 'high'))", design)["Overall", "n"].tolist() == [300, 300]
 
 

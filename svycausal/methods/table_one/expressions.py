@@ -14,9 +14,9 @@ import pandas as pd
 from svycausal.design.design import SurveyDesign, design_of, versions_of
 from svycausal.design.editing import with_columns
 from svycausal.design.survey import Survey
-from svycausal.errors import Notice, SvyCausalError, warning
+from svycausal.errors import Notice, SvyCausalError
 from svycausal.formula.evaluate import Evaluator
-from svycausal.formula.syntax import Call, Name, Variable
+from svycausal.formula.syntax import Name, Variable
 from svycausal.formula.values import Basis, Factor
 from svycausal.methods.descriptive.rounding import zero_if_cancelled
 from svycausal.numerics.arrays import Array
@@ -54,7 +54,6 @@ def with_expressions(
         return dict(panels)
     notices: list[Notice] = []
     columns_by_version = [_evaluated(source, expressions, notices) for source in sources]
-    notices += _unequal_breaks(expressions, columns_by_version)
     distinct_notices = {notice.text(): notice for notice in notices}
     for notice in distinct_notices.values():
         notice.emit()
@@ -71,25 +70,6 @@ def with_expressions(
 def _column_name(variable: Variable) -> str:
     """Return the name of the column that stores this expression's values."""
     return f"value of {variable.node!r}"
-
-
-def _unequal_breaks(
-    expressions: Sequence[Variable], columns_by_version: list[_Columns]
-) -> list[Notice]:
-    """Warn of each `cut` whose breaks differ between imputations.
-
-    Levels are paired across imputations by their labels, which `cut` makes from its breaks.
-    """
-    unequal = []
-    for variable in expressions:
-        if isinstance(variable.node, Call) and variable.node.function == "cut":
-            versions = [columns[_column_name(variable)] for columns in columns_by_version]
-            labellings = {tuple(getattr(values, "categories", ())) for values in versions}
-            if len(labellings) > 1:
-                unequal.append(variable.label)
-    cause = "The breaks of {names} differ between imputations, so the intervals shown overlap."
-    advice = "Give the breaks as numbers, or name the intervals with labels=c('low', ...) in cut()."
-    return [warning(cause, advice, names=unequal)] if unequal else []
 
 
 def _evaluated(survey: Survey, expressions: Sequence[Variable], notices: list[Notice]) -> _Columns:
