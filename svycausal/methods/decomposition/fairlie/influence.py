@@ -46,6 +46,11 @@ def linearise(switching: Switching, groups: tuple[Ranked, Ranked], plan: Plan) -
 
     # With few distinct rows, sampling error moves a cut by less than the width of a class.
     is_discrete = len(pairs.masses) <= 2 * root_size
+    if is_discrete:
+        reranking = np.zeros_like(switched.gradient)
+    else:
+        reranking = ranks.reranking(0) + ranks.reranking(1)
+    ranks.partner_gains.clear()  # to make room for the parts
     larger_parts = ranks.steps(classes, larger) if is_discrete else ranks.integral(larger)
     # Over all blocks, a pair contributes its first row's prediction less its second row's.
     sign = 1 if larger == 0 else -1
@@ -55,20 +60,12 @@ def linearise(switching: Switching, groups: tuple[Ranked, Ranked], plan: Plan) -
     smaller_parts = ranks.contributions
     smaller_parts -= larger_parts  # in place, as these arrays are large
 
-    # A row takes the mean part of its class's pairs. Rows of neither group take the zeros.
-    class_means = [np.zeros((1, larger_parts.shape[1]))]
-    class_of_row = np.zeros(len(switching.by_block), dtype=np.intp)
+    # A row takes the mean part of its class's pairs. Rows of neither group keep zeros.
+    parts = np.zeros_like(switching.by_block)
     for side, pair_parts in ((larger, larger_parts), (smaller, smaller_parts)):
-        earlier_classes = sum(map(len, class_means))
-        class_of_row[groups[side].rows] = earlier_classes + groups[side].classes
-        class_count = len(groups[side].masses)
-        class_means.append(_class_means(classes[side], class_count, pairs.masses, pair_parts))
-    parts = np.vstack(class_means).take(class_of_row, axis=0)
-
-    if is_discrete:
-        reranking = np.zeros_like(switched.gradient)
-    else:
-        reranking = ranks.reranking(0) + ranks.reranking(1)
+        group = groups[side]
+        class_means = _class_means(classes[side], len(group.masses), pairs.masses, pair_parts)
+        parts[group.rows] = class_means.take(group.classes, axis=0)
     return Linearised(switched, parts, reranking)
 
 
@@ -121,8 +118,7 @@ class _RankSums:
         self.bin_slices = [slice(start, end) for start, end in zip(np.r_[0, ends], ends)]
 
         # Each of these has an entry for each side.
-        self.by_block = [switching.by_block.take(rows, axis=0) for rows in pairs.rows]
-        self.indices = [np.einsum("ij->i", by_block) for by_block in self.by_block]
+        self.indices = [np.einsum("ij->i", switching.by_block)[rows] for rows in pairs.rows]
         self.supplies_block = (1 - plan.subsets, plan.subsets)  # subsets x blocks, 0 or 1
         self.gain_per_slope = [
             (plan.weights * self._partner_drift(side)).T.copy() for side in (0, 1)
@@ -133,6 +129,10 @@ class _RankSums:
         self.contributions = np.empty((len(masses), len(plan.weights)))  # pairs x blocks
         self.partner_gains = [np.empty_like(self.contributions) for _ in (0, 1)]
 
+    def _by_block(self, side: int) -> Array:
+        """Return x'b by block for one side of each pair. It is large, and so is not kept."""
+        return self.switching.by_block.take(self.pairs.rows[side], axis=0)
+
     def _partner_drift(self, side: int) -> Array:
         """Return how far a row's partner moves each subset's index, per unit of the row's index.
 
@@ -141,7 +141,7 @@ class _RankSums:
         partner = 1 - side
         centred = self.indices[side] - self.pairs.masses @ self.indices[side]
         weighted = self.pairs.masses * centred
-        covariances = weighted @ self.by_block[partner]
+        covariances = weighted @ self._by_block(partner)
         variance = weighted @ centred
         return self.supplies_block[partner] @ covariances / (variance + 1e-24)
 
@@ -182,7 +182,7 @@ class _RankSums:
         That is g in (F2). The gradient G is constant in a bin, so there g = G x - offset, where
         x is the row's x'b by block. The offsets make g continuous midway between the bins' means.
         """
-        by_block = self.by_block[side]
+        by_block = self._by_block(side)
         mean_slopes = self.slope_sums / self.bin_masses
         gradients = np.array(
             [(self.plan.weights * slope) @ self.supplies_block[side] for slope in mean_slopes]
