@@ -265,7 +265,10 @@ class Reweighted(EffectDetails):
 
     @property
     def confounding(self) -> Confounding:
-        """The weighted rows with the covariates of both models, for a sensitivity analysis."""
+        """The weighted rows with the covariates of both models, for a sensitivity analysis.
+
+        A column that the score and the outcome model share is repeated, and the fit drops it.
+        """
         stage = self.stage
         covariates = stage.model.matrix
         if set(self.adjustment.terms) - set(stage.sample.formula.covariates.terms):

@@ -300,9 +300,9 @@ class HazardRatios(SurvivalEffects):
     def labelled(self, means: Estimate | None) -> dict[str, Labelled]:
         """Return the log hazard ratios, from the groups' `means` of the pseudo-values.
 
-        Those were built so that a log hazard ratio's have that ratio as their mean in its own
-        group, and 0 in the others. So the sum over the groups is the estimate, and it has the
-        influence of every group's rows.
+        Each log hazard ratio b has its own column of pseudo-values. That column's mean is b in the
+        group that b compares with the base, and 0 in every other group. So the means add up to b,
+        and their sum has the influence of every group's rows.
         """
         assert means is not None
         rows = [

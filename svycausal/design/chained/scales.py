@@ -62,7 +62,8 @@ def listed_scale(
     is_known = ~np.isnan(x)
     if np.ptp(x[is_known]) == 0:
         return Scale()
-    for variable, node in _candidates(variables, draws_new_values):
+    # The candidates end where x itself is listed, which then leaves x its own scale.
+    for variable, node in _candidates(variables, from_anywhere=draws_new_values):
         if not isinstance(node, Call) or not node.args:
             continue
         function = node.function.removeprefix("np.")
@@ -80,7 +81,10 @@ def listed_scale(
 def _candidates(
     variables: Sequence[Variable], from_anywhere: bool
 ) -> Iterator[tuple[Variable, Node]]:
-    """Yield the expressions that may set the scale, each with the variable that it is in."""
+    """Yield the expressions that may set the scale, each with the variable that it is in.
+
+    They are the variables listed before the plain column or, `from_anywhere`, every part of any.
+    """
     for variable in variables:
         if from_anywhere:
             yield from ((variable, node) for node in walk(variable.node))

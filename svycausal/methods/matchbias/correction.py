@@ -136,9 +136,11 @@ class Correction:
         y = self.full.y
         fitted = self.full.matrix.dot(self.coef)
         if self.donors_in_sample:
+            # An imputed row expects its possible donors' mean outcome, which is observed.
             expected = self._expected(np.where(self.imputed, 0, y))
             through_cells = self.donor_influence(y - fitted)
         else:
+            # It expects the cell's mean of x'b, and a donor's higher x'b lowers its residual.
             expected = self._expected(fitted)
             through_cells = self.centred_donor_influence(-fitted)
         residuals = y - np.where(self.imputed, expected, fitted)

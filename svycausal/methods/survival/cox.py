@@ -147,6 +147,7 @@ class CoxEstimator:
         strata, strata_count = strata_codes(sample, self.inputs.extra)
         model, positions, columns = _slopes(sample, sample.formula.covariates)
         sets = RiskSets.of(follow_up.entry, follow_up.exit, follow_up.event, strata)
+        # Warnings of covariates made from the exit time or the event, which may also stop the fit
         circular = circular_predictors(sample)
         fit = self._solve(sample, columns, sets, circular)
         lone, notices = lone_levels(sample, model)
@@ -154,7 +155,8 @@ class CoxEstimator:
         notices += aliasing(fit.kept, columns, "the Cox model")
         notices += _monotone_likelihood(fit, columns, undetermined)
         kept = np.flatnonzero(fit.kept)
-        rows = _rows(columns, kept, undetermined | resting_on(model, lone)[positions])
+        rests_on_lone_level = resting_on(model, lone)[positions]  # of one row or one PSU
+        rows = _rows(columns, kept, undetermined | rests_on_lone_level)
         return Fitted(
             sample=sample,
             estimates={MAIN: Labelled(rows, fit.estimate()[kept])},
