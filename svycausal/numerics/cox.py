@@ -32,8 +32,8 @@ class Events:
     """The rows that fail, each with its time's position and the mean weight that fails then.
 
     Efron takes k / d of the d tied events' risk off the denominator of the k-th: `fractions`.
-    That work is confined to `tied_rows`, which hold every tied event, and whose risk sets are
-    `tied_sets`.
+    That work is confined to `tied_rows`, which hold every tied event, and to `tied_times`.
+    `tied_sets` counts those times alone, and gives each such row's event among them.
     """
 
     slots: Array
@@ -42,6 +42,7 @@ class Events:
     counts: Array  # at each time
     corrected: Array | slice  # the positions that hold every fraction above zero
     tied_rows: Array | slice
+    tied_times: Array | slice
     tied_sets: RiskSets
 
     @classmethod
@@ -54,17 +55,20 @@ class Events:
         mean_weights = sets.failing(weights)[slots] / counts[slots]
         corrected = np.flatnonzero(fractions)
         if not 0 < len(corrected) <= FEW_TIES * len(weights):
-            return cls(slots, fractions, mean_weights, counts, slice(None), slice(None), sets)
+            every = slice(None)
+            return cls(slots, fractions, mean_weights, counts, every, every, every, sets)
+        times = np.flatnonzero(counts > 1)
         rows = np.flatnonzero(sets.event & np.r_[False, counts > 1][sets.leave])
-        tied_sets = RiskSets(sets.times, sets.enter[rows], sets.leave[rows], sets.event[rows])
-        return cls(slots, fractions, mean_weights, counts, corrected, rows, tied_sets)
+        leave = np.searchsorted(times, sets.leave[rows] - 1) + 1
+        tied_sets = RiskSets(sets.times[times], np.zeros_like(leave), leave, sets.event[rows])
+        return cls(slots, fractions, mean_weights, counts, corrected, rows, times, tied_sets)
 
 
 class _CovariateSums(NamedTuple):
     """The sums of weight * risk * x at each time."""
 
     at_risk: Array
-    failing: Array  # over the tied events; a placeholder where Efron's ties need none
+    failing: Array  # over the events, at the tied times alone; a placeholder without ties
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +95,8 @@ class Likelihood:
         weighted_risks = self.weights * self.risks
         denominators = self.sets.at_risk(weighted_risks)[events.slots]
         if self.has_ties:
-            failing = events.tied_sets.failing(weighted_risks[events.tied_rows])
+            failing = np.zeros(len(self.sets))
+            failing[events.tied_times] = events.tied_sets.failing(weighted_risks[events.tied_rows])
             corrected = events.corrected
             denominators[corrected] -= (
                 events.fractions[corrected] * failing[events.slots[corrected]]
@@ -132,7 +137,7 @@ class Likelihood:
         hazards = self.sets.accumulated(g * self._event_sums(0, 1))
         if self.has_ties:
             events = self.events
-            hazards[events.tied_rows] -= events.tied_sets.at_event(g * self._event_sums(1, 1))
+            hazards[events.tied_rows] -= events.tied_sets.at_event(self._at_ties(g, 1, 1))
         return self.risks * hazards
 
     def residuals(self, g: Array | float = 1.0) -> Array:
@@ -151,21 +156,31 @@ class Likelihood:
         failing = self.events.tied_sets.failing(weighted_risks[rows], self.matrix.take(rows))
         return _CovariateSums(at_risk, failing)
 
-    def _weighted_means(self, power: int, g: Array | float) -> Array:
-        """Sum mean weight * fraction^power / denominator * mean x over each time's events."""
+    def _at_ties(self, g: Array | float, fraction_power: int, denominator_power: int) -> Array:
+        """Return g times the `_event_sums`, at the tied times."""
+        return (g * self._event_sums(fraction_power, denominator_power))[self.events.tied_times]
+
+    def _weighted_means(self, g: Array | float) -> Array:
+        """Sum mean weight / denominator * mean x over each time's events."""
         at_risk, failing = self._covariate_sums
-        sums = at_risk * (g * self._event_sums(power, 2))[:, None]
+        sums = at_risk * (g * self._event_sums(0, 2))[:, None]
         if self.has_ties:
-            sums = sums - failing * (g * self._event_sums(power + 1, 2))[:, None]
+            sums[self.events.tied_times] -= failing * self._at_ties(g, 1, 2)[:, None]
         return sums
+
+    def _tied_means(self, g: Array | float) -> Array:
+        """Sum mean weight * fraction / denominator * mean x over each tied time's events."""
+        at_risk, failing = self._covariate_sums
+        sums = at_risk[self.events.tied_times] * self._at_ties(g, 1, 2)[:, None]
+        return sums - failing * self._at_ties(g, 2, 2)[:, None]
 
     def information(self, g: Array | float = 1.0) -> Array:
         """Return the sum over the events of the covariance of x among those at risk."""
         at_risk, failing = self._covariate_sums
         second_moments = self.matrix.gram(self.weights * self.expected(g))
-        information = second_moments - at_risk.T @ self._weighted_means(0, g)
+        information = second_moments - at_risk.T @ self._weighted_means(g)
         if self.has_ties:
-            information = information + failing.T @ self._weighted_means(1, g)
+            information = information + failing.T @ self._tied_means(g)
         return information
 
     def score(self, g: Array | float = 1.0) -> Estimate:
@@ -185,20 +200,22 @@ class Likelihood:
         influence = Influence.of(residuals, self.matrix)
 
         # Plus the row's risk times the integral of mean x over the baseline hazard, while at risk
-        running = running_sums(from_zero(self._weighted_means(0, g)))
+        running = running_sums(from_zero(self._weighted_means(g)))
         influence += lookup(weighted_risks, sets.leave, running)
         if not sets.all_enter_at_once:
             influence += lookup(-weighted_risks, sets.enter, running)
         if self.has_ties:
-            tied_means = from_zero(self._weighted_means(1, g))
-            influence += lookup(-weighted_risks * sets.event, sets.leave, tied_means)
+            tied_codes = np.zeros_like(sets.leave)
+            tied_codes[self.events.tied_rows] = self.events.tied_sets.leave
+            tied_means = from_zero(self._tied_means(g))
+            influence += lookup(-weighted_risks * sets.event, tied_codes, tied_means)
 
         # Less mean x at the row's own event
         failing_weights = sets.failing(self.weights)
         per_weight = g / np.where(failing_weights != 0, failing_weights, np.inf)
         centres = at_risk * (per_weight * self._event_sums(0, 1))[:, None]
         if self.has_ties:
-            centres -= failing * (per_weight * self._event_sums(1, 1))[:, None]
+            centres[self.events.tied_times] -= failing * self._at_ties(per_weight, 1, 1)[:, None]
         influence += lookup(-self.weights * sets.event, sets.leave, from_zero(centres))
         return Estimate(self.matrix.tdot(residuals), influence)
 

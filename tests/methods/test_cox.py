@@ -8,6 +8,7 @@ from scipy import stats
 
 import svycausal as sc
 from svycausal import SurveyDesign, SvyCausalError, SvyCausalWarning
+from svycausal.numerics import cox
 from tests.helpers import TIMED, assert_same_result, clustered
 
 
@@ -105,3 +106,22 @@ def test_a_few_ties_among_many_times_agree_with_svycoxph(design):
     fit = sc.svy_cox("Surv(ifelse(x2 < 22, x2, x2 + w / 10), yb) ~ t + x1", design)
     assert_allclose(fit.coef(), [0.07679524617, 0.2086258954], rtol=1e-6)
     assert_allclose(fit.se(), [0.1518419256, 0.07259767595], rtol=1e-6)
+
+
+@pytest.mark.parametrize("outcome", ["Surv(time, yb)", "Surv(time / 3, time, yb)"])
+def test_a_few_ties_are_corrected_as_many_are(data, outcome, monkeypatch):
+    """The way that serves many ties is the one that is checked against R."""
+    times = np.where(data.index < 45, 30 + data.index % 4, data.x2 + data.index / 1000)
+    design = clustered(data.assign(time=times))
+
+    def numbers():
+        fit = sc.svy_cox(f"{outcome} ~ x1 + f + strata(t)", design)
+        has_few = isinstance(fit._fits[0].details.fit.likelihood.events.tied_times, np.ndarray)
+        checks = fit.proportional_hazards().to_frame().to_numpy(float)
+        return has_few, np.r_[fit.coef(), fit.vcov().to_numpy().ravel(), checks.ravel()]
+
+    has_few, found = numbers()
+    monkeypatch.setattr(cox, "FEW_TIES", 0)
+    still_has_few, expected = numbers()
+    assert has_few and not still_has_few
+    assert_allclose(found, expected, rtol=1e-8)
