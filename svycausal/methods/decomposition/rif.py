@@ -177,7 +177,8 @@ class WeightedDistribution:
         if not variance > 0:
             return False
         z_scores = centred / np.sqrt(variance)
-        if abs(shares @ z_scores**3) < SKEWED and shares @ z_scores**4 < HEAVY_TAILED:
+        squares = z_scores**2  # higher powers are many times slower than products
+        if abs(shares @ (squares * z_scores)) < SKEWED and shares @ squares**2 < HEAVY_TAILED:
             return False
         rif_by_value = rif(y, shares)
         influence = self.weights * self.values.per_row(rif_by_value - shares @ rif_by_value)

@@ -134,7 +134,7 @@ class Summariser:
         is_median = self.summary == "median"
         if is_median:
             y = with_ties_restored(y)
-        statistics = _centres(y, groups, sample.weights, is_median)
+        statistics = _centres(y, groups, members, sample.weights, is_median)
         slopes = group_count - 1 if sample.survey.df is None else 0
         rows = [Row(label, term=label, slopes=slopes) for label in groups.labels]
         if all(is_constant(y[positions]) for positions in members):
@@ -196,15 +196,19 @@ def _shares(factor: Factor, groups: Factor, cells: Array, weights: Array) -> pd.
     return _frame(groups, factor.labels, {"n": counts.ravel(), "percent": percents.ravel()})
 
 
-def _centres(y: Array, groups: Factor, weights: Array, with_quartiles: bool) -> pd.DataFrame:
+def _centres(
+    y: Array, groups: Factor, members: list[Array], weights: Array, with_quartiles: bool
+) -> pd.DataFrame:
     """Return the count, mean, SD and perhaps the quartiles, overall and in each group.
 
     The variance has the factor n / (n - 1), as in R's ``svyvar``.
     """
     by_group = []
-    for rows in (np.arange(len(y)), *split_rows(groups.codes, len(groups.levels))):
+    row_sets: list[Array | slice] = [slice(None), *members]
+    for rows in row_sets:
         values = y[rows]
-        shares = weights[rows] / weights[rows].sum()
+        group_weights = weights[rows]
+        shares = group_weights / group_weights.sum()
         count = len(values)
         centre = values[0]
         spread = 0.0
@@ -287,6 +291,10 @@ def _groups_with_one_value(
 ) -> list[Notice]:
     """Warn of each group in which a number takes one value, though it varies in the sample."""
     values = sample.numbers(variable)
+    # The first rows usually show that every group varies, which spares a pass over them all.
+    first_values = [values[:1000][mask[:1000]] for mask in members.values()]
+    if all(len(first) > 1 and not share_one_value(first) for first in first_values):
+        return []
     if sample.survey.is_census or share_one_value(values):
         return []
     return [
