@@ -82,25 +82,30 @@ def nhanes2017() -> pd.DataFrame:
     interviewed but not examined. WTINT2YR is the interview's weight, and SEQN identifies a person.
     "Refused", "don't know" and "cannot ascertain" are missing.
 
-    | Column | NHANES's name | Holds | Asked of |
-    |---|---|---|---|
-    | age | RIDAGEYR | years, up to 80 | |
-    | sex, race | RIAGENDR, RIDRETH3 | factors | |
-    | born_abroad | DMDBORN4 | no or yes | |
-    | education | DMDEDUC2 | an ordered factor | age 20 and over |
-    | marital | DMDMARTL | a factor | age 20 and over |
-    | pregnant | RIDEXPRG | no or yes | women of 20 to 44 |
-    | household | DMDHHSIZ | people, up to 7 | |
-    | income | INDFMPIR | the family's, over the poverty line, up to 5 | |
-    | ever_smoked | SMQ020 | 100 cigarettes in life: no or yes | age 18 and over |
-    | smokes | SMQ040 | an ordered factor | those who ever smoked |
-    | cigarettes | SMD650 | a day, on days smoked in the last 30 | those who smoked then |
-    | ever_drank | ALQ111 | no or yes | age 18 and over |
-    | drinking | ALQ121 | how often last year, in five ordered levels | those who ever drank |
-    | drinks | ALQ130 | on a day of drinking, up to 15 | those who drank last year |
-    | bmi, waist | BMXBMI, BMXWAIST | kg/m2 and cm | age 2 and over |
-    | lead, cadmium | LBXBPB, LBXBCD | in blood: ug/dL and ug/L | age 6 and over; 1 and over |
-    | cotinine | LBXCOT | in serum: ng/mL | age 3 and over |
+    The columns, with NHANES's own names in brackets:
+
+    - age (RIDAGEYR): years, up to 80.
+    - sex, race (RIAGENDR, RIDRETH3): factors.
+    - born_abroad (DMDBORN4): no or yes.
+    - education (DMDEDUC2): an ordered factor. For age 20 and over.
+    - marital (DMDMARTL): a factor. For age 20 and over.
+    - pregnant (RIDEXPRG): no or yes. For women of 20 to 44.
+    - household (DMDHHSIZ): people, up to 7.
+    - income (INDFMPIR): the family's, over the poverty line, up to 5.
+    - ever_smoked (SMQ020): 100 cigarettes in life: no or yes. For age 18 and
+      over.
+    - smokes (SMQ040): an ordered factor. For those who ever smoked.
+    - cigarettes (SMD650): a day, on days smoked in the last 30. For those who
+      smoked then.
+    - ever_drank (ALQ111): no or yes. For age 18 and over.
+    - drinking (ALQ121): how often last year, in five ordered levels. For those
+      who ever drank.
+    - drinks (ALQ130): on a day of drinking, up to 15. For those who drank last
+      year.
+    - bmi, waist (BMXBMI, BMXWAIST): kg/m2 and cm. For age 2 and over.
+    - lead, cadmium (LBXBPB, LBXBCD): in blood: ug/dL and ug/L. For age 6 and
+      over; 1 and over.
+    - cotinine (LBXCOT): in serum: ng/mL. For age 3 and over.
 
     Producer: US National Center for Health Statistics, Centers for Disease Control and Prevention.
     Credit: taken from the copy of the public files in the repository protobi/nhanes-continuous.
