@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -183,7 +184,14 @@ class Balance(Printable):
 
     def _largest(self, stage: str) -> float:
         """Return the largest absolute standardised difference, "before" or "after"."""
-        return float(self._differences(stage).max())
+        return self._largest_by_stage[stage]
+
+    @cached_property
+    def _largest_by_stage(self) -> dict[str, float]:
+        """Kept, since a header asks each imputation's balance for them many times."""
+        differences = self._frame[["smd_before", "smd_after"]].drop(WEIGHT_COLUMN, errors="ignore")
+        before, after = differences.abs().max()
+        return {"before": float(before), "after": float(after)}
 
     def _report(self) -> Report:
         if self._split is not None:
