@@ -17,7 +17,7 @@ from svycausal.formula.model import INTERCEPT, Columns, Model
 from svycausal.formula.outcomes import Outcome
 from svycausal.formula.syntax import Variable, walk
 from svycausal.formula.terms import Terms
-from svycausal.formula.values import Factor, Value
+from svycausal.formula.values import Factor, Value, has_levels
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.glm import Fit
 from svycausal.results.record import Coding
@@ -123,7 +123,7 @@ def levels_without_events(sample: Sample, outcome: Outcome) -> list[Notice]:
         return []
     conditions = []
     for term in sample.formula.covariates.terms:
-        if not all(_has_levels(sample.values[variable]) for variable in term):
+        if not all(has_levels(sample.values[variable]) for variable in term):
             continue
         if _varies_at_a_glance([sample.values[variable] for variable in term], outcome.values):
             continue
@@ -142,16 +142,6 @@ def levels_without_events(sample: Sample, outcome: Outcome) -> list[Notice]:
             conditions=conditions,
         )
     ]
-
-
-def _has_levels(value: Value) -> bool:
-    """Tell whether a variable is a factor, or a number that takes two values."""
-    if not isinstance(value, np.ndarray):
-        return isinstance(value, Factor)
-    if len(np.unique(value[:99])) > 2:  # which spares a pass over all the rows
-        return False
-    low, high = value.min(), value.max()
-    return bool(low < high and ((value == low) | (value == high)).all())
 
 
 def _varies_at_a_glance(variables: Sequence[Value], y: Array) -> bool:

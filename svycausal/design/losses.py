@@ -10,7 +10,7 @@ from scipy import special
 
 from svycausal.formula.model import MAX_COLUMNS
 from svycausal.formula.syntax import Variable
-from svycausal.formula.values import Factor, Value, as_factor, level_label
+from svycausal.formula.values import Factor, Value, as_factor, has_levels, level_label
 from svycausal.numerics.arrays import Array, combine_codes, one_row_each
 
 HEAVY_IN_A_COVARIATE = 0.2  # a regression conditions on its covariates, so it bears more loss
@@ -45,21 +45,13 @@ def losses_by_level(
     """
     losses: dict[str, Loss] = {}
     for variable in covariates:
-        if _is_categorical(values[variable]):
+        if has_levels(values[variable]):
             factors = {variable.label: as_factor(values[variable])}
             losses |= _losses_by_cell(factors, weights, keep, HEAVY_IN_A_COVARIATE)
     for variables in filter(None, crossings):
         factors = {variable.label: as_factor(values[variable]) for variable in variables}
         losses |= _losses_by_cell(factors, weights, keep, 0)
     return losses
-
-
-def _is_categorical(value: Value) -> bool:
-    """Return whether a covariate is a factor, or a number with two values."""
-    if not isinstance(value, np.ndarray):
-        return isinstance(value, Factor)
-    is_extreme = (value == np.fmin.reduce(value)) | (value == np.fmax.reduce(value))
-    return bool((is_extreme | np.isnan(value)).all())
 
 
 def _losses_by_cell(

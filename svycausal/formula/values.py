@@ -196,6 +196,17 @@ def as_factor(value: object) -> Factor:
     return Factor(codes, tuple(levels.tolist()))
 
 
+def has_levels(value: Value) -> bool:
+    """Tell whether a variable is a factor, or a number that takes at most two values."""
+    if not isinstance(value, np.ndarray):
+        return isinstance(value, Factor)
+    first_rows = value[:99]
+    if len(np.unique(first_rows[~np.isnan(first_rows)])) > 2:  # which spares a pass over them all
+        return False
+    is_extreme = (value == np.fmin.reduce(value)) | (value == np.fmax.reduce(value))
+    return bool((is_extreme | np.isnan(value)).all())
+
+
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
     """Return the one column with this name, even if its key is not text, as 2020 for '2020'."""
     key: Hashable = name

@@ -15,7 +15,7 @@ from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.learned import State
 from svycausal.formula.syntax import Call, Name, Node, Variable, column_variable
 from svycausal.formula.terms import Term, term_label
-from svycausal.formula.values import Basis, Factor, Value, as_factor, take
+from svycausal.formula.values import Basis, Factor, Value, has_levels, take
 from svycausal.numerics.arrays import Array
 
 MAX_PREDICTORS = 500
@@ -187,7 +187,7 @@ class Predictors:
             for term in formula.interactions
             if any(name in variable.columns for variable in term)
             for variable in term
-            if name not in variable.columns and _is_discrete(evaluate(variable))
+            if name not in variable.columns and has_levels(evaluate(variable))
         }
         return self.mask(block for block in self.blocks if block.term in partners)
 
@@ -229,7 +229,7 @@ def _implied_products(
     others while the rows can bear them.
     """
     widths = {variable: _coding(evaluate(variable)).width for variable in formula.variables}
-    is_number = {variable: not _is_discrete(evaluate(variable)) for variable in widths}
+    is_number = {variable: not has_levels(evaluate(variable)) for variable in widths}
     products: dict[Term, frozenset[str]] = {}
     for term in formula.interactions:
         term_columns = _columns_of(term, names)
@@ -246,10 +246,3 @@ def _implied_products(
                     served = products.get(product, frozenset())
                     products[product] = served | _columns_of([variable], names)
     return products
-
-
-def _is_discrete(value: Value) -> bool:
-    """Tell whether a variable is a factor, or a number with two values."""
-    if isinstance(value, np.ndarray):
-        return len(as_factor(value).levels) <= 2
-    return isinstance(value, Factor)

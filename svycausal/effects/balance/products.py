@@ -17,7 +17,7 @@ from svycausal.effects.balance.table import BADLY_BALANCED
 from svycausal.errors import SvyCausalError
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.syntax import Name, Variable, column_variable, spelt
-from svycausal.formula.values import Basis, Factor, take
+from svycausal.formula.values import Basis, Factor, has_levels, take
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
 from svycausal.numerics.glm import fit_glm
@@ -148,9 +148,7 @@ def _all_features(sample: Sample, rows: Array) -> Iterator[Feature]:
 
     def preference(variable: Variable) -> tuple[bool, bool]:
         value = sample.values[variable]
-        is_step = isinstance(value, Factor) or (
-            isinstance(value, np.ndarray) and _is_dummy(value[rows])
-        )
+        is_step = has_levels(take(value, rows))
         return not isinstance(variable.node, Name), is_step
 
     seen = set()
@@ -167,16 +165,12 @@ def _all_features(sample: Sample, rows: Array) -> Iterator[Feature]:
                 levels = levels[:1]
             yield from (Feature(variable, value, int(level)) for level in levels)
         elif not isinstance(value, Basis):
-            yield Feature(variable, value, has_square=not _is_dummy(value[rows]))
+            yield Feature(variable, value, has_square=not has_levels(value[rows]))
         elif len(columns) == 1:
             column = column_variable(columns[0])
             numbers = Evaluator(sample.survey.data, sample.rows)(column)
             if isinstance(numbers, np.ndarray) and np.isfinite(numbers).all():
                 yield Feature(column, numbers, has_square=True)
-
-
-def _is_dummy(values: Array) -> bool:
-    return bool(np.isin(values, (values.min(), values.max())).all())
 
 
 def _candidate_pairs(features: Sequence[Feature]) -> Array:
