@@ -8,7 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from svycausal.errors import SvyCausalError, listing
-from svycausal.formula.syntax import Call, Chain, Constant, Name, Node, Variable, walk
+from svycausal.formula.syntax import (
+    Call,
+    Chain,
+    Constant,
+    Name,
+    Node,
+    Variable,
+    function_name,
+    inside_identity,
+    walk,
+)
 from svycausal.formula.values import Basis, Value, as_factor, as_numbers, not_numeric
 from svycausal.numerics.arrays import Array
 
@@ -63,9 +73,8 @@ def may_be_a_log(variable: Variable, value: Value) -> bool:
 
 def is_natural_log(node: Node) -> bool:
     """Return whether an expression is log(x) to the base e, inside any I()."""
-    while isinstance(node, Call) and node.function == "I":
-        node = node.args[0]
-    if not isinstance(node, Call) or _function_name(node) != "log":
+    node = inside_identity(node)
+    if not isinstance(node, Call) or function_name(node) != "log":
         return False
     bases = [*node.args[1:], *(base for _, base in node.keywords)]
     return bases in ([], [Call("exp", (Constant(1.0),))])
@@ -81,7 +90,7 @@ def _may_be_in_log_units(node: Node) -> bool:
             return False
         operands = [node.first, *(operand for _, operand in node.links)]
     elif isinstance(node, Call):
-        function = _function_name(node)
+        function = function_name(node)
         if is_natural_log(node) or function == "log1p":
             return True
         if function not in _KEEP_UNITS:
@@ -94,10 +103,6 @@ def _may_be_in_log_units(node: Node) -> bool:
         return isinstance(node, Name)
     varying = [operand for operand in operands if _uses_a_column(operand)]
     return bool(varying) and all(map(_may_be_in_log_units, varying))
-
-
-def _function_name(call: Call) -> str:
-    return call.function.removeprefix("np.").rpartition("::")[2]
 
 
 def _uses_a_column(node: Node) -> bool:

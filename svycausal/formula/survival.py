@@ -9,7 +9,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from svycausal.errors import Notice, SvyCausalError, counted, listing, number_between, warning
-from svycausal.formula.syntax import Call, Name, Node, Token, Variable, text_of, tokenise
+from svycausal.formula.syntax import Call, Name, Node, Token, Variable, is_call, text_of, tokenise
 from svycausal.formula.values import (
     Basis,
     Evaluated,
@@ -64,10 +64,7 @@ class FollowUp:
 
 def is_survival(variable: Variable) -> bool:
     """Return whether the variable is a call of Surv()."""
-    return (
-        isinstance(variable.node, Call)
-        and variable.node.function.removeprefix("survival::") == "Surv"
-    )
+    return is_call(variable.node, ["Surv"])
 
 
 def survival_arguments(call: Call) -> list[Node]:

@@ -6,13 +6,12 @@ from collections.abc import Container, Iterable, Iterator
 
 from svycausal.errors import Notice, warning
 from svycausal.formula.survival import is_survival, survival_arguments
-from svycausal.formula.syntax import Call, Chain, Name, Node, Variable
+from svycausal.formula.syntax import Call, Chain, Name, Node, Variable, is_call
 
 
 def is_strata(variable: Variable) -> bool:
     """Return whether the variable is a call of strata()."""
-    node = variable.node
-    return isinstance(node, Call) and node.function.rpartition("::")[2] == "strata"
+    return is_call(variable.node, ["strata"])
 
 
 def outcome_as_predictor(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, NoReturn, TypeAlias
 
@@ -96,9 +96,7 @@ class Variable:
     @property
     def is_condition(self) -> bool:
         """Whether the outermost operation, inside any I(), gives true or false."""
-        node = self.node
-        while isinstance(node, Call) and node.function == "I" and node.args:
-            node = node.args[0]
+        node = inside_identity(self.node)
         if isinstance(node, Chain):
             last_operator, _ = node.links[-1]
             return last_operator in (*COMPARISONS, "&", "|", "%in%", "in", "not in")
@@ -117,6 +115,23 @@ def walk(node: Node) -> Iterator[Node]:
         yield from walk(node.first)
         for _, operand in node.links:
             yield from walk(operand)
+
+
+def function_name(call: Call) -> str:
+    """Return the name of the function that is called, without its package."""
+    return call.function.removeprefix("np.").rpartition("::")[2]
+
+
+def is_call(node: Node, functions: Collection[str]) -> bool:
+    """Tell whether the node calls one of the functions, named with or without its package."""
+    return isinstance(node, Call) and function_name(node) in functions
+
+
+def inside_identity(node: Node) -> Node:
+    """Return the expression without any I() around it."""
+    while isinstance(node, Call) and node.function == "I" and node.args:
+        node = node.args[0]
+    return node
 
 
 def column_variable(name: str) -> Variable:

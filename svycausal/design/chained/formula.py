@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from svycausal.design.survey import Survey
 from svycausal.errors import SvyCausalError
-from svycausal.formula.syntax import Call, Variable, column_variable, split, tokenise
+from svycausal.formula.survival import is_survival
+from svycausal.formula.syntax import Variable, column_variable, split, tokenise
 from svycausal.formula.terms import (
     Names,
     Term,
@@ -91,7 +92,6 @@ def _all_terms(terms: Terms) -> list[Term]:
 
 def _without_surv(variable: Variable) -> list[Variable]:
     """Return the variable, or for Surv(time, event) its columns."""
-    node = variable.node
-    if isinstance(node, Call) and node.function.removeprefix("survival::") == "Surv":
+    if is_survival(variable):
         return [column_variable(name) for name in variable.columns]
     return [variable]

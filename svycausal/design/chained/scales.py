@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from svycausal.formula.evaluate import Evaluator
-from svycausal.formula.syntax import Call, Name, Node, Variable, walk
+from svycausal.formula.syntax import Call, Name, Node, Variable, inside_identity, walk
 from svycausal.numerics.arrays import Array
 
 
@@ -89,9 +89,7 @@ def _candidates(
         if from_anywhere:
             yield from ((variable, node) for node in walk(variable.node))
             continue
-        node = variable.node
-        while isinstance(node, Call) and node.function == "I" and node.args:
-            node = node.args[0]
+        node = inside_identity(variable.node)
         if isinstance(node, Name):
             return
         yield variable, node

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.learned import State
-from svycausal.formula.syntax import COMPARISONS, Call, Chain, Name, Node, Variable, walk
+from svycausal.formula.syntax import COMPARISONS, Call, Chain, Name, Node, Variable, is_call, walk
 from svycausal.formula.values import Basis, Factor
 from svycausal.numerics.arrays import Array
 
@@ -33,13 +33,6 @@ _STEP_FUNCTIONS = (
     "less", "less_equal", "equal", "not_equal", "logical_and", "logical_or", "logical_not",
     "logical_xor", "is.na", "isna", "isnan", "is.finite", "isfinite",
 )  # fmt: skip
-
-
-def is_call(node: Node, functions: Collection[str]) -> bool:
-    """Tell whether the node calls one of the functions, named with or without its package."""
-    return isinstance(node, Call) and (
-        node.function.removeprefix("np.").rpartition("::")[2] in functions
-    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,11 +29,10 @@ from svycausal.errors import (
     warning,
 )
 from svycausal.formula.model import Model
-from svycausal.formula.syntax import Name, Variable, walk
+from svycausal.formula.syntax import Name, Variable, is_call, walk
 from svycausal.formula.terms import Names, parse_columns
 from svycausal.formula.values import Factor, as_factor, find_column, level_label, read_column
 from svycausal.inference.inference import Row
-from svycausal.methods.regression.derivatives import is_call
 from svycausal.methods.regression.mean_prediction import mean_prediction
 from svycausal.methods.regression.predict import NewRows
 from svycausal.numerics.arrays import Array
