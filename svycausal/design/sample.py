@@ -217,17 +217,10 @@ def build_sample(
 ) -> Sample:
     """Evaluate every variable in the domain, and keep the complete rows that have weight."""
     formula = inputs.formula
-    weights = _domain_weights(survey)
+    weights = survey.domain_weights
     weighted = weights > 0
     notices: list[Notice] = []
-    evaluate = Evaluator(
-        survey.data,
-        survey.domain,
-        weighted=weighted,
-        read=read,
-        notices=notices,
-        imputed=survey.imputed_columns,
-    )
+    evaluate = survey.evaluator(read, notices=notices)
     values = {variable: evaluate(variable) for variable in inputs.variables}
     _refuse_misplaced_survival(values, inputs)
     group = as_factor(values[formula.group]) if formula.group else None
@@ -276,10 +269,6 @@ def build_sample(
         lacks_outcome=screening.lacks_outcome,
         n_jobs=n_jobs,
     )
-
-
-def _domain_weights(survey: Survey) -> Array:
-    return survey.weights if survey.domain is None else survey.weights[survey.domain]
 
 
 def _refuse_misplaced_survival(values: Mapping[Variable, Value], inputs: Inputs) -> None:
@@ -371,15 +360,8 @@ def with_new_outcomes(
         or any(imputation.varies(variable.columns) for variable in inputs.predictors)
     ):
         return None
-    weighted = _domain_weights(survey) > 0
-    evaluate = Evaluator(
-        survey.data,
-        survey.domain,
-        weighted=weighted,
-        read=read,
-        notices=[],
-        imputed=survey.imputed_columns,
-    )
+    weighted = survey.domain_weights > 0
+    evaluate = survey.evaluator(read, notices=[])
     outcomes = {variable: evaluate(variable) for variable in inputs.formula.outcomes}
     gaps = _union([is_missing(value) & weighted for value in outcomes.values()], evaluate.size)
     if not np.array_equal(gaps, first.lacks_outcome):

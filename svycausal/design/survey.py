@@ -14,8 +14,8 @@ from svycausal.design.raking import Adjustment, Reweighting
 from svycausal.design.replicates import DerivedReplicates, Replicates, SuppliedReplicates
 from svycausal.design.stages import Stages
 from svycausal.design.weights import Batch, ReplicateInBatch, Weights
-from svycausal.errors import SvyCausalError
-from svycausal.formula.evaluate import Evaluator
+from svycausal.errors import Notice, SvyCausalError
+from svycausal.formula.evaluate import Evaluator, Reader
 from svycausal.formula.values import Factor, read_column
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.replicate_sums import Multiplicities
@@ -94,6 +94,10 @@ class Survey:
         return np.arange(len(self.data)) if self.domain is None else self.domain
 
     @property
+    def domain_weights(self) -> Array:
+        return self.weights if self.domain is None else self.weights[self.domain]
+
+    @property
     def imputed_columns(self) -> frozenset[str]:
         """The columns that differ between the imputations."""
         return frozenset() if self.imputation is None else self.imputation.varying
@@ -122,10 +126,18 @@ class Survey:
         """The adjustments that were estimated from the sample, and so change the variance."""
         return [step for step in self.adjustments if not isinstance(step, Reweighting)]
 
-    def evaluator(self) -> Evaluator:
+    def evaluator(
+        self, read: Reader | None = None, notices: list[Notice] | None = None
+    ) -> Evaluator:
         """Return an evaluator on the domain. Rows without weight set no knots, breaks or means."""
-        weighted = self.weights[self.domain_rows] > 0
-        return Evaluator(self.data, self.domain, weighted=weighted, imputed=self.imputed_columns)
+        return Evaluator(
+            self.data,
+            self.domain,
+            weighted=self.domain_weights > 0,
+            read=read,
+            notices=notices,
+            imputed=self.imputed_columns,
+        )
 
     def within(self, rows: Array, label: str) -> Survey:
         """Return this survey with `rows` for its domain, and `label` added to its subsets."""

@@ -15,7 +15,6 @@ from svycausal.design.design import SurveyDesign, design_of, versions_of
 from svycausal.design.editing import with_columns
 from svycausal.design.survey import Survey
 from svycausal.errors import Notice, SvyCausalError
-from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.syntax import Name, Variable
 from svycausal.formula.values import Basis, Factor
 from svycausal.methods.descriptive.rounding import zero_if_cancelled
@@ -74,14 +73,7 @@ def _column_name(variable: Variable) -> str:
 
 def _evaluated(survey: Survey, expressions: Sequence[Variable], notices: list[Notice]) -> _Columns:
     """Evaluate the expressions in the survey's domain, and add what they warn of to `notices`."""
-    weighted = survey.weights[survey.domain_rows] > 0
-    evaluate = Evaluator(
-        survey.data,
-        survey.domain,
-        weighted=weighted,
-        notices=notices,
-        imputed=survey.imputed_columns,
-    )
+    evaluate = survey.evaluator(notices=notices)
     columns: _Columns = {}
     for variable in expressions:
         value = zero_if_cancelled(variable, evaluate(variable), evaluate)
