@@ -15,9 +15,11 @@ BLOCK_ELEMENTS = 2**17  # a block of doubles that stays in cache
 DENSE_TABLE_LIMIT = 2**22
 
 
-def row_blocks(rows: int, width: int) -> Iterator[slice]:
-    """Cut `rows` rows of `width` columns into slices that each stay in cache."""
-    size = max(BLOCK_ELEMENTS // max(width, 1), 1024)
+def row_blocks(
+    rows: int, width: int, elements: int = BLOCK_ELEMENTS, fewest: int = 1024
+) -> Iterator[slice]:
+    """Cut `rows` rows of `width` columns into slices of about `elements`, to stay in cache."""
+    size = max(elements // max(width, 1), fewest)
     return (slice(start, start + size) for start in range(0, rows, size))
 
 

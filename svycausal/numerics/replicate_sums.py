@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from svycausal.numerics.arrays import Array
+from svycausal.numerics.arrays import Array, row_blocks
 from svycausal.numerics.matrix import Coded, ModelMatrix
 from svycausal.parallel import in_threads, progress
 
@@ -59,8 +59,7 @@ class Multiplicities:
 
 def blocks_of(stored: Array) -> Iterator[slice]:
     """Cut a chunk's rows into slices whose weights stay in cache."""
-    size = max(BLOCK_ELEMENTS // len(stored), 200)
-    return (slice(start, start + size) for start in range(0, stored.shape[1], size))
+    return row_blocks(stored.shape[1], len(stored), BLOCK_ELEMENTS, fewest=200)
 
 
 def _dense_sums(stored: Array, columns: Array) -> Array:
@@ -201,9 +200,7 @@ class ReplicateCrossProducts:
         """Return the sums of the products of two dense columns: pairs x replicates."""
         left, right = self.dense_pairs
         sums = np.zeros((len(left), multiplicities.shape[1]))
-        size = max(BLOCK_ELEMENTS // max(len(left), 1), 500)
-        for start in range(0, len(weights), size):
-            block = slice(start, start + size)
+        for block in row_blocks(len(weights), len(left), BLOCK_ELEMENTS, fewest=500):
             columns = chunk.dense[block].T
             products = (columns * weights[block])[left]
             products *= columns[right]

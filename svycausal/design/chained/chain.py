@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from svycausal.design.chained.items import answers_of
 from svycausal.design.chained.models import Draw, Rows, Unconditional
 from svycausal.design.chained.plan import Group, Plan, Step
 from svycausal.design.chained.predictors import Predictors
@@ -107,8 +108,7 @@ class _Chain:
                 unfilled.discard(name)
 
     def _answers(self, name: str) -> Array:
-        value = self.values[name]
-        return value.codes if isinstance(value, Factor) else value
+        return answers_of(self.values[name])
 
     def _impute(self, step: Step, unfilled: Collection[str]) -> None:
         """Draw one column where it was asked, and derive its terms again."""

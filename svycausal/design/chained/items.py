@@ -43,6 +43,11 @@ METHODS = {
 _NAMES_IN_MICE = {"norm": "normal", "logreg": "logit", "polyreg": "multinomial", "polr": "ordinal"}
 
 
+def answers_of(value: Array | Factor) -> Array:
+    """Return a column's numbers, or a factor's codes."""
+    return value.codes if isinstance(value, Factor) else value
+
+
 @dataclass(frozen=True, eq=False)
 class Item:
     """A column on the rows under study. Its `answers` are its numbers, or a factor's codes."""
@@ -55,7 +60,7 @@ class Item:
 
     @property
     def answers(self) -> Array:
-        return self.value.codes if isinstance(self.value, Factor) else self.value
+        return answers_of(self.value)
 
     @property
     def missing(self) -> Array:

@@ -25,7 +25,7 @@ from svycausal.numerics.statistics import DistributionalStatistic
 
 ARBITRARY = 1e-7  # how far a part moves with coefficients that fit equally well
 _WITHOUT_INTERCEPT = ("explained", "endowments", "interaction", "reweighting_error")
-_POOLED_REFERENCES = ("pooled", "omega", "all")
+POOLED_REFERENCES = ("pooled", "omega", "all")
 
 
 class RegressionResponses(NamedTuple):
@@ -150,7 +150,7 @@ class Decomposition:
         ]
         if regressed.reweighted is not None:
             fits.append(fit(responses.reference.values, regressed.reweighted.values))
-        elif not options.threefold and options.reference in _POOLED_REFERENCES:
+        elif not options.threefold and options.reference in POOLED_REFERENCES:
             matrix, _, allowed = covariates.reference_rows(str(options.reference))
             gram = covariates.pooled_gram(str(options.reference))
             y = responses.reference.values

@@ -17,7 +17,12 @@ from svycausal.formula.model import INTERCEPT
 from svycausal.formula.outcomes import Outcome
 from svycausal.inference.inference import Row, Variance
 from svycausal.methods.decomposition.counterfactual import Counterfactual, Reweighter
-from svycausal.methods.decomposition.linear import Algebra, Decomposition, Responses
+from svycausal.methods.decomposition.linear import (
+    POOLED_REFERENCES,
+    Algebra,
+    Decomposition,
+    Responses,
+)
 from svycausal.methods.decomposition.model import Covariates
 from svycausal.methods.decomposition.result import Component, Decomposed
 from svycausal.methods.decomposition.rif import distribution_notices, long_tails
@@ -124,7 +129,7 @@ class OaxacaEstimator(Algebra):
         lone_terms = levels.terms_of(is_lone)
         affected = {self.blocks[term] for term in lone_terms}
         affected.update(levels.named(np.isin(levels.terms, lone_terms)))
-        is_pooled = not self.threefold and self.reference in ("pooled", "omega", "all")
+        is_pooled = not self.threefold and self.reference in POOLED_REFERENCES
 
         def variance(component: Component) -> Variance:
             if outcome.is_constant:

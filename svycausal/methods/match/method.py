@@ -56,7 +56,7 @@ _DISTANCES = {
     "mahalanobis": "Mahalanobis distance",
 }
 _TRANSFERS = {
-    "local": "own survey weights, rescaled along the score",
+    "local": "own survey weights, {rescaled}",
     True: "survey weights transferred",
     False: "own survey weights kept",
 }
@@ -89,18 +89,18 @@ class MatchResult(PropensityResult[Matched]):
         if search.exact:
             clauses.append(f"exact on {listing(variable.label for variable in search.exact)}")
         stages = "through the score model and the pairing"
-        weights = _TRANSFERS[details.transfer]
+        rescaled = "rescaled along the score"
         if search.is_coarsened:
             strata = details.columns["match_set"][details.final > 0].max()
             clauses[0] = Varying(
                 f"all controls in each of {strata:,} strata", "all controls in each stratum"
             )
             stages = "through the strata"
-            weights = weights.replace("along the score", "in each stratum")
+            rescaled = "rescaled in each stratum"
         elif not search.is_on_score_alone:
-            weights = weights.replace("rescaled along the score", "calibrated to the pairs")
+            rescaled = "calibrated to the pairs"
         return {
-            "Matching": [*clauses, weights],
+            "Matching": [*clauses, _TRANSFERS[details.transfer].format(rescaled=rescaled)],
             "Variance": ["on the matched rows as given" if details.stage.options.paper else stages],
         }
 
