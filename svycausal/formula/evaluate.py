@@ -320,6 +320,7 @@ class Evaluator:
         follows_comparison = False
         previous: Evaluated = None
         previous_label = ""
+        terms = [value]  # of the sum so far
         for symbol, node in chain.links:
             right = self._evaluate(node)
             right_label = _label(node)
@@ -329,6 +330,11 @@ class Evaluator:
                 value = _both(value, compare(symbol, previous, right, labels, self.on_new_data))
             else:
                 value = self._operate(symbol, value, right, (first_label, right_label))
+            if symbol in ("+", "-") and not self.on_new_data:
+                terms.append(right)
+                value = _zero_if_cancelled(value, terms)
+            else:
+                terms = [value]
             follows_comparison = symbol in COMPARISONS
             previous = right if follows_comparison else None
             previous_label = right_label
@@ -343,8 +349,6 @@ class Evaluator:
         if symbol in _ARITHMETIC:
             result = _apply(_ARITHMETIC[symbol], [left, right], labels, {})
             self._count_listed(result)
-            if symbol in ("+", "-") and not self.on_new_data:
-                result = _zero_if_cancelled(result, left)
             return self._without_noise(result)
         if symbol == "&":
             return _both(left, right)
@@ -398,11 +402,12 @@ def _apply(
     return result.tolist() if has_list or not result.ndim else result
 
 
-def _zero_if_cancelled(result: Evaluated, operand: Evaluated) -> Evaluated:
+def _zero_if_cancelled(result: Evaluated, terms: list[Evaluated]) -> Evaluated:
     """Return zeros for a sum or difference of which only rounding error is left."""
-    if not isinstance(result, np.ndarray) or not isinstance(operand, np.ndarray):
-        return result
-    return np.where(np.isnan(result), np.nan, 0.0) if has_cancelled(result, operand) else result
+    columns = [term for term in terms if isinstance(term, np.ndarray)]
+    if isinstance(result, np.ndarray) and columns and has_cancelled(result, columns):
+        return np.where(np.isnan(result), np.nan, 0.0)
+    return result
 
 
 def _refuse_slips(symbol: str, right: Evaluated) -> None:

@@ -5,6 +5,8 @@ Whole numbers are exact, so long identifiers that differ in their last digit are
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from svycausal.numerics.arrays import Array
@@ -40,12 +42,13 @@ def without_noise(values: Array, rows: Array | None = None) -> Array:
     return np.where(is_replaced, _roundest(np.nanmin(judged), np.nanmax(judged)), values)
 
 
-def has_cancelled(result: Array, operand: Array) -> bool:
-    """Return whether a sum or difference is, in every row, only its operand's rounding error."""
+def has_cancelled(result: Array, terms: Sequence[Array]) -> bool:
+    """Return whether a sum or difference is, in every row, only its terms' rounding error."""
     for rows in (slice(ROWS_TO_GLANCE_AT), slice(None)):
-        if (np.abs(result[rows]) > CANCELLED * np.abs(operand[rows])).any():
+        size = sum(np.abs(term[rows]) for term in terms)
+        if (np.abs(result[rows]) > CANCELLED * size).any():
             return False
-    return not np.isinf(result).any() and not _are_whole(operand)
+    return not np.isinf(result).any() and not all(map(_are_whole, terms))
 
 
 def merged_levels(rising: Array) -> Array:

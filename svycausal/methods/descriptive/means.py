@@ -23,7 +23,7 @@ from svycausal.formula.values import Basis, Factor
 from svycausal.inference.inference import Row
 from svycausal.methods.descriptive.domains import UNGUARDED, Described, Domains
 from svycausal.methods.descriptive.result import DomainDetails, DomainResult
-from svycausal.methods.descriptive.rounding import constants_by, without_cancellation
+from svycausal.methods.descriptive.rounding import constants_by
 from svycausal.numerics.arrays import Array, group_means
 from svycausal.numerics.estimate import Estimate, stack
 from svycausal.results.estimates import estimates_table
@@ -82,7 +82,6 @@ class MeanEstimator(Described):
 
     def fit(self, sample: Sample) -> Fitted:
         """Estimate each variable's mean or total in each domain."""
-        sample = without_cancellation(sample)
         domains = self.domains(sample)
         parts = [Column.of(sample, variable, domains) for variable in sample.formula.outcomes]
         rows = [row for part in parts for row in part.rows(self.totals)]

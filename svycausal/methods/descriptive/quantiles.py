@@ -20,13 +20,12 @@ from svycausal.inference.quantiles import woodruff
 from svycausal.methods.descriptive.domains import UNGUARDED, Described, Domains
 from svycausal.methods.descriptive.result import DomainDetails, DomainResult
 from svycausal.methods.descriptive.rounding import (
-    CONSTANT,
     is_constant,
     with_ties_restored,
-    without_cancellation,
 )
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import stack
+from svycausal.numerics.noise import NOISE
 from svycausal.numerics.quantiles import Distribution, probabilities
 from svycausal.results.facts import Facts
 from svycausal.results.result import OneFit
@@ -57,7 +56,6 @@ class QuantileEstimator(Described):
 
     def fit(self, sample: Sample) -> Fitted:
         """Estimate the share at or below each quantile, whose interval is then inverted."""
-        sample = without_cancellation(sample)
         domains = self.domains(sample, len(self.shares))
         quantiles = []
         for variable in sample.formula.outcomes:
@@ -131,7 +129,7 @@ def _beyond_the_data(shares: Inference, quantiles: Inference) -> list[Notice]:
 def _tied(distribution: Distribution) -> Distribution:
     """Give one value to those that differ by rounding alone. It then repeats in `values`."""
     values = distribution.values
-    if (np.diff(values) > CONSTANT * np.abs(values[1:])).all():
+    if (np.diff(values) > NOISE * np.abs(values[1:])).all():
         return distribution
     return Distribution(with_ties_restored(values), distribution.shares)
 

@@ -17,7 +17,6 @@ from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names, parse_variables
 from svycausal.methods.descriptive.domains import UNGUARDED, Described, Domains
 from svycausal.methods.descriptive.result import DomainDetails, DomainResult
-from svycausal.methods.descriptive.rounding import without_cancellation
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import stack
 
@@ -44,7 +43,6 @@ class RatioEstimator(Described):
 
     def fit(self, sample: Sample) -> Fitted:
         """Estimate each ratio of totals in each domain."""
-        sample = without_cancellation(sample)
         domains = self.domains(sample, len(self.pairs))
         columns = {variable: sample.numbers(variable) for variable in sample.formula.outcomes}
         rows = []

@@ -23,7 +23,6 @@ from svycausal.formula.groups import Pair, checked_pair
 from svycausal.formula.syntax import split, tokenise
 from svycausal.formula.terms import Formula, Names, parse_comparison, parse_regression
 from svycausal.inference.inference import Row
-from svycausal.methods.descriptive.rounding import without_cancellation
 from svycausal.numerics.estimate import stack
 from svycausal.results.estimates import estimates_table
 from svycausal.results.facts import Facts
@@ -76,7 +75,6 @@ class TTestEstimator:
 
     def fit(self, sample: Sample) -> Fitted:
         """Estimate each outcome's difference of means or, without groups, its mean."""
-        sample = without_cancellation(sample)
         outcomes = sample.outcomes()
         columns = np.column_stack([y.values for y in outcomes])
         groups = sample.compared

@@ -17,7 +17,6 @@ from svycausal.design.survey import Survey
 from svycausal.errors import Notice, SvyCausalError
 from svycausal.formula.syntax import Name, Variable
 from svycausal.formula.values import Basis, Factor
-from svycausal.methods.descriptive.rounding import zero_if_cancelled
 from svycausal.numerics.arrays import Array
 
 # The expressions' values in one version of the data, by the name of the column that stores them
@@ -76,7 +75,7 @@ def _evaluated(survey: Survey, expressions: Sequence[Variable], notices: list[No
     evaluate = survey.evaluator(notices=notices)
     columns: _Columns = {}
     for variable in expressions:
-        value = zero_if_cancelled(variable, evaluate(variable), evaluate)
+        value = evaluate(variable)
         if isinstance(value, Basis):
             raise SvyCausalError(f"{variable.label} makes several columns. List variables with +.")
         name = _column_name(variable)
