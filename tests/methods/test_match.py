@@ -12,6 +12,7 @@ from svycausal import (
     SurveyDesign,
     SvyCausalError,
     SvyCausalWarning,
+    datasets,
     svy_glm,
     svy_match,
     svy_match_variants,
@@ -311,3 +312,12 @@ def test_a_warning_says_when_transfer_unbalances_a_covariate():
     design = SurveyDesign(pd.DataFrame({"x": x + t / 2, "z": z, "t": t, "w": np.exp(z)}), "w")
     with pytest.warns(SvyCausalWarning, match="transfer of weights is what unbalances z"):
         svy_match("~ t | x + z", design, transfer=True)
+
+
+def test_a_caliper_on_a_covariate_alone_is_told_to_add_one_on_the_score():
+    survey = SurveyDesign(datasets.nhanes2017(), "WTMEC2YR", "SDMVSTRA", "SDMVPSU")
+    formula = "~ ever_smoked | sex + income"
+    with pytest.warns(SvyCausalWarning, match="add 'distance': 0.2 to caliper="):
+        poor = svy_match(formula, survey, caliper={"age": 2}, exact="race")
+    mended = svy_match(formula, survey, caliper={"age": 2, "distance": 0.2}, exact="race")
+    assert mended.glance()["max_smd"].item() < 0.1 < poor.glance()["max_smd"].item()

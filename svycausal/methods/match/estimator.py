@@ -87,6 +87,8 @@ class MatchingEstimator(Comparison):
             return "Cut more finely with cutpoints="
         if self.search.can_run_short:
             return "Match with replace=True or a caliper"
+        if not self.search.replace and self.search.caliper is None:
+            return "Match with replace=True, or add 'distance': 0.2 to caliper="
         return super().first_remedy if self.search.is_on_score else "Narrow the caliper"
 
     def prepare(self, sample: Sample) -> MatchedDesign:
