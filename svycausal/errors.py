@@ -14,10 +14,12 @@ from types import FrameType, ModuleType
 from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
+from typing_extensions import Self
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+MOST_FOR_A_READER = 60  # items in a list, which a paper should give whole
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -54,12 +56,29 @@ def ignored(situation: str, **is_given: bool) -> None:
         warn(f"{' and '.join(names)} {verb} no effect {situation}.")
 
 
+class Worded(str):
+    """Text for the console, with another wording `for_reader`, who sees no code.
+
+    Without that second wording, it is a user's own text, which is shown as it is.
+    """
+
+    for_reader: str
+
+    def __new__(cls, text: str, for_reader: str | None = None) -> Self:
+        worded = super().__new__(cls, text)
+        worded.for_reader = text if for_reader is None else for_reader
+        return worded
+
+
 @dataclass(frozen=True, eq=False)
 class Notice:
     """Something that the analyst should know, held as data until it is shown.
 
-    `cause` is a template for `values`, and `advice` is the way out. A "warning" is raised and
-    printed; a "caution" is printed as a warning, but not raised; a "note" is only printed.
+    `cause` is a template for `values`, and `advice` is the way out. A cause or a value that names
+    an argument must be `Worded`, with a wording for a reader.
+
+    A "warning" is raised and printed; a "caution" is printed as a warning, but not raised; a
+    "note" is only printed.
     """
 
     level: Literal["warning", "caution", "note"]
@@ -68,17 +87,29 @@ class Notice:
     values: Mapping[str, Any]
     where: str = ""  # the subgroups or imputations that it applies to
 
-    def text(self, *, advice: bool = True) -> str:
-        """Return the message: where it applies, its cause and, if asked for, the advice."""
+    def text(self) -> str:
+        """Return the message for the console: where it applies, its cause and the advice."""
         shown = {
             name: listing(value, 6) if isinstance(value, list) else value
             for name, value in self.values.items()
         }
-        sentences = [self.cause.format(**shown)]
-        if advice:
-            sentences.append(self.advice)
-        message = " ".join(filter(None, sentences))
+        message = " ".join(filter(None, [self.cause.format(**shown), self.advice]))
         return f"{self.where}: {message}" if self.where else message
+
+    def for_reader(self, word: Callable[[str], str]) -> str:
+        """Return the message for a paper's reader: no advice, and each name put into words."""
+        shown = dict(self.values)
+        for name, value in self.values.items():
+            if isinstance(value, list):
+                shown[name] = prose_list(
+                    [word(item if isinstance(item, str) else str(item)) for item in value],
+                    MOST_FOR_A_READER,
+                )
+            elif isinstance(value, str):
+                shown[name] = word(value)
+        cause = self.cause.for_reader if isinstance(self.cause, Worded) else self.cause
+        message = cause.format(**shown)
+        return f"{word(self.where)}: {message}" if self.where else message
 
     def emit(self) -> None:
         """Raise this as a Python warning, if its level is "warning"."""
@@ -106,6 +137,17 @@ def listing(items: Iterable[object], most: int = 10) -> str:
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
+
+
+def prose_list(items: Sequence[str], most: int) -> str:
+    """Join items as a sentence does: "a, b and c". Semicolons part items that have commas."""
+    if len(items) > most:
+        items = [*items[:most], f"{len(items) - most:,} more"]
+    if len(items) < 2:
+        return "".join(items)
+    if any(", " in item for item in items):
+        return f"{'; '.join(items[:-1])}; and {items[-1]}"
+    return f"{', '.join(items[:-1])} and {items[-1]}"
 
 
 def counted(count: float | np.number, noun: str, plural: str | None = None) -> str:

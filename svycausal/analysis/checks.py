@@ -15,6 +15,7 @@ from svycausal.formula.cells import cross_classify
 from svycausal.formula.learned import interval_edges
 from svycausal.formula.model import INTERCEPT, Columns, Model
 from svycausal.formula.outcomes import Outcome
+from svycausal.formula.quantile_groups import common_ranges
 from svycausal.formula.syntax import Variable, walk
 from svycausal.formula.terms import Terms
 from svycausal.formula.values import Factor, Value, has_levels
@@ -223,6 +224,7 @@ def refuse_different_intervals(imputations: Sequence[Sample]) -> None:
     for variable in imputations[0].values:
         values = [sample.values.get(variable) for sample in imputations]
         factors = [value for value in values if isinstance(value, Factor)]
+        common_ranges(variable.label, factors)
         level_sets = {factor.levels for factor in factors}
         if len(level_sets) < 2:
             continue

@@ -116,6 +116,8 @@ def _result(
         and all(may_be_a_log(y, sample.values[y]) for y in sample.formula.outcomes),
         conditional=fit.conditional,
         statistics=fit.statistics,
+        expressions=sample.expressions,
+        ranges=sample.ranges,
     )
     others = dict(inferred.inferences)
     main = others.pop(MAIN)
@@ -174,6 +176,7 @@ def _in_subgroups(
     split = Split(
         names=wholes[0].formula.text,
         labels={level: label for label, level in division.levels.items() if label in parts},
+        expressions=wholes[0].expressions,
         wholes=tuple(count_rows(whole, {}) for whole in wholes),
         notices=(
             *wholes[0].notices,

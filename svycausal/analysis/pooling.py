@@ -12,6 +12,7 @@ import numpy as np
 from svycausal.analysis.estimator import MAIN
 from svycausal.errors import Notice, SvyCausalError, warning
 from svycausal.formula.model import INTERCEPT
+from svycausal.formula.values import mean_ranges
 from svycausal.inference.inference import Inference, Row, pool
 from svycausal.results.record import Coding, Record
 from svycausal.results.result import Result
@@ -42,6 +43,10 @@ def pooled(versions: Sequence[R]) -> R:
         notices=tuple(notices),
         may_be_logs=all(record.may_be_logs for record in records),
         statistics={**_mean_statistics(records), "imputations": len(versions)},
+        ranges={
+            name: mean_ranges([record.ranges[name] for record in records])
+            for name in records[0].ranges
+        },
     )
     fits = tuple(fit for version in versions for fit in version._fits)
     return replace(first, _inference=main, _others=inferences, _record=record, _fits=fits)

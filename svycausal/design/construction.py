@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from svycausal.design.columns import ColumnNames, as_frame, design_variables, read_weights
+from svycausal.design.flow import own_steps
 from svycausal.design.imputations import Versions, change_versions
 from svycausal.design.placeholders import check_placeholders
 from svycausal.design.replicates import (
@@ -129,7 +130,8 @@ def unweighted_versions(versions: Versions) -> Versions:
         return replace(
             multistage_survey(as_frame(survey.data.take(survey.active_rows))),
             design_columns=survey.design_columns,
-            subsets=survey.subsets,
+            steps=own_steps(survey),
+            labels=survey.labels,
             imputation=record,
         )
 

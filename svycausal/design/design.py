@@ -22,6 +22,7 @@ from svycausal.design.construction import (
     with_derived_replicates,
 )
 from svycausal.design.editing import assign_columns, subset_versions
+from svycausal.design.flow import Flow, design_flow
 from svycausal.design.groups import DesignGroups, split_by_level
 from svycausal.design.imputations import (
     Versions,
@@ -32,6 +33,7 @@ from svycausal.design.imputations import (
     with_plausible_values,
 )
 from svycausal.design.impute import checked_imputation_count, impute, listed_variables
+from svycausal.design.labelling import ColumnLabel, with_labels
 from svycausal.design.margins import MarginTarget, margin_targets, rake_survey
 from svycausal.design.missing import Missingness
 from svycausal.design.printing import summarise
@@ -189,7 +191,8 @@ class SurveyDesign:
         """Degrees of freedom among the rows in the subset that have weight."""
         return self._survey.degrees_of_freedom(self._survey.active_rows)
 
-    def subset(self, condition: Any) -> SurveyDesign:
+    @checks_keywords
+    def subset(self, condition: Any, *, label: str | None = None) -> SurveyDesign:
         """Study only the rows where `condition` holds; the others still count for the variance.
 
         Parameters
@@ -197,8 +200,33 @@ class SurveyDesign:
         condition : str, boolean mask or function
             Text in R's or pandas' spelling (``"age >= 18 & race != 'Other'"``), a mask, or a
             function of `data` that returns one. A missing value counts as false.
+        label : str, optional
+            Who remains, in a reader's words, as ``"Aged 40 or over"``. `flow` and headers show it.
         """
-        return design_of(*subset_versions(self._versions, condition))
+        return design_of(*subset_versions(self._versions, condition, label))
+
+    def flow(self) -> Flow:
+        """The observations that each subset excluded, as a table. Its `plot()` draws the boxes."""
+        return design_flow(self._versions)
+
+    def label(
+        self, labels: Mapping[str, ColumnLabel] | None = None, /, **columns: ColumnLabel
+    ) -> SurveyDesign:
+        """Name variables and their levels, for every table and plot.
+
+        The names of a result's rows, as in `coef()`, never change.
+
+        Parameters
+        ----------
+        labels : mapping, optional
+            The same as the keywords, for columns whose names have spaces or dots.
+        **columns : str, mapping, or a pair of them
+            A column's label, as ``age="Age, years"``; its levels', as ``sex={1: "Male"}``; or
+            both, as ``older=("Age group", {0: "40 to 64", 1: "65 or over"})``.
+        """
+        if not isinstance(labels, Mapping | None):
+            raise SvyCausalError("label() takes keywords, as in label(age='Age, years').")
+        return design_of(*with_labels(self._versions, {**(labels or {}), **columns}))
 
     def groupby(self, by: str | Sequence[str]) -> DesignGroups[SurveyDesign]:
         """One subset for each level of `by`, to analyse with ``.apply(function)``.
@@ -219,7 +247,8 @@ class SurveyDesign:
         Parameters
         ----------
         **columns
-            Each is an expression (``old="age >= 65"``), a function of `data`, or the values.
+            Each is an expression (``old="age >= 65"``, ``size="ntile(bmi, 4)"``), a function of
+            `data`, or the values. A column whose values change loses its labels.
         """
         return design_of(*assign_columns(self._versions, columns))
 

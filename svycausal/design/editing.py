@@ -8,40 +8,74 @@ import numpy as np
 import pandas as pd
 
 from svycausal.design.imputations import Versions, after_assigning, share_equal_parts
-from svycausal.design.survey import Survey
-from svycausal.errors import SvyCausalError
+from svycausal.design.labelling import after_replacing, with_design_labels
+from svycausal.design.survey import MASK, Survey
+from svycausal.errors import Notice, SvyCausalError, Worded
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.learned import interval_edges, numbered_levels
-from svycausal.formula.syntax import column_variable
+from svycausal.formula.quantile_groups import common_ranges
+from svycausal.formula.syntax import Variable, column_variable
 from svycausal.formula.terms import parse_expression
-from svycausal.formula.values import Basis, Factor
+from svycausal.formula.values import Basis, Factor, Value
 from svycausal.numerics.arrays import Array
 
 
-def subset_versions(versions: Versions, condition: Any) -> Versions:
+def subset_versions(versions: Versions, condition: Any, label: str | None) -> Versions:
     """Narrow every version's domain to the rows where the condition holds."""
+    if label is not None and not (isinstance(label, str) and label.strip()):
+        raise SvyCausalError(f"label={label!r} must be text, such as 'Aged 40 or over'.")
     conditions = _for_each_version(versions, condition)
     return share_equal_parts(
-        [select_rows(survey, given) for survey, given in zip(versions, conditions)]
+        [select_rows(survey, given, label) for survey, given in zip(versions, conditions)]
     )
 
 
 def assign_columns(versions: Versions, columns: Mapping[str, Any]) -> Versions:
     """Add the columns to every version in turn, so that a later one may use an earlier one."""
     for name, given in columns.items():
-        given_by_version = _for_each_version(versions, given)
-        sources = []
-        if isinstance(given, str):
-            expression = parse_expression(given, versions[0].column_names)
-            sources = [
-                column for column in expression.columns if column in versions[0].data.columns
-            ]
-        assigned = tuple(
-            assign_column(survey, name, values)
-            for survey, values in zip(versions, given_by_version)
-        )
-        versions = after_assigning(_with_common_intervals(assigned, name), name, sources)
+        versions = _assign_column(versions, name, given)
     return versions
+
+
+def _assign_column(versions: Versions, name: str, given: Any) -> Versions:
+    """Add or replace one column on the domain, from an expression, a function or values."""
+    first = versions[0]
+    if name in first.design_columns:
+        raise SvyCausalError(
+            f"{name} defines the design. Change it in the data and build a new SurveyDesign."
+        )
+    sources = []
+    ranges = None
+    columns: list[pd.Series | Array | pd.Categorical]
+    if isinstance(given, str):
+        expression = parse_expression(given, first.column_names)
+        sources = [column for column in expression.columns if column in first.data.columns]
+        values = _evaluated_in_each(versions, expression)
+        columns = [as_column(expression, value) for value in values]
+        ranges = common_ranges(name, values)
+        is_condition = expression.is_condition
+    else:
+        columns = [
+            _values_in_domain(survey, name, each)
+            for survey, each in zip(versions, _for_each_version(versions, given))
+        ]
+        is_condition = columns[0].dtype.kind == "b"
+    assigned = tuple(
+        with_columns(survey, survey.domain_rows, {name: column})
+        for survey, column in zip(versions, columns)
+    )
+    labels = after_replacing(first, assigned[0], name, is_condition, ranges)
+    assigned = with_design_labels(_with_common_intervals(assigned, name), labels)
+    return after_assigning(assigned, name, sources)
+
+
+def _evaluated_in_each(versions: Versions, expression: Variable) -> list[Value]:
+    """Evaluate an expression on each version's domain, and raise each kind of warning once."""
+    notices: list[Notice] = []
+    values = [survey.evaluator(notices=notices)(expression) for survey in versions]
+    for notice in {notice.cause: notice for notice in reversed(notices)}.values():
+        notice.emit()
+    return values
 
 
 def _with_common_intervals(versions: Versions, name: str) -> Versions:
@@ -66,7 +100,7 @@ def _with_common_intervals(versions: Versions, name: str) -> Versions:
     return tuple(numbered)
 
 
-def select_rows(survey: Survey, condition: Any) -> Survey:
+def select_rows(survey: Survey, condition: Any, label: str | None) -> Survey:
     """Narrow the domain to the rows where the condition holds: text, a mask or a function."""
     if isinstance(condition, str):
         variable = parse_expression(condition, survey.data.columns)
@@ -76,26 +110,14 @@ def select_rows(survey: Survey, condition: Any) -> Survey:
         variable = column_variable("the mask")
         mask = _values_in_domain(survey, variable.label, condition)
         evaluate = Evaluator(mask.to_frame(variable.label))
-        description = "a mask"
+        description = MASK
     rows = survey.domain_rows[evaluate.condition(variable) == 1]
     if not (survey.weights[rows] > 0).any():
         raise SvyCausalError(
             f"No row with weight is left by {variable.label}, so the subset is empty. Widen it."
         )
-    return survey.within(rows, description)
-
-
-def assign_column(survey: Survey, name: str, given: Any) -> Survey:
-    """Add or replace one column on the domain, from an expression, a function or values."""
-    if name in survey.design_columns:
-        raise SvyCausalError(
-            f"{name} defines the design. Change it in the data and build a new SurveyDesign."
-        )
-    if isinstance(given, str):
-        values = _evaluate_column(survey, given)
-    else:
-        values = _values_in_domain(survey, name, given)
-    return with_columns(survey, survey.domain_rows, {name: values})
+    is_code = label is None and isinstance(condition, str)
+    return survey.within(rows, description if label is None else Worded(label), is_code=is_code)
 
 
 def _for_each_version(versions: Sequence[Survey], given: Any) -> list[Any]:
@@ -131,11 +153,12 @@ def with_columns(
     return replace(survey, data=data, assigned_in_subset=assigned_in_subset)
 
 
-def _evaluate_column(survey: Survey, expression: str) -> Array | pd.Categorical:
-    """Evaluate an expression on the domain, as values for one column."""
-    value = survey.evaluator()(parse_expression(expression, survey.data.columns))
+def as_column(variable: Variable, value: Value) -> Array | pd.Categorical:
+    """Return an expression's values as one column of a frame."""
     if isinstance(value, Basis):
-        raise SvyCausalError(f"{expression} makes several columns. Use it in the formula instead.")
+        raise SvyCausalError(
+            f"{variable.label} makes several columns. Use it in a model's formula instead."
+        )
     if isinstance(value, Factor):
         return pd.Categorical.from_codes(value.codes, list(value.levels), value.ordered)
     return value.copy()

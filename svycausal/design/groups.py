@@ -24,7 +24,9 @@ def split_by_level(versions: Versions, by: str | Sequence[str]) -> dict[Hashable
     subsets: dict[Hashable, list[Survey]] = {}
     for survey in versions:
         rows = survey.active_rows
-        evaluate = Evaluator(survey.data, rows, imputed=survey.imputed_columns)
+        evaluate = Evaluator(
+            survey.data, rows, weights=survey.weights[rows], imputed=survey.imputed_columns
+        )
         for cell in cross_classify({variable: evaluate(variable) for variable in variables}):
             subsets.setdefault(cell.key, []).append(survey.within(rows[cell.rows], cell.condition))
     rare_levels = [level for level, surveys in subsets.items() if len(surveys) < len(versions)]

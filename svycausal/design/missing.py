@@ -11,7 +11,7 @@ import pandas as pd
 
 from svycausal.design.imputations import Versions
 from svycausal.display import plots
-from svycausal.display.labels import Codebook, Label, Labels
+from svycausal.display.labels import Clauses, Label, Labels
 from svycausal.display.report import Printable, Report, styled
 from svycausal.display.table import Kind, Table
 from svycausal.errors import SvyCausalError, checks_keywords, choose, counted
@@ -185,7 +185,7 @@ class Missingness(Printable):
 
         hidden_count = len(patterns) - MOST_PATTERNS
         facts = {
-            "Subset": "; ".join(survey.subsets),
+            "Subset": Clauses(survey.subsets),
             "Rows": f"{len(self._rows):,} with weight",
             "Imputations": survey.imputation.describe() if survey.imputation else "",
         }
@@ -199,5 +199,5 @@ class Missingness(Printable):
             _notes=(f"Not shown: {counted(hidden_count, 'rarer pattern')}.",)
             if hidden_count > 0
             else (),
-            _style=styled(Codebook((survey.data,))),
+            _style=styled(survey.codebook),
         )

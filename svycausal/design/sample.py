@@ -14,6 +14,7 @@ from svycausal.design.losses import Loss, losses_by_level
 from svycausal.design.survey import Survey, same_record
 from svycausal.design.variance import Refit, Statistic, design_deviations
 from svycausal.design.weights import Weights
+from svycausal.display.codebook import Codebook
 from svycausal.errors import Notice, SvyCausalError, listing, warning
 from svycausal.formula.evaluate import Evaluator, Reader
 from svycausal.formula.groups import Compare, Groups, compared_levels
@@ -21,11 +22,12 @@ from svycausal.formula.learned import State
 from svycausal.formula.model import Model, build_model, check_covariates
 from svycausal.formula.outcomes import Outcome, read_outcome
 from svycausal.formula.survival import TAKEN_BY, FollowUp, Survival, read_follow_up
-from svycausal.formula.syntax import Node, Variable, column_variable, refuse, walk
+from svycausal.formula.syntax import Name, Node, Variable, column_variable, refuse, walk
 from svycausal.formula.terms import Formula, Terms
 from svycausal.formula.values import (
     Basis,
     Factor,
+    Ranges,
     Value,
     as_factor,
     as_numbers,
@@ -38,6 +40,7 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
 
 MISSING = "with missing values"
+OUTSIDE = "outside the subset"
 
 
 class BuiltModel(NamedTuple):
@@ -109,6 +112,24 @@ class Sample:
     def full_weights(self) -> Weights:
         """The weights of the full sample, in the form that a replicate's have."""
         return Weights(self.weights)
+
+    @property
+    def expressions(self) -> frozenset[str]:
+        """The variables that are no plain columns, as the user typed them."""
+        return frozenset(v.label for v in self.values if not isinstance(v.node, Name))
+
+    @property
+    def ranges(self) -> dict[str, Ranges]:
+        """The groups' ranges, for each variable that the formula cuts by quantile."""
+        return {
+            variable.label: value.ranges
+            for variable, value in self.values.items()
+            if isinstance(value, Factor) and value.ranges
+        }
+
+    @property
+    def codebook(self) -> Codebook:
+        return self.survey.codebook.extended(self.expressions, self.ranges)
 
     def model(self, terms: Terms, *, centred: bool = False) -> Model:
         """Return the model of these terms, which is cached while their values stay the same."""
@@ -323,7 +344,7 @@ def _outcomes_blanked_outside_first_group(
 def _count_dropped(screening: Screening, rows_in_data: int) -> dict[str, int]:
     """Count the rows that the subset, zero weights and missing values leave out."""
     return {
-        "outside the subset": rows_in_data - len(screening.weighted),
+        OUTSIDE: rows_in_data - len(screening.weighted),
         "with zero weight": int((~screening.weighted).sum()),
         MISSING: int(screening.studied.sum() - screening.kept.sum()),
     }

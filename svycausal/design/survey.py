@@ -14,11 +14,14 @@ from svycausal.design.raking import Adjustment, Reweighting
 from svycausal.design.replicates import DerivedReplicates, Replicates, SuppliedReplicates
 from svycausal.design.stages import Stages
 from svycausal.design.weights import Batch, ReplicateInBatch, Weights
-from svycausal.errors import Notice, SvyCausalError
+from svycausal.display.codebook import Codebook, DesignLabels
+from svycausal.errors import Notice, SvyCausalError, Worded
 from svycausal.formula.evaluate import Evaluator, Reader
 from svycausal.formula.values import Factor, read_column
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.replicate_sums import Multiplicities
+
+MASK = Worded("a mask", "a further condition")  # what an unlabelled mask is called
 
 
 class Trace(NamedTuple):
@@ -66,6 +69,21 @@ class Imputation:
         return f"{len(self.labels)} {self.kind}"
 
 
+class Step(NamedTuple):
+    """One narrowing of a survey, with the counts of rows before and after it.
+
+    Its `description` is the user's label or else the condition, which may be code. A step that is
+    no subset is an analysis's own, and may give the `reasons` for its losses.
+    """
+
+    description: str
+    before: int
+    after: int
+    is_code: bool = False
+    is_subset: bool = True
+    reasons: tuple[tuple[str, int], ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Survey:
     """One version of the data with its design.
@@ -82,11 +100,12 @@ class Survey:
     weight_label: str
     df: float | None = None
     domain: Array | None = None
-    subsets: tuple[str, ...] = ()
+    steps: tuple[Step, ...] = ()  # that narrowed the domain
     adjustments: tuple[Adjustment | Reweighting, ...] = ()
     assigned_in_subset: frozenset[str] = frozenset()  # columns without values outside the domain
     unit_columns: frozenset[str] = frozenset()  # those of the strata and clusters
     imputation: Imputation | None = None
+    labels: DesignLabels = field(default_factory=DesignLabels)
 
     @property
     def domain_rows(self) -> Array:
@@ -133,22 +152,37 @@ class Survey:
         return Evaluator(
             self.data,
             self.domain,
-            weighted=self.domain_weights > 0,
+            weights=self.domain_weights,
             read=read,
             notices=notices,
             imputed=self.imputed_columns,
         )
 
-    def within(self, rows: Array, label: str) -> Survey:
-        """Return this survey with `rows` for its domain, and `label` added to its subsets."""
-        return replace(self, domain=rows, subsets=(*self.subsets, label))
+    @property
+    def subsets(self) -> tuple[str, ...]:
+        """The label or the condition of each subset."""
+        return tuple(step.description for step in self.steps if step.is_subset)
+
+    @property
+    def codebook(self) -> Codebook:
+        """The labels of the data and the design, and the conditions that a header may quote."""
+        conditions = frozenset(step.description for step in self.steps if step.is_code)
+        return Codebook((self.data,), self.labels, conditions)
+
+    def within(self, rows: Array, description: str, *, is_code: bool = False) -> Survey:
+        """Return this survey with `rows` for its domain, and one more step that led there."""
+        before = len(self.data if self.domain is None else self.domain)
+        step = Step(description, before, len(rows), is_code)
+        return replace(self, domain=rows, steps=(*self.steps, step))
 
     def shared_part(self, others: Sequence[Survey], rows: Array) -> Survey:
-        """Return this survey on `rows`, with only the subsets that the others have too."""
-        subsets = tuple(
-            label for label in self.subsets if all(label in survey.subsets for survey in others)
+        """Return this survey on `rows`, with only the steps that the others have too."""
+        steps = tuple(
+            step
+            for step in self.steps
+            if step.is_subset and all(step.description in survey.subsets for survey in others)
         )
-        return replace(self, domain=rows, subsets=subsets)
+        return replace(self, domain=rows, steps=steps)
 
     def adjusted(self, step: Adjustment | Reweighting) -> Survey:
         """Return this survey with its weights changed by one more step."""

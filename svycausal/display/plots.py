@@ -48,7 +48,32 @@ def finish(ax: Axes, naming: Naming) -> Axes:
 def _wrap_and_escape(text: str, width: int) -> str:
     """Wrap each line of the text to `width`, and escape its dollar signs."""
     lines = (textwrap.fill(line, width) for line in text.split("\n"))
-    return re.sub(r"(?<!\\)\$", r"\$", "\n".join(lines))
+    return escaped("\n".join(lines))
+
+
+def escaped(text: str) -> str:
+    """Keep the text's dollar signs from being mathematics."""
+    return re.sub(r"(?<!\\)\$", r"\$", text)
+
+
+def text_width(text: str, font_size: float) -> float:
+    """Return the width of one line of text in points, with a little room for other renderers."""
+    textpath = import_extra("matplotlib.textpath", "plot")
+    from matplotlib.font_manager import FontProperties
+
+    font = FontProperties(size=font_size)
+    width, _, _ = textpath.text_to_path.get_text_width_height_descent(text, font, ismath=False)
+    return 1.04 * width
+
+
+def sheet(ax: Axes | None, width: float, height: float) -> Axes:
+    """Return bare axes whose coordinates run right and down, in points if the figure is new."""
+    if ax is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        ax = pyplot.figure(figsize=(width / 72, height / 72)).add_axes((0, 0, 1, 1))
+    ax.set(xlim=(0, width), ylim=(height, 0))
+    ax.set_axis_off()
+    return ax
 
 
 def canvas(

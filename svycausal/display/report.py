@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from svycausal.display import office, plots, render
-from svycausal.display.labels import Codebook, Labels, Naming
+from svycausal.display.codebook import Codebook
+from svycausal.display.labels import Labels, Naming
 from svycausal.display.table import JOURNAL_WORDS, R_STARS, Style, Table, format_table
 from svycausal.errors import (
     Notice,
@@ -53,8 +54,9 @@ class Printable:
         digits : int, optional
             Decimals. By default the standard errors decide.
         labels : mapping or bool, optional
-            The text to show for a row, a variable, or a level such as ``"sex[2]"``. Exports also
-            use the labels that `read_survey` kept, unless this is False; True prints those too.
+            The text to show for a row, a variable, or a level such as ``"sex[2]"``. It comes
+            before the design's labels. Exports also use those that `read_survey` kept, and True
+            prints them too. False shows none of either.
         stars : bool or list of float, optional
             The levels to star, such as ``(0.01, 0.05, 0.1)``. By default R's.
         """
@@ -164,8 +166,12 @@ class Printable:
 
     def _labelled(self, ax: Axes, labels: Labels) -> Axes:
         """Word a plot, as the last step of drawing it. With labels, word it as the exports are."""
-        naming = Naming(self._codebook).with_labels(labels)
-        return plots.finish(ax, replace(naming, journal=bool(labels)))
+        return plots.finish(ax, self._naming_for_plot(labels))
+
+    def _naming_for_plot(self, labels: Labels) -> Naming:
+        codebook = self._codebook
+        has_labels = bool(labels) or (labels is None and codebook.design.has_labels)
+        return replace(Naming(codebook).with_labels(labels), journal=has_labels)
 
     def __repr__(self) -> str:
         return render.to_text(self._report()._page())
@@ -194,10 +200,9 @@ class Report(Printable):
         notes = []
         if style.stars and any(table.has_stars for table in self._tables):
             notes.append(f"Significance: {style.legend}")
-        worded = [naming.word_sentence(_note_text(note, naming.journal)) for note in self._notes]
-        notes += dict.fromkeys(worded)  # each once
+        notes += dict.fromkeys(_note_text(note, style) for note in self._notes)  # each once
         words = JOURNAL_WORDS if naming.journal else {}
-        facts = [(words.get(key, key), naming.word_sentence(text)) for key, text in self._facts]
+        facts = [(words.get(key, key), naming.word_fact(text)) for key, text in self._facts]
         grids = [format_table(table, style) for table in self._tables if table.rows]
         return render.Page(self._title, facts, grids, notes)
 
@@ -207,12 +212,18 @@ def styled(codebook: Codebook) -> Style:
     return Style(naming=Naming(codebook))
 
 
-def _note_text(note: str | Notice, for_journal: bool) -> str:
-    """Return a note as it is printed. A journal's reader has no use for advice on what to call."""
+def medical_style(codebook: Codebook) -> Style:
+    """Return the style of a medical journal, which is worded for its reader even as plain text."""
+    return Style(naming=Naming(codebook, journal=True, says_yes=True), stars=(), is_medical=True)
+
+
+def _note_text(note: str | Notice, style: Style) -> str:
+    """Return a note as it is printed. A medical table's notes are all of one kind."""
+    naming = style.naming
     if isinstance(note, str):
-        return note
-    text = note.text(advice=not for_journal)
-    return text if note.level == "note" else f"Warning: {text}"
+        return naming.word_sentence(note)
+    text = note.for_reader(naming.word_sentence) if naming.journal else note.text()
+    return text if note.level == "note" or style.is_medical else f"Warning: {text}"
 
 
 def reports_by_subgroup(parts: Mapping[str, Report]) -> Report:

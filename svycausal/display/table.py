@@ -34,7 +34,7 @@ Kind = Literal[
 R_STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 JOURNAL_WORDS = {
     "Std. Error": "SE", "t value": "t", "Pr(>|t|)": "P value", "Equal: p": "P for equality",
-    "Rows": "Observations", "df": "Degrees of freedom",
+    "Rows": "Observations", "df": "Degrees of freedom", "Formula": "Variables",
 }  # fmt: skip
 _KINDS_SHARING_DECIMALS = ("number", "bracketed", "lower", "upper")
 _WIDEST_SHARED = 11  # characters in the longest number of a table that shares its decimals
@@ -58,6 +58,9 @@ class Cell(NamedTuple):
     kind: Kind = "number"
     se: float = math.nan
     p: float = math.nan
+
+
+BLANK = Cell("", "text")
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +110,7 @@ class Style:
     digits: int | None = None
     naming: Naming = field(default_factory=Naming)
     stars: tuple[tuple[float, str], ...] = R_STARS  # each level and its mark, the strictest first
+    is_medical: bool = False  # with p values as 0.003 and <0.001
 
     def stars_for(self, p: float) -> str:
         """Return the mark of the strictest level that `p` is below, or "" if there is none."""
@@ -183,8 +187,8 @@ def _row_labels(table: Table, naming: Naming) -> list[Text]:
         body = naming.word_label(label)
         if naming.journal and k >= footer_start:
             body = JOURNAL_WORDS.get(str(label), body)
-        is_level = isinstance(label, Label) and label.level is not None
-        texts.append(Text(body, indented=is_level))
+        is_indented = isinstance(label, Label) and (label.level is not None or label.is_indented)
+        texts.append(Text(body, indented=is_indented))
     return texts
 
 

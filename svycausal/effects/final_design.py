@@ -38,7 +38,7 @@ def final_design(result: Result[D], final_weights: Callable[[D], FinalWeights]) 
     by_subgroup = [part._each(lambda fit: final_weights(fit.details)) for part in parts]
     versions = []
     for count, subgroups in zip(result._record.counts, zip(*by_subgroup)):
-        versions.append(replace(_reweighted(subgroups), subsets=count.survey.subsets))
+        versions.append(replace(_reweighted(subgroups), steps=count.steps))
     return design_of(*share_equal_parts(versions))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from svycausal.errors import Notice, SvyCausalError, counted, listing, spelling_
 from svycausal.formula import functions
 from svycausal.formula.comparisons import compare
 from svycausal.formula.learned import LEARNED, State, numbered_levels
+from svycausal.formula.quantile_groups import learn_groups, ntile
 from svycausal.formula.survival import (
     Survival,
     is_survival,
@@ -58,8 +59,8 @@ class Evaluator:
     ----------
     states
         What a fitted model's functions learnt, such as knots and levels, to apply to new data.
-    weighted
-        Mask of the rows that functions such as `poly` may learn from. By default, all.
+    weights
+        The rows' survey weights. Functions such as `poly` learn only from rows that have some.
     read
         Gives a column's values on these rows, where that is quicker than reading the frame.
     notices
@@ -74,7 +75,7 @@ class Evaluator:
         rows: Array | None = None,
         states: dict[Node, State] | None = None,
         *,
-        weighted: Array | None = None,
+        weights: Array | None = None,
         read: Reader | None = None,
         notices: list[Notice] | None = None,
         imputed: frozenset[str] = frozenset(),
@@ -84,7 +85,8 @@ class Evaluator:
         self.size = len(frame) if rows is None else len(rows)
         self.on_new_data = states is not None
         self.states = {} if states is None else states
-        self._weighted = None if weighted is None or weighted.all() else weighted
+        self._weights = weights
+        self._weighted = None if weights is None or weights.all() else weights > 0
         self._read = read or self._read_column
         self._imputed = imputed
         self._columns: dict[str, Value] = {}
@@ -214,6 +216,8 @@ class Evaluator:
             self._warn_of_ambiguous_reference(*args, **options)
         if name in functions.ON_ANYTHING:
             return functions.ON_ANYTHING[name](*args, **options)
+        if name == "ntile":
+            return self._ntile(call, args, options)
         if name == "cut":
             return self._cut(call, args, options)
         if name in LEARNED:
@@ -264,6 +268,23 @@ class Evaluator:
         if isinstance(value, Factor) and state.get("is_numbered"):
             return replace(value, levels=numbered_levels(len(value.levels)))
         return value
+
+    def _ntile(self, call: Call, args: list[Evaluated], options: dict[str, Any]) -> Factor:
+        """Evaluate ntile(x, n), which learns its cuts from the survey's weights."""
+        name = _label(call.args[0])
+        column = cast(Array, as_numbers(args[0], name))
+        if call not in self.states:
+            if self._weights is None:
+                raise SvyCausalError(
+                    "it has no survey weights here. Make it a column with design.assign(...) first."
+                )
+            counts = cast(list[float], args[1:])
+            self.states[call], notices = learn_groups(
+                column, self._weights, name, *counts, **options
+            )
+            for notice in notices:
+                self._notify(notice)
+        return ntile(self.states[call], column)
 
     def _ifelse(self, call: Call) -> Array | Factor:
         """Evaluate ifelse(test, yes, no), noting for each branch the rows that take it."""
@@ -372,7 +393,7 @@ def _numeric_function(package: str, name: str) -> Callable[..., ArrayLike]:
         return functions.ON_NUMBERS[name]
     if package == "np." and name in functions.NUMPY:
         return functions.NUMPY[name]
-    known = [*functions.ON_NUMBERS, *functions.ON_ANYTHING, *LEARNED, "ifelse", "Surv"]
+    known = [*functions.ON_NUMBERS, *functions.ON_ANYTHING, *LEARNED, "ifelse", "ntile", "Surv"]
     raise SvyCausalError(
         f"there is no function {package}{name}().{spelling_hint(name, known, shortest=3)} "
         "Anything else can be computed with design.assign(...)."

@@ -43,7 +43,7 @@ def _finite_values(x: Array) -> Array:
     return known
 
 
-def _checked_count(name: str, value: float, least: int = 1) -> int:
+def checked_count(name: str, value: float, least: int = 1) -> int:
     """Return an option such as df as a whole number from `least` to MAX_BASIS."""
     if value != int(value) or not least <= value <= MAX_BASIS:
         raise SvyCausalError(f"{name} must be a whole number from {least} to {MAX_BASIS}.")
@@ -102,7 +102,7 @@ def poly(state: State, x: Array, degree: float = 1, raw: bool = False) -> Basis:
     The three-term recurrence is n_(k+1) p_(k+1) = (x - a_k) p_k - n_k p_(k-1), with the centre
     a_k = sum(x p_k^2), and the norm n_(k+1) that gives p_(k+1) unit length.
     """
-    degree = _checked_count("degree", degree)
+    degree = checked_count("degree", degree)
     if raw:
         return Basis(x[:, None] ** np.arange(1, degree + 1))
     if not state and len(np.unique(_finite_values(x))) <= degree:
@@ -201,14 +201,14 @@ def bs(
     upper_bound: float | None = None,
 ) -> Basis:
     """Return a B-spline basis. R's and patsy's names for the arguments both work."""
-    degree = _checked_count("degree", degree)
+    degree = checked_count("degree", degree)
     first_column = 0 if intercept or include_intercept else 1
     least_df = degree + 1 - first_column  # the columns that there are without interior knots
     if lower_bound is not None or upper_bound is not None:
         low = _finite_values(x).min() if lower_bound is None else lower_bound
         high = _finite_values(x).max() if upper_bound is None else upper_bound
         Boundary_knots = [low, high]
-    interior_count = 0 if df is None else _checked_count("df", df, least_df) - least_df
+    interior_count = 0 if df is None else checked_count("df", df, least_df) - least_df
     spline = _bspline(state, x, degree, interior_count, knots, Boundary_knots)
     return _on_finite(x, lambda known: spline(known)[:, first_column:])
 
@@ -224,7 +224,7 @@ def ns(
     """Return natural cubic splines: no curvature at the boundary knots, and straight beyond."""
     first_column = 0 if intercept else 1
     least_df = 2 - first_column  # the columns that there are without interior knots
-    interior_count = 0 if df is None else _checked_count("df", df, least_df) - least_df
+    interior_count = 0 if df is None else checked_count("df", df, least_df) - least_df
     spline = _bspline(state, x, 3, interior_count, knots, Boundary_knots)
     ends = state["knots"][[0, -1]]
     curvature_at_ends = spline(ends, nu=2)[:, first_column:]
@@ -251,7 +251,7 @@ def rcs(state: State, x: Array, parms: Knots = 5, knots: Knots | None = None) ->
             _refuse_many_columns(len(given))
         else:
             ordered = np.sort(_finite_values(x))
-            given = _default_knots(ordered, _checked_count("the count of knots", given, 3))
+            given = _default_knots(ordered, checked_count("the count of knots", given, 3))
         state["knots"] = np.unique(given)
         if len(state["knots"]) < max(len(given), 3):
             raise SvyCausalError(
@@ -337,7 +337,7 @@ def _cubic(cyclic: bool) -> Callable[..., Basis]:
         if knots is not None:
             _refuse_many_columns(np.size(knots) + 2)
         options = {
-            "df": None if df is None else _checked_count("df", df),
+            "df": None if df is None else checked_count("df", df),
             "knots": knots,
             "lower_bound": lower_bound,
             "upper_bound": upper_bound,
@@ -388,7 +388,7 @@ def _checked_breaks(x: Array, breaks: list[float] | float) -> Array:
         return np.sort(breaks)
     known = _finite_values(x)
     low, high = known.min(), known.max()
-    edges = np.linspace(low, high, _checked_count("breaks", breaks, 2) + 1)
+    edges = np.linspace(low, high, checked_count("breaks", breaks, 2) + 1)
     margin = (high - low) / 1000  # as in R, so that both extremes fall inside
     edges[0] -= margin
     edges[-1] += margin

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import numbers
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias, overload
@@ -31,6 +31,25 @@ class _CodeLookup(NamedTuple):
     by_label: dict[str, int]
 
 
+class GroupRange(NamedTuple):
+    """The least, the weighted median and the greatest value in one group of a number."""
+
+    low: float
+    median: float
+    high: float
+
+
+Ranges: TypeAlias = Mapping[str, GroupRange]  # by the groups' labels
+
+
+def mean_ranges(by_imputation: Sequence[Ranges]) -> Ranges:
+    """Return each group's range, averaged over the imputations."""
+    return {
+        label: GroupRange(*np.mean([ranges[label] for ranges in by_imputation], axis=0).tolist())
+        for label in by_imputation[0]
+    }
+
+
 @dataclass(frozen=True, eq=False)
 class Factor:
     """A categorical column, held as `codes` into its `levels`.
@@ -44,6 +63,7 @@ class Factor:
     declared: bool = True
     ordered: bool = False
     contrast: str | None = None
+    ranges: Ranges | None = None  # of groups by quantile
 
     @property
     def labels(self) -> list[str]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from svycausal.display import plots
 from svycausal.display.labels import Label
-from svycausal.display.table import Cell, Kind, Table
+from svycausal.display.table import BLANK, Cell, Kind, Table
 from svycausal.errors import SvyCausalError, suggestion
 from svycausal.inference.inference import Inference, Row
 from svycausal.numerics.arrays import Array
@@ -19,7 +19,6 @@ from svycausal.numerics.arrays import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-BLANK = Cell("", "text")
 
 Columns = Mapping[str, tuple[Kind, Sequence[float] | Sequence[str] | Array]]
 TidyRow: TypeAlias = Any  # a row of `tidy()` from pandas, or None where a result lacks it

@@ -99,6 +99,7 @@ def svy_joint(results: Results[Key]) -> JointResult:
             formula="",
             counts=tuple(counts),
             notices=tuple(gather_notices(notices_by_name, "In every result")),
+            expressions=frozenset().union(*(part._codebook.expressions for part in parts.values())),
             may_be_logs=all(part._ratio_name for part in parts.values()),
         ),
         _results=parts,

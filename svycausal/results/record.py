@@ -11,10 +11,12 @@ import numpy as np
 
 from svycausal.design.losses import Loss
 from svycausal.design.replicates import Replicates
-from svycausal.design.sample import describe_dropped
-from svycausal.design.survey import Survey
-from svycausal.display.labels import Codebook
+from svycausal.design.sample import OUTSIDE, describe_dropped
+from svycausal.design.survey import Step, Survey
+from svycausal.display.codebook import Codebook
+from svycausal.display.labels import Clauses
 from svycausal.errors import Notice, listing, note
+from svycausal.formula.values import Ranges
 from svycausal.numerics.arrays import Array
 from svycausal.results.facts import Facts
 
@@ -61,6 +63,19 @@ class RowCount:
     def design_df(self) -> float:
         """The design's degrees of freedom in these rows."""
         return self.survey.degrees_of_freedom(self.rows)
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        """The steps that led to these rows: the design's, and last the analysis's own."""
+        reasons = [
+            (reason, count) for reason, count in self.dropped.items() if count and reason != OUTSIDE
+        ]
+        screened = len(self.rows) + sum(count for _, count in reasons)
+        # A domain's own subset is among the reasons already.
+        earlier = [step for step in self.survey.steps if step.after >= screened]
+        before = earlier[-1].after if earlier else len(self.survey.data)
+        last = Step("Analysed", before, len(self.rows), is_subset=False, reasons=tuple(reasons))
+        return (*earlier, last)
 
 
 def union_of_rows(counts: Sequence[RowCount]) -> Array:
@@ -109,6 +124,9 @@ class Record:
     may_be_logs: bool = True  # whether differences in the outcomes could be logs of ratios
     conditional: bool = False  # whether the variance is a paper's, which leaves stages out
     statistics: Mapping[str, str | float] = field(default_factory=dict)  # for glance()
+    expressions: frozenset[str] = frozenset()  # the variables that are no plain columns
+    ranges: Mapping[str, Ranges] = field(default_factory=dict)  # of those cut by quantile
+    ratio_name: str = ""  # of the exponentials, for further estimates that are surely logs
 
     @property
     def count(self) -> RowCount:
@@ -158,8 +176,8 @@ class Record:
 
     @property
     def codebook(self) -> Codebook:
-        """The labels that came with the data."""
-        return Codebook((self.count.survey.data,))
+        """The labels of the data and the design, and the code that the header may quote."""
+        return self.count.survey.codebook.extended(self.expressions, self.ranges)
 
     def header(self, facts: Facts, df: Array, by_design: bool) -> tuple[tuple[str, str], ...]:
         """Return the header's lines that are not empty, each as its name and its text.
@@ -171,12 +189,12 @@ class Record:
         for name, clauses in facts.items():
             if name != "Variance":
                 lines[name] = "; ".join(filter(None, clauses))
-        lines["Subset"] = "; ".join(survey.subsets)
+        lines["Subset"] = Clauses(survey.subsets)
         lines["Data"] = "simulated" if survey.data.attrs.get("simulated") else ""
         lines["Rows"] = self._describe_rows()
         lines["Dropped"] = describe_dropped(
-            _averaged([count.dropped for count in self.counts]),
-            _averaged([count.missing for count in self.counts]),
+            averaged([count.dropped for count in self.counts]),
+            averaged([count.missing for count in self.counts]),
         )
         lines["Design"] = survey.describe()
         if len(self.counts) > 1 and survey.imputation:
@@ -189,7 +207,7 @@ class Record:
         text = f"{self.nobs:,} used"
         if len({len(count.rows) for count in self.counts}) > 1:
             text += " on average"
-        group_sizes = _averaged([count.by_group for count in self.counts])
+        group_sizes = averaged([count.by_group for count in self.counts])
         groups = listing(f"{n:,.0f} with {label}" for label, n in group_sizes.items())
         return f"{text} ({groups})" if groups else text
 
@@ -202,7 +220,7 @@ class Record:
         return f"{', '.join(filter(None, clauses))}; df = {' to '.join(df_range)}"
 
 
-def _averaged(by_imputation: Sequence[Mapping[str, int]]) -> dict[str, float]:
+def averaged(by_imputation: Sequence[Mapping[str, int]]) -> dict[str, float]:
     """Average the imputations' counts under each key."""
     return {key: total / len(by_imputation) for key, total in summed(by_imputation).items()}
 

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 from typing_extensions import Self, TypeVar
 
-from svycausal.display.labels import Codebook, Label, Labels
+from svycausal.design.flow import Flow, flow_of
+from svycausal.display.codebook import Codebook
+from svycausal.display.labels import Label, Labels
 from svycausal.display.report import Printable, Report, styled
 from svycausal.display.table import Table
 from svycausal.errors import SvyCausalError, checks_keywords, note, suggestion, warning
@@ -20,7 +22,7 @@ from svycausal.inference.wald import WaldMethod, WaldTest
 from svycausal.results.estimates import estimates_table, label_of, plot_estimates
 from svycausal.results.facts import Facts, pooled_facts
 from svycausal.results.hypotheses import equality_of_subgroups, linear_hypothesis
-from svycausal.results.record import ComparedLevels, Record
+from svycausal.results.record import ComparedLevels, Record, averaged
 from svycausal.results.split import Split
 
 if TYPE_CHECKING:
@@ -158,6 +160,12 @@ class Result(Printable, Generic[Details]):
             "dropped": round(np.mean([sum(count.dropped.values()) for count in record.counts])),
         }
         return pd.DataFrame([{**row, **record.statistics}])
+
+    def flow(self) -> Flow:
+        """The design's exclusions, and last this analysis's own. Its `plot()` draws the boxes."""
+        counts = self._record.counts
+        groups = averaged([count.by_group for count in counts])
+        return flow_of([count.steps for count in counts], counts[0].survey, self._codebook, groups)
 
     def exponentiate(self) -> Self:
         """The estimates as ratios: odds ratios from a logit, or ratios of geometric means.

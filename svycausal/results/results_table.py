@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from svycausal.display import plots
-from svycausal.display.labels import Codebook, Label, Labels
+from svycausal.display.codebook import joint_codebook
+from svycausal.display.labels import Label, Labels
 from svycausal.display.report import Report, Stars, styled
 from svycausal.display.table import Table
 from svycausal.errors import Notice, SvyCausalError, checks_keywords, choose, flag, suggestion
@@ -186,7 +187,7 @@ def svy_table(
     ]
     if flag("notes", notes):
         footnotes += _notes(by_heading)
-    codebook = Codebook(tuple(result._record.count.survey.data for result in by_heading.values()))
+    codebook = joint_codebook([result._codebook for result in by_heading.values()])
     report = ResultsTable(
         _title=title,
         _tables=(replace(table, frame=frame),),

@@ -6,6 +6,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from svycausal.design.losses import Loss
+from svycausal.design.sample import OUTSIDE
+from svycausal.display.codebook import shared_ranges
 from svycausal.errors import Notice, SvyCausalError
 from svycausal.inference.inference import Inference, join
 from svycausal.results.record import (
@@ -28,6 +30,8 @@ class Split:
         The variables, as the header shows them.
     labels
         Each subgroup's label, such as "sex[Female]", by its level.
+    expressions
+        Those of the variables that are no plain columns.
     wholes
         For each imputation, the rows that have a subgroup.
     notices
@@ -36,6 +40,7 @@ class Split:
 
     names: str
     labels: Mapping[Hashable, str]
+    expressions: frozenset[str]
     wholes: tuple[RowCount, ...]
     notices: tuple[Notice, ...]
 
@@ -56,6 +61,8 @@ class Split:
             counts=counts,
             notices=(*self.notices, *gather_notices(notices, "In every subgroup")),
             statistics=statistics,
+            expressions=first.expressions | self.expressions,
+            ranges=shared_ranges([record.ranges for record in records.values()]),
         )
 
     def refusal(self, member: str) -> SvyCausalError:
@@ -79,7 +86,7 @@ def stack_subgroups(parts: Mapping[str, Inference], design_df: float) -> Inferen
 
 def _joint_count(whole: RowCount, counts: Sequence[RowCount]) -> RowCount:
     """Return the count of rows in all the subgroups together, for one imputation."""
-    dropped_within = [{**count.dropped, "outside the subset": 0} for count in counts]
+    dropped_within = [{**count.dropped, OUTSIDE: 0} for count in counts]
     not_estimated = len(whole.rows) - sum(len(count.survey.domain_rows) for count in counts)
     lacking_a_subgroup = {"": Loss(lost=whole.losses[""].lost, kept=0)}
     losses = summed_losses([lacking_a_subgroup, *(count.losses for count in counts)])

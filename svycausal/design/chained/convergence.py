@@ -12,7 +12,7 @@ from scipy import special
 
 from svycausal.design.survey import Survey, Trace
 from svycausal.display import plots
-from svycausal.display.labels import Codebook, Labels
+from svycausal.display.labels import Labels
 from svycausal.display.report import Printable, Report, styled
 from svycausal.display.table import Table
 from svycausal.errors import Notice, SvyCausalError, checks_keywords, choose, import_extra, warning
@@ -181,5 +181,5 @@ class Convergence(Printable):
             _tables=(Table("", table.headers, table.rows, frame),),
             _facts=(("Chains", chains),),
             _notes=(_KEY, *poor_mixing(self._traces, self._nests)),
-            _style=styled(Codebook((self._survey.data,))),
+            _style=styled(self._survey.codebook),
         )

@@ -112,7 +112,9 @@ class Plan:
 def make_plan(survey: Survey, request: Request, *, warns: bool) -> Plan:
     """Check the request on one version of the data, and lay out its imputation."""
     rows = survey.active_rows
-    evaluate = Evaluator(survey.data, rows, notices=None if warns else [])
+    evaluate = Evaluator(
+        survey.data, rows, weights=survey.weights[rows], notices=None if warns else []
+    )
     formula = _without_identifiers(survey, request.formula, warns)
     items = _read_items(formula, request.method, evaluate)
     skips = read_skips(request.where, items, evaluate, warns=warns)

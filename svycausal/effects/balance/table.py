@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from svycausal.design.sample import Sample
-from svycausal.display.labels import Codebook, Labels
+from svycausal.display.labels import Labels
 from svycausal.display.report import Printable, Report, reports_by_subgroup, styled
 from svycausal.display.table import Kind, Table
 from svycausal.effects.balance import plots
@@ -204,7 +204,7 @@ class Balance(Printable):
             _tables=tuple(self._tables()),
             _facts=tuple(self._facts().items()),
             _notes=("Variance ratios are NA for 0/1 columns.",) if has_binary else (),
-            _style=styled(Codebook((self._samples[0].sample.survey.data,))),
+            _style=styled(self._samples[0].sample.codebook),
         )
 
     def _tables(self) -> list[Table]:

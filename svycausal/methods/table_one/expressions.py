@@ -6,21 +6,16 @@ A panel has fewer rows than the design, and would learn another median or other 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TypeAlias
-
-import pandas as pd
+from dataclasses import dataclass, field, replace
 
 from svycausal.design.design import SurveyDesign, design_of, versions_of
-from svycausal.design.editing import with_columns
+from svycausal.design.editing import as_column, with_columns
+from svycausal.design.labelling import with_design_labels
 from svycausal.design.survey import Survey
 from svycausal.errors import Notice, SvyCausalError
+from svycausal.formula.quantile_groups import common_ranges
 from svycausal.formula.syntax import Name, Variable
-from svycausal.formula.values import Basis, Factor
-from svycausal.numerics.arrays import Array
-
-# The expressions' values in one version of the data, by the name of the column that stores them
-_Columns: TypeAlias = "dict[str, Array | pd.Categorical]"
+from svycausal.formula.values import Basis, Value
 
 
 @dataclass(frozen=True)
@@ -51,7 +46,17 @@ def with_expressions(
     if not expressions:
         return dict(panels)
     notices: list[Notice] = []
-    columns_by_version = [_evaluated(source, expressions, notices) for source in sources]
+    values_by_version = [_evaluated(source, expressions, notices) for source in sources]
+    columns_by_version = [
+        {_column_name(variable): as_column(variable, value) for variable, value in values.items()}
+        for values in values_by_version
+    ]
+    ranges = dict(sources[0].labels.ranges)
+    for variable in expressions:
+        by_version = [values[variable] for values in values_by_version]
+        if groups := common_ranges(variable.label, by_version):
+            ranges[variable.label] = groups
+    labels = replace(sources[0].labels, ranges=ranges)
     distinct_notices = {notice.text(): notice for notice in notices}
     for notice in distinct_notices.values():
         notice.emit()
@@ -61,7 +66,7 @@ def with_expressions(
             with_columns(survey, source.domain_rows, columns)
             for survey, source, columns in zip(versions_of(design), sources, columns_by_version)
         ]
-        extended[stage] = design_of(*versions)
+        extended[stage] = design_of(*with_design_labels(versions, labels))
     return extended
 
 
@@ -70,19 +75,13 @@ def _column_name(variable: Variable) -> str:
     return f"value of {variable.node!r}"
 
 
-def _evaluated(survey: Survey, expressions: Sequence[Variable], notices: list[Notice]) -> _Columns:
+def _evaluated(
+    survey: Survey, expressions: Sequence[Variable], notices: list[Notice]
+) -> dict[Variable, Value]:
     """Evaluate the expressions in the survey's domain, and add what they warn of to `notices`."""
     evaluate = survey.evaluator(notices=notices)
-    columns: _Columns = {}
-    for variable in expressions:
-        value = evaluate(variable)
+    values = {variable: evaluate(variable) for variable in expressions}
+    for variable, value in values.items():
         if isinstance(value, Basis):
             raise SvyCausalError(f"{variable.label} makes several columns. List variables with +.")
-        name = _column_name(variable)
-        if isinstance(value, Factor):
-            columns[name] = pd.Categorical.from_codes(
-                value.codes, list(value.levels), value.ordered
-            )
-        else:
-            columns[name] = value
-    return columns
+    return values

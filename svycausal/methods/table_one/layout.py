@@ -10,10 +10,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from svycausal.display.labels import Label
-from svycausal.display.table import Cell, Kind, Table
+from svycausal.display.table import BLANK, Cell, Kind, Table
 from svycausal.formula.syntax import Variable
 from svycausal.methods.table_one.summaries import OVERALL, STATISTICS, Summarised, Summary
-from svycausal.results.estimates import BLANK
 
 _GLOSSES = {
     "mean": ", mean (SD)",

@@ -13,7 +13,7 @@ from svycausal.analysis.pipeline import analyse
 from svycausal.design.design import SurveyDesign, columns_of, design_of, survey_of, versions_of
 from svycausal.design.sample import MISSING, Inputs, build_sample
 from svycausal.design.survey import Survey
-from svycausal.display.labels import Codebook, Labels
+from svycausal.display.labels import Labels
 from svycausal.display.report import Report, styled
 from svycausal.effects.propensity_result import PropensityResult
 from svycausal.effects.propensity_stage import Reweighted
@@ -141,7 +141,7 @@ def svy_table_one(
         _title=title,
         _tables=(lay_out(panels, group, summaries, extras, flag("missing", missing)),),
         _notes=tuple(notes),
-        _style=styled(Codebook((survey.data,))),
+        _style=styled(survey.codebook),
     )
     return report.summary(digits=digits, labels=labels)
 
