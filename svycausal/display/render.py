@@ -4,10 +4,10 @@ import html
 import re
 import textwrap
 from collections.abc import Sequence
-from itertools import zip_longest
+from itertools import groupby, zip_longest
 from typing import NamedTuple
 
-from svycausal.display.table import Grid, Text
+from svycausal.display.table import Grid, Span, Text
 
 WIDTH = 88
 _NARROWEST_LABEL = 18
@@ -33,6 +33,7 @@ class _TextColumn(NamedTuple):
     heading: list[str]
     cells: list[list[str]]
     width: int
+    span: Span | None = None  # the heading above its own
 
 
 def one_line(text: str) -> str:
@@ -103,12 +104,24 @@ def _text_panel(panel: Sequence[_TextColumn], rule_before: int | None) -> list[s
     # A wrapped heading ends on its last line; a wrapped row starts on its first.
     height = max(len(column.heading) for column in panel)
     headings = [[""] * (height - len(column.heading)) + column.heading for column in panel]
-    lines = side_by_side(headings)
+    lines = _text_spans(panel) + side_by_side(headings)
     for row_index, cells in enumerate(zip(*(column.cells for column in panel))):
         if row_index in (0, rule_before):
             lines.append("-" * _panel_width(panel))
         lines += side_by_side(cells)
     return lines
+
+
+def _text_spans(panel: Sequence[_TextColumn]) -> list[str]:
+    """Return the lines of the headings that stand above several columns, each over a rule."""
+    blocks = []
+    for span, members in groupby(panel, key=lambda column: column.span):
+        width = _panel_width(list(members))
+        lines = [*_wrap(span.text, width), "-" * width] if span and span.text else []
+        blocks.append(([line.center(width) for line in lines], width))
+    height = max(len(lines) for lines, _ in blocks)
+    padded = [[" " * width] * (height - len(lines)) + lines for lines, width in blocks]
+    return [_COLUMN_GAP.join(line).rstrip() for line in zip(*padded)]
 
 
 def _text_indent(label: Text) -> str:
@@ -160,6 +173,7 @@ def _text_column(grid: Grid, k: int, heading_width: int) -> _TextColumn:
         heading=[align(line, width) for line in heading],
         cells=[[align(line, width) for line in cell] for cell in cells],
         width=width,
+        span=next((span for span in reversed(grid.spans) if span.start <= k), None),
     )
 
 
@@ -187,7 +201,7 @@ def to_markdown(page: Page) -> str:
     for grid in page.grids:
         rows = [[_markdown_cell(text) for text in row] for row in grid.rows]
         align = ["right" if is_right else "left" for is_right in grid.right_aligned]
-        headers = [_escape_markdown(header) for header in grid.headers]
+        headers = [_escape_markdown(header) for header in grid.full_headers]
         blocks.append(_escape_markdown(grid.title))
         blocks.append(tabulate(rows, headers, "pipe", colalign=align, disable_numparse=True))
     blocks += map(_escape_markdown, page.notes)
@@ -219,7 +233,11 @@ def _html_table(grid: Grid) -> list[str]:
         _html_cell("th", html.escape(heading), is_right)
         for heading, is_right in zip(grid.headers, grid.right_aligned)
     )
-    lines.append(f'<thead><tr style="{_HEADING_CSS}">{headings}</tr></thead><tbody>')
+    if grid.spans:
+        lines.append(f'<thead><tr style="border-top:1px solid">{_html_spans(grid)}</tr>')
+        lines.append(f'<tr style="border-bottom:1px solid">{headings}</tr></thead><tbody>')
+    else:
+        lines.append(f'<thead><tr style="{_HEADING_CSS}">{headings}</tr></thead><tbody>')
     starred = _starred_columns(grid)
     for row_index, row in enumerate(grid.rows):
         rule_css = "border-top:1px solid" if row_index == grid.rule_before else ""
@@ -230,6 +248,16 @@ def _html_table(grid: Grid) -> list[str]:
         lines.append(f"<tr>{cells}</tr>")
     lines.append("</tbody></table>")
     return lines
+
+
+def _html_spans(grid: Grid) -> str:
+    """Return the cells of the row of headings that stand above several columns."""
+    cells = []
+    for span in grid.spans:
+        rule = "border-bottom:1px solid" if span.text else ""
+        css = f"text-align:center;padding:0.15em 0.6em;{rule}"
+        cells.append(f'<th colspan="{span.width}" style="{css}">{html.escape(span.text)}</th>')
+    return "".join(cells)
 
 
 def _html_cell(tag: str, content: str, is_right: bool, further_css: str = "") -> str:
@@ -304,6 +332,21 @@ def _latex_headings(grid: Grid) -> list[str]:
     return headings
 
 
+def _latex_spans(grid: Grid) -> list[str]:
+    """Return the row of headings that stand above several columns, and the rules below them."""
+    if not grid.spans:
+        return []
+    cells = [
+        rf"\multicolumn{{{span.width}}}{{c}}{{{_escape_latex(span.text)}}}" for span in grid.spans
+    ]
+    rules = [
+        rf"\cmidrule(lr){{{span.start + 1}-{span.start + span.width}}}"
+        for span in grid.spans
+        if span.text
+    ]
+    return [" & ".join(cells) + r" \\", " ".join(rules)]
+
+
 def _latex_table(grid: Grid) -> str:
     """Return one table as a tabular, in small type if it is wide."""
     column_spec = ""
@@ -316,6 +359,7 @@ def _latex_table(grid: Grid) -> str:
         lines.append(rf"\medskip\noindent {_escape_latex(grid.title)}\par\nopagebreak")
     compact = r"\footnotesize\setlength{\tabcolsep}{3pt}" if _is_too_wide_for_latex(grid) else ""
     lines += [rf"\smallskip\noindent{{{compact}\begin{{tabular}}{{{column_spec}}}", r"\toprule"]
+    lines += _latex_spans(grid)
     lines += [" & ".join(_latex_headings(grid)) + r" \\", r"\midrule"]
     for row_index, row in enumerate(grid.rows):
         if row_index == grid.rule_before:

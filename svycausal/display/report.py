@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from svycausal.display import office, plots, render
+from svycausal.display import excel, office, plots, render, word
 from svycausal.display.codebook import Codebook
 from svycausal.display.labels import Labels, Naming
 from svycausal.display.table import JOURNAL_WORDS, R_STARS, Style, Table, format_table
@@ -125,7 +125,7 @@ class Printable:
         """
         file = office.checked_path(path, ".docx")
         page = self._journal_page(digits, labels, stars, title)
-        office.write_word(page, file, flag("append", append))
+        word.write_word(page, file, flag("append", append))
 
     @checks_keywords
     def to_excel(
@@ -153,7 +153,7 @@ class Printable:
         """
         file = office.checked_path(path, ".xlsx")
         page = self._journal_page(digits, labels, stars, title)
-        office.write_excel(page, file, flag("append", append))
+        excel.write_excel(page, file, flag("append", append))
 
     def to_frame(self) -> pd.DataFrame:
         """Return the main table's numbers, unrounded."""

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby, zip_longest
 from statistics import median_low
 from typing import Any, Literal, NamedTuple
 
@@ -29,6 +30,11 @@ Kind = Literal[
     "mean_sd",
     "quartiles",
     "count_percent",
+    "effect",
+    "ratio_effect",
+    "mean_interval",
+    "percent_se",
+    "percent_interval",
 ]
 
 R_STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
@@ -36,6 +42,9 @@ JOURNAL_WORDS = {
     "Std. Error": "SE", "t value": "t", "Pr(>|t|)": "P value", "Equal: p": "P for equality",
     "Rows": "Observations", "df": "Degrees of freedom", "Formula": "Variables",
 }  # fmt: skip
+_SUMMARIES = (
+    "mean_sd", "mean_interval", "quartiles", "count_percent", "percent_se", "percent_interval",
+)  # fmt: skip
 _KINDS_SHARING_DECIMALS = ("number", "bracketed", "lower", "upper")
 _WIDEST_SHARED = 11  # characters in the longest number of a table that shares its decimals
 _MOST_DECIMALS = 7  # beyond which a number is in scientific notation
@@ -73,6 +82,7 @@ class Table:
     frame: pd.DataFrame
     corner: str = ""  # the heading of the row labels
     rule_before: int | None = None  # the first row of a footer, which is ruled off
+    groups: tuple[str | Label, ...] = ()  # a heading above each of `headers`, shared by neighbours
 
     @classmethod
     def of(
@@ -132,6 +142,14 @@ class Text(NamedTuple):
     indented: bool = False
 
 
+class Span(NamedTuple):
+    """A heading above some neighbouring columns. It is blank above those that have none."""
+
+    text: str
+    start: int
+    width: int
+
+
 class Grid(NamedTuple):
     """A formatted table, whose first column holds the row labels."""
 
@@ -140,6 +158,14 @@ class Grid(NamedTuple):
     rows: list[list[Text]]
     right_aligned: list[bool]
     rule_before: int | None
+    spans: Sequence[Span] = ()  # which cover every column, or none
+
+    @property
+    def full_headers(self) -> list[str]:
+        """Each heading after the one above it, for a format that has a single row of them."""
+        above = [span.text for span in self.spans for _ in range(span.width)]
+        pairs = zip_longest(above, self.headers)
+        return [": ".join(filter(None, pair)) for pair in pairs]
 
     @property
     def columns(self) -> list[tuple[Text, ...]]:
@@ -176,7 +202,19 @@ def format_table(table: Table, style: Style) -> Grid:
             columns.append(texts)
             right_aligned.append(any(cell.kind not in ("text", "stars") for cell in cells))
     rows = [list(row) for row in zip(*columns)]
-    return Grid(naming.word_sentence(table.title), headers, rows, right_aligned, table.rule_before)
+    title = naming.word_sentence(table.title)
+    return Grid(title, headers, rows, right_aligned, table.rule_before, _spans(table, naming))
+
+
+def _spans(table: Table, naming: Naming) -> list[Span]:
+    """Join the neighbouring columns that have the same heading above them."""
+    if not any(table.groups):
+        return []
+    spans = [Span("", 0, 1)]  # above the row labels
+    for group, members in groupby(table.groups):
+        start = spans[-1].start + spans[-1].width
+        spans.append(Span(naming.word_label(group), start, len(list(members))))
+    return spans
 
 
 def _row_labels(table: Table, naming: Naming) -> list[Text]:
@@ -240,40 +278,84 @@ def _format_cell(cell: Cell, decimals: int | None, style: Style) -> Text:
     if kind == "interval":
         low, high = (_format_cell(Cell(end, se=cell.se), decimals, style).body for end in value)
         return Text(f"({low} to {high})", numeric=True)
-    if kind in ("mean_sd", "quartiles", "count_percent"):
+    if kind in _SUMMARIES:
         return Text(_format_summary(cell, style.digits), numeric=True)
+    if kind in ("effect", "ratio_effect"):
+        return Text(format_effect(*value, kind == "ratio_effect", style.digits), numeric=True)
     if math.isnan(value):
         body = "NA"
     elif kind == "p":
-        body = "<0.0001" if value < 1e-4 else f"{value:.4f}"
+        body = format_pvalue(value, style.is_medical)
     elif kind not in _FIXED_FORMATS:
         body = _format_number(value, decimals, cell.se)
     elif abs(value) < _LARGEST_IN_FULL:
         body = _FIXED_FORMATS[kind].format(value)
     else:
         body = f"{value:.3g}"
-    if re.fullmatch(r"-0\.?0*%?", body):  # what rounds to zero has no sign
-        body = body[1:]
+    body = _without_negative_zero(body)
     if kind == "bracketed":
         body = f"({body})"
     return Text(body, style.stars_for(cell.p), numeric=True, value=float(value))
 
 
+def format_pvalue(p: float, is_medical: bool) -> str:
+    """Format a p value: to three decimals for a medical journal, and otherwise to four."""
+    if not is_medical:
+        return "<0.0001" if p < 1e-4 else f"{p:.4f}"
+    if p < 0.001:
+        return "<0.001"
+    return ">0.999" if p > 0.999 else f"{p:.3f}"
+
+
+def format_effect(
+    estimate: float, lower: float, upper: float, is_ratio: bool, digits: int | None
+) -> str:
+    """Format an estimate with its interval, as "1.42 (1.10 to 1.83)".
+
+    It has two decimals, unless that is too few to tell the limits apart. A difference shows at
+    least two digits of its interval's width, and no decimals once that is over 100.
+    """
+    width = upper - lower
+    decimals = 2
+    if 0 < width < math.inf:
+        decimals = max(decimals, _decimals_to_show(width, 1 if is_ratio else 2))
+        if width >= 100 and not is_ratio:
+            decimals = 0
+
+    def text(value: float) -> str:
+        is_tiny_ratio = is_ratio and 0 < value < 10.0**-decimals
+        is_vast_ratio = is_ratio and 1e6 <= value < math.inf
+        if digits is None and (is_tiny_ratio or is_vast_ratio):
+            return f"{value:.2g}"
+        if digits is None and decimals > _MOST_DECIMALS and not is_ratio:
+            return f"{value:.2e}"
+        return _format_number(value, min(decimals, 15) if digits is None else digits)
+
+    numbers = (_without_negative_zero(text(value)) for value in (estimate, lower, upper))
+    return "{} ({} to {})".format(*numbers)
+
+
+def _without_negative_zero(number: str) -> str:
+    """Drop the sign of what rounds to zero."""
+    return number[1:] if re.fullmatch(r"-0\.?0*%?", number) else number
+
+
 def _format_summary(cell: Cell, digits: int | None) -> str:
-    """Format a cell of Table 1. Its `se` is the variable's SD, of which three digits are shown."""
-    if cell.kind == "count_percent":
-        count, percent = cell.value
-        return f"{count:,.0f} ({_format_number(percent, 1 if digits is None else digits)})"
+    """Format a cell of Table 1. Its `se` is a spread of the variable, of which 3 digits show."""
+    if cell.kind in ("count_percent", "percent_se", "percent_interval"):
+        count, *percents = cell.value
+        percent, *spread = (_format_number(x, 1 if digits is None else digits) for x in percents)
+        if not spread:
+            return f"{count:,.0f} ({percent})"
+        return f"{percent} ({' to '.join(spread)})"
     if digits is None and cell.se > 0:
         digits = max(_decimals_to_show(cell.se, 3), 0)
     if digits is not None and digits > _MOST_DECIMALS:
         digits = None
-    numbers = [_format_number(value, digits) for value in cell.value]
-    if cell.kind == "mean_sd":
-        mean, sd = numbers
-        return f"{mean} ({sd})"
-    median, lower, upper = numbers
-    return f"{median} [{lower}, {upper}]"
+    centre, *spread = (_format_number(value, digits) for value in cell.value)
+    if cell.kind == "quartiles":
+        return f"{centre} [{', '.join(spread)}]"
+    return f"{centre} ({' to '.join(spread)})"
 
 
 def _format_number(value: float, decimals: int | None, se: float = math.nan) -> str:
