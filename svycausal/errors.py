@@ -6,6 +6,7 @@ import importlib
 import inspect
 import numbers
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -130,6 +131,14 @@ def caution(cause: str, advice: str = "", **values: object) -> Notice:
 def note(cause: str, advice: str = "", **values: object) -> Notice:
     """Return a notice that is only printed with the result."""
     return Notice("note", cause, advice, values)
+
+
+def cause_for_reader(error: str) -> str:
+    """Return an error's first sentence, which is its cause, unless that names an argument."""
+    cause = re.split(r"(?<=\.) (?=[A-Z])", error, maxsplit=1)[0]
+    if re.search(r"\w=|svy_|\w\(\)|design\.", cause):
+        return "The data there do not allow it."
+    return cause
 
 
 def listing(items: Iterable[object], most: int = 10) -> str:

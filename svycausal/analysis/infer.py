@@ -14,7 +14,7 @@ from svycausal.design.deviations import Deviations
 from svycausal.design.sample import Sample
 from svycausal.design.variance import Statistic, design_deviations
 from svycausal.design.weights import Weights
-from svycausal.errors import Notice, counted, warning
+from svycausal.errors import Notice, Worded, counted, warning
 from svycausal.inference.inference import VARIANCE_FACTORS, Inference, Numbers, pool
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import stack
@@ -208,8 +208,12 @@ def _few_degrees_of_freedom(inference: Inference) -> list[Notice]:
         return []
     return [
         warning(
-            "As in R, the {slopes} slopes leave {left:g} of the design's {df:g} degrees of "
-            "freedom, which widens the intervals.",
+            Worded(
+                "As in R, the {slopes} slopes leave {left:g} of the design's {df:g} degrees of "
+                "freedom, which widens the intervals.",
+                "Tests and intervals have {left:g} degrees of freedom: the design's {df:g}, less "
+                "one for each of the {slopes} slopes.",
+            ),
             f"To keep them all, as Stata does, {KEEP_DF}.",
             slopes=rows[0].slopes,
             left=rows[0].design_df - rows[0].slopes,

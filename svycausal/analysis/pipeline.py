@@ -19,7 +19,7 @@ from svycausal.design.sample import (
     with_new_outcomes,
     without_outcomes,
 )
-from svycausal.errors import SvyCausalError, listing, warning
+from svycausal.errors import SvyCausalError, Worded, cause_for_reader, listing, warning
 from svycausal.formula.outcomes import may_be_a_log
 from svycausal.formula.terms import Names
 from svycausal.parallel import progress, worker_count
@@ -170,7 +170,10 @@ def _in_subgroups(
         for label, versions in fits.items()
     }
     not_estimated = [
-        replace(warning("Not estimated. {error}", error=cause), where=f"In {label}")
+        replace(
+            warning("Not estimated. {error}", error=Worded(cause, cause_for_reader(cause))),
+            where=f"In {label}",
+        )
         for label, cause in failures.items()
     ]
     split = Split(

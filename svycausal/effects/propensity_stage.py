@@ -32,7 +32,7 @@ from svycausal.effects.scores import (
 )
 from svycausal.effects.sensitivity import Confounding
 from svycausal.effects.wrong_model import wrong_outcome_model, wrong_score_model
-from svycausal.errors import Notice, SvyCausalError, flag, ignored, warning
+from svycausal.errors import Notice, SvyCausalError, Worded, flag, ignored, warning
 from svycausal.formula.groups import Groups, Pair, checked_pair
 from svycausal.formula.model import Model
 from svycausal.formula.syntax import Variable
@@ -356,4 +356,4 @@ class Reweighted(EffectDetails):
         """Why target rows were left out, and how to keep them."""
         if self.stage.options.trim == "overlap":
             return "has no counterpart in the other group", ""
-        return "has a score beyond trim=", ""
+        return Worded("has a score beyond trim=", "has a score beyond the trimming limits"), ""

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from typing_extensions import TypeVar
 
-from svycausal.display.report import Report
+from svycausal.display.report import Report, styled
 from svycausal.display.table import Table
 from svycausal.effects.effect import MEANS, Effects
 from svycausal.effects.estimands import Estimand
@@ -89,7 +89,8 @@ class EffectResult(Result[Details]):
 
         def report(part: EffectResult) -> Report:
             versions = part._each(lambda fit: fit.details.confounding)
-            return sensitivity_report(versions, part._inference, part._others[MEANS], level)
+            plain = sensitivity_report(versions, part._inference, part._others[MEANS], level)
+            return replace(plain, _style=styled(self._codebook))
 
         return self._stack(report, stack_reports)
 

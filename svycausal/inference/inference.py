@@ -53,6 +53,7 @@ class Row(NamedTuple):
     zero_if_absent: bool = False  # as the share of a level that some imputation lacks
     caption: tuple[str, ...] = ()  # the name in a journal's words, where that differs
     measure: str = ""  # such as "risk ratio"
+    adjusted_p: float | None = None  # which tables show in place of its own
 
     @property
     def label(self) -> str:
@@ -230,12 +231,16 @@ class Inference:
         """Return a table of the estimates, standard errors, tests and confidence limits."""
         se = self.se
         statistic = np.divide(self.values, se, out=np.full(len(se), np.nan), where=se > 0)
+        pvalues = t_pvalue(statistic, self.df)
+        for k, row in enumerate(self.rows):
+            if row.adjusted_p is not None:
+                pvalues[k] = row.adjusted_p
         lower, upper = self.limits(level)
         columns = {
             "estimate": self.estimates,
             "se": se * self.reporting_slopes(self.values),
             "t": statistic,
-            "p": t_pvalue(statistic, self.df),
+            "p": pvalues,
             "lower": lower,
             "upper": upper,
         }

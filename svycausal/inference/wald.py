@@ -7,8 +7,13 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
+from svycausal.display.codebook import Codebook
+from svycausal.display.labels import Label
+from svycausal.display.report import Printable, Report, medical_style
+from svycausal.display.table import Cell, Table
 from svycausal.errors import choose, number_between
 from svycausal.numerics.arrays import Array
 
@@ -37,8 +42,8 @@ def t_pvalue(statistic: Array, df: Array | float) -> Array:
 
 
 @dataclass(frozen=True)
-class WaldTest:
-    """A joint test of several restrictions.
+class WaldTest(Printable):
+    """A joint test of several restrictions. It exports as a table of one row.
 
     Attributes
     ----------
@@ -65,6 +70,27 @@ class WaldTest:
 
     def __repr__(self) -> str:
         return f"Wald test that {self.hypothesis}\n{verdict(self)}"
+
+    def _report(self) -> Report:
+        numbers = {name: getattr(self, name) for name in ("statistic", "df1", "df2", "pvalue")}
+        frame = pd.DataFrame(
+            numbers, pd.Index([str(self.hypothesis)], name="hypothesis"), dtype=float
+        )
+        df = [self.df1] if self.df2 is None else [self.df1, self.df2]
+        cells = (
+            Cell(self.statistic, "statistic"),
+            Cell(" and ".join(f"{round(each, 2):g}" for each in df), "text"),
+            Cell(self.pvalue, "p"),
+        )
+        headers = ("Chi-squared" if self.df2 is None else "F", "Degrees of freedom", "P value")
+        rows = ((Label(self.hypothesis, is_sentence=True), cells),)
+        notes = (f"The hypothesis is {verdict(self)}.",) if math.isnan(self.pvalue) else ()
+        return Report(
+            _title="Design-based test",
+            _tables=(Table("", headers, rows, frame, corner="Null hypothesis"),),
+            _notes=notes,
+            _style=medical_style(Codebook()),
+        )
 
 
 def verdict(test: WaldTest) -> str:

@@ -12,12 +12,21 @@ from typing_extensions import Self, TypeVar
 
 from svycausal.design.flow import Flow, flow_of
 from svycausal.display.codebook import Codebook
-from svycausal.display.labels import Label, Labels
-from svycausal.display.report import Printable, Report, styled
+from svycausal.display.labels import Label, Labels, Naming
+from svycausal.display.report import Printable, Report, Stars, styled
 from svycausal.display.table import Table
-from svycausal.errors import SvyCausalError, checks_keywords, note, suggestion, warning
+from svycausal.errors import (
+    SvyCausalError,
+    Worded,
+    checks_keywords,
+    counted,
+    note,
+    suggestion,
+    warning,
+)
 from svycausal.inference.contrasts import contrasts_of
 from svycausal.inference.inference import Inference
+from svycausal.inference.multiplicity import Adjustment, adjusted_pvalues, adjustment_note
 from svycausal.inference.wald import WaldMethod, WaldTest
 from svycausal.results.estimates import estimates_table, label_of, plot_estimates
 from svycausal.results.facts import Facts, pooled_facts
@@ -127,9 +136,63 @@ class Result(Printable, Generic[Details]):
         """The standard errors."""
         return self._inference.tidy()["se"]
 
-    def pvalue(self) -> pd.Series:
-        """Two-sided, against zero, or against one for a ratio."""
-        return self._inference.tidy()["p"]
+    @checks_keywords
+    def pvalue(self, adjust: Adjustment | None = None) -> pd.Series:
+        """Two-sided, against zero, or against one for a ratio.
+
+        Parameters
+        ----------
+        adjust : {"holm", "bonferroni", "bh"}, optional
+            Allow for testing all the result's rows, like R's ``p.adjust``. Rows that are shown
+            without a test beside others, as a decomposition's group means are, become NaN.
+        """
+        pvalues = self._inference.tidy()["p"]
+        if adjust is None:
+            return pvalues
+        is_tested = np.array([row.tested for row in self._inference.rows], dtype=bool)
+        family = pvalues.where(is_tested) if is_tested.any() else pvalues
+        return pd.Series(adjusted_pvalues(family.to_numpy(), adjust), pvalues.index, name="p")
+
+    @checks_keywords
+    def summary(
+        self,
+        *,
+        digits: int | None = None,
+        labels: Labels = None,
+        stars: Stars = None,
+        adjust: Adjustment | None = None,
+    ) -> Report:
+        """Return the printed tables, with these options kept for every format.
+
+        Parameters
+        ----------
+        digits : int, optional
+            Decimals. By default the standard errors decide.
+        labels : mapping or bool, optional
+            The text to show for a row, a variable, or a level such as ``"sex[2]"``. It comes
+            before the design's labels. Exports also use those that `read_survey` kept, and True
+            prints them too. False shows none of either.
+        stars : bool or list of float, optional
+            The levels to star, such as ``(0.01, 0.05, 0.1)``. By default R's.
+        adjust : {"holm", "bonferroni", "bh"}, optional
+            Show and star the p values of ``pvalue(adjust=)``.
+        """
+        if adjust is None:
+            return super().summary(digits=digits, labels=labels, stars=stars)
+        pvalues = Result.pvalue(self, adjust)
+        report = self._with_pvalues(pvalues)._report()
+        family = counted(pvalues.count(), "estimate")
+        report = replace(report, _notes=(adjustment_note(adjust, family), *report._notes))
+        return report.summary(digits=digits, labels=labels, stars=stars)
+
+    def _with_pvalues(self, pvalues: pd.Series) -> Self:
+        """Return the result with these p values, by its rows' labels, for its tables to show."""
+        rows = [row._replace(adjusted_p=pvalues.get(row.label)) for row in self._inference.rows]
+        parts = {}
+        for label, part in self._parts.items():
+            names = {f"{label}:{name}": name for name in part._inference.labels}
+            parts[label] = part._with_pvalues(pvalues[pvalues.index.isin(names)].rename(names))
+        return replace(self, _inference=self._inference.relabelled(rows), _parts=parts)
 
     def vcov(self) -> pd.DataFrame:
         """The covariance matrix of the estimates."""
@@ -209,6 +272,7 @@ class Result(Printable, Generic[Details]):
         record = replace(
             self._record,
             may_be_logs=takes_logs or rows_are_logs,
+            ratio_name="",
             title=f"Contrast: {self._record.title}",
             notices=(note("Tests are against zero."), *self._record.notices),
         )
@@ -241,7 +305,7 @@ class Result(Printable, Generic[Details]):
             "F" is R's, on `df`. "adjusted" is Korn and Graubard's and Stata's, on the design's
             degrees of freedom; it holds its level better when those are few.
         """
-        return linear_hypothesis(self._inference, terms, value, method)
+        return self._worded(linear_hypothesis(self._inference, terms, value, method))
 
     @checks_keywords
     def heterogeneity(self, term: str | Sequence[str] | None = None) -> WaldTest:
@@ -253,7 +317,13 @@ class Result(Printable, Generic[Details]):
             Where each subgroup has several rows: the row, outcome or formula term to compare.
             Ratios are compared on the log scale.
         """
-        return equality_of_subgroups(self._inference, term)
+        return self._worded(equality_of_subgroups(self._inference, term))
+
+    def _worded(self, test: WaldTest) -> WaldTest:
+        """Give a test's hypothesis the wording that its exports show."""
+        naming = Naming(self._codebook, journal=True)
+        hypothesis = Worded(test.hypothesis, naming.word_sentence(test.hypothesis))
+        return replace(test, hypothesis=hypothesis)
 
     @checks_keywords
     def plot(self, *, level: float = 0.95, labels: Labels = None, ax: Axes | None = None) -> Axes:
@@ -367,7 +437,7 @@ class Result(Printable, Generic[Details]):
     @property
     def _ratio_name(self) -> str:
         """What the estimates become when exponentiated, or nothing if they are not logs."""
-        return "ratio" if self._record.may_be_logs else ""
+        return self._record.ratio_name or ("ratio" if self._record.may_be_logs else "")
 
     def _for_table(self) -> pd.DataFrame:
         """Return this result's column of `svy_table`. Means and totals get no stars."""

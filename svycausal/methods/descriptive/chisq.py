@@ -21,6 +21,7 @@ from svycausal.errors import SvyCausalError, checks_keywords, choose
 from svycausal.formula.terms import Formula, Names, Terms, parse_variables
 from svycausal.inference.association import rao_scott
 from svycausal.inference.inference import Inference, Row
+from svycausal.inference.multiplicity import Adjustment, adjusted_pvalues
 from svycausal.inference.wald import WaldTest, verdict
 from svycausal.results.facts import Facts
 from svycausal.results.result import OneFit, Result
@@ -34,9 +35,15 @@ class PValue(float):
 
     of_rows: pd.Series
 
-    def __call__(self, *frame: object) -> pd.Series:
+    def __call__(self, *frame: object, adjust: Adjustment | None = None) -> pd.Series:
         # pandas calls whatever it can, as in frame.assign(p=result.pvalue), and wants the number.
-        return float(self) if frame else self.of_rows
+        return float(self) if frame else _adjusted(self.of_rows, adjust)
+
+
+def _adjusted(pvalues: pd.Series, adjust: Adjustment | None) -> pd.Series:
+    if adjust is None:
+        return pvalues
+    return pd.Series(adjusted_pvalues(pvalues.to_numpy(), adjust), pvalues.index, name="p")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,8 +53,8 @@ class _PValueOfSubgroups:
     of_rows: pd.Series
     refusal: SvyCausalError
 
-    def __call__(self, *frame: object) -> pd.Series:
-        return self._refuse() if frame else self.of_rows
+    def __call__(self, *frame: object, adjust: Adjustment | None = None) -> pd.Series:
+        return self._refuse() if frame else _adjusted(self.of_rows, adjust)
 
     def __repr__(self) -> str:
         return str(self.refusal)
@@ -100,7 +107,8 @@ class ChisqResult(Result[pd.DataFrame]):
         self._refuse_subgroups(member)
         counts = self._counts
         names = f"{counts.index.name} and {counts.columns.name}"
-        return rao_scott(f"{names} are independent", self._cells, counts.shape, self.nobs)
+        test = rao_scott(f"{names} are independent", self._cells, counts.shape, self.nobs)
+        return self._worded(test)
 
     @checks_keywords
     def table(self, shares: Literal["row", "column", "all"] | None = None) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from svycausal.effects.effect import MEANS
 from svycausal.effects.propensity_stage import Comparison, Reweighted
 from svycausal.effects.regression import Gap, regression_gap
 from svycausal.effects.scores import WEIGHT_COLUMN
-from svycausal.errors import Notice, caution, counted, note, warning
+from svycausal.errors import Notice, Worded, caution, counted, note, warning
 from svycausal.formula.outcomes import Outcome
 from svycausal.inference.inference import Row
 from svycausal.methods.match.balance import matched_balance
@@ -199,8 +199,12 @@ class MatchingEstimator(Comparison):
                 f"{name} (|SMD| {other_smds[name]:.2f} with transfer={rule})"
                 for name in blamed.index
             ]
-            cause = "The transfer of weights is what unbalances {columns}."
-            return [notice(cause, _ADVICE[self.transfer, rule], columns=columns)]
+            cause = Worded(
+                "The transfer of weights is what unbalances {columns}.",
+                "The weights that the matches were given are what unbalances {names}.",
+            )
+            advice = _ADVICE[self.transfer, rule]
+            return [notice(cause, advice, columns=columns, names=list(blamed.index))]
         return []
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from svycausal.analysis.pipeline import analyse
 from svycausal.design.design import SurveyDesign, survey_of
-from svycausal.display.report import Printable, Report
+from svycausal.display.report import Printable, Report, styled
 from svycausal.display.table import Cell, Table
 from svycausal.effects.balance.table import POOR_BALANCE
 from svycausal.errors import Notice, SvyCausalError, UnknownArgumentError, suggestion
@@ -60,7 +60,8 @@ class MatchVariants(Printable):
         else:
             shown = frame.set_axis([f"{subgroup}: {name}" for subgroup, name in frame.index])
         table = Table.of("Standardised mean differences after matching", shown, "ratio")
-        return Report(_title="", _tables=(replace(table, frame=frame),))
+        style = styled(self._adjusted["WPS WT"]._codebook)
+        return Report(_title="", _tables=(replace(table, frame=frame),), _style=style)
 
     @property
     def _warnings(self) -> list[Notice]:

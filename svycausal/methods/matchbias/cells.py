@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from svycausal.design.sample import Sample
-from svycausal.errors import Notice, counted, warning
+from svycausal.errors import Notice, Worded, counted, warning
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.model import Model
 from svycausal.formula.syntax import Variable, column_variable
@@ -77,7 +77,12 @@ def outside_donors(
         "{what} out {count} who share cells with the imputed rows and so may be their donors. "
         "The correction assumes that donors resemble the respondents analysed."
     )
-    what = "The subset leaves" if by_subset else "Missing values, zero weights or compare= leave"
+    what = "The subset leaves"
+    if not by_subset:
+        what = Worded(
+            "Missing values, zero weights or compare= leave",
+            "Missing values, zero weights or the choice of groups leave",
+        )
     if method == "corrected":
         advice = "Select on match variables only, or use method='ipw'."
     else:

@@ -10,7 +10,7 @@ import numpy as np
 from svycausal.analysis.checks import codings, lone_levels, model_notices, resting_on
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted
 from svycausal.design.sample import Inputs, Sample
-from svycausal.errors import Notice, SvyCausalError, listing, note, warning
+from svycausal.errors import Notice, SvyCausalError, Worded, listing, note, warning
 from svycausal.formula.evaluate import Evaluator, checked_condition
 from svycausal.formula.model import Model
 from svycausal.formula.outcomes import Outcome
@@ -230,14 +230,21 @@ class MatchBiasEstimator:
     def _without_correction(self) -> tuple[Method, list[Notice]]:
         """Return the method to report when there can be no correction, and a notice of why."""
         is_panel = len(self.flags) > 1
-        cause = "The corrected fit is missing: it needs cells=, the hot deck's match variables."
+        cause = Worded(
+            "The corrected fit is missing: it needs cells=, the hot deck's match variables.",
+            "The corrected fit is missing: it needs the hot deck's match variables.",
+        )
         if is_panel:
-            cause = (
+            cause = Worded(
                 "The correction does not apply to a change between waves: an imputed change joins "
                 "two people, so their fixed effects do not cancel, whatever the cells match."
             )
         if self.method != "corrected":
             return self.method, [note(cause)]
         method: Method = "respondents" if is_panel else "ipw"
-        cause += " The coefficients returned are those of method={method!r}."
-        return method, [warning(cause, method=method)]
+        fit = "the respondents alone" if is_panel else "the reweighted respondents"
+        cause = Worded(
+            f"{cause} The coefficients returned are those of method={method!r}.",
+            f"{cause.for_reader} The coefficients are those of {fit}.",
+        )
+        return method, [warning(cause)]
