@@ -281,7 +281,9 @@ def _format_cell(cell: Cell, decimals: int | None, style: Style) -> Text:
     if kind in _SUMMARIES:
         return Text(_format_summary(cell, style.digits), numeric=True)
     if kind in ("effect", "ratio_effect"):
-        return Text(format_effect(*value, kind == "ratio_effect", style.digits), numeric=True)
+        estimate, lower, upper = value
+        body = format_effect(estimate, lower, upper, kind == "ratio_effect", style.digits)
+        return Text(body, numeric=True)
     if math.isnan(value):
         body = "NA"
     elif kind == "p":
