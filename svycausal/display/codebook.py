@@ -96,6 +96,11 @@ class Codebook:
         types = (frame.dtypes.get(column) for frame in self.frames)
         return any(getattr(dtype, "kind", "") == "b" for dtype in types)
 
+    def is_indicator(self, column: str) -> bool:
+        """Tell whether a column holds nothing but 0 and 1, or true and false."""
+        columns = [frame[column] for frame in self.frames if column in frame]
+        return bool(columns) and all(values.dropna().isin((0, 1)).all() for values in columns)
+
     def range_of(self, variable: str, level: str) -> str:
         """Return the range of a group by quantile, such as "18.5 to 24.9", or else nothing."""
         ranges = self.design.ranges.get(variable, {})

@@ -72,7 +72,8 @@ class Naming:
 
     `given` are the labels of one call, which come before the design's. A `journal` also takes the
     file's, and shows no code. With `ignores_codebook`, it takes neither the design's nor the
-    file's. With `says_yes`, every condition reads No and Yes, and not only a labelled one.
+    file's. With `says_yes`, every 0/1 column reads No and Yes, and not only a labelled
+    condition.
     """
 
     codebook: Codebook = field(default_factory=Codebook)
@@ -183,8 +184,10 @@ class Naming:
         if _is_condition(variable):
             return self.journal
         column = column_of(variable)
+        if self.says_yes:
+            return self.codebook.is_indicator(column)
         is_labelled = self.codebook.design.names(column) and not self.ignores_codebook
-        return (self.says_yes or is_labelled) and self.codebook.is_condition(column)
+        return is_labelled and self.codebook.is_condition(column)
 
     def _level_with_range(self, variable: str, level: str) -> str:
         """Word a level. A group by quantile that has no label of its own shows its range."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -14,18 +14,28 @@ from svycausal.design.design import SurveyDesign, columns_of, design_of, survey_
 from svycausal.design.sample import MISSING, Inputs, build_sample
 from svycausal.design.survey import Survey
 from svycausal.display.labels import Labels
-from svycausal.display.report import Report, styled
+from svycausal.display.report import Report, medical_style, styled
 from svycausal.effects.propensity_result import PropensityResult
 from svycausal.effects.propensity_stage import Reweighted
-from svycausal.errors import Notice, SvyCausalError, checks_keywords, counted, flag, listing
+from svycausal.errors import (
+    Notice,
+    SvyCausalError,
+    checks_keywords,
+    choose,
+    counted,
+    flag,
+    listing,
+    note,
+)
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.groups import MAX_GROUPS
 from svycausal.formula.model import check_covariates
-from svycausal.formula.syntax import Variable
+from svycausal.formula.syntax import Name, Variable
 from svycausal.formula.terms import Formula, Names, Terms, parse_columns, parse_variables
 from svycausal.formula.values import Basis, Factor
 from svycausal.methods.table_one.expressions import stored, with_expressions
 from svycausal.methods.table_one.layout import Extra, Extras, Panel, lay_out
+from svycausal.methods.table_one.precision import CellFormat, Percent, Spread, estimated
 from svycausal.methods.table_one.summaries import (
     Summarised,
     Summariser,
@@ -34,10 +44,15 @@ from svycausal.methods.table_one.summaries import (
 )
 from svycausal.results.result import Result
 
-_CELLS = {
-    "mean": "weighted mean (SD)",
-    "median": "weighted median [quartiles]",
-    **dict.fromkeys(("binary", "factor"), "unweighted count (weighted percent)"),
+_MEAN_CELLS = {
+    "sd": "weighted mean (SD)",
+    "se": "weighted mean (standard error)",
+    "ci": "weighted mean (95% confidence interval)",
+}
+_PERCENT_CELLS = {
+    "sd": "unweighted count (weighted {percent})",
+    "se": "weighted {percent} (standard error)",
+    "ci": "weighted {percent} (Korn and Graubard's 95% confidence interval)",
 }
 _TESTS = {
     "mean": "a design-based t or F test for means",
@@ -62,6 +77,8 @@ def svy_table_one(
     *,
     by: str | None = None,
     median: Names | bool = False,
+    percent: Percent = "column",
+    spread: Spread = "sd",
     tests: bool = True,
     smd: bool = True,
     missing: bool = True,
@@ -87,6 +104,12 @@ def svy_table_one(
         The groups. Observations that lack it are left out, and counted in a note.
     median : str, list of str or bool
         The numbers to describe by their median and quartiles; True for all.
+    percent : {"column", "row"}
+        "column" gives each level's share of a group. "row" gives each group's share of a level,
+        which is the prevalence there.
+    spread : {"sd", "se", "ci"}
+        What stands in brackets: a mean's SD, or the standard error or 95% interval of a mean or
+        a percent, as from `svy_mean` and `svy_prop`. A median keeps its quartiles.
     tests : bool
         Show design-based p-values for the difference between the groups.
     smd : bool
@@ -112,19 +135,31 @@ def svy_table_one(
     """
     result = design if isinstance(design, PropensityResult) else None
     designs, sources, group, notes = _population(design, by)
+    cells = CellFormat(
+        choose("percent", percent, get_args(Percent)), choose("spread", spread, get_args(Spread))
+    )
+    if cells.percent == "row" and group is None:
+        raise SvyCausalError("percent='row' divides each level among the groups. Name them in by=.")
     columns = columns_of(design_of(*sources))
     variables = [variable for variable in parse_variables(formula, columns) if variable != group]
-    designs = with_expressions(designs, sources, [*variables, group] if group else variables)
+    named = [*variables, group] if group else variables
+    designs = with_expressions(designs, sources, named)
     if group is not None:
         group = stored(group)
     unadjusted = next(iter(designs.values()))
+    survey = survey_of(unadjusted)
     medians = () if isinstance(median, bool) else parse_variables(median, columns)
     summaries = _summaries(
         unadjusted, list(map(stored, variables)), list(map(stored, medians)), median is True
     )
+    for variable, summary in summaries.items():
+        has_named_levels = variable.label in survey.labels.levels
+        if summary == "binary" and (has_named_levels or cells.percent == "row"):
+            summaries[variable] = "factor"
     is_tested = flag("tests", tests) and group is not None and result is None
     panels = [
-        _panel(stage, rows, group, summaries, is_tested, n_jobs) for stage, rows in designs.items()
+        _panel(stage, rows, group, summaries, cells, is_tested, n_jobs)
+        for stage, rows in designs.items()
     ]
     shows_smd = flag("smd", smd) and group is not None
     extras: Extras = {}
@@ -132,16 +167,28 @@ def svy_table_one(
         extras["p"] = _pvalues(panels[0], summaries)
     if shows_smd:
         extras |= _smd_columns(panels, result)
-    survey = survey_of(unadjusted)
-    notes += _notes_on_statistics(summaries, is_tested)
+    notes += _notes_on_statistics(summaries, cells, is_tested)
     if shows_smd:
         notes.append(_note_on_smd(result))
     notes += _notes_on_data(survey, result)
+    has_ranges = group is not None and group.label in survey.labels.ranges
+    is_medical = survey.labels.has_labels or has_ranges or cells != CellFormat()
+    table = lay_out(
+        panels,
+        group,
+        summaries,
+        extras,
+        cells,
+        shows_missing=flag("missing", missing),
+        spans_groups=is_medical,
+    )
+    expressions = [variable.label for variable in named if not isinstance(variable.node, Name)]
+    codebook = survey.codebook.extended(expressions, {})
     report = Report(
         _title=title,
-        _tables=(lay_out(panels, group, summaries, extras, flag("missing", missing)),),
-        _notes=tuple(notes),
-        _style=styled(survey.codebook),
+        _tables=(table,),
+        _notes=(*notes, *_unreliable_percents(panels, summaries)),
+        _style=medical_style(codebook) if is_medical else styled(codebook),
     )
     return report.summary(digits=digits, labels=labels)
 
@@ -233,6 +280,7 @@ def _panel(
     design: SurveyDesign,
     group: Variable | None,
     summaries: dict[Variable, Summary],
+    cells: CellFormat,
     is_tested: bool,
     n_jobs: int | None,
 ) -> Panel:
@@ -247,8 +295,21 @@ def _panel(
     results = {
         variable: summarise(variable, summary, is_tested) for variable, summary in summaries.items()
     }
+    further = {
+        variable: estimated(design, variable, summary, group, cells, n_jobs)
+        for variable, summary in summaries.items()
+    }
+    if group is not None and cells.percent == "row":  # the prevalence in everyone
+        further[group] = estimated(
+            design, group, "factor", None, cells._replace(percent="column"), n_jobs
+        )
+    estimates = {variable: each.statistics for variable, each in further.items() if each}
+    analyses = [
+        *results.values(),
+        *(part for each in further.values() if each for part in each.results),
+    ]
     notices: dict[str, Notice] = {}
-    for result in results.values():
+    for result in analyses:
         notices |= {notice.text(): notice for notice in result._record.notices}
     for notice in notices.values():
         notice.emit()
@@ -256,12 +317,12 @@ def _panel(
     if group is None:
         count = np.mean([len(survey.active_rows) for survey in versions_of(design)])
         sizes = pd.DataFrame({"n": [count], "percent": [100.0]}, [""])
-        return Panel(stage, [""], sizes, results, statistics)
+        return Panel(stage, [""], sizes, results, statistics, estimates)
     group_sizes = summarise(group, "factor", False).statistics.loc["", ["n", "percent"]]
     sizes = pd.concat([group_sizes.sum().to_frame("").T, group_sizes])
     # Before and after an adjustment, there is no column for everyone.
     shown = group_sizes.index if stage else sizes.index
-    return Panel(stage, list(shown), sizes, results, statistics)
+    return Panel(stage, list(shown), sizes, results, statistics, estimates)
 
 
 def _pvalues(panel: Panel, summaries: Mapping[Variable, Summary]) -> Extra:
@@ -299,14 +360,46 @@ def _focal(result: PropensityResult | None) -> str | None:
     return None if result is None else result._common(level)
 
 
-def _notes_on_statistics(summaries: Mapping[Variable, Summary], is_tested: bool) -> list[str]:
+def _notes_on_statistics(
+    summaries: Mapping[Variable, Summary], cells: CellFormat, is_tested: bool
+) -> list[str]:
     """Say what the cells hold, and which tests gave any p-values."""
-    cells = dict.fromkeys(_CELLS[summary] for summary in summaries.values())
-    notes = [f"Cells are {'; '.join(cells)}."]
+    percent = "percent of the row" if cells.percent == "row" else "percent"
+    contents = {
+        "mean": _MEAN_CELLS[cells.spread],
+        "median": "weighted median [quartiles]",
+        **dict.fromkeys(("binary", "factor"), _PERCENT_CELLS[cells.spread].format(percent=percent)),
+    }
+    shown = dict.fromkeys(contents[summary] for summary in summaries.values())
+    notes = [f"Cells are {'; '.join(shown)}."]
+    if cells.percent == "row" and "factor" in summaries.values():
+        notes.append("Overall, a level shows its unweighted count.")
     if is_tested:
         tests = dict.fromkeys(_TESTS[summary] for summary in summaries.values())
         notes.append(f"P values are from {listing(tests)}.")
     return notes
+
+
+def _unreliable_percents(
+    panels: Sequence[Panel], summaries: Mapping[Variable, Summary]
+) -> list[Notice]:
+    """Note the rows with a percent that `svy_prop` says NCHS would not publish."""
+    names = []
+    for panel in panels:
+        for variable, summary in summaries.items():
+            frame = panel.estimates.get(variable)
+            if frame is None or "unreliable" not in frame:
+                continue
+            for group, level in frame.index[frame["unreliable"] == 1]:
+                if group in panel.groups and summary == "factor":
+                    names.append(f"{variable.label}[{level}]")
+                elif group in panel.groups and level == "1":
+                    names.append(variable.label)
+    cause = (
+        "A percent is too imprecise for the National Center for Health Statistics' standards in "
+        "the row of {names}."
+    )
+    return [note(cause, names=list(dict.fromkeys(names)))] if names else []
 
 
 def _note_on_smd(result: PropensityResult | None) -> str:
