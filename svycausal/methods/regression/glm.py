@@ -37,15 +37,10 @@ from svycausal.methods.regression.coefficients import (
     outcomes_for,
 )
 from svycausal.methods.regression.marginal_effects import marginal_effects
-from svycausal.methods.regression.margins import (
-    Counterfactuals,
-    MarginsResult,
-    beyond_the_data,
-    margins,
-    settings_of,
-)
+from svycausal.methods.regression.margins import Counterfactuals, MarginsResult, margins
 from svycausal.methods.regression.predict import NewRows, offset_of, on_response_scale
 from svycausal.methods.regression.ratios import ratio_name
+from svycausal.methods.regression.settings import beyond_the_data, settings_of
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import Family, resolve_family
 from svycausal.numerics.glm import Fit, fit_glm

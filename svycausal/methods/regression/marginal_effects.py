@@ -16,12 +16,8 @@ from svycausal.formula.terms import Names, term_label
 from svycausal.formula.values import Basis, Factor, Value, as_numbers, is_missing, level_label
 from svycausal.inference.inference import Row
 from svycausal.methods.regression.derivatives import Curve
-from svycausal.methods.regression.margins import (
-    Averages,
-    Counterfactuals,
-    LabelledAverages,
-    setting_name,
-)
+from svycausal.methods.regression.margins import Averages, Counterfactuals, LabelledAverages
+from svycausal.methods.regression.settings import setting_name
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, mean
 from svycausal.numerics.glm import Fit
