@@ -5,6 +5,7 @@ The names listed here, and the documented methods of what they return, are the p
 
 from svycausal import datasets
 from svycausal.design.design import SurveyDesign
+from svycausal.design.flow import Flow
 from svycausal.display.report import Report
 from svycausal.effects.balance.table import Balance
 from svycausal.errors import SvyCausalError, SvyCausalWarning
@@ -26,6 +27,7 @@ from svycausal.methods.matchbias.cps import cps_cells
 from svycausal.methods.matchbias.hot_deck import donor_age, hot_deck
 from svycausal.methods.matchbias.method import svy_matchbias
 from svycausal.methods.matchbias.result import MatchBiasResult
+from svycausal.methods.regression.dose_response_result import DoseResponseResult
 from svycausal.methods.regression.glm import GLMResult, svy_glm
 from svycausal.methods.regression.margins import MarginsResult
 from svycausal.methods.regression.regress import RegressResult, svy_regress
@@ -49,7 +51,9 @@ __all__ = [
     "DFLResult",
     "DescriptiveResult",
     "DirectResult",
+    "DoseResponseResult",
     "FairlieResult",
+    "Flow",
     "GLMResult",
     "IPWResult",
     "JointResult",

@@ -58,7 +58,11 @@ def analyse(
     if by is not None:
         return _in_subgroups(estimator, design, result_class, n_jobs, by)
     versions = [Subset(survey, read=None) for survey in versions_of(design)]
-    fits = _fit_imputations(estimator, versions, n_jobs)
+    return result_of(estimator, _fit_imputations(estimator, versions, n_jobs), result_class)
+
+
+def result_of(estimator: Estimator[Prepared], fits: Sequence[Fitted], result_class: type[R]) -> R:
+    """Return the pooled result of a fit for each imputation."""
     results = [
         _result(estimator, result_class, fit, inferred) for fit, inferred in zip(fits, infer(fits))
     ]

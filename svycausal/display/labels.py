@@ -31,7 +31,7 @@ _VARIABLE_NAME = re.compile(r"[\w.]+(?![\w.(])")  # a word that is not called as
 _GROUP = r"([\w.]+|[\w.]+\(.*\)) = (.+)"  # a variable and one of its levels
 _BRACKETED_LEVEL = re.compile(r"\[(.+?)\](?!\])")
 # What stands on either side of a bare name in the package's own sentences
-_BEFORE_A_NAME = re.compile(r"(^|[,;] |[(:]|\b(of|on|for|in|by|without|where|selected|x) )$")
+_BEFORE_A_NAME = re.compile(r"(^|[,;:] |[(:]|\b(of|on|for|in|by|without|where|selected|x) )$")
 _AFTER_A_NAME = re.compile(r"$|[,;).:]| [\d(]| (within|counts|where|x|and) ")
 _ACRONYMS = ("PSU", "PSUs", "SD", "SE", "SMD", "KS", "ATE", "ATT", "ATC", "ATO")
 
@@ -116,8 +116,11 @@ class Naming:
         caption = ": ".join(map(self._word_term, label.caption or [label.text]))
         return ", ".join(filter(None, [self._word_term(label.subgroup), caption])) + suffix
 
-    def word_sentence(self, text: str) -> str:
-        """Word prose for a journal: the variables, rows and conditions that it quotes."""
+    def word_sentence(self, text: str, *, is_title: bool = False) -> str:
+        """Word prose for a journal: the variables, rows and conditions that it quotes.
+
+        A title has few words of its own, so there any labelled name is a variable.
+        """
         if not self.journal:
             return text
         if isinstance(text, Worded):
@@ -127,7 +130,7 @@ class Naming:
         worded = ""
         position = 0
         while found := self._variable_pattern.search(text, position):
-            quoted = self._word_quoted(text, found)
+            quoted = self._word_quoted(text, found, is_title)
             worded += text[position : found.start()] + quoted.words
             position = quoted.end
             if re.match(r":[^\W\d]", text[position:]) and quoted.is_code:  # an interaction
@@ -154,7 +157,9 @@ class Naming:
 
     def word_title(self, text: str) -> str:
         """Word a plot's title or axis, whose words may be variables."""
-        return self.word_sentence(text) if self.journal else self._replace_names(text)
+        return (
+            self.word_sentence(text, is_title=True) if self.journal else self._replace_names(text)
+        )
 
     def column_label(self, column: str) -> str:
         """Return a column's label, or else its name."""
@@ -283,7 +288,7 @@ class Naming:
         any_known = "|".join(map(re.escape, known)) or "(?!)"  # which never matches
         return re.compile(rf"(?<![\w.])(?:(?P<known>{any_known})(?!\w)|[^\W\d](?:[\w.]*\w)?)")
 
-    def _word_quoted(self, text: str, found: re.Match[str]) -> _Quoted:
+    def _word_quoted(self, text: str, found: re.Match[str], is_title: bool) -> _Quoted:
         """Word the variable that starts at a match, with the level that follows it."""
         start, end = found.span()
         is_call = found[0].removeprefix("np.") in FUNCTIONS and text[end : end + 1] == "("
@@ -295,7 +300,9 @@ class Naming:
         if level := self._level_after_equals(variable, text[end:]):
             words = self._word_condition(variable, level)
             return _Quoted(words, end + len(" = ") + len(level), False)
-        is_name = variable in self._labels_in_use and _stands_for_a_variable(text, start, end)
+        is_name = variable in self._labels_in_use and (
+            is_title or _stands_for_a_variable(text, start, end)
+        )
         if is_call or found["known"] or is_name:
             return _Quoted(self._word_variable(variable), end, True)
         return _Quoted(variable, end, False)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,6 +16,7 @@ from svycausal.errors import import_extra
 from svycausal.numerics.arrays import Array
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
@@ -24,8 +25,9 @@ COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 MARKERS = ("o", "s", "^", "D", "v", "P")
 LINES = ("-", "--", "-.", ":")
 
-# The labels of an axis, which wait for `finish` to word them
+# The labels of an axis and of a legend, which wait for `finish` to word them
 _PENDING_TICK_LABELS: WeakKeyDictionary[object, list[str | Label]] = WeakKeyDictionary()
+_PENDING_LEGEND_LABELS: WeakKeyDictionary[object, list[Label]] = WeakKeyDictionary()
 
 
 def finish(ax: Axes, naming: Naming) -> Axes:
@@ -42,6 +44,9 @@ def finish(ax: Axes, naming: Naming) -> Axes:
         texts += ax.get_legend().get_texts()
     for text in texts:
         text.set_text(_wrap_and_escape(naming.word_label(text.get_text()), 36))
+    if legend_labels := _PENDING_LEGEND_LABELS.pop(ax, None):
+        for text, label in zip(texts[-len(legend_labels) :], legend_labels):
+            text.set_text(_wrap_and_escape(naming.word_label(label), 84))
     return ax
 
 
@@ -104,19 +109,20 @@ def label_columns(ax: Axes, labels: Sequence[str | Label]) -> None:
     ax.tick_params(axis="x", labelrotation=30 if is_crowded else 0)
 
 
-def log_axis(ax: Axes) -> None:
-    """Make the x axis logarithmic, with a few round ticks however narrow or wide the range is."""
+def log_axis(ax: Axes, which: Literal["x", "y"] = "x") -> None:
+    """Make an axis logarithmic, with a few round ticks however narrow or wide the range is."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-    ax.set_xscale("log")
-    low, high = ax.get_xlim()
+    ax.set(**{f"{which}scale": "log"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    low, high = ax.get_xlim() if which == "x" else ax.get_ylim()
     if high < 6 * low:
-        ax.xaxis.set_major_locator(MaxNLocator(6))
+        axis.set_major_locator(MaxNLocator(6))
     else:
         multiples = (1, 2, 5) if high < 300 * low else (1,)
-        ax.xaxis.set_major_locator(LogLocator(subs=multiples, numticks=8))
-    ax.xaxis.set_minor_locator(NullLocator())
-    ax.xaxis.set_major_formatter("{x:g}")
+        axis.set_major_locator(LogLocator(subs=multiples, numticks=8))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter("{x:g}")
 
 
 def draw_band(ax: Axes, x: Array, frame: pd.DataFrame, series: int, label: str | None) -> None:
@@ -131,6 +137,15 @@ def legend(ax: Axes, *, beside: bool = False) -> None:
     """Add a legend. A plot of rows has marks in every corner, so its legend goes `beside` it."""
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {}
     ax.legend(frameon=False, fontsize=9, **place)
+
+
+def legend_below(ax: Axes, handles: Sequence[Artist], labels: Sequence[Label]) -> None:
+    """Add a legend under the axis, where there is room for long labels."""
+    _PENDING_LEGEND_LABELS[ax] = list(labels)
+    blanks = [" "] * len(labels)
+    ax.legend(
+        handles, blanks, frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(0, -0.16)
+    )
 
 
 def draw_intervals(

@@ -76,6 +76,14 @@ class Effects:
     def is_ratio(self) -> bool:
         return self.measure.endswith("ratio")
 
+    def events(self, outcome: str | None) -> Array | None:
+        """Return each row's events, if this outcome, or else the only one, is a risk or a count."""
+        named = [each for each in self.outcomes if outcome in (None, each.name)]
+        if len(named) != 1:
+            return None
+        is_count = self.measure == "rate_ratio" or self.exposure is not None
+        return named[0].values if named[0].binary or is_count else None
+
     def reweighted(self, weights: Array) -> Effects:
         """Return the effects under a replicate's final weights. Only survival's depend on them."""
         return self

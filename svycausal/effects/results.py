@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from typing_extensions import TypeVar
 
+from svycausal.design.sample import Sample
 from svycausal.display.report import Report, styled
 from svycausal.display.table import Table
 from svycausal.effects.effect import MEANS, Effects
@@ -15,11 +16,13 @@ from svycausal.effects.estimands import Estimand
 from svycausal.effects.sensitivity import Confounding, sensitivity_report
 from svycausal.errors import SvyCausalError, checks_keywords
 from svycausal.inference.wald import WaldTest, verdict
+from svycausal.numerics.arrays import Array
 from svycausal.results.estimates import estimates_table
 from svycausal.results.facts import Facts
 from svycausal.results.record import ComparedLevels
-from svycausal.results.result import Result
+from svycausal.results.result import Result, Specification
 from svycausal.results.rules import stack_frames, stack_reports
+from svycausal.results.tallies import Observed, Tally, tally
 
 
 class EffectDetails:
@@ -28,11 +31,26 @@ class EffectDetails:
     Were it a protocol, type checkers would read a dict of several methods' results as objects.
     """
 
+    sample: Sample
     effects: Effects
 
     @property
     def confounding(self) -> Confounding:
         raise NotImplementedError
+
+    def observed(self, outcome: str | None, members: Array | bool = True) -> Observed:
+        """Return the rows that the effects use among these members, with their events."""
+        used = np.broadcast_to(self.effects.used & members, len(self.sample))
+        return Observed(self.sample.rows, self.effects.events(outcome)).where(used)
+
+    @property
+    def covariate_labels(self) -> list[str]:
+        """The formula's terms, and any other variable that was matched on or adjusted for."""
+        formula = self.sample.formula
+        listed = {*formula.outcomes, formula.group, *formula.covariates.variables}
+        exposure = self.effects.exposure.name if self.effects.exposure else None
+        others = [variable.label for variable in self.sample.values if variable not in listed]
+        return [*formula.covariates.labels, *(label for label in others if label != exposure)]
 
 
 Details = TypeVar("Details", bound=EffectDetails, covariant=True, default=EffectDetails)
@@ -113,6 +131,23 @@ class EffectResult(Result[Details]):
         for in_imputation in self._each(lambda fit: fit.details.effects.compared_levels):
             by_name |= in_imputation
         return by_name
+
+    def _observed(self, outcome: str | None = None) -> list[Observed]:
+        return self._each(lambda fit: fit.details.observed(outcome))
+
+    def _tallies(self, compared: ComparedLevels) -> dict[str, Tally]:
+        """Count each group. Of two, the base comes first, as a regression's does."""
+        by_level: dict[str, list[Observed]] = {compared.base: []}
+        for details in self._each(lambda fit: fit.details):
+            groups = details.effects.groups
+            for level, members in zip(groups.levels, groups.masks):
+                by_level.setdefault(level, []).append(details.observed(compared.outcome, members))
+        return {level: tally(observed) for level, observed in by_level.items()}
+
+    def _specification(self) -> Specification:
+        details = self._each(lambda fit: fit.details)[0]
+        outcomes = [variable.label for variable in details.sample.formula.outcomes]
+        return Specification(outcomes, details.covariate_labels, method=self._record.title)
 
     def _equality_of_groups(self) -> dict[str, WaldTest]:
         """With several groups, test for each outcome that no level differs from another."""

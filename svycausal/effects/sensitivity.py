@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,7 +17,9 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.glm import fit_glm
 from svycausal.numerics.matrix import ModelMatrix
 
-_HEADINGS = {
+RARE = 0.15  # a risk below which a ratio of odds or hazards stands for a risk ratio
+
+HEADINGS = {
     "risk_ratio": "Risk ratio",
     "e_value": "E-value",
     "e_value_limit": "E-value for the interval",
@@ -29,7 +31,7 @@ _STAND_INS = {
     "rmst": "here the ratio of the mean times lost before the horizon",
     "hazard_ratio": "the hazard ratio if under 15% fail, and otherwise VanderWeele's approximation",
 }
-_HOW_TO_READ = {
+HOW_TO_READ = {
     "e_value": "A confounder must be associated with both group and outcome by a risk ratio of at "
     "least the E-value, beyond the covariates, to remove the effect or to move its {level} "
     "interval to 1.",
@@ -50,6 +52,11 @@ def e_value(ratio: float) -> float:
     """Return VanderWeele and Ding's E-value, RR + sqrt(RR (RR - 1)), with RR turned above 1."""
     ratio = max(ratio, 1 / ratio)
     return float(ratio + np.sqrt(ratio * (ratio - 1)))
+
+
+def risk_ratio_of_hazards(ratio: float) -> float:
+    """Return VanderWeele's approximate RR, (1 - 0.5^sqrt(HR)) / (1 - 0.5^sqrt(1/HR))."""
+    return float((1 - 0.5 ** np.sqrt(ratio)) / (1 - 0.5 ** np.sqrt(1 / ratio)))
 
 
 def robustness_value(partial_f: float) -> float:
@@ -104,14 +111,15 @@ def sensitivity_report(
             values = _robustness_values(pair, level, ResidualSds(*np.mean(sds, axis=0)))
             rows_by_method.setdefault("robustness_value", {})[name] = values
         else:
-            rows_by_method.setdefault("e_value", {})[name] = _e_values(log_ratio, level, effects)
+            values = e_values(log_ratio, level, effects.as_risk_ratio)
+            rows_by_method.setdefault("e_value", {})[name] = values
     frames = {
         method: pd.DataFrame.from_dict(rows, orient="index")
         for method, rows in rows_by_method.items()
     }
     whole = pd.concat(frames.values()).loc[estimates.labels]
-    tables = (Table.of("", frame.rename(columns=_HEADINGS), "ratio") for frame in frames.values())
-    notes = [_HOW_TO_READ[method].format(level=f"{100 * level:g}%") for method in frames]
+    tables = (Table.of("", frame.rename(columns=HEADINGS), "ratio") for frame in frames.values())
+    notes = [HOW_TO_READ[method].format(level=f"{100 * level:g}%") for method in frames]
     if "e_value" in frames and frames["e_value"]["risk_ratio"].isna().any():
         notes.append("NA: a group's adjusted risk is zero, so there is no ratio.")
     if effects.measure in _STAND_INS:
@@ -139,13 +147,15 @@ def _robustness_values(pair: Inference, level: float, sds: ResidualSds) -> dict[
     }
 
 
-def _e_values(log_ratio: Inference, level: float, effects: Effects) -> dict[str, float]:
+def e_values(
+    log_ratio: Inference, level: float, as_risk_ratio: Callable[[float], float]
+) -> dict[str, float]:
     """Return a risk ratio with its E-value, and that of its interval's limit nearer to 1."""
     if not len(log_ratio):
         return dict.fromkeys(("risk_ratio", "e_value", "e_value_limit"), np.nan)
     log_ratio = log_ratio.relabelled(row._replace(ratio=False) for row in log_ratio.rows)
-    ratio = effects.as_risk_ratio(float(np.exp(log_ratio.values[0])))
-    limit = effects.as_risk_ratio(float(np.exp(_distance_from_zero(log_ratio, level))))
+    ratio = as_risk_ratio(float(np.exp(log_ratio.values[0])))
+    limit = as_risk_ratio(float(np.exp(_distance_from_zero(log_ratio, level))))
     return {"risk_ratio": ratio, "e_value": e_value(ratio), "e_value_limit": e_value(limit)}
 
 

@@ -21,6 +21,7 @@ from svycausal.display import plots
 from svycausal.display.labels import column_of
 from svycausal.effects.effect import MEANS, EffectName, Effects, log_ratio
 from svycausal.effects.late_entry import cohort_of, late_entry_notices
+from svycausal.effects.sensitivity import RARE, risk_ratio_of_hazards
 from svycausal.effects.weights import FittedWeights
 from svycausal.errors import Notice, SvyCausalError, counted, listing, warning
 from svycausal.formula.groups import Groups
@@ -39,9 +40,6 @@ from svycausal.results.record import ComparedLevels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-RARE = 0.15  # a risk below which a hazard ratio stands for a risk ratio
 
 
 def _rows_used(groups: Groups, weights: Array) -> dict[str, Array]:
@@ -127,6 +125,10 @@ class SurvivalEffects(Effects):
     @property
     def is_plain(self) -> bool:
         return False
+
+    def events(self, outcome: str | None) -> Array | None:
+        times = {each.name: time for each, time in zip(self.outcomes, self.times)}
+        return self.follow_up.event & (self.follow_up.exit <= times.get(outcome or "", np.inf))
 
     def reweighted(self, weights: Array) -> SurvivalEffects:
         """Return the effects with the pseudo-values of each group's curve under these weights."""
@@ -330,7 +332,7 @@ class HazardRatios(SurvivalEffects):
         cohort = cohort_of(self.follow_up, self.weights, self.weights > 0)
         if cohort.share_failed(cohort.times)[-1] < RARE:
             return ratio
-        return float((1 - 0.5 ** np.sqrt(ratio)) / (1 - 0.5 ** np.sqrt(1 / ratio)))
+        return risk_ratio_of_hazards(ratio)
 
 
 def plot_curves(versions: Sequence[tuple[Sample, Array]], ax: Axes | None) -> Axes:

@@ -33,6 +33,7 @@ from svycausal.results.facts import Facts, pooled_facts
 from svycausal.results.hypotheses import equality_of_subgroups, linear_hypothesis
 from svycausal.results.record import ComparedLevels, Record, averaged
 from svycausal.results.split import Split
+from svycausal.results.tallies import Observed, Tally
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,6 +67,16 @@ class Rule(Generic[A, B]):
 
 class NoSubgroupsError(SvyCausalError, AttributeError):
     """The refusal of `subgroups` without `by=`, which `hasattr` reads as an absent member."""
+
+
+class Specification(NamedTuple):
+    """The labels of a result's outcomes and of the terms that it allows for, and how it does."""
+
+    outcomes: list[str]
+    terms: list[str]
+    method: str = ""  # where that is no regression
+    strata: Sequence[str] = ()
+    offsets: Sequence[str] = ()
 
 
 class Panel(NamedTuple):
@@ -340,7 +351,7 @@ class Result(Printable, Generic[Details]):
         """
         return self._labelled(self._plot_estimates(level, ax), labels)
 
-    # A method's members reach its fits through the next four, and in no other way.
+    # A method's members reach its fits through the next five, and in no other way.
 
     def _gather(self, compute: Callable[[OneFit[Details]], A], rule: Rule[A, B]) -> B:
         """Compute a member from each fit, then pool it and stack it by the rule."""
@@ -367,8 +378,7 @@ class Result(Printable, Generic[Details]):
 
     def _common(self, compute: Callable[[Details], A]) -> A:
         """Return what every imputation and subgroup has alike, such as an option."""
-        parts = self._parts.values() or [self]
-        first, *others = (compute(fit.details) for part in parts for fit in part._fits)
+        first, *others = self._everywhere(compute)
         for other in others:
             if other != first:
                 raise SvyCausalError(
@@ -376,6 +386,11 @@ class Result(Printable, Generic[Details]):
                     f"{other}. Merge rare levels, or analyse them apart."
                 )
         return first
+
+    def _everywhere(self, compute: Callable[[Details], A]) -> list[A]:
+        """Return a value from the fit of each subgroup in each imputation."""
+        parts = self._parts.values() or [self]
+        return [compute(fit.details) for part in parts for fit in part._fits]
 
     def _refuse_subgroups(self, member: str) -> None:
         """Refuse a member that has no meaning across subgroups, given as in "logrank()"."""
@@ -427,6 +442,10 @@ class Result(Printable, Generic[Details]):
             shown = shown.where(lambda row: row.name != "Intercept")
         return plot_estimates(shown, self._record.title, level, ax)
 
+    def _plot_subgroups(self, level: float, ax: Axes | None) -> Axes | None:
+        """Draw what `plot()` shows with `by=`, if that is no forest plot."""
+        return None
+
     def _plot_without_outcome(self, labels: Labels, ax: Axes | None) -> Axes:
         """Draw what `plot()` shows with `by=`, when there are no estimates for a forest plot."""
         raise SvyCausalError(
@@ -438,6 +457,11 @@ class Result(Printable, Generic[Details]):
     def _ratio_name(self) -> str:
         """What the estimates become when exponentiated, or nothing if they are not logs."""
         return self._record.ratio_name or ("ratio" if self._record.may_be_logs else "")
+
+    @property
+    def _is_log_ratio(self) -> bool:
+        """Whether the estimates are surely logs of ratios, as those of a logit are."""
+        return self._ratio_name not in ("", "ratio") and not self._inference.ratios.any()
 
     def _for_table(self) -> pd.DataFrame:
         """Return this result's column of `svy_table`. Means and totals get no stars."""
@@ -457,6 +481,33 @@ class Result(Printable, Generic[Details]):
         if self._source is not None and self._source._inference.labels == self._inference.labels:
             return self._source._compared_levels()
         return {}
+
+    # What a medical table asks of a result without subgroups
+
+    def _observed(self, outcome: str | None = None) -> list[Observed]:
+        """Return each imputation's rows, with the events of this outcome or of the only one."""
+        return [Observed(count.rows, None) for count in self._record.counts]
+
+    def _tallies(self, compared: ComparedLevels) -> dict[str, Tally]:
+        """Count each level of a variable whose levels are compared, in the order to show them."""
+        return {}
+
+    def _trend_pvalue(self, compared: ComparedLevels) -> float | None:
+        """Return the p value for trend over that variable's levels, if they have an order."""
+        return None
+
+    def _curved_terms(self) -> list[str]:
+        """Return the terms, such as splines, whose coefficients mean nothing one by one."""
+        return []
+
+    def _specification(self) -> Specification | None:
+        """Return what the estimates allow for, or None if that has no meaning here."""
+        return None
+
+    @property
+    def _measure(self) -> str:
+        """What the estimates are, where their rows do not say."""
+        return "estimate"
 
     # The printed report
 

@@ -105,6 +105,8 @@ class SideBySide(Result):
         """
         if not self._row_names and term in (None, "balance"):
             return self._plot_without_outcome(labels, ax)
+        if term is None and (drawn := self._plot_subgroups(level, ax)):
+            return self._labelled(drawn, labels)
         name = self._row_to_plot(term)
         shown = self._inference.where(lambda row: row.name == name)
         shown = shown.relabelled(
@@ -227,10 +229,10 @@ class SideBySide(Result):
         for label, part in self._parts.items():
             for name, test in part._tests().items():
                 by_name.setdefault(name, {})[label] = test
-        return [_table_of_tests(name, tests) for name, tests in by_name.items()]
+        return [table_of_tests(name, tests) for name, tests in by_name.items()]
 
 
-def _table_of_tests(title: str, tests: Mapping[str, WaldTest]) -> Table:
+def table_of_tests(title: str, tests: Mapping[str, WaldTest]) -> Table:
     statistic = "Chi-squared" if all(test.df2 is None for test in tests.values()) else "F"
     frame = pd.DataFrame(
         [(test.statistic, test.df1, test.df2, test.pvalue) for test in tests.values()],

@@ -33,6 +33,7 @@ ARGUMENTS = {
     "margins": lambda result: ["f"],
     "profile": lambda result: ["f"],
     "rmst": lambda result: [50],
+    "trend": lambda result: ["f"],
 }
 # Each words the report that to_markdown() words. They are slow, so they meet the hardest case only.
 FILE_EXPORTS = {"to_docx": "table.docx", "to_excel": "table.xlsx"}
@@ -106,6 +107,8 @@ def as_frame(value):
         return pd.DataFrame(value)
     if isinstance(value, sc.Result):
         return value.tidy()
+    if isinstance(value, sc.Flow):  # by= and subset() word a step in their own ways
+        return value.to_frame().reset_index(drop=True)
     if isinstance(value, sc.Balance | sc.Report):
         return value.to_frame()
     if isinstance(value, sc.SurveyDesign):

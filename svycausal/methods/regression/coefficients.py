@@ -15,6 +15,7 @@ from svycausal.display.labels import column_of
 from svycausal.errors import Notice, SvyCausalError, warning
 from svycausal.formula.model import INTERCEPT, Columns
 from svycausal.formula.outcomes import Outcome, read_outcome
+from svycausal.formula.syntax import Variable
 from svycausal.formula.values import Factor
 from svycausal.inference.inference import Row, Variance
 from svycausal.numerics.arrays import Array
@@ -97,12 +98,11 @@ def end_to_end(parts: list[Labelled]) -> Labelled:
     return Labelled(rows, stack([part.estimate for part in parts]))
 
 
-def levels_of_main_effects(sample: Sample, outcome: str) -> dict[str, ComparedLevels]:
-    """Return the level and the base that each main effect's coefficient compares, by its name.
+def main_effects(sample: Sample) -> dict[str, Variable]:
+    """Return the variables whose coefficients each compare two levels, by their plain names.
 
-    In ``y ~ race + smoker``, "race[2]" compares race 2 with race 1, and "smoker" 1 with 0. A
-    coefficient means that only in a model with an intercept, for a 0/1 number or a factor coded
-    by dummies, whose data columns are in no other term. Other coefficients are left out.
+    A coefficient means that only in a model with an intercept, for a 0/1 number or a factor coded
+    by dummies, whose data columns are in no other term.
     """
     covariates = sample.formula.covariates
     if not covariates.intercept:
@@ -110,19 +110,31 @@ def levels_of_main_effects(sample: Sample, outcome: str) -> dict[str, ComparedLe
     uses_of_column: Counter[str] = Counter()
     for term in covariates.terms:
         for variable in term:
-            uses_of_column.update(variable.columns)
-    main_effects = [term[0] for term in covariates.terms if len(term) == 1]
+            uses_of_column.update(name for name in variable.columns if name in sample.survey.data)
     by_name = {}
-    for variable in main_effects:
+    for variable in (term[0] for term in covariates.terms if len(term) == 1):
         if any(uses_of_column[column] > 1 for column in variable.columns):
             continue
         value = sample.values[variable]
         if isinstance(value, Factor) and value.contrast is None:
-            column = column_of(variable.label)
+            by_name[column_of(variable.label)] = variable
+        elif isinstance(value, np.ndarray) and ((value == 0) | (value == 1)).all():
+            by_name[re.sub(r"^I\((.*)\)$", r"\1", variable.label)] = variable  # I(x > 0) is x > 0
+    return by_name
+
+
+def levels_of_main_effects(sample: Sample, outcome: str) -> dict[str, ComparedLevels]:
+    """Return the level and the base that each main effect's coefficient compares, by its name.
+
+    In ``y ~ race + smoker``, "race[2]" compares race 2 with race 1, and "smoker" 1 with 0.
+    """
+    by_name = {}
+    for name, variable in main_effects(sample).items():
+        value = sample.values[variable]
+        if isinstance(value, Factor):
             base, *levels = value.labels
             for level in levels:
-                by_name[f"{variable.label}[{level}]"] = ComparedLevels(outcome, column, level, base)
-        elif isinstance(value, np.ndarray) and ((value == 0) | (value == 1)).all():
-            without_wrapper = re.sub(r"^I\((.*)\)$", r"\1", variable.label)  # I(x > 0) is x > 0
-            by_name[variable.label] = ComparedLevels(outcome, without_wrapper, level="1", base="0")
+                by_name[f"{variable.label}[{level}]"] = ComparedLevels(outcome, name, level, base)
+        else:
+            by_name[variable.label] = ComparedLevels(outcome, name, level="1", base="0")
     return by_name

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
@@ -26,18 +26,20 @@ from svycausal.design.sample import Inputs, Sample
 from svycausal.errors import SvyCausalError, checks_keywords, choose
 from svycausal.formula.model import Model
 from svycausal.formula.outcomes import Outcome
-from svycausal.formula.terms import Names, parse_regression
+from svycausal.formula.terms import Names, Terms, parse_regression
 from svycausal.inference.rubin import pool_independent
 from svycausal.inference.wald import t_quantile
 from svycausal.methods.regression.coefficients import (
     coefficients,
     counts_of_one_or_two,
     end_to_end,
-    levels_of_main_effects,
     outcomes_for,
 )
+from svycausal.methods.regression.dose_response_result import DoseResponseResult
+from svycausal.methods.regression.e_values import Conversion, conversion_of
 from svycausal.methods.regression.marginal_effects import marginal_effects
 from svycausal.methods.regression.margins import Counterfactuals, MarginsResult, margins
+from svycausal.methods.regression.model_result import ModelResult
 from svycausal.methods.regression.predict import NewRows, offset_of, on_response_scale
 from svycausal.methods.regression.ratios import ratio_name
 from svycausal.methods.regression.settings import beyond_the_data, settings_of
@@ -45,7 +47,6 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import Family, resolve_family
 from svycausal.numerics.glm import Fit, fit_glm
 from svycausal.results.facts import Facts
-from svycausal.results.record import ComparedLevels
 from svycausal.results.result import OneFit, Result, Rule
 from svycausal.results.rules import stack_frames
 from svycausal.results.subgroups import stack_results
@@ -65,6 +66,7 @@ class GLMFits:
     """The fits of one model, one for each outcome. `lone` marks levels with one row or one PSU."""
 
     sample: Sample
+    estimator: GLMEstimator
     model: Model
     outcomes: list[Outcome]
     fits: list[Fit]
@@ -107,14 +109,23 @@ class GLMFits:
         return pd.DataFrame({"residual": values}, self.sample.survey.data.index[self.sample.rows])
 
     @property
-    def compared_levels(self) -> dict[str, ComparedLevels]:
-        """The two levels that each main effect's coefficient compares, by its name."""
-        by_name = {}
-        for outcome in self.outcomes:
-            prefix = f"{outcome.name}:" if len(self.outcomes) > 1 else ""
-            for name, compared in levels_of_main_effects(self.sample, outcome.name).items():
-                by_name[prefix + name] = compared
-        return by_name
+    def coded_terms(self) -> Terms:
+        return self.sample.formula.covariates
+
+    @property
+    def events(self) -> dict[str, Array | None]:
+        """By each outcome's name, its values if they are 0/1, or counts under a Poisson model."""
+        counts_events = self.fits[0].family.distribution == "poisson"
+        return {
+            y.name: y.values if y.binary or (counts_events and not (y.values % 1).any()) else None
+            for y in self.outcomes
+        }
+
+    def mean_and_sd(self) -> tuple[float, float]:
+        """Return the outcome's weighted mean and standard deviation."""
+        y = self.only_fit("sensitivity").y
+        mean = np.average(y, weights=self.sample.weights)
+        return float(mean), float(np.sqrt(np.average((y - mean) ** 2, weights=self.sample.weights)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,7 +166,9 @@ class GLMEstimator:
                 )
             return {MAIN: end_to_end(parts)}
 
-        details = GLMFits(sample=sample, model=model, outcomes=outcomes, fits=fits, lone=lone)
+        details = GLMFits(
+            sample=sample, estimator=self, model=model, outcomes=outcomes, fits=fits, lone=lone
+        )
         return Fitted(
             sample=sample,
             estimates=estimates(fits),
@@ -178,7 +191,7 @@ def _r_squared(details: GLMFits) -> dict[str, float]:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GLMResult(Result[GLMFits]):
+class GLMResult(ModelResult[GLMFits]):
     """A fitted `svy_glm`."""
 
     @checks_keywords
@@ -223,8 +236,24 @@ class GLMResult(Result[GLMFits]):
         columns = {"estimate": values, "se": se, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, tables[0].index)
 
+    @overload
+    def margins(
+        self, variables: Names | None = None, *, at: Any = None, reference: None = None
+    ) -> MarginsResult: ...
+
+    @overload
+    def margins(
+        self, variables: Names | None = None, *, at: Any = None, reference: float | str
+    ) -> DoseResponseResult: ...
+
     @checks_keywords
-    def margins(self, variables: Names | None = None, *, at: Any = None) -> MarginsResult:
+    def margins(
+        self,
+        variables: Names | None = None,
+        *,
+        at: Any = None,
+        reference: float | str | None = None,
+    ) -> MarginsResult:
         """Predictive margins, like Stata's ``margins, vce(unconditional)`` or R's ``svypredmeans``.
 
         Each is the population's mean prediction if everyone had one level. Its standard error
@@ -237,7 +266,13 @@ class GLMResult(Result[GLMFits]):
             values is set to 40 points between its 1st and 99th percentiles.
         at : list or mapping, optional
             The values to set: a list for one variable, or as ``{"age": [20, 40, 60]}``.
+        reference : number or level, optional
+            Gives in their place the linear predictor less that at this value of the first
+            variable: for a logit, log odds ratios. `plot()` draws the dose-response curve.
         """
+        if reference is not None:
+            self._everywhere(lambda details: details.only_fit("margins"))
+            return self._against_reference(variables, at, reference)
         return self._stack(lambda part: part._margins(variables, at), stack_results)
 
     def _margins(self, variables: Names | None, at: Any) -> MarginsResult:
@@ -339,12 +374,17 @@ class GLMResult(Result[GLMFits]):
         )
         return first if all(name == first for name in others) else ""
 
-    def _compared_levels(self) -> dict[str, ComparedLevels]:
-        """Return the two levels that each coefficient compares, from every imputation."""
-        by_name: dict[str, ComparedLevels] = {}
-        for in_imputation in self._each(lambda fit: fit.details.compared_levels):
-            by_name |= in_imputation
-        return by_name
+    @property
+    def _measure(self) -> str:
+        if self._family.link != "identity":
+            return "coefficient"
+        is_risk = self._each(lambda fit: all(y.binary for y in fit.details.outcomes))
+        return "risk difference" if all(is_risk) else "difference"
+
+    def _conversion(self) -> Conversion:
+        means, sds = zip(*self._each(lambda fit: fit.details.mean_and_sd()))
+        measure = self._measure if self._family.link == "identity" else self._ratio_name
+        return conversion_of(measure, means, sds)
 
     def _describe(self, fit: OneFit[GLMFits]) -> Facts:
         measures = []

@@ -140,6 +140,7 @@ class Regressed(EffectDetails):
     """The details of a fit: the interactions `offered`, and those `kept` for each outcome."""
 
     options: RegressionEstimator
+    sample: Sample
     effects: Effects
     covariates: Model
     weights: Array
@@ -208,7 +209,7 @@ class RegressionEstimator:
             conditional=self.paper,
             statistics={"estimand": self.estimand.name},
             may_be_logs=self.family.linear,
-            details=self._details(models, effects, base, sample.weights),
+            details=self._details(models, effects, base, sample.weights, sample),
         )
 
     def _regressions(
@@ -259,7 +260,12 @@ class RegressionEstimator:
         return {**effects.labelled(stack(means, "outcome")), **tables}
 
     def _details(
-        self, models: Mapping[_ModelKey, Regression], effects: Effects, base: Model, weights: Array
+        self,
+        models: Mapping[_ModelKey, Regression],
+        effects: Effects,
+        base: Model,
+        weights: Array,
+        sample: Sample,
     ) -> Regressed:
         """Record the interactions of the fullest model, and of each outcome's final one."""
         fullest = next(iter(models.values()))  # a full model comes before its final one
@@ -267,6 +273,7 @@ class RegressionEstimator:
             y.name: model.interactions for (stage, y), model in models.items() if stage == "model"
         }
         return Regressed(
+            sample=sample,
             options=self,
             effects=effects,
             covariates=base,

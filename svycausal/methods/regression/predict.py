@@ -58,9 +58,9 @@ class NewRows:
     offset: Array | float
 
     @classmethod
-    def of(cls, sample: Sample, frame: pd.DataFrame) -> NewRows:
+    def of(cls, sample: Sample, frame: pd.DataFrame, terms: Terms | None = None) -> NewRows:
         """Evaluate the covariates in `frame`, with the sample's levels, knots and centres."""
-        terms = sample.formula.covariates
+        terms = terms or sample.formula.covariates
         evaluate = Evaluator(frame, states=sample.states, notices=[])
         values = {variable: evaluate(variable) for variable in terms.variables}
         complete = np.ones(len(frame), dtype=bool)

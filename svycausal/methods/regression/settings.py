@@ -104,6 +104,14 @@ class Covariates:
                     return used[np.argsort(places[used], kind="stable")]
         return used
 
+    def as_column(self, name: str, values: Sequence[Hashable]) -> Any:
+        """Return these values in the column's own form, which keeps a factor's order."""
+        column = self.column(name)
+        if not isinstance(column, Factor):
+            return np.array(values, dtype=float)
+        codes = [column.position(level, name) for level in values]
+        return pd.Categorical.from_codes(codes, list(column.levels), column.ordered)
+
     def constant(self, name: str, level: Hashable) -> Any:
         """Return what sets the column to one value in every row, keeping a factor's order."""
         value = self.column(name)
@@ -137,8 +145,13 @@ def setting_name(setting: Setting) -> str:
     return ":".join(f"{name}[{level_label(level)}]" for name, level in setting.items())
 
 
-def settings_of(first: Covariates, names: Names | None, at: Any) -> list[Setting]:
-    """Return every combination of the variables' values, with the last running fastest."""
+def settings_of(
+    first: Covariates, names: Names | None, at: Any, through: Setting | None = None
+) -> list[Setting]:
+    """Return every combination of the variables' values, with the last running fastest.
+
+    A curve whose points `at` does not give also passes `through` the value there.
+    """
     columns = [] if names is None else first.columns_named(names)
     if at is not None and not isinstance(at, Mapping):
         if len(columns) != 1:
@@ -148,23 +161,27 @@ def settings_of(first: Covariates, names: Names | None, at: Any) -> list[Setting
     values: dict[str, list[Hashable]] = {}
     for name in dict.fromkeys([*columns, *given]):
         if name in given:
-            values[name] = _checked_values(name, given[name], first.column(name))
+            values[name] = checked_values(name, given[name], first.column(name))
         else:
             values[name] = first.values_of(name)
+            if through and name in through and not first.is_categorical(name):
+                values[name] = np.union1d(values[name], [through[name]]).tolist()  # type: ignore[arg-type]
     count = math.prod(map(len, values.values()))
     if not 0 < count <= MAX_MARGINS:
         raise SvyCausalError(f"That makes {count:,} margins. Ask for 1 to {MAX_MARGINS}, with at=.")
     return [dict(zip(values, combination)) for combination in itertools.product(*values.values())]
 
 
-def _checked_values(name: str, given: Any, column: Array | Factor) -> list[Hashable]:
+def checked_values(
+    name: str, given: Any, column: Array | Factor, option: str = "at"
+) -> list[Hashable]:
     """Return the distinct values that `at=` gives for a column, as its levels or as numbers."""
     listed = list(given) if np.ndim(given) else [given]
     if isinstance(column, Factor):
         values = [column.levels[column.position(level, name)] for level in listed]
     else:
         numbers = [float(x) if isinstance(x, bool) else x for x in listed]
-        values = [number_between("at", x, -np.inf) for x in numbers]
+        values = [number_between(option, x, -np.inf) for x in numbers]
     return list(dict.fromkeys(values))
 
 

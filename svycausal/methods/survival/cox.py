@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,17 +21,18 @@ from svycausal.errors import Notice, SvyCausalError, checks_keywords, choose, li
 from svycausal.formula.model import Columns, Model
 from svycausal.formula.survival import FollowUp
 from svycausal.formula.survival_terms import is_strata
-from svycausal.formula.terms import Names, Terms, parse_regression, term_label
+from svycausal.formula.terms import Names, Term, Terms, parse_regression, term_label
 from svycausal.inference.inference import Row
-from svycausal.methods.regression.coefficients import levels_of_main_effects
+from svycausal.methods.regression.dose_response_result import DoseResponseResult
+from svycausal.methods.regression.e_values import Conversion, conversion_of
+from svycausal.methods.regression.model_result import ModelResult
 from svycausal.methods.regression.predict import offset_of
 from svycausal.methods.survival.shared import circular_predictors, describe_events, strata_codes
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.cox import CoxFit, fit_cox
 from svycausal.numerics.survival import RiskSets
 from svycausal.results.facts import Facts, Varying
-from svycausal.results.record import ComparedLevels
-from svycausal.results.result import OneFit, Result
+from svycausal.results.result import OneFit
 from svycausal.results.rules import stack_reports
 
 
@@ -40,10 +41,24 @@ class CoxModel:
     """One fit of `svy_cox`. `rows` label its coefficients, and `strata` counts its baselines."""
 
     sample: Sample
+    estimator: CoxEstimator
     follow_up: FollowUp
     fit: CoxFit
     rows: list[Row]
     strata: int
+
+    @property
+    def coded_terms(self) -> Terms:
+        return _with_absorbed_terms(self.sample.formula.covariates)
+
+    @property
+    def events(self) -> dict[str, Array | None]:
+        return {self.follow_up.name: self.follow_up.event}
+
+    def risk(self) -> float:
+        """Return the share that has failed by the end of follow-up."""
+        cohort = cohort_of(self.follow_up, self.sample.weights)
+        return float(cohort.share_failed(cohort.times)[-1])
 
     def trend_in_time(self) -> Fitted:
         """Estimate the scores for x g(t), where g is the share that has failed before t."""
@@ -60,8 +75,33 @@ class CoxModel:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CoxResult(Result[CoxModel]):
+class CoxResult(ModelResult[CoxModel]):
     """A fitted `svy_cox`. The estimates are log hazard ratios."""
+
+    @checks_keywords
+    def margins(
+        self,
+        variables: Names | None = None,
+        *,
+        at: Any = None,
+        reference: float | str | None = None,
+    ) -> DoseResponseResult:
+        """Log hazard ratios at some values of a variable, against a reference value.
+
+        `plot()` draws the dose-response curve, and `tests()` has its two p values.
+
+        Parameters
+        ----------
+        variables : str or list of str
+            The column, as ``"bmi"``. If it interacts with another, cross them, as in
+            ``"bmi * sex"``, for a curve at each level of the second.
+        at : list or mapping, optional
+            The values: a list for one variable, or as ``{"bmi": [20, 30], "sex": "F"}``. By
+            default, 40 points between the 1st and 99th percentiles, and the reference.
+        reference : number or level, optional
+            Of the first variable. By default its weighted median, or a factor's base level.
+        """
+        return self._against_reference(variables, at, reference)
 
     def proportional_hazards(self) -> Report:
         """Test whether each term's hazard ratio drifts with time, like R's ``cox.zph``.
@@ -97,13 +137,8 @@ class CoxResult(Result[CoxModel]):
     def _ratio_name(self) -> str:
         return "hazard ratio"
 
-    def _compared_levels(self) -> dict[str, ComparedLevels]:
-        """Return the two levels that each coefficient compares, from every imputation."""
-        outcome = self._common(lambda details: details.follow_up.name)
-        by_name: dict[str, ComparedLevels] = {}
-        for sample in self._each(lambda fit: fit.details.sample):
-            by_name |= levels_of_main_effects(sample, outcome)
-        return by_name
+    def _conversion(self) -> Conversion:
+        return conversion_of("hazard ratio", self._each(lambda fit: fit.details.risk()), ())
 
     def _describe(self, fit: OneFit[CoxModel]) -> Facts:
         details = fit.details
@@ -167,7 +202,12 @@ class CoxEstimator:
             codings=codings(sample, [], sample.formula.covariates),
             statistics={"events": int(follow_up.event.sum())},
             details=CoxModel(
-                sample=sample, follow_up=follow_up, fit=fit, rows=rows, strata=strata_count
+                sample=sample,
+                estimator=self,
+                follow_up=follow_up,
+                fit=fit,
+                rows=rows,
+                strata=strata_count,
             ),
         )
 
@@ -218,16 +258,21 @@ def _monotone_likelihood(fit: CoxFit, columns: Columns, undetermined: Array) -> 
     ]
 
 
-def _slopes(sample: Sample, terms: Terms) -> _Slopes:
-    """Build the model, and pick out the columns that no baseline hazard absorbs.
-
-    The baselines stand for the intercept and for the strata's main effects. Those are coded all
-    the same, so that a factor crossed with strata() has a base level in each stratum.
-    """
+def _absorbed_terms(terms: Terms) -> list[Term]:
+    """Return the strata's main effects, for which the baseline hazards stand."""
     margins = dict.fromkeys(tuple(filter(is_strata, term)) for term in terms.terms)
-    absorbed = sorted(filter(None, margins), key=len)
-    model = sample.model(replace(terms, terms=(*absorbed, *terms.terms)))
-    is_slope = ~np.isin(model.terms, [term_label(term) for term in absorbed])
+    return sorted(filter(None, margins), key=len)
+
+
+def _with_absorbed_terms(terms: Terms) -> Terms:
+    """Add those terms, so that a factor crossed with strata() has a base level in each stratum."""
+    return replace(terms, terms=(*_absorbed_terms(terms), *terms.terms))
+
+
+def _slopes(sample: Sample, terms: Terms) -> _Slopes:
+    """Build the model, and pick out the columns that no baseline hazard absorbs."""
+    model = sample.model(_with_absorbed_terms(terms))
+    is_slope = ~np.isin(model.terms, [term_label(term) for term in _absorbed_terms(terms)])
     positions = np.flatnonzero(is_slope)[1:]  # without the intercept
     columns = Columns(
         model.matrix.select(positions),
