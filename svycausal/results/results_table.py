@@ -14,21 +14,20 @@ from svycausal.display.codebook import joint_codebook
 from svycausal.display.labels import Label, Labels
 from svycausal.display.report import Report, Stars, styled
 from svycausal.display.table import Table
-from svycausal.errors import Notice, SvyCausalError, checks_keywords, choose, flag, suggestion
+from svycausal.errors import Notice, SvyCausalError, checks_keywords, choose, flag
 from svycausal.formula.model import INTERCEPT
 from svycausal.inference.inference import Inference
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import GAUSSIAN
+from svycausal.results.alignment import Sources, align_rows, column_of_result, rows_named
 from svycausal.results.estimates import Columns, forest, label_of, on_its_scale, side_by_side
 from svycausal.results.joint import Key, Results, named_results
-from svycausal.results.record import ComparedLevels, gather_notices
+from svycausal.results.record import gather_notices
 from svycausal.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# For each row of the table, and then each result's heading: the name of that row in that result
-Sources = dict[str, dict[str, str]]
 # The lines of the header that the notes repeat, and how many clauses of each
 CLAUSES_IN_NOTES = {"Contrast": 1, "Estimand": 1, "Effect": 2, "Family": 1}
 
@@ -38,13 +37,6 @@ class PlotSeries(NamedTuple):
 
     lines: Array
     inference: Inference
-
-
-class Alignment(NamedTuple):
-    """The table's rows. `synonyms` has those that a result knows by another name, by that name."""
-
-    sources: Sources
-    synonyms: Sources
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -167,10 +159,10 @@ def svy_table(
     ...
     """
     by_heading = named_results("svy_table", results)
-    alignment = _align_rows(by_heading)
+    alignment = align_rows(by_heading)
     all_sources = alignment.sources | alignment.synonyms
-    wanted = list(alignment.sources) if rows is None else _rows_named(rows, alignment, by_heading)
-    unwanted = [] if drop is None else _rows_named(drop, alignment, by_heading)
+    wanted = list(alignment.sources) if rows is None else rows_named(rows, alignment, by_heading)
+    unwanted = [] if drop is None else rows_named(drop, alignment, by_heading)
     sources = {name: all_sources[name] for name in wanted if name not in unwanted}
     if not sources:
         raise SvyCausalError("No row is left to show. Check rows= and drop=.")
@@ -178,7 +170,7 @@ def svy_table(
     # The full table's frame has a shared row under each of its names.
     frame_sources = all_sources if rows is None and drop is None else sources
     columns = {
-        heading: _column(heading, result._for_table(), frame_sources)
+        heading: column_of_result(heading, result._for_table(), frame_sources)
         for heading, result in by_heading.items()
     }
     frame = pd.concat(columns, axis=1).reindex(list(frame_sources))
@@ -199,68 +191,6 @@ def svy_table(
     return replace(report, _style=report.summary(digits=digits, labels=labels, stars=stars)._style)
 
 
-def _align_rows(results: Mapping[str, Result]) -> Alignment:
-    """Line up the results' rows, so that an effect joins the coefficient of the same contrast."""
-    compared_by_heading = {
-        heading: result._compared_levels() for heading, result in results.items()
-    }
-    coefficient_of: dict[ComparedLevels, str] = {}
-    for compared_by_row in compared_by_heading.values():
-        for name, compared in compared_by_row.items():
-            # An effect is named after its outcome, and a coefficient after its variable.
-            is_effect = name.rpartition(":")[2] == compared.outcome
-            if not is_effect:
-                coefficient_of[compared] = name
-    sources: Sources = {}
-    synonyms: Sources = {}
-    for heading, result in results.items():
-        names = list(result._for_table().index)
-        renamed = {
-            name: coefficient_of.get(compared, name)
-            for name, compared in compared_by_heading[heading].items()
-        }
-        shared_names = [renamed.get(name, name) for name in names]
-        for name, shared_name in zip(names, shared_names):
-            table_row = shared_name if shared_names.count(shared_name) == 1 else name
-            sources.setdefault(table_row, {})[heading] = name
-            if table_row != name:
-                synonyms[name] = sources[table_row]
-    return Alignment(sources, {name: synonyms[name] for name in synonyms if name not in sources})
-
-
-def _rows_named(
-    wanted: Sequence[str], alignment: Alignment, results: Mapping[str, Result]
-) -> list[str]:
-    """Return the rows that these names of rows, terms or parts of a decomposition stand for."""
-    names = [wanted] if isinstance(wanted, str) else wanted
-    labels = []
-    for name in names:
-        matches = [name] if name in alignment.sources or name in alignment.synonyms else []
-        for result in results.values():
-            if name in result._inference.index:
-                continue
-            rows = result._inference.rows
-            by_term = [row.label for row in rows if name in (row.term, row.name)]
-            # A result may put a prefix before the name, as in "p10:gap".
-            matches += by_term or [row.label for row in rows if row.label.endswith(f":{name}")]
-        if not matches:
-            hint = suggestion(name, alignment.sources)
-            raise SvyCausalError(f"No result has a row {name!r}. {hint}")
-        labels += matches
-    return list(dict.fromkeys(labels))
-
-
-def _column(heading: str, frame: pd.DataFrame, sources: Sources) -> pd.DataFrame:
-    """Return the rows of one result's frame that the table shows, under the table's names."""
-    name_in_result = {
-        table_row: by_heading[heading]
-        for table_row, by_heading in sources.items()
-        if by_heading.get(heading) in frame.index
-    }
-    index = pd.Index(list(name_in_result), name="term")
-    return frame.loc[list(name_in_result.values())].set_axis(index)
-
-
 def _table(results: Mapping[str, Result], sources: Sources, intervals: bool) -> Table:
     """Lay out the table. A result with several statistics gets a column for each."""
     labels: dict[str, Label] = {}
@@ -269,7 +199,7 @@ def _table(results: Mapping[str, Result], sources: Sources, intervals: bool) -> 
     least_dfs = []
     for heading, result in results.items():
         for statistic, panel in result._panels().items():
-            column = _column(heading, panel.frame, sources)
+            column = column_of_result(heading, panel.frame, sources)
             if statistic and not len(column):
                 continue
             names_in_result = [sources[name][heading] for name in column.index]
