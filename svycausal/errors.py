@@ -90,10 +90,12 @@ class Notice:
 
     def text(self) -> str:
         """Return the message for the console: where it applies, its cause and the advice."""
-        shown = {
-            name: listing(value, 6) if isinstance(value, list) else value
-            for name, value in self.values.items()
-        }
+        shown = dict(self.values)
+        for name, value in self.values.items():
+            if isinstance(value, list):
+                shown[name] = listing(value, 6)
+            elif isinstance(value, Notice):
+                shown[name] = value.text()
         message = " ".join(filter(None, [self.cause.format(**shown), self.advice]))
         return f"{self.where}: {message}" if self.where else message
 
@@ -108,6 +110,8 @@ class Notice:
                 )
             elif isinstance(value, str):
                 shown[name] = word(value)
+            elif isinstance(value, Notice):
+                shown[name] = value.for_reader(word)
         cause = self.cause.for_reader if isinstance(self.cause, Worded) else self.cause
         message = cause.format(**shown)
         return f"{word(self.where)}: {message}" if self.where else message

@@ -127,6 +127,8 @@ class Naming:
             return text.for_reader
         if text in self._labels_in_use:
             return self._labels_in_use[text]
+        if re.fullmatch(r"[^\s:]+(:[^\s:]+)+", text) and self._is_term(text):
+            return self._word_term(text)
         worded = ""
         position = 0
         while found := self._variable_pattern.search(text, position):
@@ -240,12 +242,19 @@ class Naming:
             variable, level = match.groups()
             given = self.given.get(f"{column_of(variable)}[{level}]")
             return given or self._word_condition(variable, level)
+        if not self._is_term(text):
+            return self.word_sentence(text)
+        factors = re.findall(_VARIABLE_AND_LEVEL, text)
+        return f" {TIMES} ".join(self._word_factor(name, level) for name, level in factors)
+
+    def _is_term(self, text: str) -> bool:
+        """Tell whether the text is variables, with any levels, that colons join."""
         factors = re.findall(_VARIABLE_AND_LEVEL, text)
         respelt = ":".join(f"{name}[{level}]" if level else name for name, level in factors)
         is_prose = ": " in text or any(name != name.strip() for name, _ in factors)
-        if respelt != text or is_prose or any(self._is_prose(name) for name, _ in factors):
-            return self.word_sentence(text)
-        return f" {TIMES} ".join(self._word_factor(name, level) for name, level in factors)
+        return respelt == text and not (
+            is_prose or any(self._is_prose(name) for name, _ in factors)
+        )
 
     def _is_prose(self, text: str) -> bool:
         """Tell whether a piece of a label is neither a column nor an expression of the analysis."""

@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 import pandas as pd
 
 from svycausal.display.labels import Label, Naming
+from svycausal.errors import Worded
 
 Kind = Literal[
     "number",
@@ -223,7 +224,7 @@ def _row_labels(table: Table, naming: Naming) -> list[Text]:
     texts = []
     for k, (label, _) in enumerate(table.rows):
         body = naming.word_label(label)
-        if naming.journal and k >= footer_start:
+        if naming.journal and k >= footer_start and not isinstance(label, Worded):
             body = JOURNAL_WORDS.get(str(label), body)
         is_indented = isinstance(label, Label) and (label.level is not None or label.is_indented)
         texts.append(Text(body, indented=is_indented))

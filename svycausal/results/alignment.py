@@ -66,6 +66,15 @@ def rows_named(
             by_term = [row.label for row in rows if name in (row.term, row.name)]
             # A result may put a prefix before the name, as in "p10:gap".
             matches += by_term or [row.label for row in rows if row.label.endswith(f":{name}")]
+        if not matches:  # a variable, whose rows are named for an outcome or for factor(name)
+            for heading, result in results.items():
+                compared = result._compared_levels()
+                names_there = [row for row in compared if compared[row].variable == name]
+                matches += [
+                    row
+                    for row, by_heading in alignment.sources.items()
+                    if by_heading.get(heading) in names_there
+                ]
         if not matches:
             hint = suggestion(name, alignment.sources)
             raise SvyCausalError(f"No result has a row {name!r}. {hint}")

@@ -389,8 +389,7 @@ class Result(Printable, Generic[Details]):
 
     def _everywhere(self, compute: Callable[[Details], A]) -> list[A]:
         """Return a value from the fit of each subgroup in each imputation."""
-        parts = self._parts.values() or [self]
-        return [compute(fit.details) for part in parts for fit in part._fits]
+        return [compute(fit.details) for part in self._undivided for fit in part._fits]
 
     def _refuse_subgroups(self, member: str) -> None:
         """Refuse a member that has no meaning across subgroups, given as in "logrank()"."""
@@ -400,6 +399,11 @@ class Result(Printable, Generic[Details]):
     @property
     def _is_pooled(self) -> bool:
         return len(self._record.counts) > 1
+
+    @property
+    def _undivided(self) -> list[Self]:
+        """Each subgroup's result, or else this one alone."""
+        return list(self._parts.values()) or [self]
 
     @property
     def _subgroup_labels(self) -> Mapping[Hashable, str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,21 +12,28 @@ import pandas as pd
 from svycausal.display import plots
 from svycausal.display.codebook import joint_codebook
 from svycausal.display.labels import Label, Labels
-from svycausal.display.report import Report, Stars, styled
-from svycausal.display.table import Table
-from svycausal.errors import Notice, SvyCausalError, checks_keywords, choose, flag
+from svycausal.display.report import Report, Stars, medical_style, styled
+from svycausal.display.table import Cell, Table
+from svycausal.errors import Notice, SvyCausalError, Worded, checks_keywords, choose, flag, ignored
 from svycausal.formula.model import INTERCEPT
 from svycausal.inference.inference import Inference
+from svycausal.inference.multiplicity import Adjustment, adjusted_pvalues, adjustment_note
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import GAUSSIAN
 from svycausal.results.alignment import Sources, align_rows, column_of_result, rows_named
 from svycausal.results.estimates import Columns, forest, label_of, on_its_scale, side_by_side
+from svycausal.results.footer import footer_cells
 from svycausal.results.joint import Key, Results, named_results
+from svycausal.results.medical_lines import as_reported
+from svycausal.results.medical_notes import DESIGN_NOTE, notes_on_data, notes_on_models
+from svycausal.results.medical_table import medical_table
 from svycausal.results.record import gather_notices
 from svycausal.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+TableStyle = Literal["economics", "medical"]
 
 # The lines of the header that the notes repeat, and how many clauses of each
 CLAUSES_IN_NOTES = {"Contrast": 1, "Estimand": 1, "Effect": 2, "Family": 1}
@@ -114,16 +121,19 @@ class ResultsTable(Report):
 def svy_table(
     results: Results[Key],
     *,
+    style: TableStyle = "economics",
     rows: Sequence[str] | None = None,
     drop: Sequence[str] | None = None,
     title: str = "",
     intervals: bool = False,
+    adjust: Adjustment | None = None,
+    footer: Mapping[str, Any] | None = None,
     notes: bool = True,
     digits: int | None = None,
     labels: Labels = None,
     stars: Stars = None,
 ) -> ResultsTable:
-    """Set results side by side, with standard errors in brackets, like Stata's ``esttab``.
+    """Set results side by side, like Stata's ``esttab`` or R's ``tbl_regression``.
 
     A regression's coefficient for a group shares a row with the effects of that group on the same
     outcome, so that crude, adjusted, matched and weighted estimates line up.
@@ -132,6 +142,11 @@ def svy_table(
     ----------
     results : mapping or list
         One column for each result, headed by its key.
+    style : {"economics", "medical"}
+        "economics" has standard errors in brackets, and stars. "medical" has "1.42 (1.10 to 1.83)"
+        and a p value, with ratios in place of their logs and no intercept. There a factor has its
+        reference level, its counts and, if it is ordered, a p for trend, and notes say what each
+        result is adjusted for.
     rows : list of str, optional
         The rows or formula terms to show, in order. By default, all.
     drop : list of str, optional
@@ -140,6 +155,11 @@ def svy_table(
         The caption.
     intervals : bool
         Show 95% intervals in place of standard errors.
+    adjust : {"holm", "bonferroni", "bh"}, optional
+        Adjust each column's p values for the estimates that it shows.
+    footer : mapping, optional
+        Further rows, as ``{"State effects": [False, True]}``. Each has a list with a value for
+        each result, a mapping from some headings to their values, or one value for all.
     notes : bool
         False leaves out the notes on contrasts, estimands and warnings.
     digits : int, optional
@@ -158,46 +178,101 @@ def svy_table(
            Weighted  Unweighted
     ...
     """
+    is_medical = choose("style", style, get_args(TableStyle)) == "medical"
     by_heading = named_results("svy_table", results)
+    if is_medical:
+        ignored("with style='medical'", stars=bool(stars))
+        stars = None
+        by_heading = {heading: as_reported(result) for heading, result in by_heading.items()}
     alignment = align_rows(by_heading)
     all_sources = alignment.sources | alignment.synonyms
     wanted = list(alignment.sources) if rows is None else rows_named(rows, alignment, by_heading)
     unwanted = [] if drop is None else rows_named(drop, alignment, by_heading)
+    if is_medical and rows is None:
+        unwanted += _intercepts(by_heading)
     sources = {name: all_sources[name] for name in wanted if name not in unwanted}
     if not sources:
         raise SvyCausalError("No row is left to show. Check rows= and drop=.")
-    table = _table(by_heading, sources, flag("intervals", intervals))
-    # The full table's frame has a shared row under each of its names.
-    frame_sources = all_sources if rows is None and drop is None else sources
-    columns = {
-        heading: column_of_result(heading, result._for_table(), frame_sources)
-        for heading, result in by_heading.items()
-    }
-    frame = pd.concat(columns, axis=1).reindex(list(frame_sources))
-    footnotes: list[str | Notice] = [
-        "95% intervals in brackets." if intervals else "Standard errors in brackets."
-    ]
-    if flag("notes", notes):
+    if adjust is not None:
+        by_heading = _adjusted(by_heading, sources, adjust, is_medical)
+    footer_rows = footer_cells(footer, list(by_heading))
+    shows_intervals = flag("intervals", intervals)
+    footnotes: list[str | Notice]
+    if is_medical:
+        table, on_lines = medical_table(by_heading, sources, footer_rows)
+        footnotes = [DESIGN_NOTE, *on_lines]
+    else:
+        # The full table's frame has a shared row under each of its names.
+        frame = _frame(by_heading, all_sources if rows is None and drop is None else sources)
+        table = replace(_table(by_heading, sources, shows_intervals, footer_rows), frame=frame)
+        footnotes = ["95% intervals in brackets." if intervals else "Standard errors in brackets."]
+    if adjust is not None:
+        footnotes.append(adjustment_note(adjust, "the estimates in their column"))
+    if flag("notes", notes) and is_medical:
+        footnotes = [*notes_on_models(by_heading, sources), *footnotes, *notes_on_data(by_heading)]
+    elif notes:
         footnotes += _notes(by_heading)
     codebook = joint_codebook([result._codebook for result in by_heading.values()])
     report = ResultsTable(
         _title=title,
-        _tables=(replace(table, frame=frame),),
+        _tables=(table,),
         _notes=tuple(footnotes),
-        _style=styled(codebook),
+        _style=medical_style(codebook) if is_medical else styled(codebook),
         _results=by_heading,
         _sources=sources,
     )
     return replace(report, _style=report.summary(digits=digits, labels=labels, stars=stars)._style)
 
 
-def _table(results: Mapping[str, Result], sources: Sources, intervals: bool) -> Table:
+def _intercepts(results: Mapping[str, Result]) -> list[str]:
+    """Return the regressions' intercepts, unless one is all that a result has."""
+    labels = []
+    for result in results.values():
+        rows = result._inference.rows
+        if any(row.term for row in rows):
+            labels += [row.label for row in rows if not row.term and row.name.endswith(INTERCEPT)]
+    return labels
+
+
+def _adjusted(
+    results: Mapping[str, Result], sources: Sources, adjust: Adjustment, joins_curves: bool
+) -> dict[str, Result]:
+    """Return the results with their p values adjusted over the rows that the table shows."""
+    adjusted = {}
+    for heading, result in results.items():
+        names = [by_heading[heading] for by_heading in sources.values() if heading in by_heading]
+        if joins_curves:
+            curved = result._undivided[0]._curved_terms()
+            hidden = [row.label for row in result._inference.rows if row.term in curved]
+            names = [name for name in names if name not in hidden]
+        pvalues = result._for_table()["p"][list(dict.fromkeys(names))]
+        family = pd.Series(adjusted_pvalues(pvalues.to_numpy(), adjust), pvalues.index)
+        adjusted[heading] = result._with_pvalues(family)
+    return adjusted
+
+
+def _frame(results: Mapping[str, Result], sources: Sources) -> pd.DataFrame:
+    """Return the results' numbers side by side."""
+    columns = {
+        heading: column_of_result(heading, result._for_table(), sources)
+        for heading, result in results.items()
+    }
+    return pd.concat(columns, axis=1).reindex(list(sources))
+
+
+def _table(
+    results: Mapping[str, Result],
+    sources: Sources,
+    intervals: bool,
+    further: Mapping[str, Sequence[Cell]],
+) -> Table:
     """Lay out the table. A result with several statistics gets a column for each."""
     labels: dict[str, Label] = {}
     columns = {}
     row_counts = []
     least_dfs = []
-    for heading, result in results.items():
+    owners = []  # the position of each column's result
+    for position, (heading, result) in enumerate(results.items()):
         for statistic, panel in result._panels().items():
             column = column_of_result(heading, panel.frame, sources)
             if statistic and not len(column):
@@ -205,6 +280,7 @@ def _table(results: Mapping[str, Result], sources: Sources, intervals: bool) -> 
             names_in_result = [sources[name][heading] for name in column.index]
             least_dfs.append(result._inference.least_df(names_in_result))
             row_counts.append(result.nobs)
+            owners.append(position)
             title = heading
             if statistic:
                 title = f"{heading}: {statistic}" if len(results) > 1 else statistic
@@ -214,7 +290,12 @@ def _table(results: Mapping[str, Result], sources: Sources, intervals: bool) -> 
             labels |= {label.text: label for label in panel.labels.values()}
     is_split = list(columns) != list(results)
     footer: Columns = {"Rows": ("count", row_counts), "df": ("count", least_dfs)}
-    return side_by_side("", columns, None if is_split else list(sources), footer, intervals, labels)
+    table = side_by_side(
+        "", columns, None if is_split else list(sources), footer, intervals, labels
+    )
+    added = [(Worded(label), tuple(cells[k] for k in owners)) for label, cells in further.items()]
+    start = table.rule_before
+    return replace(table, rows=(*table.rows[:start], *added, *table.rows[start:]))
 
 
 def _notes(results: Mapping[str, Result]) -> list[str | Notice]:
