@@ -33,6 +33,8 @@ from svycausal.methods.regression.margins import MarginsResult
 from svycausal.methods.regression.regress import RegressResult, svy_regress
 from svycausal.methods.regression.weight_test import WeightTestResult, svy_weight_test
 from svycausal.methods.subclass.method import SubclassResult, svy_subclass
+from svycausal.methods.subgroups.method import svy_subgroups
+from svycausal.methods.subgroups.table import SubgroupTable
 from svycausal.methods.survival.cox import CoxResult, svy_cox
 from svycausal.methods.survival.km import CurvesResult, svy_km
 from svycausal.methods.table_one.method import svy_table_one
@@ -70,6 +72,7 @@ __all__ = [
     "Result",
     "ResultsTable",
     "SubclassResult",
+    "SubgroupTable",
     "SurveyDesign",
     "SvyCausalError",
     "SvyCausalWarning",
@@ -100,6 +103,7 @@ __all__ = [
     "svy_ratio",
     "svy_regress",
     "svy_subclass",
+    "svy_subgroups",
     "svy_table",
     "svy_table_one",
     "svy_total",

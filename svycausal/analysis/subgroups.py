@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Container, Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -66,9 +66,12 @@ def divide(design: SurveyDesign, by: Names, outcomes: Sequence[Variable]) -> Div
     return Division(variables=variables, wholes=wholes, subsets=subsets, levels=levels)
 
 
-def different_codings(records: Sequence[Record]) -> list[Notice]:
-    """Warn of variables whose rows do not mean the same in every subgroup."""
-    names = dict.fromkeys(name for record in records for name in record.codings)
+def different_codings(
+    records: Sequence[Record], among: Container[str] | None = None
+) -> list[Notice]:
+    """Warn of variables, or of those `among` some, whose rows differ in meaning by subgroup."""
+    coded = dict.fromkeys(name for record in records for name in record.codings)
+    names = [name for name in coded if among is None or name in among]
     recoded = [
         name
         for name in names

@@ -109,7 +109,7 @@ def label_columns(ax: Axes, labels: Sequence[str | Label]) -> None:
     ax.tick_params(axis="x", labelrotation=30 if is_crowded else 0)
 
 
-def log_axis(ax: Axes, which: Literal["x", "y"] = "x") -> None:
+def log_axis(ax: Axes, which: Literal["x", "y"] = "x", most_ticks: int = 6) -> None:
     """Make an axis logarithmic, with a few round ticks however narrow or wide the range is."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
@@ -117,7 +117,7 @@ def log_axis(ax: Axes, which: Literal["x", "y"] = "x") -> None:
     axis = ax.xaxis if which == "x" else ax.yaxis
     low, high = ax.get_xlim() if which == "x" else ax.get_ylim()
     if high < 6 * low:
-        axis.set_major_locator(MaxNLocator(6))
+        axis.set_major_locator(MaxNLocator(most_ticks))
     else:
         multiples = (1, 2, 5) if high < 300 * low else (1,)
         axis.set_major_locator(LogLocator(subs=multiples, numticks=8))

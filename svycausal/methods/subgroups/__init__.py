@@ -1,0 +1,1 @@
+"""`svy_subgroups`: one analysis overall, and in the levels of several variables."""
