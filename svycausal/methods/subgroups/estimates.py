@@ -86,6 +86,11 @@ class Analysis:
         )
 
     @property
+    def terms(self) -> set[str]:
+        """The formula's terms to which the rows shown belong."""
+        return {row.term for row in self.overall._inference.rows if row.label in self.rows}
+
+    @property
     def _outcome(self) -> str | None:
         """The outcome of the rows that are shown, where the result says."""
         compared = self.overall._compared_levels().get(self.rows[0])
@@ -128,11 +133,9 @@ class Analysis:
 
     def _different_codings(self, results: dict[str, Result]) -> list[Notice]:
         """Warn if a variable of the rows shown has other knots, cuts or scale in a subgroup."""
-        terms = [row.term for row in self.overall._inference.rows if row.label in self.rows]
-        outcomes = set(self.overall._record.codings) - {
-            row.term for row in self.overall._inference.rows
-        }
-        names = outcomes | {name for term in terms for name in (term, *term.split(":"))}
+        all_terms = {row.term for row in self.overall._inference.rows}
+        outcomes = set(self.overall._record.codings) - all_terms
+        names = outcomes | {name for term in self.terms for name in (term, *term.split(":"))}
         records = [result._record for result in (self.overall, *results.values())]
         return different_codings(records, names)
 

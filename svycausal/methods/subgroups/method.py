@@ -24,6 +24,7 @@ from svycausal.formula.model import INTERCEPT
 from svycausal.formula.syntax import Name, spelt
 from svycausal.formula.terms import Names, parse_columns
 from svycausal.inference.contrasts import rows_named
+from svycausal.methods.subgroups.codings import with_common_codings
 from svycausal.methods.subgroups.covariates import MethodCall, parsed_model, without_constants
 from svycausal.methods.subgroups.estimates import Analysis, Subgrouping
 from svycausal.methods.subgroups.table import SubgroupTable, subgroup_table
@@ -60,7 +61,8 @@ def svy_subgroups(
 ) -> SubgroupTable:
     """Repeat an analysis in the levels of each of some variables, for a table and a forest plot.
 
-    Each subgroup has its own fit, without any covariate that is constant there. The p for
+    Each subgroup has its own fit, without any covariate that is constant there. If the term shown
+    is cut or scaled by the data, as in ``ntile(bmi, 4)``, all take the overall coding. The p for
     interaction is that of ``by=`` and `heterogeneity`. A subgroup that cannot be estimated keeps
     its row, and a note gives the reason. Ratios need no `exponentiate()`.
 
@@ -104,6 +106,9 @@ def svy_subgroups(
         raise SvyCausalError("svy_subgroups needs a method that gives estimates, and an outcome.")
     analysis = Analysis(method, as_reported(overall), _rows_to_show(overall, term))
     model = parsed_model(formula, survey_of(design).free_columns)
+    if model is not None:
+        design, formula = with_common_codings(design, str(formula), model, analysis.terms)
+        model = parsed_model(formula, survey_of(design).free_columns)
     divisions = [divide(design, spelt(each), model.outcomes if model else ()) for each in variables]
     for variable, division in zip(variables, divisions):
         if len(division.subsets) > MOST_LEVELS:
@@ -163,9 +168,8 @@ def _notes(analysis: Analysis, subgroupings: Sequence[Subgrouping]) -> list[str 
     overall = analysis.overall
     notes: list[str | Notice] = [_note_on_rows(analysis)]
     if specification := overall._specification():
-        terms = {row.term for row in overall._inference.rows if row.label in analysis.rows}
         notes.append(note_on_outcome(overall, specification))
-        notes.append(note_on_adjustment(overall, specification, terms))
+        notes.append(note_on_adjustment(overall, specification, analysis.terms))
     if any(subgrouping.left_out for subgrouping in subgroupings):
         notes.append("A covariate is left out of the subgroups in which it is constant.")
     notes += [DESIGN_NOTE, INTERACTION_NOTE]
@@ -184,7 +188,7 @@ def _note_on_rows(analysis: Analysis) -> Notice:
         return note("Estimates are for {rows}.", rows=list(analysis.rows))
     pairs = [compared[name] for name in analysis.rows]
     return note(
-        "Estimates compare {levels} with {bases}.",
+        "Estimates are for {levels}, against {bases}.",
         levels=list(dict.fromkeys(f"{pair.variable}[{pair.level}]" for pair in pairs)),
         bases=list(dict.fromkeys(f"{pair.variable}[{pair.base}]" for pair in pairs)),
     )
