@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ FONT = "Times New Roman"
 POINTS = 10
 SMALL_POINTS = 9
 TIGHT_POINTS = 8
+SHORT_HEADING = 7  # characters, which stay on one line
 WIDEST_LABEL = 34  # characters, beyond which a label wraps
 
 
@@ -54,11 +56,19 @@ def footnotes(page: Page) -> list[str]:
     return [one_line(note) for note in (facts, *page.notes) if note]
 
 
+def with_whole_range(heading: str) -> str:
+    """Keep a range, as in "Q1 (13.4 to 24.5)", from wrapping in its middle."""
+    return re.sub(
+        r"(\([-\d.,]+) to ([-\d.,]+\))", "\\1\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}\\2", heading
+    )
+
+
 def needed_widths(grid: Grid) -> list[int]:
     """Return the characters that each column needs. Headings wrap between words."""
     widths = []
     for heading, column in zip(grid.headers, grid.columns):
-        longest_word = max(map(len, heading.split()), default=0)
+        words = [heading] if len(heading) <= SHORT_HEADING else with_whole_range(heading).split(" ")
+        longest_word = max(map(len, words))
         longest_cell = max(map(_cell_width, column))
         widths.append(min(max(longest_cell, longest_word + 1), WIDEST_LABEL))
     return widths

@@ -19,6 +19,7 @@ from svycausal.display.office import (
     open_to_append,
     ruled_edges,
     save,
+    with_whole_range,
 )
 from svycausal.display.render import Page, one_line
 from svycausal.display.table import Grid, Text
@@ -144,8 +145,9 @@ def _table(grid: Grid, text_width: float) -> str:
             for text, start, count in grid.spans
         ]
         rows.append(_row(cells, is_heading=True))
+    headings = [Text(with_whole_range(heading)) for heading in grid.headers]
     is_short = len(grid.rows) <= MOST_ROWS_KEPT_TOGETHER
-    for row_index, texts in enumerate([list(map(Text, grid.headers)), *grid.rows]):
+    for row_index, texts in enumerate([headings, *grid.rows]):
         is_heading = row_index == 0
         # A variable's name stays with its levels, and the last row with the notes.
         is_last = row_index == len(grid.rows)
@@ -206,7 +208,8 @@ def _paragraph(
         f"<w:p><w:pPr>{keep}"
         f'<w:spacing w:before="{TWIPS * gap}" w:after="{TWIPS * gap}" w:line="240" '
         f'w:lineRule="auto"/><w:ind w:left="{TWIPS * indent}"/>'
-        f'<w:jc w:val="{"center" if is_centred else "left"}"/></w:pPr>'
+        f'<w:jc w:val="{"center" if is_centred else "left"}"/>'
+        f'<w:rPr><w:sz w:val="{2 * font_size}"/></w:rPr></w:pPr>'  # a blank cell's height
         f'<w:r><w:rPr><w:rFonts w:ascii="{FONT}" w:hAnsi="{FONT}"/>{weight}'
         f'<w:sz w:val="{2 * font_size}"/></w:rPr>'
         f'<w:t xml:space="preserve">{escape(one_line(text)) or " "}</w:t></w:r></w:p>'

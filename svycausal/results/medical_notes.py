@@ -100,7 +100,7 @@ def notes_on_data(results: Mapping[str, Result]) -> list[Notice]:
         survey = record.count.survey
         notices[heading] = [notice for notice in record.notices if notice.level != "note"]
         if result._is_pooled and survey.imputation:
-            cause = "Pooled over {imputations} by Rubin's rules. Counts are their averages."
+            cause = "Rubin's rules pool {imputations}, over which counts are averaged."
             notices[heading].insert(
                 0, note(cause, imputations=Worded(survey.imputation.describe()))
             )

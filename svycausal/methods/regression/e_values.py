@@ -71,6 +71,6 @@ def e_value_report(coefficients: Inference, conversion: Conversion, level: float
         _tables=(replace(table, frame=frame),),
         _notes=(
             HOW_TO_READ["e_value"].format(level=f"{100 * level:g}%"),
-            f"The risk ratio is {conversion.words}. For a number, it is per unit.",
+            f"The risk ratio is taken as {conversion.words}. For a number, it is per unit.",
         ),
     )

@@ -373,7 +373,7 @@ def _notes_on_statistics(
     shown = dict.fromkeys(contents[summary] for summary in summaries.values())
     notes = [f"Cells are {'; '.join(shown)}."]
     if cells.percent == "row" and "factor" in summaries.values():
-        notes.append("Overall, a level shows its unweighted count.")
+        notes.append("The column Overall has each level's unweighted count.")
     if is_tested:
         tests = dict.fromkeys(_TESTS[summary] for summary in summaries.values())
         notes.append(f"P values are from {listing(tests)}.")
