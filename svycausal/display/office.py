@@ -23,6 +23,8 @@ TIGHT_POINTS = 8
 SHORT_HEADING = 7  # characters, which stay on one line
 WIDEST_LABEL = 34  # characters, beyond which a label wraps
 
+_RANGE = re.compile(r"\([-\d.,]+ to [-\d.,]+\)")
+
 
 def checked_path(path: object, suffix: str) -> Path:
     """Return the user's path, if it has this suffix and its folder exists."""
@@ -58,9 +60,7 @@ def footnotes(page: Page) -> list[str]:
 
 def with_whole_range(heading: str) -> str:
     """Keep a range, as in "Q1 (13.4 to 24.5)", from wrapping in its middle."""
-    return re.sub(
-        r"(\([-\d.,]+) to ([-\d.,]+\))", "\\1\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}\\2", heading
-    )
+    return _RANGE.sub(lambda found: found[0].replace(" ", "\N{NO-BREAK SPACE}"), heading)
 
 
 def needed_widths(grid: Grid) -> list[int]:

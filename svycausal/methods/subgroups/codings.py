@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from svycausal.design.design import SurveyDesign
@@ -18,6 +18,7 @@ BASES = ("poly", "bs", "ns", "rcs", "cr", "cc")
 class Recoded(NamedTuple):
     design: SurveyDesign
     formula: str
+    labels: Sequence[str] = ()  # of the variables that became columns
 
 
 def with_common_codings(
@@ -38,6 +39,7 @@ def with_common_codings(
     return Recoded(
         design.assign(**{label: label for label in labels}),
         re.sub(rf"(?<![\w.])({any_label})", r"`\1`", formula),
+        labels,
     )
 
 

@@ -60,6 +60,7 @@ class Analysis:
     method: Callable[..., Result]
     overall: Result
     rows: Sequence[str]
+    commonly_coded: Sequence[str] = ()  # variables that have the overall coding in every subgroup
 
     def within(self, division: Division, call: MethodCall) -> Subgrouping:
         """Run the method in each subgroup, and test that the subgroups' estimates are equal."""
@@ -137,7 +138,7 @@ class Analysis:
         outcomes = set(self.overall._record.codings) - all_terms
         names = outcomes | {name for term in self.terms for name in (term, *term.split(":"))}
         records = [result._record for result in (self.overall, *results.values())]
-        return different_codings(records, names)
+        return different_codings(records, names - set(self.commonly_coded))
 
     def _pvalue_for_interaction(self, results: dict[str, Result]) -> float:
         """Return the p-value of `heterogeneity()` under `by=`, or NaN if there is no test."""

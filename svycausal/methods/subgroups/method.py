@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from svycausal.analysis.subgroups import divide
@@ -107,7 +108,8 @@ def svy_subgroups(
     analysis = Analysis(method, as_reported(overall), _rows_to_show(overall, term))
     model = parsed_model(formula, survey_of(design).free_columns)
     if model is not None:
-        design, formula = with_common_codings(design, str(formula), model, analysis.terms)
+        design, formula, recoded = with_common_codings(design, str(formula), model, analysis.terms)
+        analysis = replace(analysis, commonly_coded=recoded)
         model = parsed_model(formula, survey_of(design).free_columns)
     divisions = [divide(design, spelt(each), model.outcomes if model else ()) for each in variables]
     for variable, division in zip(variables, divisions):
@@ -187,11 +189,11 @@ def _note_on_rows(analysis: Analysis) -> Notice:
     if not all(name in compared for name in analysis.rows):
         return note("Estimates are for {rows}.", rows=list(analysis.rows))
     pairs = [compared[name] for name in analysis.rows]
-    return note(
-        "Estimates are for {levels}, against {bases}.",
-        levels=list(dict.fromkeys(f"{pair.variable}[{pair.level}]" for pair in pairs)),
-        bases=list(dict.fromkeys(f"{pair.variable}[{pair.base}]" for pair in pairs)),
-    )
+    levels = list(dict.fromkeys(f"{pair.variable}[{pair.level}]" for pair in pairs))
+    bases = list(dict.fromkeys(f"{pair.variable}[{pair.base}]" for pair in pairs))
+    if len(levels) > 1:  # the columns' headings name them
+        return note("Estimates are against {bases}.", bases=bases)
+    return note("Estimates are for {levels}, against {bases}.", levels=levels, bases=bases)
 
 
 def _notices_of_subgroups(overall: Result, subgroupings: Sequence[Subgrouping]) -> list[Notice]:
