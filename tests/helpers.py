@@ -1,5 +1,7 @@
 """Data and independent checks that several test modules use."""
 
+import html
+import re
 import warnings
 
 import numpy as np
@@ -80,3 +82,19 @@ def said(call, *args, **options):
     """Return a call's result, and the text of the warnings that it raised."""
     result, caught = warned(call, *args, **options)
     return result, " ".join(str(each.message) for each in caught)
+
+
+def cells_of(printable):
+    """The rows of an exported table, each as the texts of its cells."""
+    rows = re.findall(r"<tr\b.*?</tr>", printable.to_html(), re.DOTALL)
+    cells = (re.findall(r"<t[hd]\b[^>]*>(.*?)</t[hd]>", row, re.DOTALL) for row in rows)
+    return [[_without_markup(cell) for cell in row] for row in cells]
+
+
+def words_of(printable):
+    """All that a reader sees of an export."""
+    return _without_markup(re.sub("<style.*?</style>", "", printable.to_html(), flags=re.DOTALL))
+
+
+def _without_markup(text):
+    return flat(html.unescape(re.sub("<[^>]*>", " ", text)))

@@ -97,6 +97,7 @@ NOT_ESTIMATORS = {
     "svy_joint": "joins results that are already fitted",
     "svy_table": "lays out results that are already fitted",
     "svy_table_one": "returns a report, whose cells are tested against the single calls",
+    "svy_subgroups": "runs another estimator in each subgroup",
     "svy_match_variants": "returns several results of svy_match",
 }
 

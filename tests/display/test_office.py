@@ -37,3 +37,20 @@ def test_a_file_is_replaced_unless_appended_to(design, tmp_path):
         with pytest.raises(SvyCausalError, match=message):
             table.to_docx(target, append=True)
     assert path.read_text() == "notes"
+
+
+def test_a_wide_table_turns_its_page_and_repeats_its_headings(design, tmp_path):
+    path = tmp_path / "t.docx"
+    narrow = sc.svy_mean("y", design)
+    fit = sc.svy_glm("yb ~ f + x1", design, "binomial")
+    wide = sc.svy_table({f"Model {k}": fit for k in range(4)}, style="medical")
+    for table in (narrow, wide, narrow):
+        table.to_docx(path, append=True)
+    document = docx.Document(path)
+    assert [each.page_width > each.page_height for each in document.sections] == [
+        False,
+        True,
+        False,
+    ]
+    repeats = ["tblHeader" in row._tr.xml for row in document.tables[1].rows]
+    assert repeats[:3] == [True, True, False]

@@ -121,7 +121,7 @@ class Analysis:
         design = design_of(*(subset.survey for subset in subsets))
         with warnings.catch_warnings():  # the table gives each warning, with its subgroup
             warnings.simplefilter("ignore", SvyCausalWarning)
-            result = self.method(call.formula, design, **call.options)
+            result = self.method(call.formula, design=design, **call.options)
         present = [name for name in self.rows if name in result._inference.labels]
         if not present:
             names = listing(self.rows, 6)

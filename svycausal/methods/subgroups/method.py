@@ -50,6 +50,7 @@ INTERACTION_NOTE = (
 
 def svy_subgroups(
     method: Callable[..., Result],
+    /,
     formula: Names,
     design: SurveyDesign,
     *,
@@ -102,7 +103,7 @@ def svy_subgroups(
             "svy_subgroups takes the method first, as in svy_subgroups(svy_glm, ...)."
         )
     variables = parse_columns("by", by, columns_of(design), joined_by="")
-    overall = method(formula, design, **options)
+    overall = method(formula, design=design, **options)
     if not isinstance(overall, Result) or not len(overall._inference):
         raise SvyCausalError("svy_subgroups needs a method that gives estimates, and an outcome.")
     analysis = Analysis(method, as_reported(overall), _rows_to_show(overall, term))
