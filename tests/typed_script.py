@@ -91,6 +91,17 @@ def decompose(design: sc.SurveyDesign) -> None:
     assert_type(bias.fits["respondents"].to_markdown(), str)
 
 
+def write_a_paper(design: sc.SurveyDesign) -> None:
+    design = design.assign(size="ntile(educ, 3)").label(size="Schooling", south={1: "South"})
+    assert_type(design.flow(), sc.Flow)
+    fit = sc.svy_cox("Surv(months, left) ~ size + exper", design)
+    assert_type(fit.trend("size").nobs, int)
+    assert_type(fit.margins("exper", reference=8), sc.DoseResponseResult)
+    assert_type(sc.svy_table({"Model 1": fit}, style="medical"), sc.ResultsTable)
+    table = sc.svy_subgroups(sc.svy_glm, "lwage ~ educ", design, by=["south"], family="gaussian")
+    assert_type(table["Overall"].nobs, int)
+
+
 if TYPE_CHECKING:
 
     def mistakes(design: sc.SurveyDesign) -> None:
@@ -112,7 +123,7 @@ def main() -> None:
     )
     design = sc.SurveyDesign(men, weights="weight").subset("exper > 2")
     assert_type(design, sc.SurveyDesign)
-    for analysis in (describe, regress, follow_up, estimate_effects, decompose):
+    for analysis in (describe, regress, follow_up, estimate_effects, decompose, write_a_paper):
         analysis(design)
 
 
