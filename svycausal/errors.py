@@ -137,12 +137,12 @@ def note(cause: str, advice: str = "", **values: object) -> Notice:
     return Notice("note", cause, advice, values)
 
 
-def cause_for_reader(error: str) -> str:
-    """Return an error's first sentence, which is its cause, unless that names an argument."""
+def failure(lead: str, error: str) -> Notice:
+    """Return a warning that passes on an error. A reader gets its first sentence, the cause."""
     cause = re.split(r"(?<=\.) (?=[A-Z])", error, maxsplit=1)[0]
     if re.search(r"\w=|svy_|\w\(\)|design\.", cause):
-        return "The data there do not allow it."
-    return cause
+        cause = "The data there do not allow it."
+    return warning(Worded(f"{lead} {{error}}", f"{lead} {{reason}}"), error=error, reason=cause)
 
 
 def listing(items: Iterable[object], most: int = 10) -> str:

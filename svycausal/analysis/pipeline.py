@@ -19,7 +19,7 @@ from svycausal.design.sample import (
     with_new_outcomes,
     without_outcomes,
 )
-from svycausal.errors import SvyCausalError, Worded, cause_for_reader, listing, warning
+from svycausal.errors import SvyCausalError, failure, listing
 from svycausal.formula.outcomes import may_be_a_log
 from svycausal.formula.terms import Names
 from svycausal.parallel import progress, worker_count
@@ -174,10 +174,7 @@ def _in_subgroups(
         for label, versions in fits.items()
     }
     not_estimated = [
-        replace(
-            warning("Not estimated. {error}", error=Worded(cause, cause_for_reader(cause))),
-            where=f"In {label}",
-        )
+        replace(failure("Not estimated.", cause), where=f"In {label}")
         for label, cause in failures.items()
     ]
     split = Split(

@@ -19,6 +19,10 @@ from svycausal.formula.terms import Formula, Names, Terms, parse_columns
 from svycausal.results.record import Record
 
 MAX_SUBGROUPS = 500
+CODED_DIFFERENTLY = (
+    "The subgroups code {names} differently (in base level, knots, scale or coding), so those "
+    "rows cannot be compared across them."
+)
 
 
 class Subset(NamedTuple):
@@ -81,8 +85,7 @@ def different_codings(
         return []
     return [
         warning(
-            "The subgroups code {names} differently (in base level, knots, scale or coding), so "
-            "those rows cannot be compared across them.",
+            CODED_DIFFERENTLY,
             "Make the column with design.assign(...) first, or fix the base level or knots.",
             names=recoded,
         )

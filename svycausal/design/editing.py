@@ -13,7 +13,7 @@ from svycausal.design.survey import MASK, Survey
 from svycausal.errors import Notice, SvyCausalError, Worded
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.learned import interval_edges, numbered_levels
-from svycausal.formula.quantile_groups import common_ranges
+from svycausal.formula.quantile_groups import FEWER_GROUPS, common_ranges
 from svycausal.formula.syntax import Variable, column_variable
 from svycausal.formula.terms import parse_expression
 from svycausal.formula.values import Basis, Factor, Value
@@ -46,11 +46,12 @@ def _assign_column(versions: Versions, name: str, given: Any) -> Versions:
         )
     sources = []
     ranges = None
+    notices: list[Notice] = []
     columns: list[pd.Series | Array | pd.Categorical]
     if isinstance(given, str):
         expression = parse_expression(given, first.column_names)
         sources = [column for column in expression.columns if column in first.data.columns]
-        values = _evaluated_in_each(versions, expression)
+        values = _evaluated_in_each(versions, expression, notices)
         columns = [as_column(expression, value) for value in values]
         ranges = common_ranges(name, values)
         is_condition = expression.is_condition
@@ -65,13 +66,17 @@ def _assign_column(versions: Versions, name: str, given: Any) -> Versions:
         for survey, column in zip(versions, columns)
     )
     labels = after_replacing(first, assigned[0], name, is_condition, ranges)
+    if heaps := [notice for notice in notices if notice.cause == FEWER_GROUPS]:
+        cautions = {**labels.cautions, name: replace(heaps[0], level="caution")}
+        labels = replace(labels, cautions=cautions)
     assigned = with_design_labels(_with_common_intervals(assigned, name), labels)
     return after_assigning(assigned, name, sources)
 
 
-def _evaluated_in_each(versions: Versions, expression: Variable) -> list[Value]:
+def _evaluated_in_each(
+    versions: Versions, expression: Variable, notices: list[Notice]
+) -> list[Value]:
     """Evaluate an expression on each version's domain, and raise each kind of warning once."""
-    notices: list[Notice] = []
     values = [survey.evaluator(notices=notices)(expression) for survey in versions]
     for notice in {notice.cause: notice for notice in reversed(notices)}.values():
         notice.emit()

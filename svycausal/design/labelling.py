@@ -110,6 +110,7 @@ def after_replacing(
         levels={column: texts for column, texts in labels.levels.items() if column != name},
         conditions=labels.conditions | {name} if is_condition else labels.conditions - {name},
         ranges=all_ranges if ranges is None else {**all_ranges, name: ranges},
+        cautions={column: each for column, each in labels.cautions.items() if column != name},
     )
 
 

@@ -275,6 +275,7 @@ def build_sample(
         )
     rows = kept if survey.domain is None else survey.domain[kept]
     notices += left_out_of_imputation(survey, inputs.variables)
+    notices += survey.labels.cautions_for(inputs.variables)
     return Sample(
         survey=survey,
         formula=formula,

@@ -17,6 +17,8 @@ from svycausal.design.weights import Batch, ReplicateInBatch, Weights
 from svycausal.display.codebook import Codebook, DesignLabels
 from svycausal.errors import Notice, SvyCausalError, Worded
 from svycausal.formula.evaluate import Evaluator, Reader
+from svycausal.formula.learned import State
+from svycausal.formula.syntax import Node
 from svycausal.formula.values import Factor, read_column
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.replicate_sums import Multiplicities
@@ -106,6 +108,7 @@ class Survey:
     unit_columns: frozenset[str] = frozenset()  # those of the strata and clusters
     imputation: Imputation | None = None
     labels: DesignLabels = field(default_factory=DesignLabels)
+    learnt: Mapping[Node, State] = field(default_factory=dict)  # knots and cuts that subsets keep
 
     @property
     def domain_rows(self) -> Array:
@@ -152,6 +155,7 @@ class Survey:
         return Evaluator(
             self.data,
             self.domain,
+            learnt=self.learnt,
             weights=self.domain_weights,
             read=read,
             notices=notices,

@@ -11,6 +11,8 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from svycausal.errors import Notice
+from svycausal.formula.syntax import Variable
 from svycausal.formula.values import Ranges
 
 T = TypeVar("T")
@@ -30,17 +32,25 @@ class DesignLabels:
         The columns that were made from a condition, so that 1 means yes.
     ranges
         The range of each group, for a variable that was cut by quantile.
+    cautions
+        What every table that uses a column should say of it.
     """
 
     variables: Mapping[str, str] = field(default_factory=dict)
     levels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     conditions: frozenset[str] = frozenset()
     ranges: Mapping[str, Ranges] = field(default_factory=dict)
+    cautions: Mapping[str, Notice] = field(default_factory=dict)
 
     @property
     def has_labels(self) -> bool:
         """Whether the user has labelled anything."""
         return bool(self.variables or self.levels)
+
+    def cautions_for(self, variables: Iterable[Variable]) -> list[Notice]:
+        """Return the cautions of the columns that these variables use."""
+        columns = {name for variable in variables for name in variable.columns}
+        return [notice for name, notice in self.cautions.items() if name in columns]
 
     def names(self, column: str) -> bool:
         """Tell whether the user has labelled this column or its levels."""

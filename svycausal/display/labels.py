@@ -29,6 +29,7 @@ _FACTOR = re.compile(
 _VARIABLE_AND_LEVEL = r"((?:\([^\[]*?\)|[^:\[])+)(?:\[(.+?)\](?=:|$))?"
 _VARIABLE_NAME = re.compile(r"[\w.]+(?![\w.(])")  # a word that is not called as a function
 _GROUP = r"([\w.]+|[\w.]+\(.*\)) = (.+)"  # a variable and one of its levels
+_TWO_ROWS = re.compile(r"\] *[-+*/] *[\w.(]+\[")  # the middle of "f[b] - f[c]"
 _BRACKETED_LEVEL = re.compile(r"\[(.+?)\](?!\])")
 # What stands on either side of a bare name in the package's own sentences
 _BEFORE_A_NAME = re.compile(r"(^|[,;:] |[(:]|\b(of|on|for|in|by|without|where|selected|x) )$")
@@ -242,6 +243,9 @@ class Naming:
             variable, level = match.groups()
             given = self.given.get(f"{column_of(variable)}[{level}]")
             return given or self._word_condition(variable, level)
+        ratio = text.split("/")
+        if len(ratio) == 2 and any(name in self._labels_in_use for name in ratio):
+            return " / ".join(map(self._word_variable, ratio))
         if not self._is_term(text):
             return self.word_sentence(text)
         factors = re.findall(_VARIABLE_AND_LEVEL, text)
@@ -252,8 +256,9 @@ class Naming:
         factors = re.findall(_VARIABLE_AND_LEVEL, text)
         respelt = ":".join(f"{name}[{level}]" if level else name for name, level in factors)
         is_prose = ": " in text or any(name != name.strip() for name, _ in factors)
+        is_contrast = any(_TWO_ROWS.search(level) for _, level in factors)
         return respelt == text and not (
-            is_prose or any(self._is_prose(name) for name, _ in factors)
+            is_prose or is_contrast or any(self._is_prose(name) for name, _ in factors)
         )
 
     def _is_prose(self, text: str) -> bool:

@@ -117,7 +117,7 @@ def log_axis(ax: Axes, which: Literal["x", "y"] = "x", most_ticks: int = 6) -> N
     axis = ax.xaxis if which == "x" else ax.yaxis
     low, high = ax.get_xlim() if which == "x" else ax.get_ylim()
     if high < 6 * low:
-        axis.set_major_locator(MaxNLocator(most_ticks))
+        axis.set_major_locator(MaxNLocator(most_ticks, steps=(1, 2, 2.5, 5, 10)))  # each meets 1
     else:
         multiples = (1, 2, 5) if high < 300 * low else (1,)
         axis.set_major_locator(LogLocator(subs=multiples, numticks=8))

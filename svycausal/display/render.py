@@ -78,13 +78,14 @@ def _text_table(grid: Grid) -> list[str]:
         room_for_labels = _WIDEST_TEXT
     label_column = _label_column(labels, max(min(longest_label, room_for_labels), 3))
     lines = _wrap(grid.title, WIDTH) if grid.title else []
-    while columns:
-        panel = [label_column, columns.pop(0)]
-        while columns and _panel_width([*panel, columns[0]]) <= WIDTH:
-            panel.append(columns.pop(0))
-        lines += _text_panel(panel, grid.rule_before)
-        if columns:
+
+    def panel_of(positions: list[int]) -> list[_TextColumn]:
+        return [label_column, *(columns[k - 1] for k in positions)]
+
+    for k, panel in enumerate(grid.panels(lambda each: _panel_width(panel_of(each)) <= WIDTH)):
+        if k:
             lines.append("")
+        lines += _text_panel(panel_of(panel), grid.rule_before)
     return lines
 
 

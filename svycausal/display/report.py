@@ -238,7 +238,12 @@ def reports_by_subgroup(parts: Mapping[str, Report]) -> Report:
             tables.append(replace(table, title=title))
     frames = {subgroup: report._tables[0].frame for subgroup, report in parts.items()}
     tables[0] = replace(tables[0], frame=pd.concat(frames, names=["subgroup"]))
-    notes = dict.fromkeys(note for report in parts.values() for note in report._notes)
+    notes: dict[str | Notice, None] = {}
+    for subgroup, report in parts.items():
+        for note in report._notes:
+            if isinstance(note, str) and not all(note in each._notes for each in parts.values()):
+                note = f"In {subgroup}: {note}"
+            notes[note] = None
     first_report = next(iter(parts.values()))
     return replace(first_report, _tables=tuple(tables), _notes=tuple(notes))
 

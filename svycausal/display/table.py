@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby, zip_longest
 from statistics import median_low
@@ -171,6 +171,38 @@ class Grid(NamedTuple):
     @property
     def columns(self) -> list[tuple[Text, ...]]:
         return list(zip(*self.rows))
+
+    @property
+    def column_groups(self) -> list[list[int]]:
+        """The columns after the labels, with those under one heading together."""
+        if not self.spans:
+            return [[k] for k in range(1, len(self.headers))]
+        return [list(range(span.start, span.start + span.width)) for span in self.spans[1:]]
+
+    def with_columns(self, columns: Sequence[int]) -> Grid:
+        """Return the row labels and these columns."""
+        kept = [0, *columns]
+        spans: list[Span] = []
+        for span in self.spans:
+            if width := sum(span.start <= k < span.start + span.width for k in kept):
+                spans.append(Span(span.text, sum(each.width for each in spans), width))
+        return self._replace(
+            headers=[self.headers[k] for k in kept],
+            rows=[[row[k] for k in kept] for row in self.rows],
+            right_aligned=[self.right_aligned[k] for k in kept],
+            spans=spans,
+        )
+
+    def panels(self, fits: Callable[[list[int]], bool]) -> list[list[int]]:
+        """Share the columns among panels that fit, with those under one heading together."""
+        panels: list[list[int]] = []
+        for group in self.column_groups:
+            for piece in [group] if fits(group) else [[k] for k in group]:
+                if panels and fits(panels[-1] + piece):
+                    panels[-1] += piece
+                else:
+                    panels.append(piece)
+        return panels
 
 
 def format_table(table: Table, style: Style) -> Grid:
@@ -350,7 +382,7 @@ def _format_summary(cell: Cell, digits: int | None) -> str:
         percent, *spread = (_format_number(x, 1 if digits is None else digits) for x in percents)
         if not spread:
             return f"{count:,.0f} ({percent})"
-        return f"{percent} ({' to '.join(spread)})"
+        return f"{percent} ({_span(spread)})"
     if digits is None and cell.se > 0:
         digits = max(_decimals_to_show(cell.se, 3), 0)
     if digits is not None and digits > _MOST_DECIMALS:
@@ -358,7 +390,11 @@ def _format_summary(cell: Cell, digits: int | None) -> str:
     centre, *spread = (_format_number(value, digits) for value in cell.value)
     if cell.kind == "quartiles":
         return f"{centre} [{', '.join(spread)}]"
-    return f"{centre} ({' to '.join(spread)})"
+    return f"{centre} ({_span(spread)})"
+
+
+def _span(limits: Sequence[str]) -> str:
+    return "NA" if set(limits) == {"NA"} else " to ".join(limits)
 
 
 def _format_number(value: float, decimals: int | None, se: float = math.nan) -> str:

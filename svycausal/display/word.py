@@ -61,7 +61,10 @@ def write_word(page: Page, path: Path, append: bool) -> None:
     for grid_index, grid in enumerate(page.grids):
         if grid.title or grid_index > 0:  # even an empty paragraph keeps two tables apart
             blocks.append(_paragraph(grid.title, POINTS, gap=4))
-        blocks.append(_table(grid, text_width))
+        for k, panel in enumerate(_panels(grid, text_width)):
+            if k:
+                blocks.append(_paragraph("(continued)", POINTS, gap=4))
+            blocks.append(_table(panel, text_width))
     notes = footnotes(page)
     for k, note in enumerate(notes, 1):
         blocks.append(_paragraph(note, TIGHT_POINTS, keeps_with_next=k < len(notes)))
@@ -106,6 +109,17 @@ def _least_width(grid: Grid) -> float:
     return sum(_widths([min(labels, SHORTEST_LABEL), *others], SMALL_POINTS))
 
 
+def _panels(grid: Grid, text_width: float) -> list[Grid]:
+    """Divide a table that is too wide even in tight type, since a number must never wrap."""
+    labels, *others = needed_widths(grid)
+
+    def fits(columns: list[int]) -> bool:
+        characters = [min(labels, SHORTEST_LABEL), *(others[k - 1] for k in columns)]
+        return sum(_widths(characters, TIGHT_POINTS)) <= text_width
+
+    return [grid.with_columns(columns) for columns in grid.panels(fits)] or [grid]
+
+
 class _Fit(NamedTuple):
     """A table's font size and the widths of its columns, in points."""
 
@@ -125,7 +139,7 @@ def _fit_to_page(grid: Grid, text_width: float) -> _Fit:
         font_size = SMALL_POINTS if _least_width(grid) <= text_width else TIGHT_POINTS
     widths = _widths(characters, font_size)
     excess = max(sum(widths) - text_width, 0)
-    widths[0] = max(widths[0] - excess, widths[0] / 2)
+    widths[0] = max(widths[0] - excess, _widths([SHORTEST_LABEL], font_size)[0] / 2)
     return _Fit(font_size, [width * text_width / sum(widths) for width in widths])
 
 

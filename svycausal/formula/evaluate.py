@@ -1,6 +1,6 @@
 """Evaluate an expression on the data's columns, and on nothing else."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar, cast
 
@@ -59,6 +59,8 @@ class Evaluator:
     ----------
     states
         What a fitted model's functions learnt, such as knots and levels, to apply to new data.
+    learnt
+        Knots, cuts and scales to use in place of those that these rows would give.
     weights
         The rows' survey weights. Functions such as `poly` learn only from rows that have some.
     read
@@ -75,6 +77,7 @@ class Evaluator:
         rows: Array | None = None,
         states: dict[Node, State] | None = None,
         *,
+        learnt: Mapping[Node, State] | None = None,
         weights: Array | None = None,
         read: Reader | None = None,
         notices: list[Notice] | None = None,
@@ -84,7 +87,7 @@ class Evaluator:
         self.rows = rows
         self.size = len(frame) if rows is None else len(rows)
         self.on_new_data = states is not None
-        self.states = {} if states is None else states
+        self.states = dict(learnt or {}) if states is None else states
         self._weights = weights
         self._weighted = None if weights is None or weights.all() else weights > 0
         self._read = read or self._read_column
@@ -271,7 +274,7 @@ class Evaluator:
 
     def _ntile(self, call: Call, args: list[Evaluated], options: dict[str, Any]) -> Factor:
         """Evaluate ntile(x, n), which learns its cuts from the survey's weights."""
-        name = _label(call.args[0])
+        name = call.args[0].name if isinstance(call.args[0], Name) else "the variable"
         column = cast(Array, as_numbers(args[0], name))
         if call not in self.states:
             if self._weights is None:

@@ -13,6 +13,11 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.noise import NOISE
 from svycausal.numerics.quantiles import Distribution
 
+FEWER_GROUPS = (
+    "{share:.0%} of the weight has {name} = {value}, and ties are never split, so there are only "
+    "{made} of the {count} groups by quantile."
+)
+
 
 def learn_groups(x: Array, weights: Array, name: str, n: float = 4) -> tuple[State, list[Notice]]:
     """Find the cuts at the weighted quantiles of x, and warn if ties leave fewer than n groups.
@@ -40,13 +45,9 @@ def learn_groups(x: Array, weights: Array, name: str, n: float = 4) -> tuple[Sta
     notices = []
     if len(ranges) < count:
         shares = np.diff(distribution.shares, prepend=0)
-        cause = (
-            "{share:.0%} of the weight has {name} = {value}, and ties are never split, so there "
-            "are only {made} of the {count} groups by quantile."
-        )
         notices.append(
             warning(
-                cause,
+                FEWER_GROUPS,
                 "Ask for fewer groups, or choose the breaks with cut().",
                 share=shares.max(),
                 name=name,

@@ -44,7 +44,11 @@ def contrasts_of(inference: Inference, named: Mapping[str, Any]) -> Inference:
         gradients = np.array([contrast.gradient(estimates) for contrast in contrasts])
         return gradients * inference.reporting_slopes(values)
 
-    result = inference.transformed([Row(str(name)) for name in named], function, jacobian)
+    rows = [Row(str(name)) for name in named]
+    for k, (name, contrast) in enumerate(named.items()):
+        if isinstance(contrast, str) and name == contrast:  # its backticks are code
+            rows[k] = Row(name, caption=(name.replace("`", ""),))
+    result = inference.transformed(rows, function, jacobian)
     for name, value in zip(named, result.values):
         if not np.isfinite(value):
             raise SvyCausalError(

@@ -52,9 +52,12 @@ def align_rows(results: Mapping[str, Result]) -> Alignment:
 
 
 def rows_named(
-    wanted: Sequence[str], alignment: Alignment, results: Mapping[str, Result]
+    wanted: Sequence[str], alignment: Alignment, results: Mapping[str, Result], by_variable: bool
 ) -> list[str]:
-    """Return the rows that these names of rows, terms or parts of a decomposition stand for."""
+    """Return the rows that these names of rows, terms or parts of a decomposition stand for.
+
+    With `by_variable`, a name also stands for every row that compares that variable's levels.
+    """
     names = [wanted] if isinstance(wanted, str) else wanted
     labels = []
     for name in names:
@@ -66,7 +69,9 @@ def rows_named(
             by_term = [row.label for row in rows if name in (row.term, row.name)]
             # A result may put a prefix before the name, as in "p10:gap".
             matches += by_term or [row.label for row in rows if row.label.endswith(f":{name}")]
-        if not matches:  # a variable, whose rows are named for an outcome or for factor(name)
+        if (
+            by_variable or not matches
+        ):  # a variable, whose rows are named for an outcome or for factor(name)
             for heading, result in results.items():
                 compared = result._compared_levels()
                 names_there = [row for row in compared if compared[row].variable == name]

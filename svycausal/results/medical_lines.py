@@ -82,7 +82,11 @@ def numbers_by_row(frame: pd.DataFrame) -> dict[str, Numbers]:
 
 def measure_of(result: Result, rows: Sequence[Row]) -> str:
     """Return what these rows of the result all estimate, such as "Odds ratio"."""
-    usual = result._undivided[0]._measure
+    part = result._undivided[0]
+    specification = part._specification()
+    if specification and not specification.has_intercept:
+        return "Estimate"  # as some rows are odds or means, and others compare them
+    usual = part._measure
     measures = {row.measure or ("ratio" if row.ratio else usual) for row in rows}
     measure = measures.pop() if len(measures) == 1 else "estimate"
     return measure[0].upper() + measure[1:]
@@ -123,6 +127,8 @@ def lines_of(result: Result, names: Sequence[str]) -> dict[str, list[Line]]:
                 line = Line(
                     row.label, label_of(row), numbers=numbers[row.label], is_ratio=row.ratio
                 )
+                if not row.tested and "Reference" in part._facts():
+                    line = replace(line, role="reference")
                 lines[row.label] = [line]
     return lines
 

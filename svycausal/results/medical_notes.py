@@ -17,18 +17,61 @@ DESIGN_NOTE = (
 
 def notes_on_models(results: Mapping[str, Result], sources: Sources) -> list[Notice]:
     """Say of each result what its outcome is, and what it is adjusted for."""
+    shown = {}
+    for heading, result in results.items():
+        names = {by_heading.get(heading) for by_heading in sources.values()}
+        shown[heading] = {row.term for row in result._inference.rows if row.label in names}
+    in_table = set().union(*shown.values())
     outcomes: dict[str, list[Notice]] = {}
     adjustments: dict[str, list[Notice]] = {}
     for heading, result in results.items():
-        specification = result._undivided[0]._specification()
-        if specification is None:
+        part = result._undivided[0]
+        if specification := part._specification():
+            outcomes[heading] = [note_on_outcome(result, specification)]
+            adjustments[heading] = [
+                note_on_adjustment(result, specification, shown[heading], in_table),
+                *_notes_on_meaning(specification, shown[heading]),
+            ]
+        elif specification := _specification_of_source(part):
+            outcomes[heading] = [note_on_outcome(result, specification)]
+            adjustments[heading] = _notes_on_derived(result, specification)
+        else:
             adjustments[heading] = [note("{title}.", title=Worded(result._record.title))]
-            continue
-        names = {by_heading.get(heading) for by_heading in sources.values()}
-        shown = {row.term for row in result._inference.rows if row.label in names}
-        outcomes[heading] = [note_on_outcome(result, specification)]
-        adjustments[heading] = [note_on_adjustment(result, specification, shown)]
     return [*by_column(outcomes, len(results)), *by_column(adjustments, len(results), True)]
+
+
+def _specification_of_source(result: Result) -> Specification | None:
+    """Return the specification of the model that further estimates, such as margins, come from."""
+    source = result._source
+    if source is None:
+        return None
+    return source._undivided[0]._specification() or _specification_of_source(source)
+
+
+def _notes_on_derived(result: Result, specification: Specification) -> list[Notice]:
+    """Say what further estimates are, and which model they come from."""
+    cause = "{title}, from a model with {terms}." if specification.terms else "{title}."
+    notes = [note(cause, title=Worded(result._record.title), terms=specification.terms)]
+    facts = result._facts()
+    for key in ("Reference", "Scores"):
+        notes += [note("{key}: {text}.", key=Worded(key), text=text) for text in facts.get(key, [])]
+    return notes
+
+
+def _notes_on_meaning(specification: Specification, shown: set[str]) -> list[Notice]:
+    """Say where a coefficient is no plain comparison of levels."""
+    notes = []
+    for term, partners in specification.partners.items():
+        if term in shown and partners:
+            cause = (
+                "The estimates for {term} hold only at the reference level, or 0, of {partners}."
+            )
+            notes.append(note(cause, term=term, partners=partners))
+    if not specification.has_intercept:
+        notes.append(
+            note("The model has no intercept, so its first factor has no reference level.")
+        )
+    return notes
 
 
 def note_on_outcome(result: Result, specification: Specification) -> Notice:
@@ -39,11 +82,17 @@ def note_on_outcome(result: Result, specification: Specification) -> Notice:
     return note("Outcome: {names}{coding}.", names=specification.outcomes, coding=coding)
 
 
-def note_on_adjustment(result: Result, specification: Specification, shown: set[str]) -> Notice:
-    """Name the terms that a result allows for, beyond those that are `shown`."""
+def note_on_adjustment(
+    result: Result, specification: Specification, shown: set[str], in_table: set[str]
+) -> Notice:
+    """Name the terms that a result allows for, beyond those that are `shown` in its column."""
     others = [term for term in specification.terms if specification.method or term not in shown]
-    if not specification.method and len(shown & set(specification.terms)) > 1:
+    has_several = not specification.method and len(shown & set(specification.terms)) > 1
+    if has_several and in_table - {""} <= shown:
         cause = "Adjusted for the other variables shown" + (", and for {terms}" if others else "")
+    elif has_several:
+        others = specification.terms
+        cause = "Mutually adjusted for {terms}"
     else:
         cause = "Adjusted for {terms}" if others else "Unadjusted"
     if specification.method:

@@ -77,6 +77,8 @@ class Specification(NamedTuple):
     method: str = ""  # where that is no regression
     strata: Sequence[str] = ()
     offsets: Sequence[str] = ()
+    partners: Mapping[str, list[str]] = {}  # the variables with which each term interacts
+    has_intercept: bool = True
 
 
 class Panel(NamedTuple):

@@ -186,8 +186,10 @@ def svy_table(
         by_heading = {heading: as_reported(result) for heading, result in by_heading.items()}
     alignment = align_rows(by_heading)
     all_sources = alignment.sources | alignment.synonyms
-    wanted = list(alignment.sources) if rows is None else rows_named(rows, alignment, by_heading)
-    unwanted = [] if drop is None else rows_named(drop, alignment, by_heading)
+    wanted = list(alignment.sources)
+    if rows is not None:
+        wanted = rows_named(rows, alignment, by_heading, is_medical)
+    unwanted = [] if drop is None else rows_named(drop, alignment, by_heading, is_medical)
     if is_medical and rows is None:
         unwanted += _intercepts(by_heading)
     sources = {name: all_sources[name] for name in wanted if name not in unwanted}

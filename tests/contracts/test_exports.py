@@ -64,6 +64,9 @@ def test_word_and_excel_hold_every_table(design, tmp_path):
     for each in everything:
         each.to_docx(tmp_path / "all.docx", append=True, digits=3)
         each.to_excel(tmp_path / "all.xlsx", append=True, digits=3)
-    tables = docx.Document(tmp_path / "all.docx").tables
-    assert len(tables) == sum(each.to_html().count("<table") for each in everything)
+    document = docx.Document(tmp_path / "all.docx")
+    continued = [paragraph.text for paragraph in document.paragraphs].count("(continued)")
+    assert len(document.tables) - continued == sum(
+        each.to_html().count("<table") for each in everything
+    )
     assert len(openpyxl.load_workbook(tmp_path / "all.xlsx").sheetnames) == len(everything)

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from functools import partial
 from pathlib import Path
 
 import docx
@@ -41,6 +42,16 @@ def test_a_wald_test_is_exported_in_words(design, tmp_path):
     assert "Region" in words_of(test) and f"{test.statistic:.2f}"[:3] in words_of(test)
     test.to_docx(tmp_path / "test.docx")
     assert len(docx.Document(tmp_path / "test.docx").tables) == 1
+
+
+def test_contrasts_ratios_and_reasons_are_in_words(design):
+    contrast = sc.svy_glm("y ~ f", design).contrast("`f[c]` - `f[b]`")
+    assert "Region: c - Region: b" in words_of(contrast)
+    assert "Ill / Age" in words_of(sc.svy_ratio("yb", "x2", design))
+    design = design.assign(some="yb == 1 | x2 > 30")
+    for call in (sc.svy_cox, partial(sc.svy_subgroups, sc.svy_cox)):
+        table, _ = said(call, "Surv(x2, yb) ~ t", design, by="some")
+        assert "has an event in Ill (time to event)" in words_of(table)
 
 
 def cause_in(node):

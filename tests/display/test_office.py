@@ -54,3 +54,16 @@ def test_a_wide_table_turns_its_page_and_repeats_its_headings(design, tmp_path):
     ]
     repeats = ["tblHeader" in row._tr.xml for row in document.tables[1].rows]
     assert repeats[:3] == [True, True, False]
+
+
+def test_a_table_too_wide_for_any_page_continues_with_whole_models(design, tmp_path):
+    models = {
+        f"Model {k}": sc.svy_glm("yb ~ f", design.subset(f"x2 > {20 + k}"), "binomial")
+        for k in range(5)
+    }
+    table = sc.svy_table(models, style="medical")
+    table.to_docx(tmp_path / "t.docx")
+    panels = docx.Document(tmp_path / "t.docx").tables
+    headings = [[cell.text for cell in panel.rows[1].cells[1:]] for panel in panels]
+    assert len(panels) > 1 and all(each[0] == "No." and each[-1] == "P value" for each in headings)
+    assert sum(map(len, headings)) == 4 * len(models)

@@ -33,6 +33,15 @@ def test_a_heap_leaves_fewer_groups_and_a_warning(design):
     assert set(data.g[data.x1 <= 0.3]) == {"Q1"}
 
 
+def test_every_table_of_such_groups_says_so(design):
+    with pytest.warns(SvyCausalWarning):
+        design = design.assign(g="ntile(pmax(x1, 0.3), 4)")
+    fit = sc.svy_glm("y ~ g", design)
+    for table in (fit, sc.svy_table([fit], style="medical"), sc.svy_table_one("y", design, by="g")):
+        assert "only 3 of the 4 groups" in words_of(table)
+    assert "only 3" not in words_of(sc.svy_mean("g", design.assign(g="x1 > 0")))
+
+
 def test_a_missing_value_has_no_group(data):
     data.loc[:4, "x1"] = None
     assert list(clustered(data).assign(g="ntile(x1, 3)").data.g.isna()) == list(data.x1.isna())

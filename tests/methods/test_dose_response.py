@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import svycausal as sc
 from svycausal import SvyCausalError
-from tests.helpers import assert_same_result, clustered
+from tests.helpers import assert_same_result, clustered, flat, said
 from tests.imputed import versions
 
 AT = [-1.0, 0.5, 2.0]
@@ -60,6 +60,12 @@ def test_each_subgroup_has_its_own_curve(design, model):
     curves = model(CUBIC, design, by="t").margins("x1", at=AT, reference=1)
     alone = model(CUBIC, design.subset("t == 1")).margins("x1", at=AT, reference=1)
     assert_same_result(curves[1], alone)
+
+
+def test_curves_with_their_own_knots_can_be_compared(design):
+    fit, _ = said(sc.svy_glm, "y ~ rcs(x1, 3)", design, by="t")
+    assert "cannot be compared" in flat(fit)
+    assert "cannot be compared" not in flat(fit.margins("x1", at=AT, reference=1))
 
 
 def test_an_interaction_needs_its_other_variable(design):

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import svycausal as sc
 from svycausal import SvyCausalError
+from tests.helpers import flat
 
 
 def e_value(ratio):
@@ -53,3 +54,8 @@ def test_an_interval_that_holds_one_needs_no_confounder(design):
 def test_a_probit_has_no_e_value(design):
     with pytest.raises(SvyCausalError, match="fit a logit"):
         sc.svy_glm("yb ~ x1", design, "binomial", link="probit").sensitivity()
+
+
+def test_each_subgroups_conversion_is_named(design):
+    text = flat(sc.svy_glm("I(y > 3) ~ x1", design, "binomial", by="t").sensitivity())
+    assert "In t[1]: The risk ratio is taken as the odds ratio's square root" in text

@@ -77,6 +77,41 @@ def test_the_term_shown_has_the_overall_cuts_in_every_subgroup(design):
     assert_allclose(inline.to_frame()[NUMBERS], column.to_frame()[NUMBERS])
 
 
+def test_a_description_has_the_overall_cuts_too(design):
+    table = sc.svy_subgroups(sc.svy_mean, "~ I(x1 > median(x1))", design, by="t")
+    treated = design.data[design.data.t == 1]
+    expected = np.average(treated.x1 > design.data.x1.median(), weights=treated.w)
+    assert table.to_frame().estimate["t[1]"] == pytest.approx(expected)
+
+
+def test_a_spline_has_the_overall_knots(design):
+    knots = ", ".join(map(str, np.quantile(design.data.x1, [0.1, 0.5, 0.9])))
+    learnt, given = (
+        sc.svy_subgroups(sc.svy_glm, f"y ~ {term}", design, by="t").to_frame()
+        for term in ("rcs(x1, 3)", f"rcs(x1, c({knots}))")
+    )
+    assert_allclose(learnt[["estimate", "p_interaction"]], given[["estimate", "p_interaction"]])
+
+
+def test_a_term_in_an_interaction_is_refused(design):
+    with pytest.raises(SvyCausalError, match="t interacts with f"):
+        sc.svy_subgroups(sc.svy_glm, "y ~ t * f", design, by="copied", term="t")
+
+
+def test_two_outcomes_head_their_columns_and_share_no_events(design):
+    formula = "yb + copied ~ t"
+    table = sc.svy_subgroups(sc.svy_glm, formula, design, by="f", term="t", family="binomial")
+    assert cells_of(table)[1] == ["Subgroup", "No.", "yb: t", "copied: t", "P for interaction"]
+
+
+def test_a_level_that_one_subgroup_lacks_is_named_and_the_others_are_tested(design):
+    design = design.subset("t == 0 | f != 'c'")
+    table, _ = said(sc.svy_subgroups, sc.svy_glm, "y ~ f", design, by="t")
+    assert "no estimate for f: c" in words_of(table)
+    test = sc.svy_glm("y ~ f", design, by="t").heterogeneity("f[b]")
+    assert table.to_frame().p_interaction.iloc[-1] == pytest.approx(test.pvalue)
+
+
 def test_a_decompositions_block_leaves_with_its_variable(design):
     blocks = {"Region": "f", "Others": ["x1", "x2"]}
     formula = "y ~ t | x1 + x2 + f"
@@ -86,10 +121,11 @@ def test_a_decompositions_block_leaves_with_its_variable(design):
 
 
 def test_those_who_lack_the_variable_are_counted(data):
-    data.loc[:11, "f"] = None
+    data.loc[:14, "f"] = None
+    data.loc[:2, "y"] = None  # who are in no row of the table
     table = sc.svy_subgroups(sc.svy_glm, "y ~ t", clustered(data), by="f")
     assert "f is missing for 12 observations" in words_of(table)
-    assert list(table.to_frame().n.agg(["max", "sum"])) == [600, 600 + 588]
+    assert list(table.to_frame().n.agg(["max", "sum"])) == [597, 597 + 585]
 
 
 def test_the_forest_plot_draws_each_estimate(design):

@@ -73,6 +73,38 @@ def test_notes_say_what_each_model_is_adjusted_for(design):
     assert "Model 1: Unadjusted." in text and "Model 2: Adjusted for Age and Region." in text
 
 
+def test_a_nested_model_is_not_said_to_have_the_other_models_terms(design):
+    models = {
+        "A": sc.svy_glm("y ~ size + x2", design),
+        "B": sc.svy_glm("y ~ size + x2 + f", design),
+    }
+    text = words_of(medical(models))
+    assert "A: Mutually adjusted for Size and Age. B: Adjusted for the other variables" in text
+
+
+def test_a_coefficient_in_an_interaction_says_where_it_holds(design):
+    text = words_of(medical([sc.svy_glm("y ~ t * f", design)], rows=["t"]))
+    assert "hold only at the reference level, or 0, of Region" in text
+
+
+def test_odds_without_an_intercept_are_not_called_ratios(design):
+    assert "Odds ratio" not in words_of(medical([sc.svy_glm("yb ~ f - 1", design, "binomial")]))
+
+
+def test_a_variables_name_finds_its_rows_under_another_base(design):
+    models = {"A": sc.svy_glm("y ~ f", design), "B": sc.svy_glm("y ~ relevel(f, 'b')", design)}
+    estimates = medical(models, rows=["f"]).to_frame().xs("estimate", axis=1, level=1)
+    assert_allclose(estimates.B, estimates.A - estimates.A["f[b]"], atol=1e-12)
+
+
+def test_a_curve_and_a_trend_say_what_they_compare(design):
+    fit = sc.svy_glm("yb ~ size + x2", design, "binomial")
+    curve = medical([fit.margins("x2", at=[30, 40], reference=40)])
+    assert row_of(curve, "Age: 40") == ["Reference", ""]
+    assert "from a model with Size and Age" in words_of(curve)
+    assert "Scores: Q1 = 1, Q2 = 2, Q3 = 3" in words_of(medical([fit.trend("size")]))
+
+
 def test_models_of_different_rows_have_their_own_counts(data):
     data.loc[data.index[data.t == 1][:20], "x1"] = None
     design = clustered(data)

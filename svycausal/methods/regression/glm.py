@@ -38,7 +38,12 @@ from svycausal.methods.regression.coefficients import (
 from svycausal.methods.regression.dose_response_result import DoseResponseResult
 from svycausal.methods.regression.e_values import Conversion, conversion_of
 from svycausal.methods.regression.marginal_effects import marginal_effects
-from svycausal.methods.regression.margins import Counterfactuals, MarginsResult, margins
+from svycausal.methods.regression.margins import (
+    Counterfactuals,
+    MarginsResult,
+    margins,
+    stack_margins,
+)
 from svycausal.methods.regression.model_result import ModelResult
 from svycausal.methods.regression.predict import NewRows, offset_of, on_response_scale
 from svycausal.methods.regression.ratios import ratio_name
@@ -49,7 +54,6 @@ from svycausal.numerics.glm import Fit, fit_glm
 from svycausal.results.facts import Facts
 from svycausal.results.result import OneFit, Result, Rule
 from svycausal.results.rules import stack_frames
-from svycausal.results.subgroups import stack_results
 
 THROUGH_THE_MODEL = ["through the model and the covariates"]
 
@@ -273,7 +277,7 @@ class GLMResult(ModelResult[GLMFits]):
         if reference is not None:
             self._everywhere(lambda details: details.only_fit("margins"))
             return self._against_reference(variables, at, reference)
-        return self._stack(lambda part: part._margins(variables, at), stack_results)
+        return self._stack(lambda part: part._margins(variables, at), stack_margins)
 
     def _margins(self, variables: Names | None, at: Any) -> MarginsResult:
         """Pool the margins. Every imputation takes the same settings, from the first's values."""

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
+from svycausal.analysis.subgroups import CODED_DIFFERENTLY
 from svycausal.design.replicates import Replicates
 from svycausal.design.weights import Weights
 from svycausal.display import plots
@@ -27,6 +28,8 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, stack
 from svycausal.numerics.glm import Fit
 from svycausal.results.result import Result
+from svycausal.results.split import Split
+from svycausal.results.subgroups import stack_results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,6 +63,20 @@ class MarginsResult(Result):
         if len(other_columns.columns):
             plots.legend(ax)
         return ax
+
+
+R = TypeVar("R", bound=MarginsResult)
+
+
+def stack_margins(parts: Mapping[str, R], split: Split) -> R:
+    """Stack margins, which do not depend on how each subgroup coded its covariates."""
+    outcomes = {part._outcome for part in parts.values()}
+    notices = [
+        notice
+        for notice in split.notices
+        if notice.cause != CODED_DIFFERENTLY or not outcomes.isdisjoint(notice.values["names"])
+    ]
+    return stack_results(parts, replace(split, notices=tuple(notices)))
 
 
 @dataclass(frozen=True, eq=False)

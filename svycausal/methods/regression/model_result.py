@@ -18,13 +18,14 @@ from svycausal.errors import SvyCausalError, checks_keywords
 from svycausal.formula.model import INTERCEPT
 from svycausal.formula.survival_terms import is_strata
 from svycausal.formula.syntax import Variable
-from svycausal.formula.terms import Names, Terms, term_label
+from svycausal.formula.terms import Names, Term, Terms, term_label
 from svycausal.formula.values import Basis, Factor, as_factor
 from svycausal.inference.contrasts import rows_named
 from svycausal.methods.regression.coefficients import levels_of_main_effects, main_effects
 from svycausal.methods.regression.dose_response import Curve
 from svycausal.methods.regression.dose_response_result import DoseResponseResult, dose_response
 from svycausal.methods.regression.e_values import Conversion, e_value_report
+from svycausal.methods.regression.margins import stack_margins
 from svycausal.methods.regression.settings import Covariates, checked_values, settings_of
 from svycausal.methods.regression.trend import (
     Scores,
@@ -196,7 +197,7 @@ class ModelResult(Result[Details]):
             (outcome,) = part._common(lambda details: list(details.events))
             return dose_response(part, curves, settings, outcome)
 
-        return self._stack(curve, stack_results)
+        return self._stack(curve, stack_margins)
 
     def _compared_levels(self) -> dict[str, ComparedLevels]:
         """Return the two levels that each coefficient compares, from every imputation."""
@@ -261,7 +262,15 @@ class ModelResult(Result[Details]):
             terms=covariates.labels,
             strata=[variable.label for variable in sample.values if is_strata(variable)],
             offsets=[variable.label for variable in covariates.offsets],
+            partners={term_label(term): _partners(term, covariates) for term in covariates.terms},
+            has_intercept=covariates.intercept,
         )
+
+
+def _partners(term: Term, terms: Terms) -> list[str]:
+    """Return the other variables of the interactions that contain this term."""
+    wider = [other for other in terms.terms if set(term) < set(other)]
+    return list(dict.fromkeys(v.label for other in wider for v in other if v not in term))
 
 
 def _usual_reference(everywhere: Sequence[Covariates], name: str) -> Hashable:

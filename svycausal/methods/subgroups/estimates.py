@@ -12,7 +12,6 @@ import numpy as np
 
 from svycausal.analysis.subgroups import Division, different_codings
 from svycausal.design.design import design_of
-from svycausal.design.sample import MISSING
 from svycausal.errors import Notice, SvyCausalError, SvyCausalWarning, listing
 from svycausal.methods.subgroups.covariates import MethodCall
 from svycausal.parallel import progress
@@ -60,7 +59,6 @@ class Analysis:
     method: Callable[..., Result]
     overall: Result
     rows: Sequence[str]
-    commonly_coded: Sequence[str] = ()  # variables that have the overall coding in every subgroup
 
     def within(self, division: Division, call: MethodCall) -> Subgrouping:
         """Run the method in each subgroup, and test that the subgroups' estimates are equal."""
@@ -82,7 +80,7 @@ class Analysis:
             subgroups=subgroups,
             pvalue=self._pvalue_for_interaction(results),
             left_out=call.left_out,
-            unassigned=float(np.mean([whole.dropped[MISSING] for whole in wholes])),
+            unassigned=self._count_unassigned(division),
             notices=[*wholes[0].notices, *self._different_codings(results)],
         )
 
@@ -92,10 +90,22 @@ class Analysis:
         return {row.term for row in self.overall._inference.rows if row.label in self.rows}
 
     @property
+    def outcomes(self) -> set[str]:
+        """The outcomes of the rows that are shown, where the result says."""
+        compared = self.overall._compared_levels()
+        return {compared[row].outcome for row in self.rows if row in compared}
+
+    @property
     def _outcome(self) -> str | None:
-        """The outcome of the rows that are shown, where the result says."""
-        compared = self.overall._compared_levels().get(self.rows[0])
-        return None if compared is None else compared.outcome
+        return next(iter(self.outcomes)) if len(self.outcomes) == 1 else None
+
+    def _count_unassigned(self, division: Division) -> float:
+        """Count the observations of the overall result that lack the variable."""
+        counts = [
+            np.isin(each.rows, whole.rows, invert=True).sum()
+            for each, whole in zip(self.overall._observed(), division.wholes)
+        ]
+        return float(np.mean(counts))
 
     def tally_of(self, result: Result) -> Tally:
         return tally(result._observed(self._outcome))
@@ -138,7 +148,7 @@ class Analysis:
         outcomes = set(self.overall._record.codings) - all_terms
         names = outcomes | {name for term in self.terms for name in (term, *term.split(":"))}
         records = [result._record for result in (self.overall, *results.values())]
-        return different_codings(records, names - set(self.commonly_coded))
+        return different_codings(records, names)
 
     def _pvalue_for_interaction(self, results: dict[str, Result]) -> float:
         """Return the p-value of `heterogeneity()` under `by=`, or NaN if there is no test."""
@@ -152,7 +162,11 @@ class Analysis:
         design_df = min(
             counts[0].survey.degrees_of_freedom(union_of_rows(counts)) for counts in by_imputation
         )
+        labels = [label for part in parts.values() for label in part.labels]
+        shared = [row for row in self.rows if labels.count(row) > 1]
+        if not shared:
+            return math.nan
         try:
-            return equality_of_subgroups(stack_subgroups(parts, design_df), list(self.rows)).pvalue
+            return equality_of_subgroups(stack_subgroups(parts, design_df), shared).pvalue
         except SvyCausalError:
             return math.nan

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 from svycausal.analysis.subgroups import divide
@@ -14,8 +13,8 @@ from svycausal.errors import (
     Notice,
     SvyCausalError,
     Worded,
-    cause_for_reader,
     counted,
+    failure,
     listing,
     note,
     suggestion,
@@ -23,9 +22,9 @@ from svycausal.errors import (
 )
 from svycausal.formula.model import INTERCEPT
 from svycausal.formula.syntax import Name, spelt
-from svycausal.formula.terms import Names, parse_columns
+from svycausal.formula.terms import Names, parse_columns, parse_variables
 from svycausal.inference.contrasts import rows_named
-from svycausal.methods.subgroups.codings import with_common_codings
+from svycausal.methods.subgroups.codings import shown_variables, with_common_codings
 from svycausal.methods.subgroups.covariates import MethodCall, parsed_model, without_constants
 from svycausal.methods.subgroups.estimates import Analysis, Subgrouping
 from svycausal.methods.subgroups.table import SubgroupTable, subgroup_table
@@ -64,7 +63,7 @@ def svy_subgroups(
     """Repeat an analysis in the levels of each of some variables, for a table and a forest plot.
 
     Each subgroup has its own fit, without any covariate that is constant there. If the term shown
-    is cut or scaled by the data, as in ``ntile(bmi, 4)``, all take the overall coding. The p for
+    is cut, scaled or splined by the data, all take the overall coding. The p for
     interaction is that of ``by=`` and `heterogeneity`. A subgroup that cannot be estimated keeps
     its row, and a note gives the reason. Ratios need no `exponentiate()`.
 
@@ -108,10 +107,12 @@ def svy_subgroups(
         raise SvyCausalError("svy_subgroups needs a method that gives estimates, and an outcome.")
     analysis = Analysis(method, as_reported(overall), _rows_to_show(overall, term))
     model = parsed_model(formula, survey_of(design).free_columns)
-    if model is not None:
-        design, formula, recoded = with_common_codings(design, str(formula), model, analysis.terms)
-        analysis = replace(analysis, commonly_coded=recoded)
-        model = parsed_model(formula, survey_of(design).free_columns)
+    if model is None:
+        shown = list(parse_variables(formula, columns_of(design)))
+    else:
+        shown = shown_variables(model, analysis.terms)
+    _refuse_conditional_effects(analysis)
+    design = with_common_codings(design, shown)
     divisions = [divide(design, spelt(each), model.outcomes if model else ()) for each in variables]
     for variable, division in zip(variables, divisions):
         if len(division.subsets) > MOST_LEVELS:
@@ -124,7 +125,7 @@ def svy_subgroups(
         analysis.within(division, without_constants(call, model, division))
         for division in divisions
     ]
-    notices = _notices_of_subgroups(analysis.overall, subgroupings)
+    notices = _notices_of_subgroups(analysis, subgroupings)
     for notice in notices:
         notice.emit()
     expressions = [variable.label for variable in variables if not isinstance(variable.node, Name)]
@@ -166,13 +167,24 @@ def _rows_to_show(overall: Result, term: str | Sequence[str] | None) -> list[str
     return names
 
 
+def _refuse_conditional_effects(analysis: Analysis) -> None:
+    """Refuse a term whose coefficients hold only at the base level of what it interacts with."""
+    specification = analysis.overall._specification()
+    for term in analysis.terms:
+        if specification and (partners := specification.partners.get(term)):
+            raise SvyCausalError(
+                f"{term} interacts with {listing(partners)} in the model, so its coefficient is "
+                "not everyone's effect. Drop the interaction: each subgroup has its own fit."
+            )
+
+
 def _notes(analysis: Analysis, subgroupings: Sequence[Subgrouping]) -> list[str | Notice]:
     """Say what was estimated, what it is adjusted for, and who has no subgroup."""
     overall = analysis.overall
     notes: list[str | Notice] = [_note_on_rows(analysis)]
     if specification := overall._specification():
         notes.append(note_on_outcome(overall, specification))
-        notes.append(note_on_adjustment(overall, specification, analysis.terms))
+        notes.append(note_on_adjustment(overall, specification, analysis.terms, analysis.terms))
     if any(subgrouping.left_out for subgrouping in subgroupings):
         notes.append("A covariate is left out of the subgroups in which it is constant.")
     notes += [DESIGN_NOTE, INTERACTION_NOTE]
@@ -197,17 +209,20 @@ def _note_on_rows(analysis: Analysis) -> Notice:
     return note("Estimates are for {levels}, against {bases}.", levels=levels, bases=bases)
 
 
-def _notices_of_subgroups(overall: Result, subgroupings: Sequence[Subgrouping]) -> list[Notice]:
+def _notices_of_subgroups(analysis: Analysis, subgroupings: Sequence[Subgrouping]) -> list[Notice]:
     """Return each reason for a missing estimate, and each warning that is not the overall's."""
-    given = {notice.text() for notice in overall._record.notices}
+    given = {notice.text() for notice in analysis.overall._record.notices}
     by_subgroup: dict[str, list[Notice]] = {}
     for subgrouping in subgroupings:
         by_subgroup[subgrouping.name] = list(subgrouping.notices)
         for label, subgroup in subgrouping.subgroups.items():
             if subgroup.result is None:
-                reason = Worded(subgroup.reason, cause_for_reader(subgroup.reason))
-                by_subgroup[label] = [warning("Not estimable. {reason}", reason=reason)]
-            else:
-                own = subgroup.result._record.notices
-                by_subgroup[label] = [n for n in own if n.level != "note" and n.text() not in given]
+                by_subgroup[label] = [failure("Not estimable.", subgroup.reason)]
+                continue
+            own = subgroup.result._record.notices
+            by_subgroup[label] = [n for n in own if n.level != "note" and n.text() not in given]
+            fitted = subgroup.result._inference.labels
+            if lacking := [row for row in analysis.rows if row not in fitted]:
+                cause = "There is no estimate for {rows}, so the p for interaction leaves that out."
+                by_subgroup[label].append(warning(cause, rows=lacking))
     return gather_notices(by_subgroup, "In every subgroup")

@@ -121,7 +121,7 @@ def subgroup_table(
         compared = overall._compared_levels()
         headers = [
             Label(compared[row.label].variable, level=compared[row.label].level)
-            if row.label in compared
+            if row.label in compared and len(analysis.outcomes) == 1
             else label_of(row)
             for row in shown
         ]

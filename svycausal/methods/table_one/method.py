@@ -187,7 +187,11 @@ def svy_table_one(
     report = Report(
         _title=title,
         _tables=(table,),
-        _notes=(*notes, *_unreliable_percents(panels, summaries)),
+        _notes=(
+            *notes,
+            *survey.labels.cautions_for(named),
+            *_unreliable_percents(panels, summaries),
+        ),
         _style=medical_style(codebook) if is_medical else styled(codebook),
     )
     return report.summary(digits=digits, labels=labels)
