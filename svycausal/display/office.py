@@ -63,20 +63,24 @@ def with_whole_range(heading: str) -> str:
     return _RANGE.sub(lambda found: found[0].replace(" ", "\N{NO-BREAK SPACE}"), heading)
 
 
-def needed_widths(grid: Grid) -> list[int]:
-    """Return the characters that each column needs. Headings wrap between words."""
+def needed_widths(grid: Grid, *, is_tight: bool = False) -> list[int]:
+    """Return the characters that each column needs. Headings wrap between words.
+
+    With `is_tight`, a number's spaces and punctuation count for less, as they are narrow.
+    """
     widths = []
     for heading, column in zip(grid.headers, grid.columns):
         words = [heading] if len(heading) <= SHORT_HEADING else with_whole_range(heading).split(" ")
         longest_word = max(map(len, words))
-        longest_cell = max(map(_cell_width, column))
+        longest_cell = max(_cell_width(text, is_tight) for text in column)
         widths.append(min(max(longest_cell, longest_word + 1), WIDEST_LABEL))
     return widths
 
 
-def _cell_width(text: Text) -> int:
+def _cell_width(text: Text, is_tight: bool) -> int:
     indent = 2 if text.indented else 0
-    return indent + len(one_line(text.body)) + len(text.stars)
+    saved = len(re.findall("[ .,()]", text.body)) // 3 if is_tight and text.numeric else 0
+    return indent + len(one_line(text.body)) + len(text.stars) - saved
 
 
 def ruled_edges(grid: Grid, row_index: int) -> list[str]:

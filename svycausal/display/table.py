@@ -197,7 +197,9 @@ class Grid(NamedTuple):
         """Share the columns among panels that fit, with those under one heading together."""
         panels: list[list[int]] = []
         for group in self.column_groups:
-            for piece in [group] if fits(group) else [[k] for k in group]:
+            follows_one_column = bool(panels) and len(panels[-1]) == 1
+            stays_whole = fits(group) and not follows_one_column
+            for piece in [group] if stays_whole else [[k] for k in group]:
                 if panels and fits(panels[-1] + piece):
                     panels[-1] += piece
                 else:

@@ -27,10 +27,14 @@ from svycausal.errors import SvyCausalError, import_extra
 
 LETTER_WIDTH = 0.48  # of the font's size, on average
 CELL_PADDING = 12  # points
+TIGHT_PADDING = 7
 SHORTEST_LABEL = 20  # characters, to which the row labels may wrap before the page turns
 MOST_COLUMNS = 63
 MOST_ROWS_KEPT_TOGETHER = 28  # a longer table may need more than a page
 TWIPS = 20  # in a point, which is the unit of Word's XML
+_TIGHT_MARGINS = (
+    '<w:tblCellMar><w:left w:w="40" w:type="dxa"/><w:right w:w="40" w:type="dxa"/></w:tblCellMar>'
+)
 _NAMESPACE = 'xmlns:w="http://schemas.openxmlformats.org/wordprocessingml/2006/main"'
 
 
@@ -100,7 +104,8 @@ def _orient(document: Document, grids: Sequence[Grid], is_new: bool) -> bool:
 
 
 def _widths(characters: Sequence[int], font_size: int) -> list[float]:
-    return [count * font_size * LETTER_WIDTH + CELL_PADDING for count in characters]
+    padding = TIGHT_PADDING if font_size == TIGHT_POINTS else CELL_PADDING
+    return [count * font_size * LETTER_WIDTH + padding for count in characters]
 
 
 def _least_width(grid: Grid) -> float:
@@ -111,7 +116,7 @@ def _least_width(grid: Grid) -> float:
 
 def _panels(grid: Grid, text_width: float) -> list[Grid]:
     """Divide a table that is too wide even in tight type, since a number must never wrap."""
-    labels, *others = needed_widths(grid)
+    labels, *others = needed_widths(grid, is_tight=True)
 
     def fits(columns: list[int]) -> bool:
         characters = [min(labels, SHORTEST_LABEL), *(others[k - 1] for k in columns)]
@@ -137,7 +142,7 @@ def _fit_to_page(grid: Grid, text_width: float) -> _Fit:
         font_size = POINTS
     else:
         font_size = SMALL_POINTS if _least_width(grid) <= text_width else TIGHT_POINTS
-    widths = _widths(characters, font_size)
+    widths = _widths(needed_widths(grid, is_tight=font_size == TIGHT_POINTS), font_size)
     excess = max(sum(widths) - text_width, 0)
     widths[0] = max(widths[0] - excess, _widths([SHORTEST_LABEL], font_size)[0] / 2)
     return _Fit(font_size, [width * text_width / sum(widths) for width in widths])
@@ -182,8 +187,10 @@ def _table(grid: Grid, text_width: float) -> str:
             )
         rows.append(_row(cells, is_heading=is_heading))
     columns = "".join(f'<w:gridCol w:w="{round(TWIPS * width)}"/>' for width in widths)
+    margins = _TIGHT_MARGINS if font_size == TIGHT_POINTS else ""
     return (
-        '<w:tbl><w:tblPr><w:tblW w:type="auto" w:w="0"/><w:tblLayout w:type="fixed"/></w:tblPr>'
+        '<w:tbl><w:tblPr><w:tblW w:type="auto" w:w="0"/><w:tblLayout w:type="fixed"/>'
+        f"{margins}</w:tblPr>"
         f"<w:tblGrid>{columns}</w:tblGrid>{''.join(rows)}</w:tbl>"
     )
 
