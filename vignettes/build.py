@@ -24,7 +24,7 @@ PAGES = [
     *sorted(HERE.glob("*.md")),
 ]
 BLOCK = re.compile(
-    r"```python\n(?P<code>.*?)```\n(?:\n```text\n.*?```\n)?(?:\n!\[[^\n]*\]\([\w/]*figures/[^\n]*\)\n)*",
+    r"```python\n(?P<code>.*?)```\n(?:\n```text\n.*?```\n)?(?:\n!\[[^\n]*\]\([\w./]*figures/[^\n]*\)\n)*",
     re.DOTALL,
 )
 
@@ -46,7 +46,7 @@ def render(page: Path, figures: Path) -> str:
             drawn += 1
             name, title = f"{page.stem}-{drawn}.png", figure.axes[0].get_title(loc="left")
             figure.savefig(figures / name, dpi=90, metadata={"Software": None})
-            text += f"\n![{'; '.join(title.splitlines())}]({link}/{name})\n"
+            text += f"\n![{'; '.join(title.splitlines()) or 'The plot'}]({link}/{name})\n"
         plt.close("all")
         return text
 

@@ -107,8 +107,8 @@ def as_frame(value):
         return pd.DataFrame(value)
     if isinstance(value, sc.Result):
         return value.tidy()
-    if isinstance(value, sc.Flow):  # by= and subset() word a step in their own ways
-        return value.to_frame().reset_index(drop=True)
+    if isinstance(value, sc.Flow):  # a domain is a reason for loss, whereas a subset is a step
+        return value.to_frame()[["remaining"]].iloc[[0, -1]].reset_index(drop=True)
     if isinstance(value, sc.Balance | sc.Report):
         return value.to_frame()
     if isinstance(value, sc.SurveyDesign):
