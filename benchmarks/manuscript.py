@@ -5,11 +5,12 @@ Usage: python -m benchmarks.manuscript [ROWS]
 
 import sys
 import tempfile
+import timeit
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import svycausal as sc
-from benchmarks.speed import fastest
 
 EVENT = "Surv(months, died)"
 ADJUSTED = "age + female + smoker"
@@ -70,11 +71,15 @@ def models_alone(design: sc.SurveyDesign) -> None:
     sc.svy_cox(CURVE, design)
 
 
+def fastest(work: Callable[[], object]) -> float:
+    return min(timeit.repeat(work, number=1, repeat=3))
+
+
 def main() -> None:
     warnings.simplefilter("ignore", sc.SvyCausalWarning)
     print("| Rows | Models | Both Table 1s | Manuscript | Over the models | Over both |")
     print("|---|---|---|---|---|---|")
-    for rows in [int(text) for text in sys.argv[1:]] or [20_000, 1_000_000]:
+    for rows in [int(text) for text in sys.argv[1:]] or [20_000, 500_000]:
         design = sc.SurveyDesign(sc.datasets.simulated_mortality(rows), "weight", "stratum", "psu")
         ready = prepared(design)
         models = fastest(lambda ready=ready: models_alone(ready))
