@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from tests.helpers import clustered
+
 
 def versions(data, columns=("x1",), count=3):
     rng = np.random.default_rng(1)
@@ -21,3 +23,10 @@ def rubin(results):
     estimates = np.array([r.coef() for r in results])
     between = (1 + 1 / len(results)) * np.atleast_2d(np.cov(estimates.T))
     return estimates.mean(axis=0), np.mean([r.vcov() for r in results], axis=0), between
+
+
+DESIGNS = {
+    "clusters": clustered,
+    "replicates": lambda data: clustered(data).as_replicates(),
+    "imputations": lambda data: clustered(versions(data)),
+}

@@ -73,9 +73,7 @@ class WaldTest(Printable):
 
     def _report(self) -> Report:
         numbers = {name: getattr(self, name) for name in ("statistic", "df1", "df2", "pvalue")}
-        frame = pd.DataFrame(
-            numbers, pd.Index([str(self.hypothesis)], name="hypothesis"), dtype=float
-        )
+        frame = pd.DataFrame([numbers], dtype=float).assign(hypothesis=str(self.hypothesis))
         df = [self.df1] if self.df2 is None else [self.df1, self.df2]
         cells = (
             Cell(self.statistic, "statistic"),

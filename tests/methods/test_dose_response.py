@@ -6,16 +6,11 @@ from numpy.testing import assert_allclose
 
 import svycausal as sc
 from svycausal import SvyCausalError
-from tests.helpers import assert_same_result, clustered, flat, said
-from tests.imputed import versions
+from tests.helpers import assert_same_result, flat, said
+from tests.imputed import DESIGNS
 
 AT = [-1.0, 0.5, 2.0]
 CUBIC = "x1 + I(x1^2) + I(x1^3) + f"
-DESIGNS = {
-    "clusters": clustered,
-    "replicates": lambda data: clustered(data).as_replicates(),
-    "imputations": lambda data: clustered(versions(data)),
-}
 MODELS = {
     "logit": lambda terms, design, **by: sc.svy_glm(f"yb ~ {terms}", design, "binomial", **by),
     "cox": lambda terms, design, **by: sc.svy_cox(f"Surv(x2, yb) ~ {terms}", design, **by),

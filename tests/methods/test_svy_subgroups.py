@@ -8,15 +8,10 @@ import svycausal as sc
 from svycausal import SvyCausalError, SvyCausalWarning
 from tests.contracts.estimators import ESTIMATORS, over
 from tests.helpers import cells_of, clustered, said, words_of
-from tests.imputed import versions
+from tests.imputed import DESIGNS
 
 COX = "Surv(x2, yb) ~ t + x1"
 NUMBERS = ["estimate", "lower", "upper"]
-DESIGNS = {
-    "clusters": clustered,
-    "replicates": lambda data: clustered(data).as_replicates(),
-    "imputations": lambda data: clustered(versions(data)),
-}
 
 
 @pytest.mark.parametrize("build", DESIGNS.values(), ids=DESIGNS)

@@ -4,14 +4,8 @@ import pytest
 
 import svycausal as sc
 from svycausal import SvyCausalError
-from tests.helpers import cells_of, clustered
-from tests.imputed import versions
-
-DESIGNS = {
-    "clusters": clustered,
-    "replicates": lambda data: clustered(data).as_replicates(),
-    "imputations": lambda data: clustered(versions(data)),
-}
+from tests.helpers import cells_of
+from tests.imputed import DESIGNS
 
 
 def cell_of(table, row, column):

@@ -7,14 +7,9 @@ from numpy.testing import assert_allclose
 import svycausal as sc
 from svycausal import SvyCausalError, SvyCausalWarning
 from tests.helpers import clustered
-from tests.imputed import versions
+from tests.imputed import DESIGNS
 
 ORDER = ["c", "a", "b"]
-DESIGNS = {
-    "clusters": clustered,
-    "replicates": lambda data: clustered(data).as_replicates(),
-    "imputations": lambda data: clustered(versions(data)),
-}
 MODELS = {
     "logit": lambda terms, design, **by: sc.svy_glm(f"yb ~ {terms}", design, "binomial", **by),
     "cox": lambda terms, design, **by: sc.svy_cox(f"Surv(x2, yb) ~ {terms}", design, **by),
