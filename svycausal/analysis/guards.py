@@ -125,7 +125,7 @@ def share_one_value(values: Array) -> bool:
 
 def _survival_events(value: Survival) -> Array:
     """Return the mask of the rows whose follow-up ends in an event."""
-    return value.columns[:, 2] != value.censored
+    return value.columns[:, 2] == value.censored + 1
 
 
 def _rests_on(sample: Sample, outcome: str) -> Callable[[Row], bool]:

@@ -32,9 +32,17 @@ class _Stretch(NamedTuple):
 
 
 def cohort_of(follow_up: FollowUp, weights: Array, rows: Array | slice = slice(None)) -> Cohort:
-    return Cohort.of(
-        follow_up.entry[rows], follow_up.exit[rows], follow_up.event[rows], weights[rows]
-    )
+    """Return the rows' entries and exits, with the hazards of failure from any cause."""
+    failed = follow_up.event | follow_up.competing
+    return Cohort.of(follow_up.entry[rows], follow_up.exit[rows], failed[rows], weights[rows])
+
+
+def final_risk(follow_up: FollowUp, weights: Array) -> float:
+    """Return the share that has had the event by the end of follow-up."""
+    if follow_up.has_causes:
+        return float(follow_up.curve(weights).curve[-1])
+    cohort = cohort_of(follow_up, weights, weights > 0)
+    return float(cohort.share_failed(cohort.times)[-1])
 
 
 def late_entry_notices(outcome: str, cohorts: Cohorts, times: Array) -> list[Notice]:

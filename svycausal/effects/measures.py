@@ -12,7 +12,7 @@ from svycausal.effects.effect import EffectName, Effects
 from svycausal.effects.survival import SurvivalEffects
 from svycausal.errors import SvyCausalError, choose
 from svycausal.formula.outcomes import Outcome
-from svycausal.formula.survival import checked_times, is_survival
+from svycausal.formula.survival import checked_times, is_survival, survival_arguments
 from svycausal.formula.syntax import Call, Variable
 from svycausal.formula.terms import Formula, parse_expression
 from svycausal.numerics.arrays import Array
@@ -68,7 +68,7 @@ class Measure:
             return ""
         if self.effect == "hazard_ratio":
             return "covariates would make the marginal hazard ratio a conditional one"
-        has_late_entry = len(calls[0].args) + len(calls[0].keywords) == 3
+        has_late_entry = len(survival_arguments(calls[0])) == 3
         return "an outcome model does not allow for late entry" if has_late_entry else ""
 
     def effects(

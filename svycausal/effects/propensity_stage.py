@@ -33,8 +33,10 @@ from svycausal.effects.scores import (
 from svycausal.effects.sensitivity import Confounding
 from svycausal.effects.wrong_model import wrong_outcome_model, wrong_score_model
 from svycausal.errors import Notice, SvyCausalError, Worded, flag, ignored, warning
+from svycausal.formula.causes import Levels
 from svycausal.formula.groups import Groups, Pair, checked_pair
 from svycausal.formula.model import Model
+from svycausal.formula.survival_terms import with_causes
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Formula, Terms, parse_comparison, parse_expression, parse_terms
 from svycausal.numerics.arrays import Array
@@ -87,13 +89,15 @@ class Comparison:
         trim: Trim,
         adjust: bool | str,
         variance: VarianceRule,
+        event: Levels = None,
+        censored: Levels = None,
         **method_options: Any,
     ) -> C:
         """Check the options that the methods share, and return the estimator.
 
         `method_options` are the subclass's other fields, already checked.
         """
-        formula = inputs.formula
+        formula = with_causes(inputs.formula, event, censored)
         extra = [*inputs.extra, *measure.variables]
         adjustment = _adjustment_terms(adjust, formula, design)
         measure.check_outcomes(formula)
@@ -114,7 +118,9 @@ class Comparison:
                 "scores=."
             )
         return cls(
-            inputs=replace(inputs, extra=(*adjustment.variables, *extra), takes_survival=True),
+            inputs=replace(
+                inputs, formula=formula, extra=(*adjustment.variables, *extra), takes_survival=True
+            ),
             why_unadjusted=why_unadjusted,
             measure=measure,
             adjustment=adjustment,

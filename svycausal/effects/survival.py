@@ -20,7 +20,7 @@ from svycausal.design.sample import Sample
 from svycausal.display import plots
 from svycausal.display.labels import column_of
 from svycausal.effects.effect import MEANS, EffectName, Effects, log_ratio
-from svycausal.effects.late_entry import cohort_of, late_entry_notices
+from svycausal.effects.late_entry import cohort_of, final_risk, late_entry_notices
 from svycausal.effects.sensitivity import RARE, risk_ratio_of_hazards
 from svycausal.effects.weights import FittedWeights
 from svycausal.errors import Notice, SvyCausalError, counted, listing, warning
@@ -82,7 +82,6 @@ class SurvivalEffects(Effects):
     """
 
     follow_up: FollowUp
-    sets: RiskSets
     weights: Array
     times: tuple[float, ...]
     sample_notices: Sequence[Notice] = ()
@@ -93,6 +92,11 @@ class SurvivalEffects(Effects):
     ) -> SurvivalEffects:
         """Check the `times`, end follow-up at the last of them, and compute the pseudo-values."""
         follow_up = sample.follow_up()
+        if follow_up.has_causes and measure == "rmst":
+            raise SvyCausalError(
+                "One cause among several has no mean survival time. Compare its incidence, with "
+                "effect='difference', or write the event as a condition that holds for any cause."
+            )
         groups = sample.groups
         times = tuple(follow_up.distinct.aligned(np.array(times)).tolist())
         used = _rows_used(groups, weights)
@@ -105,14 +109,12 @@ class SurvivalEffects(Effects):
             notices += _entry_notices(follow_up, used, weights, np.array(times))
         follow_up = follow_up.until(max(times, default=np.inf))
         effects_class = HazardRatios if measure == "hazard_ratio" else SurvivalEffects
-        sets = RiskSets.of(follow_up.entry, follow_up.exit, follow_up.event)
         without_outcomes = effects_class(
             measure=measure,
             outcomes=(),
             groups=groups,
             used=weights > 0,
             follow_up=follow_up,
-            sets=sets,
             weights=weights,
             times=times,
             sample_notices=notices,
@@ -135,12 +137,12 @@ class SurvivalEffects(Effects):
         times = np.array(self.times)
         pseudo_values = np.zeros((len(weights), len(times)))
         for members in self.groups.masks:
-            curve = ProductLimit.of(self.sets, weights * members)
+            curve = self.follow_up.curve(weights * members)
             group_size = members * (weights @ members)  # on the group's rows, and 0 elsewhere
-            if self.measure == "rmst":
+            if isinstance(curve, ProductLimit) and self.measure == "rmst":
                 statistic = curve.restricted_mean(times, group_size)
             else:
-                statistic = 1 - curve.survival(times, group_size)
+                statistic = curve.risk(times, group_size)
             pseudo_values += members[:, None] * statistic.value + statistic.influence.toarray(
                 len(weights)
             )
@@ -164,7 +166,7 @@ class SurvivalEffects(Effects):
         by_time = []
         for time in self.times or (np.inf,):
             failed = self.follow_up.event & (exit <= time)
-            survived = ~failed & (exit >= time)
+            survived = ~failed & ((exit >= time) | self.follow_up.competing)
             by_group: list[Variance] = []
             for events, survivors in zip(self._counts(failed), self._counts(survived)):
                 is_measured = events > 0 and (survivors > 0 or not needs_survivors)
@@ -216,6 +218,8 @@ class SurvivalEffects(Effects):
             "difference": "risk difference",
             "rmst": "difference in restricted mean survival time",
         }
+        if self.follow_up.has_causes:
+            names["hazard_ratio"] = "cause-specific hazard ratio"
         return names.get(self.measure, self.measure.replace("_", " "))
 
     def describe(self) -> list[str]:
@@ -231,10 +235,16 @@ class SurvivalEffects(Effects):
         counts = self._counts(self.follow_up.event)
         events = [f"{count:,} with {label}" for count, label in zip(counts, self.groups.labels)]
         horizon = f" up to {max(self.times):g}" if self.times else ""
-        return [self.follow_up.coding, Varying(f"events{horizon}: {listing(events)}")]
+        return [
+            self.follow_up.coding,
+            Varying(f"events{horizon}: {listing(events)}"),
+            Varying(self.follow_up.describe_causes(self.weights > 0)),
+        ]
 
     @property
     def means_title(self) -> str:
+        if self.follow_up.has_causes:
+            return "Adjusted cumulative incidences"
         return "Adjusted restricted means" if self.measure == "rmst" else "Adjusted risks"
 
     def log_risk_ratio(self, effect: Inference, pair: Inference, position: int) -> Inference | None:
@@ -253,6 +263,14 @@ class HazardRatios(SurvivalEffects):
     """
 
     elasticities: Array | None = None  # of each coefficient, in each group's total weight
+
+    @property
+    def sets(self) -> RiskSets:
+        """The risk sets at the event's times. Any other cause censors."""
+        follow_up = self.follow_up
+        if not follow_up.has_causes:
+            return follow_up.sets
+        return RiskSets.of(follow_up.entry, follow_up.exit, follow_up.event)
 
     def reweighted(self, weights: Array) -> HazardRatios:
         """Fit the Cox model under these weights, and return the effects with its pseudo-values."""
@@ -308,7 +326,7 @@ class HazardRatios(SurvivalEffects):
         """
         assert means is not None
         rows = [
-            Row(outcome.name, term=self.follow_up.name, ratio=True, measure="hazard ratio")
+            Row(outcome.name, term=self.follow_up.name, ratio=True, measure=self._measure_name)
             for outcome in self.outcomes
         ]
         return {MAIN: Labelled(rows, means.sum("group")), MEANS: NOTHING}
@@ -329,10 +347,17 @@ class HazardRatios(SurvivalEffects):
 
     def as_risk_ratio(self, ratio: float) -> float:
         """Convert a hazard ratio by VanderWeele's approximation, unless the event is rare."""
-        cohort = cohort_of(self.follow_up, self.weights, self.weights > 0)
-        if cohort.share_failed(cohort.times)[-1] < RARE:
+        if final_risk(self.follow_up, self.weights) < RARE:
             return ratio
         return risk_ratio_of_hazards(ratio)
+
+
+def curve_names(follow_up: FollowUp) -> tuple[str, str]:
+    """Return what a plot calls the curve, and its vertical axis."""
+    if follow_up.causes is not None and follow_up.has_causes:
+        event = follow_up.causes.condition(follow_up.causes.event)
+        return "Cumulative incidence", f"Share with {event}"
+    return "Survival", "Share surviving"
 
 
 def plot_curves(versions: Sequence[tuple[Sample, Array]], ax: Axes | None) -> Axes:
@@ -343,14 +368,10 @@ def plot_curves(versions: Sequence[tuple[Sample, Array]], ax: Axes | None) -> Ax
     first_sample, first_final = versions[0]
     (variable,) = first_sample.formula.outcomes
     groups = first_sample.groups
-    ax = plots.canvas(
-        ax, "Survival before and after adjustment", time_label(variable), "Share surviving"
-    )
     follow_ups = [read_follow_up(variable.label, sample.values[variable]) for sample, _ in versions]
-    risk_sets = [
-        RiskSets.of(follow_up.entry, follow_up.exit, follow_up.event) for follow_up in follow_ups
-    ]
     first_follow_up = follow_ups[0]
+    name, y_label = curve_names(first_follow_up)
+    ax = plots.canvas(ax, f"{name} before and after adjustment", time_label(variable), y_label)
     if first_follow_up.has_late_entry:
         used = _rows_used(groups, first_final)
         end = min(first_follow_up.exit[rows].max() for rows in used.values())
@@ -364,9 +385,9 @@ def plot_curves(versions: Sequence[tuple[Sample, Array]], ax: Axes | None) -> Ax
         grid = np.unique(np.r_[start, exit_quantiles])
         for stage, style in (("before", ":"), ("after", "-")):
             curves = []
-            for sets, (sample, final) in zip(risk_sets, versions):
+            for follow_up, (sample, final) in zip(follow_ups, versions):
                 weights = final if stage == "after" else sample.weights
-                curves.append(ProductLimit.of(sets, weights * sample.groups.masks[group]).at(grid))
+                curves.append(follow_up.curve(weights * sample.groups.masks[group]).at(grid))
             ax.step(
                 grid,
                 np.mean(curves, axis=0),

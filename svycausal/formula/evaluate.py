@@ -20,6 +20,7 @@ from svycausal.formula.survival import (
     missing_events,
     survival,
     survival_arguments,
+    wanted_causes,
     without_empty_spells,
 )
 from svycausal.formula.syntax import COMPARISONS, Call, Chain, Constant, Name, Node, Variable, spelt
@@ -243,7 +244,11 @@ class Evaluator:
         def event_in_all_rows() -> Evaluated:
             return Evaluator(self.frame, notices=[])._evaluate(event_node)
 
-        return survival(times, self._evaluate(event_node), event_name, event_in_all_rows)
+        event = self._evaluate(event_node)
+        value, notices = survival(times, event, event_name, event_in_all_rows, wanted_causes(call))
+        for notice in notices:
+            self._notify(notice)
+        return value
 
     def _call_learned(
         self,

@@ -4,12 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar, cast
 
 import numpy as np
 
 from svycausal.errors import Notice, SvyCausalError, counted, listing, number_between, warning
-from svycausal.formula.syntax import Call, Name, Node, Token, Variable, is_call, text_of, tokenise
+from svycausal.formula.causes import CENSORED, EVENT, Causes, Wanted, read_causes, several_causes
+from svycausal.formula.syntax import (
+    Call,
+    Constant,
+    Name,
+    Node,
+    Token,
+    Variable,
+    is_call,
+    text_of,
+    tokenise,
+    walk,
+)
 from svycausal.formula.values import (
     Basis,
     Evaluated,
@@ -18,14 +31,15 @@ from svycausal.formula.values import (
     Value,
     as_factor,
     as_numbers,
-    conditions_for,
 )
 from svycausal.numerics.arrays import Array
+from svycausal.numerics.survival import CumulativeIncidence, ProductLimit, RiskSets
 from svycausal.numerics.times import DistinctTimes, tie_times
 
 T = TypeVar("T")
 
 FROM_THE_START = -1.0  # the entry of a row that is at risk at time 0
+CAUSE_OPTIONS = ("event=", "censored=")  # keywords of Surv() that no formula can spell
 TAKEN_BY = "svy_km, svy_cox, svy_ipw, svy_subclass and svy_match"
 
 
@@ -33,12 +47,14 @@ TAKEN_BY = "svy_km, svy_cox, svy_ipw, svy_subclass and svy_match"
 class Survival(Basis):
     """An evaluated `Surv()`, whose columns are entry, exit, and the event as it was coded.
 
-    `censored` is the code for no event: 0 if the event is coded 0/1, and 1 if it is coded 1/2.
+    `censored` is the code for no event: 0 if the event is coded 0/1, and 1 if it is coded 1/2. A
+    status with `causes` has the codes of formula.causes.
     """
 
     distinct: DistinctTimes
     censored: int = 0
     has_late_entry: bool = False
+    causes: Causes | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,20 +62,52 @@ class FollowUp:
     """A checked survival outcome.
 
     Each row is at risk after its `entry`, up to and including its `exit`. `event` marks the rows
-    that exit with the event, and `coding` says in words how a 1/2 event was read.
+    that exit with the event, and `coding` says in words how a status was read. `status` has the
+    codes of formula.causes.
     """
 
     name: str
     entry: Array
     exit: Array
-    event: Array
+    status: Array
     coding: str
     has_late_entry: bool
     distinct: DistinctTimes
+    causes: Causes | None
+
+    @cached_property
+    def event(self) -> Array:
+        return self.status == EVENT
+
+    @property
+    def competing(self) -> Array:
+        """The mask of the rows that fail from another cause."""
+        return self.status > EVENT
+
+    @property
+    def has_causes(self) -> bool:
+        """Whether the event is one cause among others, so that its risk is an incidence."""
+        return self.causes is not None and self.causes.is_named
+
+    @cached_property
+    def sets(self) -> RiskSets:
+        """The risk sets at the times of failure from any cause."""
+        return RiskSets.of(self.entry, self.exit, self.status != CENSORED)
+
+    def curve(self, weights: Array) -> ProductLimit | CumulativeIncidence:
+        """Return the curve of survival or, among causes, that of the event's incidence."""
+        survival = ProductLimit.of(self.sets, weights)
+        return (
+            CumulativeIncidence.of(survival, self.event, weights) if self.has_causes else survival
+        )
+
+    def describe_causes(self, rows: Array | slice = slice(None)) -> str:
+        """Count the other causes and the censored, for a status that has causes."""
+        return self.causes.counts(self.status[rows]) if self.causes and self.has_causes else ""
 
     def until(self, time: float) -> FollowUp:
-        """Return the same follow-up, with the events after `time` counted as censored."""
-        return replace(self, event=self.event & (self.exit <= time))
+        """Return the same follow-up, with the failures after `time` counted as censored."""
+        return replace(self, status=np.where(self.exit <= time, self.status, CENSORED))
 
 
 def is_survival(variable: Variable) -> bool:
@@ -69,7 +117,15 @@ def is_survival(variable: Variable) -> bool:
 
 def survival_arguments(call: Call) -> list[Node]:
     """Return the entry, if there is one, the exit and the event, by position or by R's names."""
-    return _in_order(list(call.args), dict(call.keywords))
+    named = {name: node for name, node in call.keywords if name not in CAUSE_OPTIONS}
+    return _in_order(list(call.args), named)
+
+
+def wanted_causes(call: Call) -> Wanted:
+    """Return the levels that `with_causes` put inside a Surv()."""
+    keywords = dict(call.keywords)
+    lists = (walk(keywords[key]) if key in keywords else () for key in CAUSE_OPTIONS)
+    return Wanted(*([x.value for x in nodes if isinstance(x, Constant)] for nodes in lists))
 
 
 def argument_texts(outcome: str) -> list[str]:
@@ -109,29 +165,35 @@ def survival(
     event: Evaluated,
     event_name: str,
     event_in_all_rows: Callable[[], Evaluated],
-) -> Survival:
+    wanted: Wanted,
+) -> tuple[Survival, list[Notice]]:
     """Make a `Survival` from its times, which are [exit] or [entry, exit], and its event.
 
-    Where a subset holds only 1s, `event_in_all_rows` shows whether the coding is 0/1 or 1/2.
+    A subset may lack levels, so `event_in_all_rows` shows how the event is coded.
     """
-    if isinstance(event, Factor) and any(isinstance(level, str) for level in event.levels):
-        raise SvyCausalError(
-            f"the event has the levels {listing(event.labels)}. Say which is the event with a "
-            f"condition, as in {conditions_for(event_name, event)}."
-        )
-    codes = as_numbers(event, "The event")
-    if not isinstance(codes, np.ndarray) or not all(isinstance(time, np.ndarray) for time in times):
+    is_column = isinstance(event, np.ndarray | Factor)
+    if not is_column or not all(isinstance(time, np.ndarray) for time in times):
         raise SvyCausalError("its times and its event must be columns.")
-    shows_coding = ((codes == 0) | (codes == 2)).any()
-    seen_codes = codes if shows_coding else as_numbers(event_in_all_rows(), "The event")
+    is_text = isinstance(event, Factor) and any(isinstance(level, str) for level in event.levels)
+    causes = None
+    censored = 0
+    notices: list[Notice] = []
+    if is_text or any(wanted):
+        in_all_rows = as_factor(event_in_all_rows())
+        codes, causes, notices = read_causes(event_name, as_factor(event), in_all_rows, wanted)
+    else:
+        codes = cast(Array, as_numbers(event, "The event"))
+        shows_coding = ((codes == 0) | (codes == 2)).any()
+        seen_codes = codes if shows_coding else as_numbers(event_in_all_rows(), "The event")
+        if np.any(seen_codes == 2) and not np.any(seen_codes == 0):
+            censored = 1
     tied, distinct = tie_times(np.concatenate(cast(list[Array], times)))
     tied = tied.reshape(len(times), -1)
     has_late_entry = len(times) == 2
     exit = tied[-1]
     entry = tied[0] if has_late_entry else np.full(len(exit), FROM_THE_START)
-    is_coded_1_2 = np.any(seen_codes == 2) and not np.any(seen_codes == 0)
-    censored = 1 if is_coded_1_2 else 0
-    return Survival(np.column_stack([entry, exit, codes]), distinct, censored, has_late_entry)
+    columns = np.column_stack([entry, exit, codes])
+    return Survival(columns, distinct, censored, has_late_entry, causes), notices
 
 
 def without_empty_spells(value: Survival, weighted: Array | bool) -> tuple[Survival, list[Notice]]:
@@ -163,7 +225,12 @@ def missing_events(outcome: str, value: Survival, columns: list[str], count: int
     Those rows are often the survivors, so dropping them is dire.
     """
     *times, event = argument_texts(outcome)
-    mended = f"Surv({', '.join(times)}, ifelse(is.na({event}), {value.censored}, {event}))"
+    censored = str(value.censored)
+    if value.causes is not None:
+        censored = (*value.causes.censored, "0")[0]
+        if not all(level.isdigit() for level in value.causes.event):
+            censored = repr((*value.causes.censored, "censored")[0])
+    mended = f"Surv({', '.join(times)}, ifelse(is.na({event}), {censored}, {event}))"
     return warning(
         "{columns} is missing in {rows} whose time is known, and those are dropped. If it is blank "
         "for those without the event, as a cause of death is for survivors, the estimates are "
@@ -189,16 +256,28 @@ def read_follow_up(name: str, value: Value) -> FollowUp:
             f"{name} exits before it enters in {counted(count, 'row')}. Write Surv(entry, exit, "
             "event), with both times on one scale."
         )
-    event = codes == value.censored + 1
-    if not (event | (codes == value.censored)).all():
+    status = codes - value.censored
+    if value.causes is not None:
+        coding = value.causes.coding
+    elif ((status == CENSORED) | (status == EVENT)).all():
+        coding = f"{name} counts 2 as the event and 1 as censored" if value.censored else ""
+    else:
+        factor = as_factor(codes)
+        causes = [label for label in factor.labels if label != "0"]
         raise SvyCausalError(
             f"The event in {name} must be coded 0/1 or 1/2, but takes the values "
-            f"{listing(as_factor(codes).labels)}. Say which is the event with a condition, as in "
-            f"{conditions_for(argument_texts(name)[-1], as_factor(codes))}. The other values then "
-            "count as censored, so remove any that mean unknown with design.subset(...)."
+            f"{listing(factor.labels)}. {several_causes(argument_texts(name)[-1], factor, causes)}"
         )
-    coding = f"{name} counts 2 as the event and 1 as censored" if value.censored else ""
-    return FollowUp(name, entry, exit, event, coding, value.has_late_entry, value.distinct)
+    return FollowUp(
+        name=name,
+        entry=entry,
+        exit=exit,
+        status=status.astype(np.int8),
+        coding=coding,
+        has_late_entry=value.has_late_entry,
+        distinct=value.distinct,
+        causes=value.causes,
+    )
 
 
 def checked_times(option: str, given: object) -> tuple[float, ...]:

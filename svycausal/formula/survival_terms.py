@@ -1,17 +1,52 @@
-"""The other variables of a formula with a `Surv()` outcome: strata, and the outcome's columns."""
+"""A formula with a `Surv()` outcome: its causes, its strata, and the outcome's columns."""
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Container, Iterable, Iterator
+from dataclasses import replace
+from typing import Any
 
-from svycausal.errors import Notice, warning
-from svycausal.formula.survival import is_survival, survival_arguments
-from svycausal.formula.syntax import Call, Chain, Name, Node, Variable, is_call
+import numpy as np
+
+from svycausal.errors import Notice, SvyCausalError, warning
+from svycausal.formula.causes import Wanted
+from svycausal.formula.survival import CAUSE_OPTIONS, is_survival, survival_arguments
+from svycausal.formula.syntax import Call, Chain, Constant, Name, Node, Variable, is_call
+from svycausal.formula.terms import Formula
 
 
 def is_strata(variable: Variable) -> bool:
     """Return whether the variable is a call of strata()."""
     return is_call(variable.node, ["strata"])
+
+
+def with_causes(formula: Formula, event: object, censored: object) -> Formula:
+    """Put the user's event= and censored= inside the formula's Surv(), whose label stays."""
+    keywords = tuple(
+        (key, Call("c", tuple(_constants(option, given))))
+        for key, option, given in zip(CAUSE_OPTIONS, Wanted._fields, (event, censored))
+        if given is not None
+    )
+    if not keywords or not formula.outcomes:
+        return formula
+    outcome, *others = formula.outcomes
+    if not (is_survival(outcome) and isinstance(outcome.node, Call)):
+        raise SvyCausalError("event= and censored= need an outcome such as Surv(time, cause).")
+    call = replace(outcome.node, keywords=(*outcome.node.keywords, *keywords))
+    return replace(formula, outcomes=(replace(outcome, node=call), *others))
+
+
+def _constants(option: str, given: object) -> list[Constant]:
+    """Read one level or a list of them."""
+    levels: list[Any] = (
+        list(given) if isinstance(given, list | tuple | set | np.ndarray) else [given]
+    )
+    if not levels or not all(isinstance(level, str | numbers.Real | np.bool_) for level in levels):
+        raise SvyCausalError(
+            f"{option}={given!r} must be a level of the status, or a list of them."
+        )
+    return [Constant(level if isinstance(level, str) else float(level)) for level in levels]
 
 
 def outcome_as_predictor(

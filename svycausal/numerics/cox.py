@@ -15,7 +15,7 @@ from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.noise import is_noisy_constant
 from svycausal.numerics.solve import independent_columns
-from svycausal.numerics.survival import RiskSets, from_zero, running_sums
+from svycausal.numerics.survival import RiskSets, from_zero
 
 MAX_STEPS = 200
 CONVERGED = 1e-9  # a step's largest change in any row's linear predictor
@@ -200,10 +200,11 @@ class Likelihood:
         influence = Influence.of(residuals, self.matrix)
 
         # Plus the row's risk times the integral of mean x over the baseline hazard, while at risk
-        running = running_sums(from_zero(self._weighted_means(g)))
-        influence += lookup(weighted_risks, sets.leave, running)
-        if not sets.all_enter_at_once:
-            influence += lookup(-weighted_risks, sets.enter, running)
+        means = self._weighted_means(g)
+        influence += sets.accumulated_columns(weighted_risks, means)
+        hazards = g * self._event_sums(0, 1)
+        influence += sets.through_censoring(weighted_risks, self.matrix, hazards, means)
+        del means  # which is as large as the data if no times tie
         if self.has_ties:
             tied_codes = np.zeros_like(sets.leave)
             tied_codes[self.events.tied_rows] = self.events.tied_sets.leave
@@ -240,7 +241,7 @@ class CoxFit:
     def refit(self, weights: Array) -> CoxFit:
         """Fit the same model on the same rows with a replicate's weights."""
         matrix = self.likelihood.matrix
-        sets = self.likelihood.sets
+        sets = self.likelihood.sets.reweighted(weights)
         return fit_cox(matrix, sets, weights, efron=self.efron, offset=self.offset, start=self)
 
     def estimate(self) -> Estimate:
@@ -385,7 +386,7 @@ def _pilot(
     if len(weights) < 4 * size:
         return None
     rows = np.sort(np.random.default_rng(0).choice(len(weights), size, replace=False))
-    pilot_sets = RiskSets.of(sets.enter[rows], sets.leave[rows], sets.event[rows])
+    pilot_sets = sets.thinned(rows, weights[rows])
     try:
         pilot = fit_cox(
             matrix.take(rows),

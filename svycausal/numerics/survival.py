@@ -66,6 +66,28 @@ class RiskSets:
         running = from_zero(np.cumsum(steps))
         return running[self.leave] - (0 if self.all_enter_at_once else running[self.enter])
 
+    def accumulated_columns(self, scores: Array, steps: Array) -> Influence:
+        """Return `accumulated` for each column of `steps`, times each row's score."""
+        running = running_sums(from_zero(steps))
+        sums = Influence.of(scores, ModelMatrix.lookup(self.leave, running))
+        if not self.all_enter_at_once:
+            sums += Influence.of(-scores, ModelMatrix.lookup(self.enter, running))
+        return sums
+
+    def reweighted(self, weights: Array) -> RiskSets:
+        """Return the sets under a replicate's weights, on which only Fine and Gray's depend."""
+        return self
+
+    def thinned(self, rows: Array, weights: Array) -> RiskSets:
+        """Return the sets of some of the rows, which have these weights."""
+        return RiskSets.of(self.enter[rows], self.leave[rows], self.event[rows])
+
+    def through_censoring(
+        self, weighted_risks: Array, matrix: ModelMatrix, hazards: Array, means: Array
+    ) -> Influence:
+        """Return the influence on a Cox score through any weights for censoring."""
+        return Influence(matrix.width)
+
     def at_event(self, values: Array) -> Array:
         """Return each row's value at the time of its event, or 0 if it has none."""
         return from_zero(values)[self.leave] * self.event
@@ -131,27 +153,23 @@ class ProductLimit:
         """Return the height of the curve at each time."""
         return self.curve[np.searchsorted(self.sets.times, times, side="right")]
 
-    def survival(self, times: Array, scale: Array) -> Estimate:
+    @property
+    def has_ended(self) -> bool:
+        """Whether everyone has failed, so that the curve is known for ever."""
+        return bool(self.curve[-1] == 0)
+
+    def estimate(self, times: Array, scale: Array) -> Estimate:
         """Return S at rising times, with `scale` times its weight derivatives for influence."""
-        sets = self.sets
-        passed = np.searchsorted(sets.times, times, side="right")
-        running = from_zero(np.cumsum(self.hazards * self.per_survivor))
-        # Row j of this table is for those whose follow-up ends just before the j-th time.
-        is_over = np.triu(np.ones((len(times) + 1, len(times))))
+        heights = self.at(times)
+        return Estimate(heights, self.log_influence(times, scale).scaled(heights))
 
-        def follow_up(counts: Array, scores: Array, jumps: Array) -> Influence:
-            """Return the influence on log S of being at risk at the first `counts` event times."""
-            bins = np.searchsorted(passed, counts)
-            ended = ModelMatrix.lookup(bins, is_over)
-            ongoing = ModelMatrix.lookup(bins, (1 - is_over) * running[passed])
-            return Influence.of(scores * (running[counts] - jumps), ended) + Influence.of(
-                scores, ongoing
-            )
+    def risk(self, times: Array, scale: Array) -> Estimate:
+        return 1 - self.estimate(times, scale)
 
-        influence = follow_up(sets.leave, scale, sets.at_event(self.per_survivor))
-        if not sets.all_enter_at_once:  # take off the time before each row entered
-            influence += follow_up(sets.enter, -scale, np.zeros(1))
-        return Estimate(self.curve[passed], influence.scaled(self.curve[passed]))
+    def log_influence(self, times: Array, scale: Array) -> Influence:
+        """Return the influence on log S at rising times."""
+        jumps = self.sets.at_event(self.per_survivor)
+        return martingale_sums(self.sets, times, -scale, jumps, self.hazards * self.per_survivor)
 
     def restricted_mean(self, times: Array, scale: Array) -> Estimate:
         """Return the area under the curve up to each time.
@@ -168,3 +186,79 @@ class ProductLimit:
             areas.append(rectangles.sum())
             slopes.append(scale * (sets.accumulated(steps * self.hazards) - sets.at_event(steps)))
         return Estimate(np.array(areas), Influence.from_array(np.column_stack(slopes)))
+
+
+@dataclass(frozen=True, eq=False)
+class CumulativeIncidence:
+    """Aalen and Johansen's F(t): the sum to t of S(s-) h1(s), for one cause's hazards h1 = d1 / R.
+
+    S is the `survival` from every cause. With M1 = N1 - Y h1 for this cause, and M = N - Y h,
+    d F(t) / d w_i is the sum to t of S(s-) M1 / R - (F(t) - F(s)) M / (R - d).
+    """
+
+    survival: ProductLimit
+    is_cause: Array  # the mask of the rows that fail from this cause
+    hazards: Array
+    per_row_at_risk: Array  # S(s-) / R
+    curve: Array  # after 0, 1, 2... times of failure
+
+    @classmethod
+    def of(cls, survival: ProductLimit, is_cause: Array, weights: Array) -> CumulativeIncidence:
+        sets = survival.sets
+        failing = sets.failing(weights * is_cause)
+        inverse = np.divide(1, sets.at_risk(weights), out=np.zeros(len(sets)), where=failing != 0)
+        before = survival.curve[:-1]
+        curve = from_zero(np.cumsum(before * failing * inverse))
+        if abs(curve[-1] - 1) < 1 - EVERYONE:
+            curve[curve == curve[-1]] = 1
+        return cls(survival, is_cause, failing * inverse, before * inverse, curve)
+
+    @property
+    def has_ended(self) -> bool:
+        return self.survival.has_ended
+
+    def at(self, times: Array) -> Array:
+        """Return the height of the curve at each time."""
+        return self.curve[np.searchsorted(self.survival.sets.times, times, side="right")]
+
+    def estimate(self, times: Array, scale: Array) -> Estimate:
+        """Return F at rising times, with `scale` times its weight derivatives for influence."""
+        survival = self.survival
+        sets = survival.sets
+        # Gather the terms without F(t). What is left is F(t) times the influence on log S.
+        of_any_cause = self.curve[1:] * survival.per_survivor
+        jumps = sets.at_event(self.per_row_at_risk) * self.is_cause + sets.at_event(of_any_cause)
+        steps = self.per_row_at_risk * self.hazards + of_any_cause * survival.hazards
+        heights = self.at(times)
+        influence = martingale_sums(sets, times, scale, jumps, steps)
+        return Estimate(heights, influence + survival.log_influence(times, scale).scaled(heights))
+
+    def risk(self, times: Array, scale: Array) -> Estimate:
+        return self.estimate(times, scale)
+
+
+def martingale_sums(
+    sets: RiskSets, times: Array, scale: Array, jumps: Array, steps: Array
+) -> Influence:
+    """Return for each row, up to each of the rising times, its jump less the steps while at risk.
+
+    A row's jump comes at its exit, and there is a step at each event time. All are times `scale`.
+    """
+    passed = np.searchsorted(sets.times, times, side="right")
+    running = from_zero(np.cumsum(steps))
+    # Row j of this table is for those whose follow-up ends just before the j-th time.
+    is_over = np.triu(np.ones((len(times) + 1, len(times))))
+
+    def follow_up(counts: Array, scores: Array, jumps: Array | float) -> Influence:
+        """Return the sums of rows that are at risk at the first `counts` event times."""
+        bins = np.searchsorted(passed, counts)
+        ended = ModelMatrix.lookup(bins, is_over)
+        ongoing = ModelMatrix.lookup(bins, (1 - is_over) * running[passed])
+        return Influence.of(scores * (jumps - running[counts]), ended) + Influence.of(
+            -scores, ongoing
+        )
+
+    influence = follow_up(sets.leave, scale, jumps)
+    if not sets.all_enter_at_once:  # take off the time before each row entered
+        influence += follow_up(sets.enter, -scale, 0.0)
+    return influence

@@ -29,6 +29,7 @@ from svycausal.errors import (
     warn,
     whole_number,
 )
+from svycausal.formula.causes import Levels
 from svycausal.formula.groups import Pair
 from svycausal.formula.terms import Names, parse_columns, parse_expression
 from svycausal.methods.match.coarsened import checked_cutpoints
@@ -145,6 +146,8 @@ def svy_match(
     scores: str | None = None,
     effect: EffectName = "difference",
     time: float | Sequence[float] | None = None,
+    event: Levels = None,
+    censored: Levels = None,
     exposure: str | None = None,
     variance: VarianceRule = "full",
     compare: Pair | None = None,
@@ -209,6 +212,11 @@ def svy_match(
         restricted mean survival times, and "hazard_ratio" the marginal hazards.
     time : float or list of float, optional
         The horizon of a survival outcome.
+    event : level or list of levels, optional
+        Where the status of ``Surv(time, cause)`` has several causes, the one of interest. Its
+        risk is then its cumulative incidence.
+    censored : level or list of levels, optional
+        The status of those who did not fail. By default 0, or a word such as "alive".
     exposure : str, optional
         The time at risk of a count. Each group's rate is its mean count over its mean exposure.
     variance : {"full", "paper"}
@@ -234,6 +242,7 @@ def svy_match(
         adjust=adjust, distance=distance, ratio=ratio, replace=replace, caliper=caliper,
         exact=exact, trim=trim, method=method, scores=scores, effect=effect, variance=variance,
         compare=compare, seed=seed, cutpoints=cutpoints, link=link, exposure=exposure, time=time,
+        event=event, censored=censored,
     )  # fmt: skip
     return run(estimator, design, MatchResult, by=by, n_jobs=n_jobs)
 

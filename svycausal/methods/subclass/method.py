@@ -19,6 +19,7 @@ from svycausal.effects.propensity_result import PropensityResult
 from svycausal.effects.propensity_stage import two_groups
 from svycausal.effects.scores import ScoreWeights, Trim
 from svycausal.errors import SvyCausalError, checks_keywords
+from svycausal.formula.causes import Levels
 from svycausal.formula.groups import Pair
 from svycausal.formula.terms import Names
 from svycausal.inference.inference import join
@@ -130,6 +131,8 @@ def svy_subclass(
     scores: str | None = None,
     effect: EffectName = "difference",
     time: float | Sequence[float] | None = None,
+    event: Levels = None,
+    censored: Levels = None,
     exposure: str | None = None,
     variance: VarianceRule = "full",
     compare: Pair | None = None,
@@ -170,6 +173,11 @@ def svy_subclass(
         restricted mean survival times, and "hazard_ratio" the marginal hazards.
     time : float or list of float, optional
         The horizon of a survival outcome.
+    event : level or list of levels, optional
+        Where the status of ``Surv(time, cause)`` has several causes, the one of interest. Its
+        risk is then its cumulative incidence.
+    censored : level or list of levels, optional
+        The status of those who did not fail. By default 0, or a word such as "alive".
     exposure : str, optional
         The time at risk of a count. Each group's rate is its mean count over its mean exposure.
     variance : {"full", "paper"}
@@ -195,6 +203,8 @@ def svy_subclass(
         design,
         estimand=Estimand.checked(estimand),
         measure=Measure.checked(effect, exposure, design, time),
+        event=event,
+        censored=censored,
         ps_weights=ps_weights,
         link=link,
         scores=scores,

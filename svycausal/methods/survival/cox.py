@@ -16,18 +16,24 @@ from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.design.sample import Inputs, Sample
 from svycausal.display.report import Report, styled
 from svycausal.display.table import Table
-from svycausal.effects.late_entry import cohort_of
+from svycausal.effects.late_entry import cohort_of, final_risk
 from svycausal.errors import Notice, SvyCausalError, checks_keywords, choose, listing, warning
+from svycausal.formula.causes import Levels
 from svycausal.formula.model import Columns, Model
 from svycausal.formula.survival import FollowUp
-from svycausal.formula.survival_terms import is_strata
+from svycausal.formula.survival_terms import is_strata, with_causes
 from svycausal.formula.terms import Names, Term, Terms, parse_regression, term_label
 from svycausal.inference.inference import Row
 from svycausal.methods.regression.dose_response_result import DoseResponseResult
 from svycausal.methods.regression.e_values import Conversion, conversion_of
 from svycausal.methods.regression.model_result import ModelResult
 from svycausal.methods.regression.predict import offset_of
-from svycausal.methods.survival.shared import circular_predictors, describe_events, strata_codes
+from svycausal.methods.survival.shared import (
+    circular_predictors,
+    describe_outcome,
+    strata_codes,
+    subdistribution_sets,
+)
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.cox import CoxFit, fit_cox
 from svycausal.numerics.survival import RiskSets
@@ -55,10 +61,11 @@ class CoxModel:
     def events(self) -> dict[str, Array | None]:
         return {self.follow_up.name: self.follow_up.event}
 
-    def risk(self) -> float:
-        """Return the share that has failed by the end of follow-up."""
-        cohort = cohort_of(self.follow_up, self.sample.weights)
-        return float(cohort.share_failed(cohort.times)[-1])
+    @property
+    def measure(self) -> str:
+        if self.estimator.fine_gray:
+            return "subdistribution hazard ratio"
+        return "cause-specific hazard ratio" if self.follow_up.has_causes else "hazard ratio"
 
     def trend_in_time(self) -> Fitted:
         """Estimate the scores for x g(t), where g is the share that has failed before t."""
@@ -135,24 +142,28 @@ class CoxResult(ModelResult[CoxModel]):
 
     @property
     def _ratio_name(self) -> str:
-        return "hazard ratio"
+        return self._common(lambda details: details.measure)
 
     def _conversion(self) -> Conversion:
-        return conversion_of("hazard ratio", self._each(lambda fit: fit.details.risk()), ())
+        risks = self._each(
+            lambda fit: final_risk(fit.details.follow_up, fit.details.sample.weights)
+        )
+        return conversion_of("hazard ratio", risks, ())
 
     def _describe(self, fit: OneFit[CoxModel]) -> Facts:
         details = fit.details
-        events = self._each(lambda version: version.details.follow_up.event.sum())
+        follow_ups = self._each(lambda version: version.details.follow_up)
         baselines = Varying(
             f"{details.strata:,} baseline hazards", "a baseline hazard in each stratum"
         )
         return {
-            "Outcome": [details.follow_up.coding, describe_events(events)],
-            "Effect": ["log hazard ratio"],
+            "Outcome": describe_outcome(follow_ups, details.follow_up),
+            "Effect": [f"log {details.measure}"],
             "Model": [
                 "Efron's ties" if details.fit.efron else "Breslow's ties",
                 baselines if details.strata > 1 else "",
             ],
+            "Variance": ["through the censoring weights" if details.estimator.fine_gray else ""],
         }
 
 
@@ -170,7 +181,11 @@ class CoxEstimator:
 
     inputs: Inputs
     efron: bool
-    title: str = "Cox proportional hazards"
+    fine_gray: bool
+
+    @property
+    def title(self) -> str:
+        return "Fine and Gray's model" if self.fine_gray else "Cox proportional hazards"
 
     def fit(self, sample: Sample) -> Fitted:
         """Fit the model, and label the coefficients of the columns that it kept."""
@@ -181,7 +196,7 @@ class CoxEstimator:
             )
         strata, strata_count = strata_codes(sample, self.inputs.extra)
         model, positions, columns = _slopes(sample, sample.formula.covariates)
-        sets = RiskSets.of(follow_up.entry, follow_up.exit, follow_up.event, strata)
+        sets = self._risk_sets(follow_up, strata, sample.weights)
         # Warnings of covariates made from the exit time or the event, which may also stop the fit
         circular = circular_predictors(sample)
         fit = self._solve(sample, columns, sets, circular)
@@ -210,6 +225,16 @@ class CoxEstimator:
                 strata=strata_count,
             ),
         )
+
+    def _risk_sets(self, follow_up: FollowUp, strata: Array | None, weights: Array) -> RiskSets:
+        if not self.fine_gray:
+            return RiskSets.of(follow_up.entry, follow_up.exit, follow_up.event, strata)
+        if follow_up.has_late_entry:
+            raise SvyCausalError(
+                "Fine and Gray's model does not take late entry here. Measure the time from "
+                "entry, or use model='cause_specific'."
+            )
+        return subdistribution_sets(follow_up, strata, weights)
 
     def _solve(
         self, sample: Sample, columns: Columns, sets: RiskSets, circular: list[Notice]
@@ -288,6 +313,9 @@ def svy_cox(
     design: SurveyDesign,
     *,
     ties: Literal["efron", "breslow"] = "efron",
+    event: Levels = None,
+    censored: Levels = None,
+    model: Literal["cause_specific", "fine_gray"] = "cause_specific",
     by: Names | None = None,
     n_jobs: int | None = None,
 ) -> CoxResult:
@@ -306,6 +334,13 @@ def svy_cox(
         The survey, or a subset of it.
     ties : {"efron", "breslow"}
         Efron's is R's default, and Breslow's is Stata's.
+    event : level or list of levels, optional
+        Where the status of ``Surv(time, cause)`` has several causes, the one of interest.
+    censored : level or list of levels, optional
+        The status of those who did not fail. By default 0, or a word such as "alive".
+    model : {"cause_specific", "fine_gray"}
+        With `event`, the hazard among those who have not failed at all, or Fine and Gray's (1999)
+        subdistribution hazard, whose ratios say which way the cumulative incidence moves.
     by : str or list of str, optional
         Fit the model in each subgroup, with one joint covariance.
     n_jobs : int, optional
@@ -319,7 +354,12 @@ def svy_cox(
     >>> list(fit.exponentiate().coef().index)
     ['smoker', 'age', 'income']
     """
-    parsed = parse_regression(formula, survey_of(design).free_columns)
+    parsed = with_causes(parse_regression(formula, survey_of(design).free_columns), event, censored)
+    is_fine_gray = choose("model", model, ("cause_specific", "fine_gray")) == "fine_gray"
+    if is_fine_gray and event is None:
+        raise SvyCausalError(
+            "model='fine_gray' needs Surv(time, cause), and the cause of interest in event=."
+        )
     strata = tuple(filter(is_strata, parsed.covariates.variables))
     terms = tuple(term for term in parsed.covariates.terms if not all(map(is_strata, term)))
     if not terms:
@@ -328,5 +368,6 @@ def svy_cox(
     inputs = Inputs(
         formula=replace(parsed, covariates=covariates), extra=strata, takes_survival=True
     )
-    estimator = CoxEstimator(inputs, choose("ties", ties, ("efron", "breslow")) == "efron")
+    is_efron = choose("ties", ties, ("efron", "breslow")) == "efron"
+    estimator = CoxEstimator(inputs, is_efron, is_fine_gray)
     return run(estimator, design, CoxResult, by=by, n_jobs=n_jobs)

@@ -20,17 +20,19 @@ from svycausal.inference.inference import Row, Variance
 from svycausal.inference.quantiles import woodruff
 from svycausal.inference.wald import t_quantile
 from svycausal.methods.descriptive.domains import Domains
+from svycausal.methods.survival.shared import subdistribution_sets
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.cox import Events, Likelihood
-from svycausal.numerics.estimate import stack
+from svycausal.numerics.estimate import Estimate, stack
 from svycausal.numerics.late_entry import Cohort
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.quantiles import Distribution
 from svycausal.numerics.solve import independent_columns
-from svycausal.numerics.survival import ProductLimit, RiskSets
+from svycausal.numerics.survival import CumulativeIncidence, ProductLimit, RiskSets
 
 LOGRANK = "logrank"
 USUAL_TIMES = 4
+_CAPTIONS = {"survival": "Survival at", "incidence": "Incidence by", "rmst": "Restricted mean to"}
 
 
 def log_log_interval(share: float, se: float, df: float, level: float) -> tuple[float, float]:
@@ -45,10 +47,17 @@ def log_log_interval(share: float, se: float, df: float, level: float) -> tuple[
 
 
 class GroupCurve(NamedTuple):
-    """A group's product-limit estimate, and its weights, which are zero outside the group."""
+    """A group's curve, and its weights, which are zero outside the group."""
 
-    estimate: ProductLimit
+    estimate: ProductLimit | CumulativeIncidence
     weights: Array
+
+    def at(self, times: Array, restricted_mean: bool = False) -> Estimate:
+        """Estimate the curve at these times, or the area under it up to them."""
+        if restricted_mean:
+            assert isinstance(self.estimate, ProductLimit)
+            return self.estimate.restricted_mean(times, self.weights)
+        return self.estimate.estimate(times, self.weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +71,6 @@ class Curves:
     @property
     def sample(self) -> Sample:
         return self.domains.sample
-
-    @cached_property
-    def sets(self) -> RiskSets:
-        """The risk sets of all the groups together."""
-        return RiskSets.of(self.follow_up.entry, self.follow_up.exit, self.follow_up.event)
 
     @cached_property
     def starts(self) -> list[float]:
@@ -89,11 +93,10 @@ class Curves:
 
     @cached_property
     def ends(self) -> list[float]:
-        """The time to which each curve is known: its last exit, or for ever if it reaches zero."""
+        """The time to which each curve is known: its last exit, or for ever if all have failed."""
         ends = []
         for rows, group in zip(self.domains.members.values(), self._full_curves):
-            reaches_zero = group.estimate.curve[-1] == 0
-            ends.append(math.inf if reaches_zero else self.follow_up.exit[rows].max())
+            ends.append(math.inf if group.estimate.has_ended else self.follow_up.exit[rows].max())
         return ends
 
     def _curves_under(self, weights: Array) -> list[GroupCurve]:
@@ -109,7 +112,7 @@ class Curves:
         curves = []
         for k in range(len(self.domains)):
             group_weights = weights * (self.domains.codes == k)
-            curves.append(GroupCurve(ProductLimit.of(self.sets, group_weights), group_weights))
+            curves.append(GroupCurve(self.follow_up.curve(group_weights), group_weights))
         return curves
 
     def usual_times(self) -> Array:
@@ -127,25 +130,35 @@ class Curves:
         return times if len(times) else np.array([end])
 
     def at(self, times: Array, *, restricted_mean: bool = False) -> Fitted:
-        """Estimate each group's survival, or its restricted mean, at the times that it reaches."""
+        """Estimate each group's curve, or its restricted mean, at the times that it reaches."""
         times = self.follow_up.distinct.aligned(times)
         reached = self._times_reached(times)
         notices = [*self.domains.notices, *self._out_of_reach(times), *self.entry_notices(times)]
+        quantity = "incidence" if self.follow_up.has_causes else "survival"
+        if restricted_mean:
+            self._refuse_causes("mean survival time")
+            quantity = "rmst"
         rows = []
         for row, group, group_times in zip(self.domains.rows("", ""), self._full_curves, reached):
             for time, share in zip(group_times, group.estimate.at(group_times)):
-                rows.append(_row_at(row, time, share, restricted_mean))
-        statistic = ProductLimit.restricted_mean if restricted_mean else ProductLimit.survival
+                rows.append(_row_at(row, time, share, quantity))
 
         def estimates(weights: Array) -> Estimates:
             by_group = [
-                statistic(group.estimate, group_times, group.weights)
+                group.at(group_times, restricted_mean)
                 for group, group_times in zip(self._curves_under(weights), reached)
                 if len(group_times)
             ]
             return {MAIN: Labelled(rows, stack(by_group))}
 
         return self._fitted(estimates, notices)
+
+    def _refuse_causes(self, quantity: str) -> None:
+        if self.follow_up.has_causes:
+            raise SvyCausalError(
+                f"One cause among several has no {quantity}. For that of failure from any cause, "
+                "write the event as a condition, and leave out event=."
+            )
 
     def _times_reached(self, times: Array) -> list[Array]:
         """Return the times at which each curve is known. Refuse if no curve has any."""
@@ -184,9 +197,11 @@ class Curves:
 
     def medians(self) -> Fitted:
         """Estimate the first time at which each curve reaches a half, with Woodruff's interval."""
+        self._refuse_causes("median survival time")
+        times = self.follow_up.sets.times
         # The share that outlives the follow-up fails at an unknown time.
         distributions = [
-            Distribution(np.r_[self.sets.times, np.nan], np.r_[1 - group.estimate.curve[1:], 1])
+            Distribution(np.r_[times, np.nan], np.r_[1 - group.estimate.curve[1:], 1])
             for group in self._full_curves
         ]
         medians = np.array([distribution.quantile(0.5) for distribution in distributions])
@@ -197,7 +212,7 @@ class Curves:
 
         def shares_failed(weights: Array) -> Estimates:
             shares = [
-                1 - group.estimate.survival(np.array([median]), group.weights)
+                1 - group.at(np.array([median]))
                 for group, median in zip(self._curves_under(weights), np.nan_to_num(medians))
             ]
             return {MAIN: Labelled(rows, stack(shares))}
@@ -213,17 +228,20 @@ class Curves:
 
     @cached_property
     def _test_sets(self) -> RiskSets:
-        """The risk sets of the log-rank test, which lie within its strata."""
-        if self.strata is None:
-            return self.sets
+        """The risk sets of the test, within its strata. Among causes, they are Fine and Gray's."""
         follow_up = self.follow_up
+        if follow_up.has_causes:
+            return subdistribution_sets(follow_up, self.strata, self.sample.weights)
+        if self.strata is None:
+            return follow_up.sets
         return RiskSets.of(follow_up.entry, follow_up.exit, follow_up.event, self.strata)
 
     def _null_model(self, groups: Array, weights: Array) -> Likelihood:
         """Return Cox's likelihood for the dummies of these groups, at coefficients of zero."""
         dummies = ModelMatrix.lookup(self.domains.codes, np.eye(len(self.domains))[:, groups])
-        events = Events.of(self._test_sets, weights, efron=False)
-        return Likelihood(dummies, self._test_sets, weights, events, np.zeros(len(weights)))
+        sets = self._test_sets.reweighted(weights)
+        events = Events.of(sets, weights, efron=False)
+        return Likelihood(dummies, sets, weights, events, np.zeros(len(weights)))
 
     @cached_property
     def _full_null_model(self) -> Likelihood:
@@ -235,7 +253,9 @@ class Curves:
         """The groups after the first that share risk sets with others, and so have a test."""
         later = np.arange(1, len(self.domains))
         weights = self.sample.weights
-        if not len(later) or not len(self.sets):
+        follow_up = self.follow_up
+        has_no_sets = follow_up.has_causes and follow_up.has_late_entry
+        if not len(later) or not follow_up.event.any() or has_no_sets:
             return later[:0]
         null = self._full_null_model
         lengths = np.sqrt(np.abs(null.matrix.tdot(weights * null.expected())))
@@ -278,14 +298,14 @@ def _round_step(rough: float) -> float:
     return power * max(digit for digit in (1, 2, 5) if digit <= rough / power + 1e-9)
 
 
-def _row_at(group_row: Row, time: float, survival: float, restricted_mean: bool) -> Row:
+def _row_at(group_row: Row, time: float, height: float, quantity: str) -> Row:
     """Label a group's estimate at one time. It has no variance if its curve has not moved."""
-    if restricted_mean:
-        row = group_row._replace(name=f"rmst[{time:g}]", caption=(f"Restricted mean to {time:g}",))
-        is_constant = survival == 1
+    caption = f"{_CAPTIONS[quantity]} {time:g}"
+    row = group_row._replace(name=f"{quantity}[{time:g}]", caption=(caption,))
+    if quantity == "rmst":
+        is_constant = height == 1
     else:
-        row = group_row._replace(name=f"survival[{time:g}]", caption=(f"Survival at {time:g}",))
-        is_constant = survival in (0, 1)
+        is_constant = height in (0, 1)
         if not is_constant:
             row = row._replace(interval=log_log_interval)
     if is_constant and row.variance == "measured":

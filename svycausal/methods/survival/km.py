@@ -18,17 +18,18 @@ from svycausal.design.sample import Inputs, Sample
 from svycausal.display.labels import Labels
 from svycausal.effects.late_entry import cohort_of, different_starts
 from svycausal.errors import SvyCausalError, checks_keywords, listing
+from svycausal.formula.causes import Levels
 from svycausal.formula.cells import cross_classify
 from svycausal.formula.model import MAX_COLUMNS, check_covariates
 from svycausal.formula.survival import checked_times
-from svycausal.formula.survival_terms import is_strata
+from svycausal.formula.survival_terms import is_strata, with_causes
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names, Terms, parse_regression
 from svycausal.inference.wald import WaldTest, verdict
 from svycausal.methods.descriptive.domains import Domains
 from svycausal.methods.survival.curves import LOGRANK, Curves
 from svycausal.methods.survival.plots import plot_curves
-from svycausal.methods.survival.shared import circular_predictors, describe_events, strata_codes
+from svycausal.methods.survival.shared import circular_predictors, describe_outcome, strata_codes
 from svycausal.numerics.arrays import Array
 from svycausal.results.facts import Facts
 from svycausal.results.result import OneFit, Result
@@ -44,7 +45,7 @@ MAX_CURVES = 50
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CurvesResult(Result[Curves]):
-    """Survival at some times, in each group."""
+    """Survival, or one cause's cumulative incidence, at some times in each group."""
 
     def median(self) -> Result:
         """Each group's median survival time, or NaN where its curve never falls to a half."""
@@ -71,18 +72,27 @@ class CurvesResult(Result[Curves]):
     def logrank(self) -> WaldTest:
         """The design-based log-rank test that the curves are equal, as Korn and Graubard's F.
 
-        With ``strata(s)`` in the formula, the groups are compared within each level of s.
+        With ``strata(s)`` in the formula, the groups are compared within each level of s. With
+        `event=`, it tests that the cumulative incidences are equal, by Fine and Gray's score.
         """
         self._refuse_subgroups("logrank()")
         if LOGRANK not in self._others:
             raise SvyCausalError(
                 "A log-rank test needs events, and groups, as in Surv(time, event) ~ g. The "
-                "groups must be at risk at the same times, and within the same strata()."
+                "groups must be at risk at the same times, and within the same strata(). There "
+                "is none for cumulative incidences with late entry."
             )
         scores = self._others[LOGRANK]
         is_stratified = self._common(lambda curves: curves.strata is not None)
-        kind = "stratified log-rank" if is_stratified else "log-rank"
-        return scores.test(f"the survival curves are equal ({kind})", np.eye(len(scores)))
+        subject = "cumulative incidences" if self._has_causes else "survival curves"
+        kind = "Fine and Gray's score" if self._has_causes else "log-rank"
+        if is_stratified:
+            kind = f"{kind}, stratified" if self._has_causes else f"stratified {kind}"
+        return scores.test(f"the {subject} are equal ({kind})", np.eye(len(scores)))
+
+    @property
+    def _has_causes(self) -> bool:
+        return self._common(lambda curves: curves.follow_up.has_causes)
 
     def at_risk(self, times: Sequence[float]) -> pd.DataFrame:
         """How many observations of each group are at risk at these times, unweighted."""
@@ -107,7 +117,8 @@ class CurvesResult(Result[Curves]):
         return self._labelled(plot_curves(versions, self.at_risk, level, ax), labels)
 
     def _tests(self) -> dict[str, WaldTest]:
-        return {"Log-rank test": self.logrank()} if LOGRANK in self._others else {}
+        name = "Test of equal incidences" if self._has_causes else "Log-rank test"
+        return {name: self.logrank()} if LOGRANK in self._others else {}
 
     def _describe(self, fit: OneFit[Curves]) -> Facts:
         test = []
@@ -116,10 +127,10 @@ class CurvesResult(Result[Curves]):
                 variable.label for variable in filter(is_strata, fit.details.sample.values)
             )
             test = [verdict(self.logrank()), f"within {strata}" if strata else ""]
-        events = self._each(lambda version: version.details.follow_up.event.sum())
+        follow_ups = self._each(lambda version: version.details.follow_up)
         return {
-            "Outcome": [fit.details.follow_up.coding, describe_events(events)],
-            "Log-rank": test,
+            "Outcome": describe_outcome(follow_ups, fit.details.follow_up),
+            "Equal curves" if self._has_causes else "Log-rank": test,
             "Variance": ["log-log intervals"],
         }
 
@@ -163,7 +174,7 @@ class CurvesEstimator:
     groups: tuple[Variable, ...]
     strata: tuple[Variable, ...]
     times: tuple[float, ...]
-    title: str = "Kaplan-Meier survival"
+    title: str
 
     def fit(self, sample: Sample) -> Fitted:
         """Estimate each group's survival at the times, and the scores of the log-rank test."""
@@ -210,6 +221,8 @@ def svy_km(
     design: SurveyDesign,
     *,
     times: float | Sequence[float] | None = None,
+    event: Levels = None,
+    censored: Levels = None,
     by: Names | None = None,
     n_jobs: int | None = None,
 ) -> CurvesResult:
@@ -229,6 +242,11 @@ def svy_km(
         The survey, or a subset of it.
     times : float or list of float, optional
         Where to estimate survival. By default, a few round times that every group reaches.
+    event : level or list of levels, optional
+        Where the status of ``Surv(time, cause)`` has several causes, the one of interest. The
+        curves are then Aalen and Johansen's cumulative incidences.
+    censored : level or list of levels, optional
+        The status of those who did not fail. By default 0, or a word such as "alive".
     by : str or list of str, optional
         Repeat the analysis, with its test, in each subgroup.
     n_jobs : int, optional
@@ -241,7 +259,7 @@ def svy_km(
     >>> list(svy_km("Surv(months, died) ~ smoker", design, times=120).coef().index)
     ['smoker[0]:survival[120]', 'smoker[1]:survival[120]']
     """
-    parsed = parse_regression(formula, survey_of(design).free_columns)
+    parsed = with_causes(parse_regression(formula, survey_of(design).free_columns), event, censored)
     variables = tuple(parsed.covariates.plain(formula).variables)
     strata = tuple(filter(is_strata, variables))
     # With strata() alone there is a curve for each stratum, as in R, and nothing to test.
@@ -253,6 +271,7 @@ def svy_km(
         takes_survival=True,
     )
     horizons = () if times is None else checked_times("times", times)
-    estimator = CurvesEstimator(inputs, groups, strata, horizons)
+    title = "Kaplan-Meier survival" if event is None else "Aalen-Johansen cumulative incidence"
+    estimator = CurvesEstimator(inputs, groups, strata, horizons, title)
     result = run(estimator, design, CurvesResult, by=by, n_jobs=n_jobs)
     return _with_starts_compared(result, horizons)

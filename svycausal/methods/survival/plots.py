@@ -12,6 +12,7 @@ import pandas as pd
 from svycausal.analysis.infer import infer_and_pool
 from svycausal.analysis.pooling import once_each
 from svycausal.display import plots
+from svycausal.effects.survival import curve_names
 from svycausal.formula.survival import time_label
 from svycausal.methods.survival.curves import Curves
 from svycausal.numerics.arrays import Array
@@ -36,9 +37,10 @@ def plot_curves(
     grid = np.unique(np.r_[list(starts.values()), spread_exits])
     survival = infer_and_pool([curves.at(grid) for curves in versions], quietly=True)
     _warn_of_late_entry(versions, exits[-1])
-    title = f"Survival, with {100 * level:g}% intervals"
+    name, y_label = curve_names(versions[0].follow_up)
+    title = f"{name}, with {100 * level:g}% intervals"
     x_label = time_label(versions[0].sample.formula.outcomes[0])
-    ax = plots.canvas(ax, title, x_label, "Share surviving")
+    ax = plots.canvas(ax, title, x_label, y_label)
     colours = dict(zip(starts, cycle(plots.COLOURS)))
     for label, style in zip(starts, cycle(plots.LINES)):
         rows = [k for k, row in enumerate(survival.rows) if row.subgroup == label]

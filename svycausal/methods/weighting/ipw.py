@@ -30,6 +30,7 @@ from svycausal.errors import (
     number_between,
     warn,
 )
+from svycausal.formula.causes import Levels
 from svycausal.formula.groups import Compare
 from svycausal.formula.survival import is_survival
 from svycausal.formula.syntax import Variable
@@ -126,6 +127,8 @@ def svy_ipw(
     scores: str | None = None,
     effect: EffectName = "difference",
     time: float | Sequence[float] | None = None,
+    event: Levels = None,
+    censored: Levels = None,
     exposure: str | None = None,
     variance: VarianceRule = "full",
     compare: Compare = None,
@@ -180,6 +183,11 @@ def svy_ipw(
         restricted mean survival times, and "hazard_ratio" the marginal hazards.
     time : float or list of float, optional
         The horizon of a survival outcome.
+    event : level or list of levels, optional
+        Where the status of ``Surv(time, cause)`` has several causes, the one of interest. Its
+        risk is then its cumulative incidence.
+    censored : level or list of levels, optional
+        The status of those who did not fail. By default 0, or a word such as "alive".
     exposure : str, optional
         The time at risk of a count. Each group's rate is its mean count over its mean exposure.
     variance : {"full", "paper"}
@@ -214,6 +222,8 @@ def svy_ipw(
         design,
         estimand=target,
         measure=Measure.checked(effect, exposure, design, time),
+        event=event,
+        censored=censored,
         ps_weights=ps_weights,
         link=link,
         scores=scores,
