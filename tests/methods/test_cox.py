@@ -89,7 +89,7 @@ def test_a_column_that_is_constant_within_strata_is_dropped(design):
     ("call", "message"),
     [
         (lambda d: sc.svy_cox("Surv(x2, yb + t) ~ x1", d), "takes the values 0, 1, 2"),
-        (lambda d: sc.svy_cox("Surv(x2, f) ~ x1", d), "Say which is the event"),
+        (lambda d: sc.svy_cox("Surv(x2, f) ~ x1", d), "Say which means no event"),
         (lambda d: sc.svy_cox("Surv(x2, x2 - 1, yb) ~ x1", d), "exits before it enters"),
         (lambda d: sc.svy_cox("Surv(x2) ~ x1", d), "write Surv"),
         (lambda d: sc.svy_cox("y ~ x1", d), "must be like Surv"),

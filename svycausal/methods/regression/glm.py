@@ -39,23 +39,22 @@ from svycausal.methods.regression.dose_response_result import DoseResponseResult
 from svycausal.methods.regression.e_values import Conversion, conversion_of
 from svycausal.methods.regression.marginal_effects import marginal_effects
 from svycausal.methods.regression.margins import (
+    THROUGH_THE_MODEL,
     Counterfactuals,
     MarginsResult,
-    margins,
+    pooled_margins,
     stack_margins,
 )
 from svycausal.methods.regression.model_result import ModelResult
 from svycausal.methods.regression.predict import NewRows, offset_of, on_response_scale
+from svycausal.methods.regression.predictors import MeanPredictor
 from svycausal.methods.regression.ratios import ratio_name
-from svycausal.methods.regression.settings import beyond_the_data, settings_of
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import Family, resolve_family
 from svycausal.numerics.glm import Fit, fit_glm
 from svycausal.results.facts import Facts
 from svycausal.results.result import OneFit, Result, Rule
 from svycausal.results.rules import stack_frames
-
-THROUGH_THE_MODEL = ["through the model and the covariates"]
 
 
 class Deviances(NamedTuple):
@@ -105,7 +104,7 @@ class GLMFits:
 
     def counterfactuals(self, member: str) -> Counterfactuals:
         """Return what predicts the rows with some columns changed, for the result's `member`."""
-        return Counterfactuals(self.sample, self.only_fit(member), self.lone)
+        return Counterfactuals(self.sample, MeanPredictor(self.only_fit(member)), self.lone)
 
     def residuals(self, kind: str) -> pd.DataFrame:
         """Return the residuals of this kind, under the data's own index."""
@@ -280,22 +279,8 @@ class GLMResult(ModelResult[GLMFits]):
         return self._stack(lambda part: part._margins(variables, at), stack_margins)
 
     def _margins(self, variables: Names | None, at: Any) -> MarginsResult:
-        """Pool the margins. Every imputation takes the same settings, from the first's values."""
         versions = self._each(lambda fit: fit.details.counterfactuals("margins"))
-        settings = settings_of(versions[0], variables, at)
-        fits = [
-            replace(margins(version, settings), notices=beyond_the_data(version, settings))
-            for version in versions
-        ]
-        pooled = further_estimates("Predictive margins", THROUGH_THE_MODEL).pool(fits, self)
-        return MarginsResult(
-            _inference=pooled._inference,
-            _record=pooled._record,
-            _source=pooled._source,
-            _changed_facts=pooled._changed_facts,
-            _outcome=self._common(lambda details: details.outcomes[0].name),
-            _settings=settings,
-        )
+        return pooled_margins(self, versions, variables, at)
 
     @checks_keywords
     def marginal_effects(self, variables: Names | None = None) -> Result:

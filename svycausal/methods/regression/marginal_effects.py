@@ -17,10 +17,11 @@ from svycausal.formula.values import Basis, Factor, Value, as_numbers, is_missin
 from svycausal.inference.inference import Row
 from svycausal.methods.regression.derivatives import Curve
 from svycausal.methods.regression.margins import Averages, Counterfactuals, LabelledAverages
+from svycausal.methods.regression.predict import offset_of
+from svycausal.methods.regression.predictors import Predictor
 from svycausal.methods.regression.settings import setting_name
 from svycausal.numerics.arrays import Array
-from svycausal.numerics.estimate import Estimate, mean
-from svycausal.numerics.glm import Fit
+from svycausal.numerics.estimate import Estimate
 from svycausal.numerics.matrix import ModelMatrix
 
 
@@ -96,8 +97,9 @@ class ModelDerivative:
         return cls(summands, offset)
 
     def dot(self, coef: Array) -> Array:
-        """Return the derivative of each row's linear predictor."""
-        return sum((matrix.dot(coef * mask) for matrix, mask in self.summands), self.offset)
+        """Return the derivative of each row's x'b."""
+        products = (matrix.dot(coef * mask) for matrix, mask in self.summands)
+        return sum(products, np.zeros(len(self.offset)))
 
     def tdot(self, weights: Array) -> Array | float:
         """Return the weighted total of the derivative of each of the model's columns."""
@@ -105,35 +107,27 @@ class ModelDerivative:
 
 
 def _mean_derivative(version: Counterfactuals, name: str) -> Averages:
-    """Return the mean of mu'(eta) d eta / dx, for the linear predictor eta and the column x."""
+    """Return the mean derivative of the prediction in one column."""
     sample = version.sample
-    family = version.fit.family
-    model = sample.model(sample.formula.covariates)
+    terms = sample.formula.covariates
+    model = sample.model(terms)
     derivative = ModelDerivative.of(version, name)
-
-    def estimate(fit: Fit, weights: Array) -> Estimate:
-        shares = weights / weights.sum()
-        eta = fit.linear_predictor
-        deta_dx = derivative.dot(fit.coef)
-        dmu_deta = family.slope(eta)
-        # The gradient in the coefficients is the mean of mu''(eta) X d eta / dx + mu'(eta) dX / dx.
-        gradient = fit.matrix.tdot(shares * family.second_derivative(eta) * deta_dx)
-        gradient += derivative.tdot(shares * dmu_deta)
-        return mean(weights, dmu_deta * deta_dx).plus_influence(fit.estimate().influence @ gradient)
-
-    fit = version.fit
     column = version.column(name)
     assert isinstance(column, np.ndarray)
     sd = np.nanstd(column)
-    change_per_sd = np.zeros(len(fit.coef)) + derivative.tdot(fit.weights) * sd
+    change_per_sd = np.zeros(len(model.names)) + derivative.tdot(version.shares) * sd
     version.refuse_aliased(model, change_per_sd, [name])
-    affected_weights = fit.weights * (derivative.dot(fit.coef) != 0)
-    is_unmeasured = affected_weights @ version.doubtful_rows(model) > affected_weights.sum() / 2
+    affected = version.shares * version.fit.moved_rows(derivative)
+    doubtful = version.doubtful_rows(model, offset_of(terms, sample.values))
+
+    def estimate(fit: Predictor, weights: Array) -> Estimate:
+        return fit.mean_derivatives(derivative, weights)
+
     return Averages(
-        estimate(fit, sample.weights),
+        estimate(version.fit, sample.weights),
         estimate,
-        np.array([is_unmeasured]),
-        np.abs(fit.y).max() / sd,
+        doubtful @ affected > affected.sum() / 2,
+        version.fit.magnitude / sd,
     )
 
 

@@ -4,35 +4,44 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
+from svycausal.analysis.further import further_estimates
 from svycausal.analysis.subgroups import CODED_DIFFERENTLY
 from svycausal.design.replicates import Replicates
 from svycausal.design.weights import Weights
 from svycausal.display import plots
-from svycausal.effects.weights import FittedWeights
 from svycausal.errors import (
     SvyCausalError,
     listing,
 )
 from svycausal.formula.model import Model
+from svycausal.formula.terms import Names
 from svycausal.inference.inference import Row
-from svycausal.methods.regression.mean_prediction import mean_prediction
 from svycausal.methods.regression.predict import NewRows
-from svycausal.methods.regression.settings import Covariates, Setting, setting_name
+from svycausal.methods.regression.predictors import Predictor
+from svycausal.methods.regression.settings import (
+    Covariates,
+    Setting,
+    beyond_the_data,
+    setting_name,
+    settings_of,
+)
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, stack
-from svycausal.numerics.glm import Fit
 from svycausal.results.result import Result
 from svycausal.results.split import Split
 from svycausal.results.subgroups import stack_results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+THROUGH_THE_MODEL = ["through the model and the covariates"]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -53,7 +62,8 @@ class MarginsResult(Result):
         x_name = max(numeric, key=lambda name: grid[name].nunique())
         frame = self.tidy(level)
         title = f"Predictive margins of {self._outcome}, with {100 * level:g}% intervals"
-        ax = plots.canvas(ax, title, x_name, self._outcome)
+        y_label = "Probability" if self._outcome in grid else self._outcome
+        ax = plots.canvas(ax, title, x_name, y_label)
         other_columns = grid.drop(columns=x_name)
         names = [setting_name(setting) for setting in other_columns.to_dict("records")]
         curve_labels = pd.Series(names or "", grid.index)
@@ -83,17 +93,19 @@ def stack_margins(parts: Mapping[str, R], split: Split) -> R:
 class Averages:
     """Some averages over a model's rows. `under` repeats them for another fit and weights.
 
-    One is `unmeasured` if most of it rests on rows whose prediction has no standard error.
-    `magnitude` is the size of the numbers that they were computed from.
+    With several levels of the outcome, those run fastest. An average is `unmeasured` if most of it
+    rests on rows whose prediction has no standard error. `magnitude` is the size of the numbers
+    that they were computed from.
     """
 
     estimate: Estimate
-    under: Callable[[Fit, Array], Estimate]
+    under: Callable[[Predictor, Array], Estimate]
     unmeasured: Array
     magnitude: float
 
     def combined(self, matrix: Array) -> Averages:
-        """Return one linear combination of the averages for each row of the matrix."""
+        """Return one linear combination of each level's averages, for each row of the matrix."""
+        matrix = np.kron(matrix, np.eye(len(self.estimate) // matrix.shape[1]))
         return Averages(
             self.estimate @ matrix.T,
             lambda fit, weights: self.under(fit, weights) @ matrix.T,
@@ -103,7 +115,7 @@ class Averages:
 
 
 class LabelledAverages(NamedTuple):
-    """Some averages, with the rows that label them."""
+    """Some averages, with the rows that label one level's."""
 
     rows: list[Row]
     averages: Averages
@@ -111,71 +123,74 @@ class LabelledAverages(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Counterfactuals(Covariates):
-    """A model's mean prediction over its own rows, with some of their columns changed."""
+    """A model's mean prediction over its own rows, with some of their columns changed.
 
-    fit: Fit
+    `lone` marks the covariates' levels that have one row or one PSU, and `lone_outcomes` the
+    outcome's.
+    """
+
+    fit: Predictor
     lone: Array
+    lone_outcomes: Array | bool = False
+
+    @cached_property
+    def shares(self) -> Array:
+        return self.sample.weights / self.sample.weights.sum()
 
     def means(self, changes: Sequence[Mapping[str, Any]]) -> Averages:
         """Return the mean prediction under each change of some columns.
 
         The influence is that of the rows averaged over, plus that of the coefficients.
         """
-        family = self.fit.family
-        unmeasured = np.zeros(len(changes), dtype=bool)
-
-        def changed_rows(k: int) -> NewRows:
-            new = NewRows.of(self.sample, self.frame.assign(**changes[k]))
+        is_replicated = isinstance(self.sample.survey.scheme, Replicates)
+        kept = []  # for the replicates
+        means = []
+        unmeasured = []
+        for change in changes:
+            new = NewRows.of(self.sample, self.frame.assign(**change))
             if len(new.rows) < len(self.frame):
                 raise SvyCausalError(
-                    f"The model is undefined at some values of {listing(changes[k])}. Choose "
-                    "others with at=."
+                    f"The model is undefined at some values of {listing(change)}. Choose others "
+                    "with at=."
                 )
-            return new
-
-        is_replicated = isinstance(self.sample.survey.scheme, Replicates)
-        kept: dict[int, NewRows] = {}  # for the replicates; functools' cache cannot go to a worker
-
-        def new_rows(k: int) -> NewRows:
-            new = kept[k] if k in kept else changed_rows(k)
+            self.refuse_aliased(new.model, new.model.matrix.tdot(self.shares), change)
+            unmeasured.append(self.doubtful_rows(new.model, new.offset) @ self.shares > 0.5)
+            means.append(self.fit.means(new.model.matrix, new.offset, self.sample.weights))
             if is_replicated:
-                kept[k] = new
-            return new
+                kept.append(new)
 
-        def estimates(fit: Fit, weights: Array) -> Estimate:
-            coefficients = fit.estimate()
-            averaged = FittedWeights.known(weights)
-            means = []
-            for k in range(len(changes)):
-                new = new_rows(k)
-                if not fit.is_refit:
-                    self.refuse_aliased(new.model, new.model.matrix.tdot(fit.weights), changes[k])
-                    unmeasured[k] = fit.weights @ self.doubtful_rows(new.model) > 0.5
-                means.append(
-                    mean_prediction(coefficients, new.model.matrix, new.offset, family, averaged)
-                )
-            return stack(means)
+        def under(fit: Predictor, weights: Array) -> Estimate:
+            return stack([fit.means(new.model.matrix, new.offset, weights) for new in kept])
 
-        means = estimates(self.fit, self.sample.weights)
-        return Averages(means, estimates, unmeasured, np.abs(self.fit.y).max())
+        return Averages(stack(means), under, np.concatenate(unmeasured), self.fit.magnitude)
 
     def fitted(self, parts: Sequence[LabelledAverages]) -> Fitted:
         """Join the parts into one fit, so that one refit of the model serves them all."""
         rows = []
         magnitudes = []
         for part in parts:
-            for row, is_unmeasured in zip(part.rows, part.averages.unmeasured):
+            by_level = [
+                self._at_level(row, level) for row in part.rows for level in self.fit.levels
+            ]
+            for row, is_unmeasured in zip(by_level, part.averages.unmeasured):
                 rows.append(row._replace(variance="unmeasured") if is_unmeasured else row)
                 magnitudes.append(part.averages.magnitude)
 
         def refit(weights: Weights) -> Estimates:
-            fit = weights.refit(self.fit)
+            fit = self.fit.refit(weights)
             averages = [part.averages.under(fit, weights.survey) for part in parts]
             return {MAIN: Labelled(rows, stack(averages))}
 
         estimate = stack([part.averages.estimate for part in parts])
         labelled = Labelled(rows, estimate, np.array(magnitudes))
         return Fitted(sample=self.sample, estimates={MAIN: labelled}, refit=refit)
+
+    def _at_level(self, row: Row, level: str) -> Row:
+        """Name a row for one level of the outcome, as "good:female[1]"."""
+        if not level:
+            return row
+        outcome = self.sample.formula.outcomes[0].label
+        return row._replace(name=f"{level}:{row.name}", caption=(f"{outcome} = {level}", row.name))
 
     def refuse_aliased(self, model: Model, combination: Array, names: Iterable[str]) -> None:
         """Refuse margins over `names` if the fit leaves `combination @ coef` without a value."""
@@ -187,10 +202,11 @@ class Counterfactuals(Covariates):
                 "Merge levels, or drop the term."
             )
 
-    def doubtful_rows(self, model: Model) -> Array:
-        """Mark the rows that rest on a separated level, or on one with a single PSU."""
+    def doubtful_rows(self, model: Model, offset: Array | float) -> Array:
+        """Mark the predictions (levels x rows) that rest on a separated level, or on one PSU."""
         is_lone = model.levels.matrix.dot(self.lone * 1.0) != 0
-        return self.fit.separation.rows(model.matrix) | is_lone
+        doubtful = self.fit.undetermined(model.matrix, offset) | is_lone
+        return doubtful | np.reshape(self.lone_outcomes, (-1, 1))
 
 
 def margins(version: Counterfactuals, settings: Sequence[Setting]) -> Fitted:
@@ -201,3 +217,27 @@ def margins(version: Counterfactuals, settings: Sequence[Setting]) -> Fitted:
         rows.append(Row(setting_name(setting) or "overall", term=":".join(setting), tested=False))
         changes.append({name: version.constant(name, value) for name, value in setting.items()})
     return version.fitted([LabelledAverages(rows, version.means(changes))])
+
+
+def pooled_margins(
+    source: Result, versions: Sequence[Counterfactuals], variables: Names | None, at: Any
+) -> MarginsResult:
+    """Pool one subgroup's margins. Every imputation takes the same settings, from the first's."""
+    first = versions[0]
+    settings = settings_of(first, variables, at)
+    fits = [
+        replace(margins(version, settings), notices=beyond_the_data(version, settings))
+        for version in versions
+    ]
+    pooled = further_estimates("Predictive margins", THROUGH_THE_MODEL).pool(fits, source)
+    outcome = first.sample.formula.outcomes[0].label
+    if any(first.fit.levels):
+        settings = [{outcome: level, **each} for each in settings for level in first.fit.levels]
+    return MarginsResult(
+        _inference=pooled._inference,
+        _record=pooled._record,
+        _source=pooled._source,
+        _changed_facts=pooled._changed_facts,
+        _outcome=outcome,
+        _settings=settings,
+    )
