@@ -27,9 +27,12 @@ from svycausal.methods.matchbias.cps import cps_cells
 from svycausal.methods.matchbias.hot_deck import donor_age, hot_deck
 from svycausal.methods.matchbias.method import svy_matchbias
 from svycausal.methods.matchbias.result import MatchBiasResult
+from svycausal.methods.regression.categorical.result import CategoricalResult
+from svycausal.methods.regression.discrimination import AUCResult
 from svycausal.methods.regression.dose_response_result import DoseResponseResult
-from svycausal.methods.regression.glm import GLMResult, svy_glm
+from svycausal.methods.regression.glm import GLMResult
 from svycausal.methods.regression.margins import MarginsResult
+from svycausal.methods.regression.method import svy_glm
 from svycausal.methods.regression.regress import RegressResult, svy_regress
 from svycausal.methods.regression.weight_test import WeightTestResult, svy_weight_test
 from svycausal.methods.subclass.method import SubclassResult, svy_subclass
@@ -46,7 +49,9 @@ from svycausal.results.results_table import ResultsTable, svy_table
 __version__ = "0.2.0"
 
 __all__ = [
+    "AUCResult",
     "Balance",
+    "CategoricalResult",
     "ChisqResult",
     "CoxResult",
     "CurvesResult",

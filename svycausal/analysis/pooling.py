@@ -11,7 +11,6 @@ import numpy as np
 
 from svycausal.analysis.estimator import MAIN
 from svycausal.errors import Notice, SvyCausalError, warning
-from svycausal.formula.model import INTERCEPT
 from svycausal.formula.values import mean_ranges
 from svycausal.inference.inference import Inference, Row, pool
 from svycausal.results.record import Coding, Record
@@ -96,7 +95,7 @@ def _comparable(inference: Inference, recoded: Sequence[str]) -> Inference:
 
     def is_comparable(row: Row) -> bool:
         variables = {row.term, *row.term.split(":")}
-        return not row.name.endswith(INTERCEPT) and variables.isdisjoint(recoded)
+        return not row.is_intercept and variables.isdisjoint(recoded)
 
     return inference.where(is_comparable)
 

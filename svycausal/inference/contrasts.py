@@ -161,8 +161,7 @@ def _usual_rows(rows: Sequence[Row]) -> list[str]:
     labels = []
     for row in rows:
         is_level = not row.tested and row.subgroup in subgroups_with_tests
-        is_intercept = row.label.rpartition(":")[2] == "Intercept"
-        if not is_level and not is_intercept:
+        if not is_level and not row.is_intercept:
             labels.append(row.label)
     return labels
 

@@ -54,10 +54,16 @@ class Row(NamedTuple):
     caption: tuple[str, ...] = ()  # the name in a journal's words, where that differs
     measure: str = ""  # such as "risk ratio"
     adjusted_p: float | None = None  # which tables show in place of its own
+    is_cut_point: bool = False  # of an ordinal model
 
     @property
     def label(self) -> str:
         return f"{self.subgroup}:{self.name}" if self.subgroup else self.name
+
+    @property
+    def is_intercept(self) -> bool:
+        """Whether the row is an equation's intercept, or a cut point that stands for one."""
+        return self.is_cut_point or self.name.rpartition(":")[2] == "Intercept"
 
 
 @dataclass(frozen=True, eq=False)

@@ -54,6 +54,11 @@ def logit_interval(
     """
     if not (0 < share < 1 and se > 0):
         return korn_graubard(count, share, se, df, level)
+    return log_odds_interval(share, se, df, level)
+
+
+def log_odds_interval(share: float, se: float, df: float, level: float) -> tuple[float, float]:
+    """Return the interval that is symmetric in the log odds of a share between 0 and 1."""
     logit = special.logit(share)
     half_width = t_quantile(level, df) * se / (share * (1 - share))
     return special.expit(logit - half_width), special.expit(logit + half_width)

@@ -312,7 +312,7 @@ _LINKS = {  # the first is R's default
     "gamma": ("inverse", "log", "identity", "sqrt"),
     "inverse_gaussian": ("inverse_squared", "inverse", "log", "identity"),
 }
-_FROM_R_NAMES = {"inverse.gaussian": "inverse_gaussian", "1/mu^2": "inverse_squared"}
+R_NAMES = {"inverse.gaussian": "inverse_gaussian", "1/mu^2": "inverse_squared"}
 
 
 def binary_family(link: Any) -> Family:
@@ -320,6 +320,9 @@ def binary_family(link: Any) -> Family:
     return _BUILT_IN[
         "binomial", choose("link", "logit" if link is None else link, ("logit", "probit"))
     ]
+
+
+FAMILY_NAMES = (*_LINKS, "quasibinomial", "quasipoisson")
 
 
 def resolve_family(family: Any, link: str | None = None) -> Family:
@@ -331,11 +334,11 @@ def resolve_family(family: Any, link: str | None = None) -> Family:
             raise SvyCausalError("Give a statsmodels family its link directly, not through link=.")
         return StatsmodelsFamily(family)
     if isinstance(family, str):
-        family = _FROM_R_NAMES.get(family, family)
+        family = R_NAMES.get(family, family)
     if isinstance(link, str):
-        link = _FROM_R_NAMES.get(link, link)
+        link = R_NAMES.get(link, link)
     # Design-based standard errors ignore the dispersion, so R's quasi families are the same.
-    name = choose("family", family, [*_LINKS, "quasibinomial", "quasipoisson"])
+    name = choose("family", family, FAMILY_NAMES)
     distribution = name.removeprefix("quasi")
     links = _LINKS[distribution]
     link = links[0] if link is None else choose("link", link, links)

@@ -71,8 +71,8 @@ def fit_multinomial(
     coef_count = matrix.width * (count - 1)
     if coef_count > MAX_COEFFICIENTS:
         raise SvyCausalError(
-            f"The score model has {coef_count:,} coefficients, over the limit of "
-            f"{MAX_COEFFICIENTS:,}. Merge groups, or drop terms."
+            f"The multinomial model has {coef_count:,} coefficients, over the limit of "
+            f"{MAX_COEFFICIENTS:,}. Merge levels, or drop terms."
         )
     guide = start or _pilot(matrix, codes, count, weights)
     rank = factorise(matrix, weights) if guide is None else guide.rank
@@ -126,7 +126,7 @@ def fit_multinomial(
         if length > REUSE_RATE * previous_length or is_last or (length > 0.5 and guide is None):
             hessian = None
         previous_length = length
-    raise SvyCausalError("The multinomial score model did not converge. Merge sparse levels.")
+    raise SvyCausalError("The multinomial model did not converge. Merge sparse levels.")
 
 
 @dataclass(frozen=True, eq=False)

@@ -444,8 +444,8 @@ class Result(Printable, Generic[Details]):
 
     def _plot_estimates(self, level: float, ax: Axes | None) -> Axes:
         shown = self._inference
-        if any(row.name != "Intercept" for row in shown.rows):
-            shown = shown.where(lambda row: row.name != "Intercept")
+        if not all(row.is_intercept for row in shown.rows):
+            shown = shown.where(lambda row: not row.is_intercept)
         return plot_estimates(shown, self._record.title, level, ax)
 
     def _plot_subgroups(self, level: float, ax: Axes | None) -> Axes | None:
@@ -479,6 +479,10 @@ class Result(Printable, Generic[Details]):
         labels = {row.label: label_of(row) for row in self._inference.rows}
         return {"": Panel(self._for_table(), labels)}
 
+    def _equations(self) -> dict[str, Result]:
+        """Return a result for each equation by its heading, if a table should set them apart."""
+        return {}
+
     def _compared_levels(self) -> dict[str, ComparedLevels]:
         """Return the levels that each row compares, by its label. Other rows are left out.
 
@@ -508,6 +512,11 @@ class Result(Printable, Generic[Details]):
 
     def _specification(self) -> Specification | None:
         """Return what the estimates allow for, or None if that has no meaning here."""
+        return None
+
+    @property
+    def _likelihood(self) -> Hashable:
+        """What two models must share for their AICs to be comparable, besides their rows."""
         return None
 
     @property

@@ -15,13 +15,13 @@ from svycausal.display.labels import Label, Labels
 from svycausal.display.report import Report, Stars, medical_style, styled
 from svycausal.display.table import Cell, Table
 from svycausal.errors import Notice, SvyCausalError, Worded, checks_keywords, choose, flag, ignored
-from svycausal.formula.model import INTERCEPT
 from svycausal.inference.inference import Inference
 from svycausal.inference.multiplicity import Adjustment, adjusted_pvalues, adjustment_note
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.families import GAUSSIAN
 from svycausal.results.alignment import Sources, align_rows, column_of_result, rows_named
 from svycausal.results.estimates import Columns, forest, label_of, on_its_scale, side_by_side
+from svycausal.results.fit_statistics import fit_statistics
 from svycausal.results.footer import footer_cells
 from svycausal.results.joint import Key, Results, named_results
 from svycausal.results.medical_lines import as_reported
@@ -105,7 +105,8 @@ class ResultsTable(Report):
         if rows is not None:
             wanted = [rows] if isinstance(rows, str) else rows
             return [choose("rows", name, list(self._sources)) for name in wanted]
-        names = [name for name in self._sources if name != INTERCEPT] or list(self._sources)
+        intercepts = _intercepts(self._results)
+        names = [name for name in self._sources if name not in intercepts] or list(self._sources)
         in_every_result = [name for name in names if len(self._sources[name]) == len(self._results)]
         return in_every_result or names
 
@@ -127,6 +128,7 @@ def svy_table(
     title: str = "",
     intervals: bool = False,
     adjust: Adjustment | None = None,
+    statistics: str | Sequence[str] | None = None,
     footer: Mapping[str, Any] | None = None,
     notes: bool = True,
     digits: int | None = None,
@@ -157,6 +159,9 @@ def svy_table(
         Show 95% intervals in place of standard errors.
     adjust : {"holm", "bonferroni", "bh"}, optional
         Adjust each column's p values for the estimates that it shows.
+    statistics : str or list of str, optional
+        Checks of fit for the footer, among "aic", "auc", "concordance", "goodness_of_fit" and
+        "vif", of which it shows the largest. A result that has no such check gets a blank.
     footer : mapping, optional
         Further rows, as ``{"State effects": [False, True]}``. Each has a list with a value for
         each result, a mapping from some headings to their values, or one value for all.
@@ -180,10 +185,13 @@ def svy_table(
     """
     is_medical = choose("style", style, get_args(TableStyle)) == "medical"
     by_heading = named_results("svy_table", results)
+    fit_rows, on_fit = fit_statistics(statistics, by_heading)
+    footer_rows = fit_rows | footer_cells(footer, list(by_heading))
     if is_medical:
         ignored("with style='medical'", stars=bool(stars))
         stars = None
         by_heading = {heading: as_reported(result) for heading, result in by_heading.items()}
+        by_heading, footer_rows = _by_equation(by_heading, footer_rows)
     alignment = align_rows(by_heading)
     all_sources = alignment.sources | alignment.synonyms
     wanted = list(alignment.sources)
@@ -197,7 +205,6 @@ def svy_table(
         raise SvyCausalError("No row is left to show. Check rows= and drop=.")
     if adjust is not None:
         by_heading = _adjusted(by_heading, sources, adjust, is_medical)
-    footer_rows = footer_cells(footer, list(by_heading))
     shows_intervals = flag("intervals", intervals)
     footnotes: list[str | Notice]
     if is_medical:
@@ -208,6 +215,7 @@ def svy_table(
         frame = _frame(by_heading, all_sources if rows is None and drop is None else sources)
         table = replace(_table(by_heading, sources, shows_intervals, footer_rows), frame=frame)
         footnotes = ["95% intervals in brackets." if intervals else "Standard errors in brackets."]
+    footnotes += on_fit
     if adjust is not None:
         footnotes.append(adjustment_note(adjust, "the estimates in their column"))
     if flag("notes", notes) and is_medical:
@@ -226,13 +234,27 @@ def svy_table(
     return replace(report, _style=report.summary(digits=digits, labels=labels, stars=stars)._style)
 
 
+def _by_equation(
+    results: Mapping[str, Result], footer: Mapping[str, Sequence[Cell]]
+) -> tuple[dict[str, Result], dict[str, list[Cell]]]:
+    """Give each equation of a multinomial model a column, with the model's cells of the footer."""
+    columns = {}
+    owners = []
+    for position, (heading, result) in enumerate(results.items()):
+        for name, equation in (result._equations() or {"": result}).items():
+            is_alone = name and len(results) == 1
+            columns[name if is_alone else ": ".join(filter(None, [heading, name]))] = equation
+            owners.append(position)
+    return columns, {label: [cells[k] for k in owners] for label, cells in footer.items()}
+
+
 def _intercepts(results: Mapping[str, Result]) -> list[str]:
     """Return the regressions' intercepts, unless one is all that a result has."""
     labels = []
     for result in results.values():
         rows = result._inference.rows
         if any(row.term for row in rows):
-            labels += [row.label for row in rows if not row.term and row.name.endswith(INTERCEPT)]
+            labels += [row.label for row in rows if not row.term and row.is_intercept]
     return labels
 
 

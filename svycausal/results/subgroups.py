@@ -127,7 +127,8 @@ class SideBySide(Result):
                 f"choose a subgroup, as in {one_subgroup}.plot()."
             )
         if term in (None, "estimates") and term not in names:
-            return next((name for name in names if name != "Intercept"), names[0])
+            slopes = (row.name for row in self._inference.rows if not row.is_intercept)
+            return next(slopes, names[0])
         if term is None or term not in names:
             raise SvyCausalError(
                 f"With by=, plot() takes the term to show, and no row is {term!r}. "
@@ -175,6 +176,14 @@ class SideBySide(Result):
 
     def _panels(self) -> dict[str, Panel]:
         return Result._panels(self)
+
+    def _equations(self) -> dict[str, Result]:
+        assert self._split is not None
+        by_heading: dict[str, dict[str, Result]] = {}
+        for label, part in self._parts.items():
+            for heading, equation in part._equations().items():
+                by_heading.setdefault(heading, {})[label] = equation
+        return {heading: stack_results(parts, self._split) for heading, parts in by_heading.items()}
 
     def _facts(self) -> Facts:
         facts = stacked_facts([part._facts() for part in self._parts.values()])

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, overload
 
@@ -19,24 +19,24 @@ from svycausal.analysis.checks import (
 )
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted
 from svycausal.analysis.further import further_estimates
-from svycausal.analysis.pipeline import run
 from svycausal.design.columns import as_frame
-from svycausal.design.design import SurveyDesign, checked_df, design_of, survey_of, versions_of
 from svycausal.design.sample import Inputs, Sample
-from svycausal.errors import SvyCausalError, checks_keywords, choose
+from svycausal.errors import SvyCausalError, checks_keywords, choose, number_between, whole_number
 from svycausal.formula.model import Model
 from svycausal.formula.outcomes import Outcome
-from svycausal.formula.terms import Names, Terms, parse_regression
-from svycausal.inference.rubin import pool_independent
-from svycausal.inference.wald import t_quantile
+from svycausal.formula.terms import Names, Terms
+from svycausal.inference.wald import WaldTest, t_quantile
+from svycausal.methods.regression.aic import Information
 from svycausal.methods.regression.coefficients import (
     coefficients,
     counts_of_one_or_two,
     end_to_end,
     outcomes_for,
 )
+from svycausal.methods.regression.discrimination import AUCResult, Classified, pooled_auc
 from svycausal.methods.regression.dose_response_result import DoseResponseResult
 from svycausal.methods.regression.e_values import Conversion, conversion_of
+from svycausal.methods.regression.goodness_of_fit import FEWEST_GROUPS, MOST_GROUPS, archer_lemeshow
 from svycausal.methods.regression.marginal_effects import marginal_effects
 from svycausal.methods.regression.margins import (
     THROUGH_THE_MODEL,
@@ -46,12 +46,18 @@ from svycausal.methods.regression.margins import (
     stack_margins,
 )
 from svycausal.methods.regression.model_result import ModelResult
-from svycausal.methods.regression.predict import NewRows, offset_of, on_response_scale
+from svycausal.methods.regression.predict import (
+    NewRows,
+    coefficient_covariance,
+    offset_of,
+    on_response_scale,
+)
 from svycausal.methods.regression.predictors import MeanPredictor
 from svycausal.methods.regression.ratios import ratio_name
 from svycausal.numerics.arrays import Array
-from svycausal.numerics.families import Family, resolve_family
+from svycausal.numerics.families import Family
 from svycausal.numerics.glm import Fit, fit_glm
+from svycausal.numerics.solve import factorise
 from svycausal.results.facts import Facts
 from svycausal.results.result import OneFit, Result, Rule
 from svycausal.results.rules import stack_frames
@@ -123,6 +129,34 @@ class GLMFits:
             y.name: y.values if y.binary or (counts_events and not (y.values % 1).any()) else None
             for y in self.outcomes
         }
+
+    def classified(self, member: str) -> Classified:
+        """Return the fitted risks of a 0/1 outcome, or refuse the result's `member`."""
+        fit = self.only_fit(member)
+        if not self.outcomes[0].binary or self.outcomes[0].is_constant:
+            raise SvyCausalError(
+                f"{member} needs an outcome with two levels, unlike {self.outcomes[0].name}."
+            )
+        risks = fit.family.mean(fit.matrix.dot(fit.coef, rowwise=True) + fit.offset)
+        return Classified(self.sample, risks, fit.y == 1)
+
+    def information(self) -> Information:
+        """Return the deviance, and the covariance of the coefficients if the model were true."""
+        fit = self.only_fit("aic")
+        distribution = fit.family.distribution
+        if distribution not in ("gaussian", "binomial", "poisson"):
+            raise SvyCausalError(
+                "aic is for the gaussian, binomial and poisson families. Compare other models "
+                "with wald_test()."
+            )
+        curvature = fit.weights * fit.family.information(fit.linear_predictor)
+        kept = fit.rank.kept
+        inverse = factorise(fit.matrix, curvature, kept).inverse()[np.ix_(kept, kept)]
+        if distribution != "gaussian":
+            return Information(fit.deviance, inverse)
+        if not fit.deviance > 0:
+            raise SvyCausalError("The model fits its outcome exactly, so it has no AIC.")
+        return Information(np.log(2 * np.pi * fit.deviance) + 1, fit.deviance * inverse)
 
     def mean_and_sd(self) -> tuple[float, float]:
         """Return the outcome's weighted mean and standard deviation."""
@@ -217,20 +251,7 @@ class GLMResult(ModelResult[GLMFits]):
     def _predict(self, frame: pd.DataFrame | None, on_response: bool, level: float) -> pd.DataFrame:
         """Pool the imputations' linear predictors, and then take them to the response's scale."""
         tables = self._each(lambda fit: _linear_predictor(fit, frame))
-        rows = self._record.count.rows
-        same_rows = (np.array_equal(count.rows, rows) for count in self._record.counts)
-        record = self._record.count.survey.imputation
-        is_renumbered = record is not None and not record.has_same_rows
-        if frame is None and (is_renumbered or not all(same_rows)):
-            raise SvyCausalError(
-                "The imputations fitted different rows, so pass the data to predict."
-            )
-        values, se, df = pool_independent(
-            np.array([table["estimate"] for table in tables]),
-            np.array([table["se"] for table in tables]),
-            min(self._each(lambda fit: fit.inference.overall_df)),
-            self._inference.nests,
-        )
+        values, se, df = self._pooled_predictions(tables, frame)
         limits = values + np.outer([-1, 1], t_quantile(level, df) * se)
         if on_response:
             se = se * np.abs(self._family.slope(values))
@@ -336,6 +357,43 @@ class GLMResult(ModelResult[GLMFits]):
         self._refuse_subgroups("pseudo_r_squared()")
         return float(np.mean(self._each(lambda fit: fit.details.pseudo_r_squared(kind))))
 
+    def auc(self) -> AUCResult:
+        """The area under the weighted ROC curve of a 0/1 outcome. Its `plot()` draws the curve.
+
+        It is the share of pairs of a case and a control, weighted by the product of their weights,
+        in which the case has the higher fitted value. Ties count half. The interval takes the
+        fitted values as given, and allows for no overfitting.
+        """
+
+        def pooled(part: GLMResult) -> AUCResult:
+            return pooled_auc(part, part._each(lambda fit: fit.details.classified("auc")))
+
+        return self._stack(pooled, stack_margins)
+
+    @checks_keywords
+    def goodness_of_fit(self, groups: int = 10) -> WaldTest:
+        """Archer and Lemeshow's test of a model for a 0/1 outcome, like Stata's ``estat gof``.
+
+        A small p value says that the fitted risks are too high or too low in some group.
+
+        Parameters
+        ----------
+        groups : int
+            The count of groups of fitted risk. The design needs as many degrees of freedom.
+        """
+        count = whole_number("groups", groups, FEWEST_GROUPS)
+        number_between("groups", count, 0, MOST_GROUPS)
+        self._refuse_subgroups("goodness_of_fit()")
+        versions = self._each(lambda fit: fit.details.classified("goodness_of_fit"))
+        return archer_lemeshow(versions, count)
+
+    @property
+    def _likelihood(self) -> Hashable:
+        return self._family.distribution, self._everywhere(lambda d: d.sample.formula.outcomes)[0]
+
+    def _information(self, fit: OneFit[GLMFits]) -> Information:
+        return fit.details.information()
+
     def glance(self) -> pd.DataFrame:
         """One row about the whole analysis, with `r_squared` or McFadden's `pseudo_r_squared`."""
         if np.isnan(self._mcfadden):
@@ -400,73 +458,10 @@ def _linear_predictor(one_fit: OneFit[GLMFits], frame: pd.DataFrame | None) -> p
     inference = one_fit.inference
     sample = details.sample
     fit = details.only_fit("predict")
-    deviations = inference.versions[0].deviations
-    assert deviations is not None
     if frame is None:
         frame = sample.survey.data.take(sample.rows)
-    covariance = np.zeros((len(fit.coef), len(fit.coef)))
-    covariance[np.ix_(fit.rank.kept, fit.rank.kept)] = deviations.covariance()
-    if not np.nansum(inference.se):
-        covariance[:] = np.nan
+    covariance = coefficient_covariance(inference, np.flatnonzero(fit.rank.kept), len(fit.coef))
     complete = NewRows.of(sample, frame)
     predicted = np.full((2, len(frame)), np.nan)
     predicted[:, complete.rows] = complete.linear_predictor(fit, covariance, details.lone)
     return pd.DataFrame(predicted.T, frame.index, ["estimate", "se"])
-
-
-@checks_keywords
-def svy_glm(
-    formula: str,
-    design: SurveyDesign,
-    family: Any = "gaussian",
-    *,
-    link: str | None = None,
-    df: float | Literal["design"] | None = None,
-    by: Names | None = None,
-    n_jobs: int | None = None,
-) -> GLMResult:
-    """Survey-weighted regression, like R's ``svyglm`` or Stata's ``svy: regress`` and ``logit``.
-
-    Solves ``sum_i w_i x_i (y_i - mu_i) mu'_i / V(mu_i) = 0``. The covariance is Binder's
-    sandwich, or a refit on each replicate. As in R, tests lose a degree of freedom for each slope.
-
-    Parameters
-    ----------
-    formula : str
-        ``"y ~ x1 + factor(x2)"``. Several outcomes, ``"y1 + y2 ~ ..."``, are fitted jointly.
-    design : SurveyDesign
-        The survey, or a subset of it.
-    family : {"gaussian", "binomial", "poisson", "gamma", "inverse_gaussian"}
-        Or a statsmodels family. R's quasi families are the same as the plain ones.
-    link : str, optional
-        "identity", "log", "inverse", "inverse_squared" or "sqrt"; for the binomial family, "logit",
-        "probit", "log", "identity", "cloglog", "loglog" or "cauchit". By default R's, which for
-        gamma is "inverse".
-    df : float or "design", optional
-        The degrees of freedom: a number, or the design's own without the loss for slopes, as in
-        Stata.
-    by : str or list of str, optional
-        Fit the model in each subgroup, with one joint covariance.
-    n_jobs : int, optional
-        Workers for the refits of a replicate design.
-
-    Examples
-    --------
-    >>> from svycausal import SurveyDesign, datasets, svy_glm
-    >>> design = SurveyDesign(datasets.nhanes(), "WTMEC2YR", "SDMVSTRA", "SDMVPSU")
-    >>> fit = svy_glm("HI_CHOL ~ agecat + factor(race)", design, family="binomial")
-    >>> fit.wald_test("agecat").df1
-    3
-    """
-    survey = survey_of(design)
-    if isinstance(df, str):
-        choose("df", df, ["design"])
-    elif df is not None:
-        versions = [replace(version, df=checked_df(df)) for version in versions_of(design)]
-        design = design_of(*versions)
-    estimator = GLMEstimator(
-        inputs=Inputs(formula=parse_regression(formula, survey.free_columns)),
-        family=resolve_family(family, link),
-        subtracts_slopes=df is None and survey.df is None,
-    )
-    return run(estimator, design, GLMResult, by=by, n_jobs=n_jobs)

@@ -75,12 +75,14 @@ class MarginsResult(Result):
         return ax
 
 
-R = TypeVar("R", bound=MarginsResult)
+R = TypeVar("R", bound=Result)
 
 
 def stack_margins(parts: Mapping[str, R], split: Split) -> R:
-    """Stack margins, which do not depend on how each subgroup coded its covariates."""
-    outcomes = {part._outcome for part in parts.values()}
+    """Stack margins and the like, which do not depend on how each subgroup coded its covariates."""
+    source = next(iter(parts.values()))._source
+    specification = source._specification() if source else None
+    outcomes = set(specification.outcomes if specification else ())
     notices = [
         notice
         for notice in split.notices

@@ -15,13 +15,17 @@ from svycausal.analysis.pipeline import result_of
 from svycausal.design.sample import Sample
 from svycausal.display.report import Report, styled
 from svycausal.errors import SvyCausalError, checks_keywords
-from svycausal.formula.model import INTERCEPT
+from svycausal.formula.model import INTERCEPT, Columns
 from svycausal.formula.survival_terms import is_strata
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Names, Term, Terms, term_label
 from svycausal.formula.values import Basis, Factor, as_factor
 from svycausal.inference.contrasts import rows_named
+from svycausal.inference.inference import Inference
+from svycausal.inference.rubin import pool_independent
+from svycausal.methods.regression.aic import Information, design_aic
 from svycausal.methods.regression.coefficients import levels_of_main_effects, main_effects
+from svycausal.methods.regression.collinearity import inflation_factors
 from svycausal.methods.regression.dose_response import Curve
 from svycausal.methods.regression.dose_response_result import DoseResponseResult, dose_response
 from svycausal.methods.regression.e_values import Conversion, e_value_report
@@ -39,8 +43,8 @@ from svycausal.methods.regression.trend import (
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.quantiles import Distribution
 from svycausal.results.record import ComparedLevels
-from svycausal.results.result import Result, Specification
-from svycausal.results.rules import stack_reports
+from svycausal.results.result import OneFit, Result, Specification
+from svycausal.results.rules import AVERAGE, stack_reports
 from svycausal.results.subgroups import stack_results
 from svycausal.results.tallies import Observed, Tally, tally
 
@@ -53,6 +57,10 @@ class ModelDetails(Protocol):
 
     @property
     def estimator(self) -> OneStepEstimator: ...
+
+    @property
+    def model(self) -> Columns:
+        """The columns that were offered to the fit."""
 
     @property
     def coded_terms(self) -> Terms:
@@ -166,6 +174,58 @@ class ModelResult(Result[Details]):
 
         return self._stack(report, stack_reports)
 
+    def aic(self) -> float:
+        """Lumley and Scott's (2015) AIC for the design, like R's ``AIC`` of an ``svyglm``.
+
+        It is the deviance, under weights of mean one, plus twice the sum of the slopes' design
+        effects. Lower is better, among models of one outcome on the same observations. With
+        imputations it is their mean.
+        """
+        self._refuse_subgroups("aic()")
+
+        def aic(fit: OneFit[Details]) -> float:
+            return design_aic(self._information(fit), fit.inference, len(fit.details.sample))
+
+        return float(np.mean(self._each(aic)))
+
+    def vif(self) -> pd.Series:
+        """Each column's variance inflation factor, 1 / (1 - R-squared) on all the others.
+
+        That regression has an intercept and the survey weights. A column that others determine
+        gets infinity. With imputations it is their mean.
+        """
+
+        def factors(fit: OneFit[Details]) -> pd.DataFrame:
+            return inflation_factors(fit.details.model, fit.details.sample.weights)
+
+        return self._gather(factors, AVERAGE)["vif"]
+
+    def _information(self, fit: OneFit[Any]) -> Information:
+        """Return what the AIC needs of one fit's likelihood."""
+        raise NotImplementedError
+
+    def _pooled_predictions(
+        self, tables: Sequence[pd.DataFrame], frame: pd.DataFrame | None
+    ) -> tuple[Array, Array, Array]:
+        """Pool the imputations' "estimate" and "se" of some rows. Return those, and their df."""
+        rows = self._record.count.rows
+        same_rows = (np.array_equal(count.rows, rows) for count in self._record.counts)
+        record = self._record.count.survey.imputation
+        is_renumbered = record is not None and not record.has_same_rows
+        if frame is None and (is_renumbered or not all(same_rows)):
+            raise SvyCausalError(
+                "The imputations fitted different rows, so pass the data to predict."
+            )
+        shape = tables[0]["estimate"].shape
+        values, se, df = pool_independent(
+            np.array([np.ravel(table["estimate"]) for table in tables]),
+            np.array([np.ravel(table["se"]) for table in tables]),
+            min(self._each(lambda fit: fit.inference.overall_df)),
+            self._inference.nests,
+        )
+        df = np.broadcast_to(df, values.shape)
+        return values.reshape(shape), se.reshape(shape), df.reshape(shape)
+
     def _conversion(self) -> Conversion:
         """Return the way from this model's coefficients to risk ratios."""
         raise NotImplementedError
@@ -191,7 +251,7 @@ class ModelResult(Result[Details]):
             (base,) = checked_values(name, reference, versions[0].column(name), "reference")
             settings = settings_of(versions[0], named or None, at, through={name: base})
             curves = [
-                Curve(covariates, fit.details.coded_terms, fit.inference, name, base)
+                Curve(covariates, fit.details.coded_terms, _slopes(fit.inference), name, base)
                 for covariates, fit in zip(versions, part._each(lambda fit: fit))
             ]
             (outcome,) = part._common(lambda details: list(details.events))
@@ -244,7 +304,12 @@ class ModelResult(Result[Details]):
             ).pvalue()
         except SvyCausalError:
             return np.nan
-        return float(pvalues.get(f"{compared.outcome}:{variable.label}", pvalues.iloc[0]))
+        name = f"{self._trend_prefix(compared.outcome)}:{variable.label}"
+        return float(pvalues.get(name, pvalues.iloc[0]))
+
+    def _trend_prefix(self, outcome: str) -> str:
+        """Return what stands before the name of this outcome's slope, where there are several."""
+        return outcome
 
     def _curved_terms(self) -> list[str]:
         sample = self._each(lambda fit: fit.details.sample)[0]
@@ -265,6 +330,10 @@ class ModelResult(Result[Details]):
             partners={term_label(term): _partners(term, covariates) for term in covariates.terms},
             has_intercept=covariates.intercept,
         )
+
+
+def _slopes(coefficients: Inference) -> Inference:
+    return coefficients.where(lambda row: not row.is_cut_point)
 
 
 def _partners(term: Term, terms: Terms) -> list[str]:

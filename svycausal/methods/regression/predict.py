@@ -23,9 +23,11 @@ from svycausal.formula.values import (
     is_missing,
     take,
 )
+from svycausal.inference.inference import Inference
 from svycausal.numerics.arrays import Array, row_blocks
 from svycausal.numerics.families import Family
 from svycausal.numerics.glm import Fit
+from svycausal.numerics.solve import NormalEquations
 
 ESTIMABLE = 1e-7
 
@@ -78,6 +80,18 @@ class NewRows:
         }
         return cls(rows, build_model(terms, values, len(rows)), offset_of(terms, values))
 
+    def aliased(self, rank: NormalEquations) -> Array:
+        """Mark the rows whose prediction depends on aliased coefficients."""
+        matrix = self.model.matrix
+        aliased = np.zeros(len(matrix), dtype=bool)
+        if not rank.null.size:
+            return aliased
+        for rows in row_blocks(len(matrix), matrix.width):
+            x = matrix.take(rows).toarray()
+            is_moved = np.abs(x @ rank.null) > ESTIMABLE * (np.abs(x) @ np.abs(rank.null))
+            aliased[rows] = is_moved.any(axis=1)
+        return aliased
+
     def linear_predictor(self, fit: Fit, covariance: Array, lone: Array) -> LinearPredictor:
         """Return each row's linear predictor, with its standard error sqrt(x'Vx).
 
@@ -85,17 +99,29 @@ class NewRows:
         is unknown.
         """
         matrix = self.model.matrix
-        null_space = fit.rank.null
         values = matrix.dot(fit.coef) + self.offset
+        values[self.aliased(fit.rank)] = np.nan
         se = np.empty(len(matrix))
         for rows in row_blocks(len(matrix), matrix.width):
             x = matrix.take(rows).toarray()
             se[rows] = np.sqrt(np.abs(((x @ covariance) * x).sum(axis=1)))
-            is_aliased = np.abs(x @ null_space) > ESTIMABLE * (np.abs(x) @ np.abs(null_space))
-            values[rows][is_aliased.any(axis=1)] = np.nan
         has_no_se = np.isnan(values) | fit.separation.rows(matrix)
         has_no_se |= self.model.levels.matrix.dot(lone * 1.0) != 0
         return LinearPredictor(values, np.where(has_no_se, np.nan, se))
+
+
+def coefficient_covariance(inference: Inference, positions: Array, size: int) -> Array:
+    """Spread the rows' covariance over all a fit's coefficients, with zeros for aliased ones.
+
+    A row without a standard error still counts, as the predictions that rest on it are marked.
+    """
+    deviations = inference.versions[0].deviations
+    assert deviations is not None
+    covariance = np.zeros((size, size))
+    covariance[np.ix_(positions, positions)] = deviations.covariance()
+    if not np.nansum(inference.se):
+        covariance[:] = np.nan
+    return covariance
 
 
 def _recoded(label: str, new: Factor, known: Factor) -> Factor:

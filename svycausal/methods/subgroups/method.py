@@ -20,7 +20,6 @@ from svycausal.errors import (
     suggestion,
     warning,
 )
-from svycausal.formula.model import INTERCEPT
 from svycausal.formula.syntax import Name, spelt
 from svycausal.formula.terms import Names, parse_columns, parse_variables
 from svycausal.inference.contrasts import rows_named
@@ -143,7 +142,7 @@ def svy_subgroups(
 
 def _rows_to_show(overall: Result, term: str | Sequence[str] | None) -> list[str]:
     """Return the rows that `term` names: as themselves, by their term, or by what they compare."""
-    rows = [row for row in overall._inference.rows if row.name != INTERCEPT] or list(
+    rows = [row for row in overall._inference.rows if not row.is_intercept] or list(
         overall._inference.rows
     )
     known = [row.label for row in rows]

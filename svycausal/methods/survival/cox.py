@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from svycausal.analysis.checks import aliasing, codings, lone_levels, resting_on
 from svycausal.analysis.estimator import MAIN, Fitted, Labelled
-from svycausal.analysis.infer import infer_and_pool
+from svycausal.analysis.further import further_estimates
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.design.sample import Inputs, Sample
-from svycausal.display.report import Report, styled
-from svycausal.display.table import Table
+from svycausal.display.report import Report
 from svycausal.effects.late_entry import cohort_of, final_risk
 from svycausal.errors import Notice, SvyCausalError, checks_keywords, choose, listing, warning
 from svycausal.formula.causes import Levels
@@ -24,10 +23,13 @@ from svycausal.formula.survival import FollowUp
 from svycausal.formula.survival_terms import is_strata, with_causes
 from svycausal.formula.terms import Names, Term, Terms, parse_regression, term_label
 from svycausal.inference.inference import Row
+from svycausal.methods.regression.aic import Information
+from svycausal.methods.regression.discrimination import FITTED_VALUES_FIXED, concordance_fit
 from svycausal.methods.regression.dose_response_result import DoseResponseResult
 from svycausal.methods.regression.e_values import Conversion, conversion_of
 from svycausal.methods.regression.model_result import ModelResult
 from svycausal.methods.regression.predict import offset_of
+from svycausal.methods.regression.score_tests import score_tests
 from svycausal.methods.survival.shared import (
     circular_predictors,
     describe_outcome,
@@ -38,7 +40,7 @@ from svycausal.numerics.arrays import Array
 from svycausal.numerics.cox import CoxFit, fit_cox
 from svycausal.numerics.survival import RiskSets
 from svycausal.results.facts import Facts, Varying
-from svycausal.results.result import OneFit
+from svycausal.results.result import OneFit, Result
 from svycausal.results.rules import stack_reports
 
 
@@ -48,6 +50,7 @@ class CoxModel:
 
     sample: Sample
     estimator: CoxEstimator
+    model: Columns
     follow_up: FollowUp
     fit: CoxFit
     rows: list[Row]
@@ -66,6 +69,12 @@ class CoxModel:
         if self.estimator.fine_gray:
             return "subdistribution hazard ratio"
         return "cause-specific hazard ratio" if self.follow_up.has_causes else "hazard ratio"
+
+    def concordance(self) -> Fitted:
+        """Estimate the share of the comparable pairs that the model puts in order."""
+        likelihood = self.fit.likelihood
+        risks = likelihood.matrix.dot(self.fit.coef, rowwise=True) + self.fit.offset
+        return concordance_fit(self.sample, "concordance", likelihood.sets, risks)
 
     def trend_in_time(self) -> Fitted:
         """Estimate the scores for x g(t), where g is the share that has failed before t."""
@@ -120,24 +129,40 @@ class CoxResult(ModelResult[CoxModel]):
 
     def _proportional_hazards(self) -> Report:
         """Test one subgroup's pooled scores, term by term and all together."""
-        scores = infer_and_pool(self._each(lambda fit: fit.details.trend_in_time()), quietly=True)
-        scores = scores.where(lambda row: row.variance == "measured")
-        parts = {row.term: scores.of_term(row.term) for row in scores.rows} | {"(all)": scores}
-        tests = (part.test("", np.eye(len(part))) for part in parts.values())
-        frame = pd.DataFrame(
-            [(test.statistic, test.df1, test.df2 or np.inf, test.pvalue) for test in tests],
-            list(parts),
-            ["statistic", "df1", "df2", "p"],
+        return score_tests(
+            self._each(lambda fit: fit.details.trend_in_time()),
+            "Design-based tests of proportional hazards",
+            "A small p-value says that the hazard ratio changes over follow-up.",
+            self._codebook,
         )
-        shown = frame.rename(columns={"statistic": "F", "p": "P value"})
-        table = Table.of(
-            "", shown, {"F": "statistic", "df1": "count", "df2": "count", "P value": "p"}
-        )
-        return Report(
-            _title="Design-based tests of proportional hazards",
-            _tables=(replace(table, frame=frame),),
-            _notes=("A small p-value says that the hazard ratio changes over follow-up.",),
-            _style=styled(self._codebook),
+
+    def concordance(self) -> Result:
+        """Harrell's C: the weighted share of pairs in which the first to fail has the higher risk.
+
+        Pairs lie within any ``strata()``, and tied risks count half. In Fine and Gray's model, a
+        row that failed from another cause outlives every event, as Wolbers (2009) has it. The
+        interval takes the fitted risks as given.
+        """
+        rule = further_estimates("Concordance", [FITTED_VALUES_FIXED])
+        return self._gather(lambda fit: fit.details.concordance(), rule)
+
+    @property
+    def _likelihood(self) -> Hashable:
+        details = self._everywhere(lambda details: details)[0]
+        inputs = details.estimator.inputs
+        return inputs.formula.outcomes, inputs.extra, details.measure, details.fit.efron
+
+    def _information(self, fit: OneFit[CoxModel]) -> Information:
+        """Put the partial likelihood on weights of mean one. The fit's give the events one."""
+        details = fit.details
+        likelihood = details.fit.likelihood
+        event_weight = len(details.sample) / likelihood.weights.sum()
+        kept = details.fit.kept
+        log_likelihood = event_weight * (likelihood.value - np.log(event_weight))
+        share_failed = event_weight / len(details.sample)
+        return Information(
+            -2 * log_likelihood / len(details.sample),
+            details.fit.inverse[np.ix_(kept, kept)] / share_failed,
         )
 
     @property
@@ -219,6 +244,7 @@ class CoxEstimator:
             details=CoxModel(
                 sample=sample,
                 estimator=self,
+                model=columns,
                 follow_up=follow_up,
                 fit=fit,
                 rows=rows,

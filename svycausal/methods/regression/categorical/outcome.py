@@ -1,0 +1,101 @@
+"""Reading an outcome that has several levels."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from svycausal.analysis.guards import lone_units
+from svycausal.design.sample import Sample
+from svycausal.errors import Notice, SvyCausalError, counted, warning
+from svycausal.formula.evaluate import Evaluator
+from svycausal.formula.learned import interval_edges
+from svycausal.formula.syntax import Call, Variable, column_variable, walk
+from svycausal.formula.values import Basis, Factor, as_factor
+from svycausal.numerics.arrays import Array
+
+MOST_LEVELS = 50
+MOST_FRACTIONS = 12  # as of a scale scored in halves
+
+
+class LevelOutcome(NamedTuple):
+    """An outcome's levels in the rows used. `lone` marks those with one row or one PSU."""
+
+    name: str
+    factor: Factor
+    lone: Array
+    notices: list[Notice]
+
+
+def read_levels(sample: Sample, family: str) -> LevelOutcome:
+    """Read the one outcome as levels. Refuse a constant, and what looks continuous."""
+    variable, *others = sample.formula.outcomes
+    value = sample.values[variable]
+    if others or isinstance(value, Basis):
+        raise SvyCausalError(f"family={family!r} takes one outcome. Fit each on its own.")
+    factor = as_factor(value)
+    _refuse_continuous(variable.label, factor, family)
+    if len(factor.levels) < 2:
+        raise SvyCausalError(
+            f"The outcome {variable.label} is {factor.labels[0]} in every row used, so there is "
+            "nothing to model. Check the subset and its coding."
+        )
+    lone = np.array([sample.is_one_unit(factor.codes == k) for k in range(len(factor.levels))])
+    notices = _absent_levels(sample, variable, factor)
+    if lone.any():
+        levels = [f"{variable.label} = {factor.labels[k]}" for k in np.flatnonzero(lone)]
+        notices.append(lone_units(levels, "the rows that rest on it have no standard error"))
+    if family == "ordinal":
+        notices += _alphabetical_order(sample, variable, factor)
+    return LevelOutcome(variable.label, factor, lone, notices)
+
+
+def _refuse_continuous(name: str, factor: Factor, family: str) -> None:
+    count = len(factor.levels)
+    has_fractions = any(isinstance(x, float) and x % 1 for x in factor.levels[: MOST_LEVELS + 1])
+    is_sparse = count > MOST_FRACTIONS and (has_fractions or count > len(factor.codes) / 2)
+    if count > MOST_LEVELS or is_sparse:
+        raise SvyCausalError(
+            f"The outcome {name} has {count:,} values in {counted(len(factor.codes), 'row')}, like "
+            f"a continuous one, and family={family!r} takes at most {MOST_LEVELS} levels. Group it "
+            "with cut() or ntile(), or use family='gaussian'."
+        )
+
+
+def _absent_levels(sample: Sample, variable: Variable, factor: Factor) -> list[Notice]:
+    """Warn of a categorical column's levels that no row used has."""
+    if not isinstance(sample.values[variable], Factor) or not factor.declared:
+        return []
+    declared = as_factor(sample.survey.evaluator(notices=[])(variable))
+    absent = [label for label in declared.labels if label not in factor.labels]
+    if not absent:
+        return []
+    cause = "No observation that is used has {levels}, so the model leaves that out."
+    levels = [f"{variable.label} = {label}" for label in absent]
+    return [warning(cause, "Check the outcome's coding and the subset.", levels=levels)]
+
+
+def _alphabetical_order(sample: Sample, variable: Variable, factor: Factor) -> list[Notice]:
+    """Warn if the levels are text in the alphabet's order, which nobody chose."""
+    labels = factor.labels
+    is_text = all(isinstance(level, str) for level in factor.levels)
+    is_sorted = labels in (sorted(labels), sorted(labels, key=str.casefold))
+    if not is_text or not is_sorted or factor.ranges or all(map(interval_edges, labels)):
+        return []
+    calls = [node for node in walk(variable.node) if isinstance(node, Call)]
+    if any(call.function != "ifelse" and (len(call.args) > 1 or call.keywords) for call in calls):
+        return []  # as in factor(x, levels=) or cut(x, breaks, labels=)
+    evaluate = Evaluator(sample.survey.data, sample.rows[:1])
+    columns = [column_variable(name) for name in variable.columns if name in sample.survey.data]
+    if any(getattr(evaluate(column), "ordered", False) for column in columns):
+        return []
+    return [
+        warning(
+            "The levels of {name} were taken in the alphabet's order: {order}.",
+            f"If that is not their order, write factor({variable.label}, levels=c(...)) from the "
+            "lowest to the highest, or make the column an ordered categorical.",
+            name=variable.label,
+            order=" < ".join(labels),
+        )
+    ]
