@@ -12,6 +12,7 @@ from svycausal.analysis.guards import guarded, no_variation
 from svycausal.analysis.pooling import once_each
 from svycausal.design.deviations import Deviations
 from svycausal.design.sample import Sample
+from svycausal.design.standardization import Standardization
 from svycausal.design.variance import Statistic, design_deviations
 from svycausal.design.weights import Weights
 from svycausal.errors import Notice, Worded, counted, warning
@@ -118,6 +119,7 @@ def _inferred(fit: Fitted, deviations: Deviations, failures: int) -> Inferred:
                 count=len(deviations.replicate_shifts),
             )
         )
+    notices += _not_standardised(fit)
     notices += _no_degrees_of_freedom(inferences[MAIN])
     notices += _few_degrees_of_freedom(inferences[MAIN])
     return Inferred(inferences, count, notices)
@@ -185,6 +187,19 @@ def count_rows(sample: Sample, left_out: Mapping[str, Array]) -> RowCount:
         missing=sample.missing,
         losses=sample.losses,
     )
+
+
+def _not_standardised(fit: Fitted) -> list[Notice]:
+    """Warn if a standardised design's shares do not hold in the rows, domains or groups used."""
+    sample = fit.sample
+    steps = sample.survey.adjustments
+    if not steps or not isinstance(steps[-1], Standardization):
+        return []
+    parts = dict(fit.domains)
+    if not parts and sample.compared is not None:
+        parts = dict(zip(sample.groups.labels, sample.groups.masks))
+    rows = {label: sample.rows[members] for label, members in parts.items()}
+    return steps[-1].departures(rows or {"": sample.rows})
 
 
 def _no_degrees_of_freedom(inference: Inference) -> list[Notice]:

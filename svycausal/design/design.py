@@ -39,9 +39,10 @@ from svycausal.design.missing import Missingness
 from svycausal.design.printing import summarise
 from svycausal.design.replicates import ReplicateType
 from svycausal.design.stages import LonelyRule
+from svycausal.design.standardization import standardize_survey
 from svycausal.design.survey import Survey
 from svycausal.design.trimming import trim_survey
-from svycausal.errors import SvyCausalError, checks_keywords, choose, whole_number
+from svycausal.errors import Notice, SvyCausalError, checks_keywords, choose, whole_number
 from svycausal.formula.terms import Names, parse_columns
 
 __all__ = ["SurveyDesign", "checked_df", "columns_of", "design_of", "survey_of", "versions_of"]
@@ -435,6 +436,30 @@ class SurveyDesign:
             The least and the greatest factor.
         """
         return design_of(*calibrate_versions(self._versions, formula, population, method, bounds))
+
+    @checks_keywords
+    def standardize(
+        self, by: str | Sequence[str], population: Any, over: str | Sequence[str] | None = None
+    ) -> SurveyDesign:
+        """Give each group a standard population's shares, like R's ``svystandardize``.
+
+        A mean within a group is then its directly standardised mean, such as an age-adjusted
+        prevalence. Remove those who lack the outcome first, or the shares no longer hold.
+
+        Parameters
+        ----------
+        by : str or list of str
+            The standard's classes, such as age groups.
+        population : mapping, Series, table or list
+            The standard's share or count of each class. A list follows the levels' order.
+        over : str or list of str, optional
+            The groups to standardise, each of which keeps its total weight. By default, everyone.
+        """
+        notices: list[Notice] = []
+        design = self._changed(lambda each: standardize_survey(each, by, population, over, notices))
+        for notice in notices[:1]:
+            notice.emit()
+        return design
 
     @checks_keywords
     def trim_weights(
