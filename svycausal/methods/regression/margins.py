@@ -16,6 +16,7 @@ from svycausal.analysis.subgroups import CODED_DIFFERENTLY
 from svycausal.design.replicates import Replicates
 from svycausal.design.weights import Weights
 from svycausal.display import plots
+from svycausal.display.labels import column_of
 from svycausal.errors import (
     SvyCausalError,
     listing,
@@ -191,7 +192,7 @@ class Counterfactuals(Covariates):
         """Name a row for one level of the outcome, as "good:female[1]"."""
         if not level:
             return row
-        outcome = self.sample.formula.outcomes[0].label
+        outcome = column_of(self.sample.formula.outcomes[0].label)
         return row._replace(name=f"{level}:{row.name}", caption=(f"{outcome} = {level}", row.name))
 
     def refuse_aliased(self, model: Model, combination: Array, names: Iterable[str]) -> None:
@@ -234,6 +235,7 @@ def pooled_margins(
     pooled = further_estimates("Predictive margins", THROUGH_THE_MODEL).pool(fits, source)
     outcome = first.sample.formula.outcomes[0].label
     if any(first.fit.levels):
+        outcome = column_of(outcome)
         settings = [{outcome: level, **each} for each in settings for level in first.fit.levels]
     return MarginsResult(
         _inference=pooled._inference,

@@ -56,7 +56,7 @@ class CategoricalModel:
 
     @property
     def events(self) -> dict[str, Array | None]:
-        return {self.outcome.name: None}
+        return {self.sample.formula.outcomes[0].label: None}
 
     @property
     def levels(self) -> list[str]:
@@ -115,10 +115,9 @@ class CategoricalEstimator:
 
     def coding(self, outcome: LevelOutcome) -> str:
         """Say in what order the levels were taken, or which is the base."""
-        labels = outcome.factor.labels
         if self.is_ordinal:
-            return " < ".join(f"{outcome.name} = {label}" for label in labels)
-        return f"each level against {outcome.name} = {labels[0]}"
+            return f"in the order {' < '.join(outcome.words)}"
+        return f"each level against the base, {outcome.name} = {outcome.factor.labels[0]}"
 
     def solve(self, sample: Sample, matrix: ModelMatrix, outcome: LevelOutcome) -> CategoricalFit:
         codes = outcome.factor.codes
@@ -153,6 +152,7 @@ class CategoricalEstimator:
         def estimates(fit: CategoricalFit) -> Estimates:
             return {MAIN: Labelled(rows, fit.estimate()[positions])}
 
+        outcome_label = sample.formula.outcomes[0].label
         details = CategoricalModel(
             sample=sample,
             estimator=self,
@@ -167,7 +167,7 @@ class CategoricalEstimator:
             estimates=estimates(fit),
             refit=lambda weights: estimates(fit.refit(weights.survey)),
             notices=[*outcome.notices, *notices],
-            codings={outcome.name: Coding(details.coding), **codings(sample, [], terms)},
+            codings=codings(sample, [], terms) | {outcome_label: Coding(details.coding)},
             may_be_logs=False,  # for the margins; the coefficients go by the link
             details=details,
         )
@@ -184,7 +184,7 @@ def _ordinal_rows(
         for k in np.flatnonzero(kept)[1:]
     ]
     for j, (below, above) in enumerate(pairwise(labels)):
-        caption = ("Cut point", f"{outcome.name} = {below} | {outcome.name} = {above}")
+        caption = ("Cut point", " | ".join(outcome.words[j : j + 2]))
         row = Row(f"{below}|{above}", tested=False, is_cut_point=True, caption=caption)
         coefficients.append(Coefficient(j, row, bool(is_lone[0] or outcome.lone[j : j + 2].any())))
     return coefficients

@@ -8,11 +8,13 @@ import numpy as np
 
 from svycausal.analysis.guards import lone_units
 from svycausal.design.sample import Sample
-from svycausal.errors import Notice, SvyCausalError, counted, warning
+from svycausal.display.labels import Naming, column_of
+from svycausal.errors import Notice, SvyCausalError, counted, note, warning
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.learned import interval_edges
 from svycausal.formula.syntax import Call, Variable, column_variable, walk
 from svycausal.formula.values import Basis, Factor, as_factor
+from svycausal.methods.regression.trend import in_own_order
 from svycausal.numerics.arrays import Array
 
 MOST_LEVELS = 50
@@ -20,10 +22,14 @@ MOST_FRACTIONS = 12  # as of a scale scored in halves
 
 
 class LevelOutcome(NamedTuple):
-    """An outcome's levels in the rows used. `lone` marks those with one row or one PSU."""
+    """An outcome's levels in the rows used. `lone` marks those with one row or one PSU.
+
+    `name` is without any wrapper such as relevel(), and `words` are the levels' labels.
+    """
 
     name: str
     factor: Factor
+    words: list[str]
     lone: Array
     notices: list[Notice]
 
@@ -35,7 +41,8 @@ def read_levels(sample: Sample, family: str) -> LevelOutcome:
     if others or isinstance(value, Basis):
         raise SvyCausalError(f"family={family!r} takes one outcome. Fit each on its own.")
     factor = as_factor(value)
-    _refuse_continuous(variable.label, factor, family)
+    name = column_of(variable.label)
+    _refuse_continuous(name, factor, family)
     if len(factor.levels) < 2:
         raise SvyCausalError(
             f"The outcome {variable.label} is {factor.labels[0]} in every row used, so there is "
@@ -44,11 +51,13 @@ def read_levels(sample: Sample, family: str) -> LevelOutcome:
     lone = np.array([sample.is_one_unit(factor.codes == k) for k in range(len(factor.levels))])
     notices = _absent_levels(sample, variable, factor)
     if lone.any():
-        levels = [f"{variable.label} = {factor.labels[k]}" for k in np.flatnonzero(lone)]
+        levels = [f"{name} = {factor.labels[k]}" for k in np.flatnonzero(lone)]
         notices.append(lone_units(levels, "the rows that rest on it have no standard error"))
     if family == "ordinal":
         notices += _alphabetical_order(sample, variable, factor)
-    return LevelOutcome(variable.label, factor, lone, notices)
+    naming = Naming(sample.codebook, journal=True)
+    words = [naming.level_label(name, level) for level in factor.labels]
+    return LevelOutcome(name, factor, words, lone, notices)
 
 
 def _refuse_continuous(name: str, factor: Factor, family: str) -> None:
@@ -64,16 +73,17 @@ def _refuse_continuous(name: str, factor: Factor, family: str) -> None:
 
 
 def _absent_levels(sample: Sample, variable: Variable, factor: Factor) -> list[Notice]:
-    """Warn of a categorical column's levels that no row used has."""
-    if not isinstance(sample.values[variable], Factor) or not factor.declared:
+    """Name the levels that no row used has. That is no warning if only the subset excludes them."""
+    everywhere = in_own_order(sample, variable)
+    absent = [k for k, label in enumerate(everywhere.labels) if label not in factor.labels]
+    if not absent or not isinstance(sample.values[variable], Factor):
         return []
-    declared = as_factor(sample.survey.evaluator(notices=[])(variable))
-    absent = [label for label in declared.labels if label not in factor.labels]
-    if not absent:
-        return []
+    excluded = np.setdiff1d(everywhere.codes, everywhere.codes[sample.survey.domain_rows])
     cause = "No observation that is used has {levels}, so the model leaves that out."
-    levels = [f"{variable.label} = {label}" for label in absent]
-    return [warning(cause, "Check the outcome's coding and the subset.", levels=levels)]
+    levels = [f"{column_of(variable.label)} = {everywhere.labels[k]}" for k in absent]
+    if np.isin(absent, excluded).all():
+        return [note(cause, levels=levels)]
+    return [warning(cause, "Check the outcome's coding and the missing values.", levels=levels)]
 
 
 def _alphabetical_order(sample: Sample, variable: Variable, factor: Factor) -> list[Notice]:
@@ -93,7 +103,7 @@ def _alphabetical_order(sample: Sample, variable: Variable, factor: Factor) -> l
     return [
         warning(
             "The levels of {name} were taken in the alphabet's order: {order}.",
-            f"If that is not their order, write factor({variable.label}, levels=c(...)) from the "
+            f"If that is not their order, write factor({variable.columns[0]}, levels=c(...)) from the "
             "lowest to the highest, or make the column an ordered categorical.",
             name=variable.label,
             order=" < ".join(labels),

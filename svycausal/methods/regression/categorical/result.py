@@ -14,7 +14,7 @@ from typing_extensions import Self
 from svycausal.analysis.estimator import MAIN, Fitted, Labelled
 from svycausal.analysis.further import further_estimates
 from svycausal.design.columns import as_frame
-from svycausal.display.labels import Label, Naming
+from svycausal.display.labels import Label
 from svycausal.display.report import Report
 from svycausal.errors import SvyCausalError, checks_keywords
 from svycausal.formula.terms import Names
@@ -204,15 +204,15 @@ class CategoricalResult(ModelResult[CategoricalModel]):
             return {}
         details = self._each(lambda fit: fit.details)[0]
         name = details.outcome.name
-        base, *levels = details.levels
-        naming = Naming(self._codebook, journal=True)
+        base, *words = details.outcome.words
         equations: dict[str, Result] = {}
-        for level in levels:
+        for level, word in zip(details.levels[1:], words):
             is_own = [row.caption[0] == f"{name} = {level}" for row in self._inference.rows]
             own = self._inference.part(np.flatnonzero(is_own))
             rows = [row._replace(name=row.caption[1], caption=()) for row in own.rows]
-            heading = f"{naming.level_label(name, level)} vs {naming.level_label(name, base)}"
-            equations[heading] = replace(self, _inference=own.relabelled(rows), _level=level)
+            if rows:  # which a level that some imputation lacks has not
+                equation = replace(self, _inference=own.relabelled(rows), _level=level)
+                equations[f"{word} vs {base}"] = equation
         return equations
 
     def _panels(self) -> dict[str, Panel]:
