@@ -129,7 +129,7 @@ def statspai_fairlie(statspai, frame):
     return seconds, _difference([fit.explained], [ours.coef()["explained"]])
 
 
-def _r(
+def in_r(
     package: str,
     call: str,
     ours: Callable[[pd.DataFrame], list[float]] | None = None,
@@ -178,22 +178,22 @@ _R_REPLICATES = (
 TASKS = {
     "glm": [
         svy_glm,
-        _r(
+        in_r(
             "survey",
             _R_LOGIT.format(_R_CLUSTERS),
             lambda f: _logit(sc.SurveyDesign(f, "w", "stratum", "psu")),
         ),
     ],
     "subclass": [
-        _r("MatchIt", f'matchit(t ~ {X}, d, method = "subclass", subclass = 5)', note=_NO_SE)
+        in_r("MatchIt", f'matchit(t ~ {X}, d, method = "subclass", subclass = 5)', note=_NO_SE)
     ],
-    "small match": [_r("MatchIt", f"matchit(t ~ {X}, d)", note=_NO_SE)],
+    "small match": [in_r("MatchIt", f"matchit(t ~ {X}, d)", note=_NO_SE)],
     "ipw": [statspai_ipw],
     "oaxaca": [statspai_oaxaca],
     "fairlie": [statspai_fairlie],
-    "small cox": [_r("survey", f"svycoxph({COX}, {_R_CLUSTERS})", _cox)],
+    "small cox": [in_r("survey", f"svycoxph({COX}, {_R_CLUSTERS})", _cox)],
     "replicates": [
-        _r(
+        in_r(
             "survey",
             _R_LOGIT.format(_R_REPLICATES),
             lambda f: _logit(sc.SurveyDesign.from_replicates(f, "w", "r[0-9]+", "acs")),

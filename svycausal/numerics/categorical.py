@@ -80,7 +80,7 @@ class MultinomialFit:
 
     @classmethod
     def of(cls, matrix: ModelMatrix, codes: Array, count: int, weights: Array) -> MultinomialFit:
-        return cls(fit_multinomial(matrix, codes, count, weights))
+        return cls(fit_multinomial(matrix, codes, count, weights).with_final_hessian())
 
     @property
     def matrix(self) -> ModelMatrix:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +45,11 @@ class Multinomial:
     def refit(self, weights: Array) -> Multinomial:
         """Fit the same model on the same rows with a replicate's weights."""
         return fit_multinomial(self.matrix, self.codes, len(self.probabilities), weights, self)
+
+    def with_final_hessian(self) -> Multinomial:
+        """Return the fit with its Hessian at the solution, and not one short step before it."""
+        hessian = _hessian(self.matrix, self.rank.inverse_root, self.weights, self.probabilities)
+        return replace(self, hessian=hessian)
 
     def scores(self, *, unweighted: bool) -> list[Source]:
         """Return each row's score w (1[group = k] - p_k) x, for each group k but the base."""

@@ -94,7 +94,7 @@ class RiskSets:
 
     def _sums_by_code(self, codes: Array, values: Array, matrix: ModelMatrix | None) -> Array:
         if matrix is None:
-            return np.bincount(codes, values, len(self) + 1)
+            return np.bincount(codes, values, len(self) + 1).astype(float, copy=False)  # if no rows
         return matrix.totals(values, codes, len(self) + 1)
 
 

@@ -10,6 +10,8 @@ from tests.helpers import TIMED
 
 TERMS = "x1 + x2 + f"
 CENSORED = "Surv(abs(y), yb)"
+COMPETING = "Surv(abs(y), yb * (1 + copied))"
+GRADED = "I((y > 1) + (y > 2.5))"
 REGRESSION = "{outcome} ~ {group} + {x}"
 
 
@@ -79,6 +81,18 @@ ESTIMATORS = {
     "risks": Estimator(sc.svy_ipw, outcome=CENSORED, options={"time": 2}),
     "cox": regression(sc.svy_cox, CENSORED, can_separate=False),
     "glm": regression(sc.svy_glm, "yb", options={"family": "binomial"}),
+    "ordinal": regression(sc.svy_glm, GRADED, options={"family": "ordinal"}),
+    "multinomial": regression(sc.svy_glm, GRADED, options={"family": "multinomial"}),
+    "fine_gray": regression(
+        sc.svy_cox, COMPETING, options={"event": 1, "model": "fine_gray"}, can_separate=False
+    ),
+    "incidences": Estimator(sc.svy_ipw, outcome=COMPETING, options={"time": 2, "event": 1}),
+    "incidence": descriptive(
+        sc.svy_km,
+        "{outcome} ~ {group} + I(x1 > 0)",
+        "Surv(x2, yb * (1 + copied))",
+        options={"times": [30, 50], "event": 1},
+    ),
     "mean": descriptive(sc.svy_mean, "~y + {x}"),
     "total": descriptive(sc.svy_total, "~y + {x}", scale_free=False, averages=False),
     "ratio": descriptive(

@@ -12,6 +12,9 @@ from tests.contracts.estimators import having
 from tests.helpers import BINARY, FORMULA, clustered, covariance_by_derivatives
 
 LATE = "Surv(17 * (y > 1) + x2 / 2 * (y < 0), x2, yb)"
+CAUSES = "Surv(x2, yb * (1 + (y > 2)))"
+LATE_CAUSES = LATE.replace("yb)", "yb * (1 + copied))")
+GRADE = "I((y > 0.5) + (y > 1.5) + (y > 2.5))"
 SPREADS = ["mean", "variance", "sd", "gini", "below(30)"]
 THREE = "y + yb ~ f | x1 + t"
 SMOOTH = {
@@ -67,6 +70,43 @@ SMOOTH = {
     "restricted means": lambda d: sc.svy_km(f"{LATE} ~ t", d).rmst([40, 55]),
     "cox": lambda d: sc.svy_cox("Surv(x2, yb) ~ x1 + f", d),
     "cox, strata": lambda d: sc.svy_cox(f"{LATE} ~ x1 * t + strata(f)", d, ties="breslow"),
+    "ordered probit, offset": lambda d: sc.svy_glm(
+        f"{GRADE} ~ x1 + f + offset(t)", d, "ordinal", link="probit"
+    ),
+    **{
+        f"{family} {member}": lambda d, family=family, member=member: getattr(
+            sc.svy_glm(f"{GRADE} ~ x1 * t + I(x1^2)", d, family), member
+        )("t" if member == "margins" else None)
+        for family in ("ordinal", "multinomial")
+        for member in ("margins", "marginal_effects")
+    },
+    "ordered probit's effects": lambda d: sc.svy_glm(
+        f"{GRADE} ~ x1 + offset(x1^2 / 9)", d, "ordinal", link="probit"
+    ).marginal_effects(),
+    "incidence, late entry": lambda d: sc.svy_km(f"{LATE_CAUSES} ~ t", d, times=[30, 50], event=2),
+    "fine and gray, ties": lambda d: sc.svy_cox(
+        f"{CAUSES} ~ x1 + f", d, event=1, model="fine_gray"
+    ),
+    "fine and gray, strata": lambda d: sc.svy_cox(
+        f"{CAUSES} ~ x1 * t + strata(f)", d, event=2, model="fine_gray", ties="breslow"
+    ),
+    "cause-specific hazard ratio": lambda d: sc.svy_ipw(
+        f"{CAUSES} ~ t | x1", d, event=2, effect="hazard_ratio"
+    ),
+    "subclass incidences": lambda d: sc.svy_subclass(
+        f"{CAUSES} ~ t | x1",
+        d.assign(e="1 / (1 + exp(-x1))"),
+        scores="e",
+        adjust=False,
+        time=50,
+        event=1,
+    ),
+    "standardised means": lambda d: sc.svy_mean(
+        "y", d.standardize("f", [2, 3, 5], over="t"), by="t"
+    ),
+    "standardised total": lambda d: sc.svy_total(
+        "y", d.subset("x1 > 0").standardize("f", [2, 3, 5], over="t")
+    ),
     "ipw risks": lambda d: sc.svy_ipw("Surv(x2, yb) ~ t | x1", d, time=[30, 50]),
     "ipw rmst": lambda d: sc.svy_ipw(
         f"{LATE} ~ t | x1", d, time=50, effect="rmst", method="entropy"

@@ -103,8 +103,8 @@ def _alphabetical_order(sample: Sample, variable: Variable, factor: Factor) -> l
     return [
         warning(
             "The levels of {name} were taken in the alphabet's order: {order}.",
-            f"If that is not their order, write factor({variable.columns[0]}, levels=c(...)) from the "
-            "lowest to the highest, or make the column an ordered categorical.",
+            f"If that is not their order, write factor({variable.columns[0]}, levels=c(...)) from "
+            "the lowest to the highest, or make the column an ordered categorical.",
             name=variable.label,
             order=" < ".join(labels),
         )
