@@ -100,6 +100,9 @@ def write_a_paper(design: sc.SurveyDesign) -> None:
     assert_type(sc.svy_table({"Model 1": fit}, style="medical"), sc.ResultsTable)
     table = sc.svy_subgroups(sc.svy_glm, "lwage ~ educ", design, by=["south"], family="gaussian")
     assert_type(table["Overall"].nobs, int)
+    assert_type(fit.concordance(), sc.Result)
+    assert_type(sc.svy_glm("size ~ exper", design, "ordinal"), sc.CategoricalResult)
+    assert_type(sc.svy_glm("south ~ exper", design, "binomial").auc(), sc.AUCResult)
 
 
 if TYPE_CHECKING:

@@ -21,6 +21,7 @@ PAGES = [
     HERE.parent / "docs" / "developing.md",
     HERE.parent / "docs" / "journal.md",
     HERE.parent / "docs" / "missing-data.md",
+    HERE.parent / "docs" / "models.md",
     *sorted(HERE.glob("*.md")),
 ]
 BLOCK = re.compile(

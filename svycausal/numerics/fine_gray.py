@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,7 +11,7 @@ import numpy as np
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
-from svycausal.numerics.survival import ProductLimit, RiskSets
+from svycausal.numerics.survival import ProductLimit, RiskSets, running_sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,13 +131,25 @@ class SubdistributionSets(RiskSets):
         risks = weighted_risks[self.competing] * by_row
         rows = self._row_of_each_time
         later = RiskSets(censoring.times, censoring.enter[rows], censoring.leave[rows], rows < 0)
-        q = earlier.at_risk(risks, matrix.take(self.competing))
-        q *= later.at_risk(by_time * hazards)[:, None]
-        q -= earlier.at_risk(risks)[:, None] * later.at_risk(by_time, ModelMatrix.of(means))
         # The derivative of log(1 - c) in w_i is -(C_i - Y_i c) / (R - d), as for any such curve.
-        q *= self._uncensored.per_survivor[:, None]
-        at_censoring = ModelMatrix.lookup(np.maximum(censoring.leave - 1, 0), q)
-        while_at_risk = censoring.accumulated_columns(
-            -self.weights, q * self._uncensored.hazards[:, None]
-        )
-        return Influence.of(self.weights * censoring.event, at_censoring) + while_at_risk
+        uncensored = self._uncensored
+        steps = uncensored.per_survivor * uncensored.hazards
+        later_hazards = (steps * later.at_risk(by_time * hazards))[:, None]
+        earlier_risks = (steps * earlier.at_risk(risks))[:, None]
+        x = matrix.take(self.competing)
+        running = np.zeros((len(censoring) + 1, matrix.width))
+        # A few columns at a time, since without ties each such table is as large as the data.
+        for columns in np.array_split(np.arange(matrix.width), math.ceil(matrix.width / 10)):
+            q = earlier.at_risk(risks, x.select(columns)) * later_hazards
+            q -= earlier_risks * later.at_risk(by_time, ModelMatrix.of(means[:, columns]))
+            running[1:, columns[0] : columns[-1] + 1] = running_sums(q)
+        # One table serves both terms: a row's own jump is the last step of its sum, over c.
+        jumps = self.weights * censoring.at_event(1 / uncensored.hazards)
+        by_code = [
+            (jumps - self.weights, censoring.leave),
+            (-jumps, np.maximum(censoring.leave - 1, 0)),
+        ]
+        if not censoring.all_enter_at_once:
+            by_code.append((self.weights, censoring.enter))
+        terms = (Influence.of(x, ModelMatrix.lookup(codes, running)) for x, codes in by_code)
+        return sum(terms, Influence(matrix.width))

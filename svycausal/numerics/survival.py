@@ -144,6 +144,9 @@ class ProductLimit:
         at_risk = sets.at_risk(weights)
         hazards = np.divide(failing, at_risk, out=np.zeros(len(sets)), where=failing != 0)
         is_last = np.abs(hazards - 1) < 1 - EVERYONE
+        if not sets.all_enter_at_once:  # then the weight at risk is a difference, and loses digits
+            counted = (weights != 0) * 1.0
+            is_last |= (sets.at_risk(counted) == sets.failing(counted)) & (failing != 0)
         hazards[is_last] = 1
         has_step = (failing != 0) & ~is_last
         per_survivor = np.divide(1, at_risk - failing, out=np.zeros(len(sets)), where=has_step)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from svycausal.design.design import SurveyDesign, design_of, versions_of
 from svycausal.design.survey import Survey
+from svycausal.formula.survival import is_survival
 from svycausal.formula.syntax import Variable
 from svycausal.formula.terms import Formula, term_label
 
@@ -17,7 +18,7 @@ def shown_variables(model: Formula, shown_terms: Collection[str]) -> list[Variab
     for term in model.covariates.terms:
         if term_label(term) in shown_terms:
             variables += term
-    return variables
+    return [variable for variable in variables if not is_survival(variable)]
 
 
 def with_common_codings(design: SurveyDesign, variables: Sequence[Variable]) -> SurveyDesign:
