@@ -16,7 +16,6 @@ from svycausal.formula.learned import interval_edges
 from svycausal.formula.model import INTERCEPT, Columns, Model
 from svycausal.formula.outcomes import Outcome
 from svycausal.formula.quantile_groups import common_ranges
-from svycausal.formula.survival import Survival
 from svycausal.formula.syntax import Variable, walk
 from svycausal.formula.terms import Terms
 from svycausal.formula.values import Factor, Value, has_levels
@@ -207,10 +206,6 @@ def codings(
 ) -> dict[str, Coding]:
     """Return the levels, knots and scale that the outcomes and `terms` took from these rows."""
     by_name = {outcome.name: Coding(outcome.coding) for outcome in outcomes}
-    for variable in sample.formula.outcomes:
-        value = sample.values[variable]
-        if isinstance(value, Survival) and value.causes is not None:
-            by_name[variable.label] = Coding(value.causes.coding)
     for variable in terms.variables if terms else ():
         value = sample.values[variable]
         if isinstance(value, Factor) and len(value.levels) == 1:

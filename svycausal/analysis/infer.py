@@ -12,7 +12,7 @@ from svycausal.analysis.guards import guarded, no_variation
 from svycausal.analysis.pooling import once_each
 from svycausal.design.deviations import Deviations
 from svycausal.design.sample import Sample
-from svycausal.design.standardization import Standardization
+from svycausal.design.standardization import standardization_of
 from svycausal.design.variance import Statistic, design_deviations
 from svycausal.design.weights import Weights
 from svycausal.errors import Notice, Worded, counted, warning
@@ -192,14 +192,14 @@ def count_rows(sample: Sample, left_out: Mapping[str, Array]) -> RowCount:
 def _not_standardised(fit: Fitted) -> list[Notice]:
     """Warn if a standardised design's shares do not hold in the rows, domains or groups used."""
     sample = fit.sample
-    steps = sample.survey.adjustments
-    if not steps or not isinstance(steps[-1], Standardization):
+    step = standardization_of(sample.survey)
+    if step is None:
         return []
     parts = dict(fit.domains)
     if not parts and sample.compared is not None:
         parts = dict(zip(sample.groups.labels, sample.groups.masks))
     rows = {label: sample.rows[members] for label, members in parts.items()}
-    return steps[-1].departures(rows or {"": sample.rows})
+    return step.departures(sample.survey.weights, rows or {"": sample.rows})
 
 
 def _no_degrees_of_freedom(inference: Inference) -> list[Notice]:

@@ -19,8 +19,10 @@ from svycausal.design.sample import (
     with_new_outcomes,
     without_outcomes,
 )
+from svycausal.design.standardization import standardization_of
 from svycausal.errors import SvyCausalError, failure, listing
 from svycausal.formula.outcomes import may_be_a_log
+from svycausal.formula.survival import Survival
 from svycausal.formula.terms import Names
 from svycausal.parallel import progress, worker_count
 from svycausal.results.record import Record
@@ -122,12 +124,25 @@ def _result(
         statistics=fit.statistics,
         expressions=sample.expressions,
         ranges=sample.ranges,
+        qualifiers=_qualifiers(sample),
     )
     others = dict(inferred.inferences)
     main = others.pop(MAIN)
     return result_class(
         _inference=main, _record=record, _others=others, _fits=(OneFit(fit.details, main, others),)
     )
+
+
+def _qualifiers(sample: Sample) -> tuple[str, ...]:
+    """Say which cause is the event, and how the weights were standardised."""
+    sentences = []
+    for variable in sample.formula.outcomes:
+        value = sample.values[variable]
+        if isinstance(value, Survival) and value.causes is not None:
+            sentences.append(f"The event is {value.causes.condition(value.causes.event)}.")
+    if step := standardization_of(sample.survey):
+        sentences.append(f"Estimates are {step.label}.")
+    return tuple(sentences)
 
 
 class SubgroupFits(NamedTuple):

@@ -457,7 +457,7 @@ class SurveyDesign:
         """
         notices: list[Notice] = []
         design = self._changed(lambda each: standardize_survey(each, by, population, over, notices))
-        for notice in notices[:1]:
+        for notice in {notice.cause: notice for notice in notices}.values():
             notice.emit()
         return design
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from svycausal.design.columns import ColumnNames, design_variables
-from svycausal.design.raking import read_margin
+from svycausal.design.raking import Reweighting, read_margin
 from svycausal.design.survey import Survey
 from svycausal.errors import Notice, SvyCausalError, counted, listing, warning
 from svycausal.formula.cells import cross_classify
@@ -38,6 +38,7 @@ class Standardization:
     groups: Array
     shares: Array
     class_names: Sequence[str]
+    cell_names: Sequence[str]
     before: Array  # the weights before this step, and zero outside the members
     calibrated: Array
 
@@ -46,7 +47,14 @@ class Standardization:
         return self.groups * len(self.shares) + self.classes
 
     def apply(self, weights: Array) -> Array:
-        return _standardized(weights * self.members, self.classes, self.groups, self.shares)
+        weights = weights * self.members
+        totals = np.bincount(self.cells, weights)
+        if empty := [name for name, total in zip(self.cell_names, totals) if total <= 0]:
+            raise SvyCausalError(
+                f"A replicate has no weight where {listing(empty, 6)}, so it cannot be "
+                "standardised. Merge levels, or leave that group out."
+            )
+        return _standardized(weights, self.classes, self.groups, self.shares)
 
     def residualise(self, influence: Influence) -> Influence:
         """Add each row's influence through its group's total, less that through its cell's."""
@@ -58,12 +66,12 @@ class Standardization:
             through_totals += Influence.of(sign * self.before, lookup) @ sums
         return influence + through_totals
 
-    def departures(self, parts: Mapping[str, Array]) -> list[Notice]:
+    def departures(self, weights: Array, parts: Mapping[str, Array]) -> list[Notice]:
         """Warn of the worst of some sets of rows, if its shares are not the standard's."""
         worst = NOTABLE_DEPARTURE
         notices = []
         for label, rows in parts.items():
-            totals = np.bincount(self.classes[rows], self.calibrated[rows], len(self.shares))
+            totals = np.bincount(self.classes[rows], weights[rows], len(self.shares))
             shares = totals / totals.sum()
             k = np.abs(shares - self.shares).argmax()
             gap = abs(shares[k] - self.shares[k])
@@ -82,14 +90,17 @@ class Standardization:
         return notices
 
 
+def standardization_of(survey: Survey) -> Standardization | None:
+    """Return the survey's last standardisation, unless a method's own weights have followed it."""
+    for step in reversed(survey.adjustments):
+        if isinstance(step, Standardization | Reweighting):
+            return step if isinstance(step, Standardization) else None
+    return None
+
+
 def _standardized(weights: Array, classes: Array, groups: Array, shares: Array) -> Array:
     cells = groups * len(shares) + classes
     cell_totals = np.bincount(cells, weights)
-    if (cell_totals <= 0).any():
-        raise SvyCausalError(
-            "A replicate leaves a cell without weight, so it cannot be standardised. Merge the "
-            "smallest cells."
-        )
     return weights * shares[classes] * np.bincount(groups, weights)[groups] / cell_totals[cells]
 
 
@@ -103,7 +114,7 @@ def standardize_survey(
         raise SvyCausalError("by= needs the column of the standard's classes, such as age groups.")
     classes = _factors(survey, rows, variables)
     if isinstance(population, list | tuple | np.ndarray):
-        population = _by_level(classes, population)
+        population = _by_level(classes, population, notices)
     margin = read_margin(survey.data, rows, variables, population)
     class_names = [""] * len(margin.totals)
     for cell in cross_classify(classes):
@@ -132,7 +143,9 @@ def standardize_survey(
     shares = margin.totals / margin.totals.sum()
     after = _standardized(before, margin.codes, groups, shares)
     return survey.adjusted(
-        Standardization(label, members, margin.codes, groups, shares, class_names, before, after)
+        Standardization(
+            label, members, margin.codes, groups, shares, class_names, names, before, after
+        )
     )
 
 
@@ -149,8 +162,10 @@ def _factors(survey: Survey, rows: Array, variables: Sequence[Variable]) -> dict
     return factors
 
 
-def _by_level(classes: Mapping[Variable, Factor], shares: Any) -> dict[Any, Any]:
-    """Pair a list of shares with one variable's levels, in their order."""
+def _by_level(
+    classes: Mapping[Variable, Factor], shares: Any, notices: list[Notice]
+) -> dict[Any, Any]:
+    """Pair a list of shares with one variable's levels, in their order. Warn if it is the alphabet's."""
     factor, *others = classes.values()
     levels = factor.compact().levels
     if others or np.shape(shares) != (len(levels),):
@@ -158,6 +173,10 @@ def _by_level(classes: Mapping[Variable, Factor], shares: Any) -> dict[Any, Any]
             f"population= needs a share for each of {listing(factor.compact().labels, 20)}. Give "
             "a mapping from the levels to their shares."
         )
+    if all(str(level)[:1].isalpha() for level in levels) and list(levels) == sorted(levels):
+        pairs = [f"{level} = {share}" for level, share in zip(levels, shares)]
+        cause = "The standard's shares went to the levels in the alphabet's order: {pairs}."
+        notices.append(warning(cause, "To be sure, give population= as a mapping.", pairs=pairs))
     return dict(zip(levels, shares))
 
 

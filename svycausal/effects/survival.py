@@ -238,7 +238,7 @@ class SurvivalEffects(Effects):
         return [
             self.follow_up.coding,
             Varying(f"events{horizon}: {listing(events)}"),
-            Varying(self.follow_up.describe_causes(self.weights > 0)),
+            describe_causes([self.follow_up], self.weights > 0),
         ]
 
     @property
@@ -350,6 +350,14 @@ class HazardRatios(SurvivalEffects):
         if final_risk(self.follow_up, self.weights) < RARE:
             return ratio
         return risk_ratio_of_hazards(ratio)
+
+
+def describe_causes(by_imputation: Sequence[FollowUp], rows: Array | slice = slice(None)) -> str:
+    """Count the other causes and the censored, for a status that has causes."""
+    causes = by_imputation[0].causes
+    if causes is None or not causes.is_named:
+        return ""
+    return Varying(causes.counts([each.status[rows] for each in by_imputation]), causes.others)
 
 
 def curve_names(follow_up: FollowUp) -> tuple[str, str]:

@@ -54,16 +54,22 @@ class Causes:
     def condition(self, levels: Sequence[str]) -> str:
         return " or ".join(f"{self.name} = {level}" for level in levels)
 
-    def counts(self, codes: Array) -> str:
-        """Count the rows of each competing cause, and those that are censored."""
-        counts = np.bincount(codes, minlength=FIRST_COMPETING + len(self.competing))
+    def counts(self, by_imputation: Sequence[Array]) -> str:
+        """Count each competing cause and the censored, on average over the imputations."""
+        size = FIRST_COMPETING + len(self.competing)
+        counts = np.mean([np.bincount(codes, minlength=size) for codes in by_imputation], axis=0)
         competing = [
-            f"{count:,} with {self.condition([level])}"
+            f"{count:,.0f} with {self.condition([level])}"
             for level, count in zip(self.competing, counts[FIRST_COMPETING:])
             if count
         ]
         listed = f"competing: {listing(competing, MOST_CAUSES)}" if competing else "none competing"
-        return f"{listed}; {counts[CENSORED]:,} censored"
+        return f"{listed}; {counts[CENSORED]:,.0f} censored"
+
+    @property
+    def others(self) -> str:
+        """The clause that names the competing causes, where there is no one count of them."""
+        return f"competing: {self.condition(self.competing)}" if self.competing else ""
 
 
 class Status(NamedTuple):
@@ -114,11 +120,18 @@ def _censored_levels(
     name: str, status: Factor, levels: Sequence[str], event: Sequence[str], wanted: Wanted
 ) -> tuple[list[str], list[Notice]]:
     """Return the levels that mean censored: the user's, or else 0 or a word such as "alive"."""
+    usual = [x for x in levels if x in ("0", "False") or _MEANS_CENSORED.fullmatch(x.strip())]
     if wanted.censored:
         # censored=0 may say that nobody is censored.
         given = [x for x in wanted.censored if level_label(x) != "0" or status.find(x) is not None]
-        return [status.labels[status.position(level, name)] for level in given], []
-    usual = [x for x in levels if x in ("0", "False") or _MEANS_CENSORED.fullmatch(x.strip())]
+        censored = [status.labels[status.position(level, name)] for level in given]
+        failing = [f"{name} = {x}" for x in usual if x not in (*censored, *event)]
+        notice = warning(
+            "{levels} was taken as a cause of failure.",
+            "If it means no event, list it in censored= with the others.",
+            levels=failing,
+        )
+        return censored, [notice] if failing else []
     if usual:
         return usual, []
     if any(isinstance(level, str) for level in status.levels):

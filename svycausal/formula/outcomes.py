@@ -141,5 +141,5 @@ def read_outcome(name: str, value: Value, binary: bool | None = None) -> Outcome
         f"The outcome {name} must {requirement}, but has "
         f"{len(factor.levels):,}: {listing(factor.labels)}. Write it as a condition, and remove "
         "any codes for no answer with design.subset(...). For each level's share, svy_prop takes "
-        f"factor({name})."
+        f"factor({name}). For a model, svy_glm takes family='ordinal' or 'multinomial'."
     )

@@ -101,10 +101,6 @@ class FollowUp:
             CumulativeIncidence.of(survival, self.event, weights) if self.has_causes else survival
         )
 
-    def describe_causes(self, rows: Array | slice = slice(None)) -> str:
-        """Count the other causes and the censored, for a status that has causes."""
-        return self.causes.counts(self.status[rows]) if self.causes and self.has_causes else ""
-
     def until(self, time: float) -> FollowUp:
         """Return the same follow-up, with the failures after `time` counted as censored."""
         return replace(self, status=np.where(self.exit <= time, self.status, CENSORED))

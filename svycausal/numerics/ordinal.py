@@ -131,11 +131,11 @@ class OrdinalLikelihood:
         levels = ModelMatrix.lookup(self.codes, np.eye(self.count))
         cut_count = self.count - 1
         to_cuts, to_slopes = np.split(np.eye(cut_count + self.matrix.width), [cut_count])
-        return (
-            Influence.of(upper, levels) @ (np.eye(self.count, cut_count) @ to_cuts)
-            + Influence.of(lower, levels) @ (np.eye(self.count, cut_count, -1) @ to_cuts)
-            + Influence.of(-(upper + lower), self.matrix) @ to_slopes
-        )
+        influence = Influence.of(upper, levels) @ (np.eye(self.count, cut_count) @ to_cuts)
+        influence += Influence.of(lower, levels) @ (np.eye(self.count, cut_count, -1) @ to_cuts)
+        if self.matrix.width:
+            influence += Influence.of(-(upper + lower), self.matrix) @ to_slopes
+        return influence
 
     def information(self, ends: Ends) -> Array:
         """Return minus the Hessian."""

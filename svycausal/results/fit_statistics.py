@@ -50,7 +50,8 @@ def fit_statistics(
         rows[label] = []
         for heading, result in results.items():
             try:
-                result._refuse_subgroups(f"{name}()")
+                if result._subgroup_labels:
+                    raise SvyCausalError("A footer has no room for each subgroup's value.")
                 value = getattr(result, name)() if hasattr(result, name) else None
             except SvyCausalError as error:
                 value = None

@@ -141,6 +141,15 @@ def by_column(
     return gathered
 
 
+def notes_on_qualifiers(results: Mapping[str, Result]) -> list[Notice]:
+    """Say which cause each result is about, and which are standardised."""
+    notices = {
+        heading: [note("{text}", text=text) for text in result._record.qualifiers]
+        for heading, result in results.items()
+    }
+    return by_column(notices, len(results))
+
+
 def notes_on_data(results: Mapping[str, Result]) -> list[Notice]:
     """Say which results are pooled or rest on simulated data, and give their warnings."""
     notices: dict[str, list[Notice]] = {}
@@ -157,4 +166,4 @@ def notes_on_data(results: Mapping[str, Result]) -> list[Notice]:
             notices[heading].append(note("The variance is the method's published formula."))
         if survey.data.attrs.get("simulated"):
             notices[heading].append(note("The data is simulated."))
-    return by_column(notices, len(results))
+    return [*notes_on_qualifiers(results), *by_column(notices, len(results))]

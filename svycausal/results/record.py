@@ -127,6 +127,7 @@ class Record:
     expressions: frozenset[str] = frozenset()  # the variables that are no plain columns
     ranges: Mapping[str, Ranges] = field(default_factory=dict)  # of those cut by quantile
     ratio_name: str = ""  # of the exponentials, for further estimates that are surely logs
+    qualifiers: tuple[str, ...] = ()  # sentences that any table of the estimates must repeat
 
     @property
     def count(self) -> RowCount:

@@ -25,7 +25,12 @@ from svycausal.results.fit_statistics import fit_statistics
 from svycausal.results.footer import footer_cells
 from svycausal.results.joint import Key, Results, named_results
 from svycausal.results.medical_lines import as_reported
-from svycausal.results.medical_notes import DESIGN_NOTE, notes_on_data, notes_on_models
+from svycausal.results.medical_notes import (
+    DESIGN_NOTE,
+    notes_on_data,
+    notes_on_models,
+    notes_on_qualifiers,
+)
 from svycausal.results.medical_table import medical_table
 from svycausal.results.record import gather_notices
 from svycausal.results.result import Result
@@ -259,19 +264,23 @@ def _intercepts(results: Mapping[str, Result]) -> list[str]:
 
 
 def _adjusted(
-    results: Mapping[str, Result], sources: Sources, adjust: Adjustment, joins_curves: bool
+    results: Mapping[str, Result], sources: Sources, adjust: Adjustment, is_medical: bool
 ) -> dict[str, Result]:
     """Return the results with their p values adjusted over the rows that the table shows."""
     adjusted = {}
     for heading, result in results.items():
         names = [by_heading[heading] for by_heading in sources.values() if heading in by_heading]
-        if joins_curves:
+        if is_medical:
             curved = result._undivided[0]._curved_terms()
             hidden = [row.label for row in result._inference.rows if row.term in curved]
             names = [name for name in names if name not in hidden]
-        pvalues = result._for_table()["p"][list(dict.fromkeys(names))]
-        family = pd.Series(adjusted_pvalues(pvalues.to_numpy(), adjust), pvalues.index)
-        adjusted[heading] = result._with_pvalues(family)
+        panels = [panel.frame for panel in result._panels().values()]
+        columns = [result._for_table()] if is_medical else panels
+        families = []
+        for column in columns:
+            pvalues = column["p"][column.index.isin(names)]
+            families.append(pd.Series(adjusted_pvalues(pvalues.to_numpy(), adjust), pvalues.index))
+        adjusted[heading] = result._with_pvalues(pd.concat(families))
     return adjusted
 
 
@@ -341,4 +350,5 @@ def _notes(results: Mapping[str, Result]) -> list[str | Notice]:
         heading: [notice for notice in result._record.notices if notice.level != "note"]
         for heading, result in results.items()
     }
+    notes += notes_on_qualifiers(results)
     return notes + gather_notices(warned, "In every column")

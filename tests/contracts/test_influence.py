@@ -15,6 +15,7 @@ LATE = "Surv(17 * (y > 1) + x2 / 2 * (y < 0), x2, yb)"
 CAUSES = "Surv(x2, yb * (1 + (y > 2)))"
 LATE_CAUSES = LATE.replace("yb)", "yb * (1 + copied))")
 GRADE = "I((y > 0.5) + (y > 1.5) + (y > 2.5))"
+STANDARD = {"a": 2, "b": 3, "c": 5}
 SPREADS = ["mean", "variance", "sd", "gini", "below(30)"]
 THREE = "y + yb ~ f | x1 + t"
 SMOOTH = {
@@ -102,10 +103,10 @@ SMOOTH = {
         event=1,
     ),
     "standardised means": lambda d: sc.svy_mean(
-        "y", d.standardize("f", [2, 3, 5], over="t"), by="t"
+        "y", d.standardize("f", STANDARD, over="t"), by="t"
     ),
     "standardised total": lambda d: sc.svy_total(
-        "y", d.subset("x1 > 0").standardize("f", [2, 3, 5], over="t")
+        "y", d.subset("x1 > 0").standardize("f", STANDARD, over="t")
     ),
     "ipw risks": lambda d: sc.svy_ipw("Surv(x2, yb) ~ t | x1", d, time=[30, 50]),
     "ipw rmst": lambda d: sc.svy_ipw(

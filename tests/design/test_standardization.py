@@ -22,9 +22,24 @@ def test_a_standardised_mean_is_a_fixed_combination_of_the_cells_means(data, bui
 
 
 def test_each_group_keeps_its_total_and_counts_serve_as_shares(design):
-    standardised = design.standardize("f", [200, 300, 500], over="t")
+    standardised = design.standardize("f", {"c": 500, "a": 200, "b": 300}, over="t")
     assert_same_result(sc.svy_total("factor(t)", standardised), sc.svy_total("factor(t)", design))
     assert_allclose(standardised.weights, design.standardize("f", SHARES, over="t").weights)
+
+
+def test_a_list_for_text_levels_shows_how_it_was_paired(design):
+    with pytest.warns(SvyCausalWarning, match="alphabet's order: a = 2, b = 3, c = 5"):
+        assert_allclose(
+            design.standardize("f", [2, 3, 5]).weights, design.standardize("f", SHARES).weights
+        )
+
+
+def test_every_table_says_that_it_is_standardised(design):
+    adjusted = design.standardize("f", SHARES, over="t")
+    means = {"Crude": sc.svy_mean("y", design), "Adjusted": sc.svy_mean("y", adjusted)}
+    for style in ("economics", "medical"):
+        assert "Adjusted: Estimates are standardised on f" in flat(sc.svy_table(means, style=style))
+    assert "standardised on f" in flat(sc.svy_table_one("y", adjusted, by="t"))
 
 
 def test_an_empty_cell_is_named(design):
@@ -45,6 +60,10 @@ def test_rows_that_lose_the_standard_shares_draw_a_warning(data):
         sc.svy_mean("y", design)
     with pytest.warns(SvyCausalWarning, match=r"in t\[1\] are not standardised"):
         sc.svy_mean("x1", design, by="t")
+    with pytest.warns(SvyCausalWarning, match="not standardised"):
+        sc.svy_table_one("x1", design, by="t")
+    with pytest.warns(SvyCausalWarning, match="not standardised"):
+        sc.svy_mean("y", design.trim_weights(quantile=0.99))
     assert "not standardised" not in flat(sc.svy_mean("x1", design, by="f"))
 
 

@@ -119,6 +119,8 @@ def test_the_alphabets_order_draws_a_warning_unless_it_was_chosen(data):
     design = clustered(data.assign(grade=data.grade.astype(str)))
     with pytest.warns(SvyCausalWarning, match="excellent < fair < good < poor"):
         sc.svy_glm("grade ~ x1", design, "ordinal")
+    with pytest.warns(SvyCausalWarning, match="alphabet's order"):
+        sc.svy_glm("factor(grade, ordered=TRUE) ~ x1", design, "ordinal")
     levels = ", ".join(map(repr, GRADES))
     chosen = sc.svy_glm(f"factor(grade, levels=c({levels})) ~ x1", design, "ordinal")
     assert_same_result(chosen, sc.svy_glm("grade ~ x1", clustered(data), "ordinal"))
@@ -188,7 +190,7 @@ def test_a_level_that_no_one_has_is_named(data, family):
 def test_imputations_with_different_bases_are_refused(data):
     frames = versions(data)
     frames[1] = frames[1].assign(grade=data.grade.mask(data.grade == "poor", "fair"))
-    with pytest.raises(SvyCausalError, match="different base levels"):
+    with pytest.raises(SvyCausalError, match="In imputation 2: .* Choose a base that all have"):
         said(sc.svy_glm, "grade ~ x1", clustered(frames), "multinomial")
 
 
@@ -227,3 +229,26 @@ def test_a_large_sample_that_starts_from_a_pilot_reaches_the_same_fit(design, mo
     expected = sc.svy_glm("grade ~ x1 + f", design, "ordinal")
     monkeypatch.setattr("svycausal.numerics.categorical.PILOT_ROWS", 100)
     assert_same_result(sc.svy_glm("grade ~ x1 + f", design, "ordinal"), expected)
+
+
+def test_a_subgroup_without_the_base_level_is_not_estimated(design):
+    design = design.subset("f != 'c' | grade != 'poor'")
+    with pytest.warns(SvyCausalWarning, match=r"f\[c\]: Not estimated. .* grade = poor"):
+        assert list(sc.svy_glm("grade ~ x1", design, "multinomial", by="f").subgroups) == ["a", "b"]
+    options = {"by": "f", "term": "good:x1", "family": "multinomial"}
+    table, _ = said(sc.svy_subgroups, sc.svy_glm, "grade ~ x1", design, **options)
+    assert "lacks the base level" in table.to_frame().reason["f[c]"]
+
+
+def test_the_null_model_has_the_cumulative_log_odds(data, design):
+    fit = sc.svy_glm("grade ~ 1", design, "ordinal")
+    shares = data.groupby("grade", observed=True).w.sum().cumsum() / data.w.sum()
+    assert_allclose(fit.coef(), stats.logistic.ppf(shares[:-1]))
+    assert fit.aic() == pytest.approx(sc.svy_glm("grade ~ 1", design, "multinomial").aic())
+
+
+@pytest.mark.parametrize("style", ["economics", "medical"])
+def test_p_values_are_adjusted_within_each_equation(design, style):
+    fit = sc.svy_glm("grade ~ x1 + t", design, "multinomial")
+    frame = sc.svy_table([fit], rows=["x1", "t"], style=style, adjust="bonferroni").to_frame()
+    assert np.isclose(frame.xs("p", axis=1, level=1), 2 * fit.pvalue()["good:x1"], atol=0).any()

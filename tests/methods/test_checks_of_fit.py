@@ -98,6 +98,13 @@ def test_the_test_of_fit_is_archer_and_lemeshows():
     assert_allclose([test.statistic, test.df1, test.df2, test.pvalue], expected, rtol=1e-5)
 
 
+def test_imputations_that_agree_give_the_plain_statistic():
+    data = simulated(2000).assign(psu=lambda data: data.index // 4 % 4)
+    plain, pooled = (logit(clustered(each)).goodness_of_fit() for each in (data, [data, data]))
+    assert pooled.statistic == pytest.approx(plain.statistic)
+    assert 0.8 * plain.df2 < pooled.df2 <= plain.df2
+
+
 def test_a_group_without_events_joins_its_neighbour(data):
     data.loc[data.x1 < data.x1.quantile(0.3), "yb"] = 0
     with pytest.warns(SvyCausalWarning, match="4 groups of fitted risk and not 5"):
@@ -160,3 +167,6 @@ def test_a_table_warns_of_aics_that_cannot_be_compared(data):
         sc.svy_table([logit(design, "t"), logit(design)], statistics="aic")
     with pytest.warns(SvyCausalWarning, match="different outcomes"):
         sc.svy_table([sc.svy_glm("y ~ t", design), logit(design, "t")], statistics="aic")
+    with pytest.warns(SvyCausalWarning, match="different outcomes"):
+        graded = [sc.svy_glm(f"ntile({y}, 3) ~ t", design, "ordinal") for y in ("y", "x2")]
+        sc.svy_table(graded, statistics="aic")

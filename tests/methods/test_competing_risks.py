@@ -180,3 +180,35 @@ def test_one_cause_has_no_median_or_mean_survival(design):
             member()
     with pytest.raises(SvyCausalError, match="One cause among several"):
         sc.svy_ipw("Surv(x2, cause) ~ t | x1", design, event=1, time=50, effect="rmst")
+
+
+def test_a_word_for_no_event_that_would_compete_draws_a_warning(design):
+    with pytest.warns(SvyCausalWarning, match="why = alive was taken as a cause of failure"):
+        sc.svy_km("Surv(x2, why) ~ 1", design, event="heart", censored="other")
+
+
+def test_strata_that_end_in_censoring_under_any_weights(data, rng):
+    for _ in range(5):
+        data = data.assign(
+            w=rng.lognormal(10, 1, len(data)), x2=data.x2 + 50 * (data.cause == 0) * data.t
+        )
+        fit = sc.svy_cox(
+            "Surv(x2, cause) ~ x1 + strata(f)", clustered(data), event=1, model="fine_gray"
+        )
+        assert np.isfinite(fit.se()).all()
+
+
+@pytest.mark.parametrize("style", ["economics", "medical"])
+def test_a_table_says_which_cause_each_column_is_about(design, style):
+    fits = {
+        k: sc.svy_km("Surv(x2, why) ~ 1", design, event=k, times=50) for k in ("heart", "other")
+    }
+    assert "other: The event is why = other." in flat(sc.svy_table(fits, style=style))
+
+
+def test_subgroups_take_a_status_of_text(design):
+    table = sc.svy_subgroups(sc.svy_cox, "Surv(x2, why) ~ t", design, by="f", event="heart")
+    assert_same_result(
+        table["f[a]"],
+        sc.svy_cox("Surv(x2, cause == 1) ~ t", design.subset("f == 'a'")).exponentiate(),
+    )

@@ -27,7 +27,8 @@ def archer_lemeshow(by_imputation: Sequence[Classified], groups: int) -> WaldTes
     """Return F = (d - g + 2) M'V^-1 M / (g d), on g - 1 and d - g + 2 degrees of freedom.
 
     M has the mean residuals in g groups of fitted risk, V is their covariance, and d is the
-    design's degrees of freedom. With imputations, M'V^-1 M / g and d are those of the pooled test.
+    design's degrees of freedom. With imputations, M'V^-1 M / g is the pooled Wald test's, and the
+    last degrees of freedom shrink by the share that its own do.
     """
     codes = [_groups_of_risk(version, groups) for version in by_imputation]
     merged = _merged_groups(by_imputation, codes, groups)
@@ -60,8 +61,9 @@ def archer_lemeshow(by_imputation: Sequence[Classified], groups: int) -> WaldTes
     if wald.df2 is None:  # the limit as d grows, in which df1 F is chi-squared
         statistic = wald.statistic * df1 / count
         return WaldTest(hypothesis, statistic, df1, None, float(special.chdtrc(df1, statistic)))
-    df2 = max(wald.df2 - int(count) + 2, 1)
-    statistic = wald.statistic * df2 / wald.df2
+    share_left = (residuals.design_df - count + 2) / residuals.design_df
+    statistic = float(wald.statistic * share_left)
+    df2 = round(float(wald.df2 * share_left), 9)
     return WaldTest(hypothesis, statistic, df1, df2, float(special.fdtrc(df1, df2, statistic)))
 
 

@@ -72,7 +72,7 @@ class MarginsResult(Result):
             x = points.sort_values()
             plots.draw_band(ax, x.to_numpy(), frame.iloc[x.index], k, label or None)
         if len(other_columns.columns):
-            plots.legend(ax)
+            plots.legend(ax, beside=self._outcome in grid)
         return ax
 
 

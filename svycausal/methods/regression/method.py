@@ -8,7 +8,7 @@ from typing import Any, Literal, cast, get_args, overload
 from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, checked_df, design_of, survey_of, versions_of
 from svycausal.design.sample import Inputs
-from svycausal.errors import SvyCausalError, checks_keywords, choose, listing
+from svycausal.errors import checks_keywords, choose
 from svycausal.formula.terms import Names, parse_regression
 from svycausal.methods.regression.categorical.estimator import (
     CategoricalEstimator,
@@ -105,21 +105,10 @@ def svy_glm(
     if isinstance(family, str) and family in get_args(CategoricalFamily):
         family = cast(CategoricalFamily, family)
         categorical = CategoricalEstimator.checked(inputs, family, link, subtracts_slopes)
-        result = run(categorical, design, CategoricalResult, by=by, n_jobs=n_jobs)
-        _refuse_different_bases(result)
-        return result
+        if by is not None or survey.imputation is not None:
+            categorical = categorical.with_base_of(survey)
+        return run(categorical, design, CategoricalResult, by=by, n_jobs=n_jobs)
     estimator = GLMEstimator(
         inputs=inputs, family=resolve_family(family, link), subtracts_slopes=subtracts_slopes
     )
     return run(estimator, design, GLMResult, by=by, n_jobs=n_jobs)
-
-
-def _refuse_different_bases(result: CategoricalResult) -> None:
-    """Refuse to pool multinomial models whose imputations do not all have the base level."""
-    for part in result._undivided:
-        bases = sorted(set(part._each(lambda fit: fit.details.levels[0])))
-        if len(bases) > 1 and not part._is_ordinal:
-            raise SvyCausalError(
-                f"The imputations would have different base levels: {listing(bases)}. Choose a "
-                "common one, as in relevel(outcome, 'level') ~ x."
-            )

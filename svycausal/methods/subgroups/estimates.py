@@ -136,6 +136,8 @@ class Analysis:
         if not present:
             names = listing(self.rows, 6)
             raise SvyCausalError(f"The observations there give no estimate for {names}.")
+        if not result._equations().keys() <= self.overall._equations().keys():
+            raise SvyCausalError("It lacks the base level of the outcome.")
         compared = result._compared_levels()
         for name, levels in self.overall._compared_levels().items():
             if name in present and compared.get(name, levels) != levels:

@@ -199,7 +199,9 @@ def _note_on_rows(analysis: Analysis) -> Notice:
     """Say which levels the estimates compare, or else whose estimates they are."""
     compared = analysis.overall._compared_levels()
     if not all(name in compared for name in analysis.rows):
-        return note("Estimates are for {rows}.", rows=list(analysis.rows))
+        rows = [row for row in analysis.overall._inference.rows if row.label in analysis.rows]
+        names = [" for ".join(reversed(row.caption)) or row.label for row in rows]
+        return note("Estimates are for {rows}.", rows=names)
     pairs = [compared[name] for name in analysis.rows]
     levels = list(dict.fromkeys(f"{pair.variable}[{pair.level}]" for pair in pairs))
     bases = list(dict.fromkeys(f"{pair.variable}[{pair.base}]" for pair in pairs))

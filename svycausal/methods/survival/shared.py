@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from svycausal.design.sample import Sample
+from svycausal.effects.survival import describe_causes
 from svycausal.errors import Notice, counted
 from svycausal.formula.survival import FollowUp
 from svycausal.formula.survival_terms import outcome_as_predictor
@@ -44,4 +45,4 @@ def describe_outcome(by_imputation: Sequence[FollowUp], follow_up: FollowUp) -> 
         count = counted(events[0], "event")
     else:
         count = f"{np.mean(events):,.1f} events on average"
-    return [follow_up.coding, Varying(count), Varying(follow_up.describe_causes())]
+    return [follow_up.coding, Varying(count), describe_causes(by_imputation)]

@@ -12,6 +12,7 @@ import pandas as pd
 from svycausal.analysis.pipeline import analyse
 from svycausal.design.design import SurveyDesign, columns_of, design_of, survey_of, versions_of
 from svycausal.design.sample import MISSING, Inputs, build_sample
+from svycausal.design.standardization import standardization_of
 from svycausal.design.survey import Survey
 from svycausal.display.labels import Labels
 from svycausal.display.report import Report, medical_style, styled
@@ -27,6 +28,7 @@ from svycausal.errors import (
     listing,
     note,
 )
+from svycausal.formula.cells import cross_classify
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.groups import MAX_GROUPS
 from svycausal.formula.model import check_covariates
@@ -67,7 +69,7 @@ class _Population(NamedTuple):
     designs: dict[str, SurveyDesign]  # by stage: "before" and "after", or "" alone
     sources: Sequence[Survey]  # the versions of the data that expressions learn from
     group: Variable | None
-    notes: list[str]
+    notes: list[str | Notice]
 
 
 @checks_keywords
@@ -230,7 +232,13 @@ def _with_known_group(design: SurveyDesign, by: str | None) -> _Population:
         versions.append(
             sample.survey if has_every_row else replace(sample.survey, domain=sample.rows)
         )
-    notes = []
+    notes: list[str | Notice] = []
+    if step := standardization_of(sources[0]):
+        first = samples[0]
+        groups = {cell.condition: first.rows[cell.rows] for cell in cross_classify(first.values)}
+        for notice in step.departures(first.survey.weights, groups):
+            notice.emit()
+            notes.append(notice)
     lost = np.mean([sample.dropped[MISSING] for sample in samples])
     if lost:
         notes.append(f"Left out: {counted(lost, 'observation')} without {group.label}.")
@@ -420,6 +428,8 @@ def _notes_on_data(survey: Survey, result: PropensityResult | None) -> list[str]
     if result is not None:
         estimand = result._common(lambda details: details.stage.estimand.name)
         notes.append(f"After: {result._record.title.lower()}, for the {estimand}.")
+    if step := standardization_of(survey):
+        notes.append(f"Estimates are {step.label}.")
     if survey.imputation:
         notes.append(f"Averaged over {survey.imputation.describe()}.")
     if survey.data.attrs.get("simulated"):

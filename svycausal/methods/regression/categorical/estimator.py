@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
@@ -10,7 +10,8 @@ import numpy as np
 
 from svycausal.analysis.checks import aliasing, codings, lone_levels, resting_on
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
-from svycausal.design.sample import Inputs, Sample
+from svycausal.design.sample import Inputs, Sample, build_sample
+from svycausal.design.survey import Survey
 from svycausal.errors import Notice, SvyCausalError, choose, warning
 from svycausal.formula.model import INTERCEPT, Model
 from svycausal.formula.terms import Terms
@@ -78,7 +79,7 @@ class CategoricalModel:
             return 1 - self.fit.loss / self.estimator.solve(self.sample, ones, self.outcome).loss
         weights = self.sample.weights
         shares = np.bincount(self.outcome.factor.codes, weights) / weights.sum()
-        return 1 + self.fit.loss / float(shares @ np.log(shares))
+        return max(1 + self.fit.loss / float(shares @ np.log(shares)), 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +90,7 @@ class CategoricalEstimator:
     family: CategoricalFamily
     link: str
     subtracts_slopes: bool
+    base: str | None = None  # which every subgroup and imputation of a multinomial model must have
 
     @classmethod
     def checked(
@@ -104,6 +106,13 @@ class CategoricalEstimator:
         links = list(LATENTS) if family == "ordinal" else ["logit"]
         link = "logit" if link in (None, "logistic") else choose("link", link, links)
         return cls(inputs=inputs, family=family, link=link, subtracts_slopes=subtracts_slopes)
+
+    def with_base_of(self, survey: Survey) -> CategoricalEstimator:
+        """Fix the base level at that of these rows, so that all the fits compare with one."""
+        if self.is_ordinal:
+            return self
+        outcome = read_levels(build_sample(survey, self.inputs), self.family)
+        return replace(self, base=outcome.factor.labels[0])
 
     @property
     def title(self) -> str:
@@ -131,6 +140,12 @@ class CategoricalEstimator:
         """Fit the model, and label the coefficients of the columns that it kept."""
         terms = sample.formula.covariates
         outcome = read_levels(sample, self.family)
+        if self.base not in (None, outcome.factor.labels[0]):
+            raise SvyCausalError(
+                f"These rows would compare with {outcome.name} = {outcome.factor.labels[0]}, and "
+                f"the others with {outcome.name} = {self.base}. Choose a base that all have, as in "
+                f"relevel({outcome.name}, 'level')."
+            )
         model = sample.model(terms)
         fit = self.solve(sample, model.matrix, outcome)
         lone, notices = lone_levels(sample, model)

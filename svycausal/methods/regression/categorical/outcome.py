@@ -12,7 +12,7 @@ from svycausal.display.labels import Naming, column_of
 from svycausal.errors import Notice, SvyCausalError, counted, note, warning
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.learned import interval_edges
-from svycausal.formula.syntax import Call, Variable, column_variable, walk
+from svycausal.formula.syntax import Call, Variable, column_variable, is_call, walk
 from svycausal.formula.values import Basis, Factor, as_factor
 from svycausal.methods.regression.trend import in_own_order
 from svycausal.numerics.arrays import Array
@@ -94,8 +94,8 @@ def _alphabetical_order(sample: Sample, variable: Variable, factor: Factor) -> l
     if not is_text or not is_sorted or factor.ranges or all(map(interval_edges, labels)):
         return []
     calls = [node for node in walk(variable.node) if isinstance(node, Call)]
-    if any(call.function != "ifelse" and (len(call.args) > 1 or call.keywords) for call in calls):
-        return []  # as in factor(x, levels=) or cut(x, breaks, labels=)
+    if any(map(_lists_levels, calls)):
+        return []
     evaluate = Evaluator(sample.survey.data, sample.rows[:1])
     columns = [column_variable(name) for name in variable.columns if name in sample.survey.data]
     if any(getattr(evaluate(column), "ordered", False) for column in columns):
@@ -109,3 +109,10 @@ def _alphabetical_order(sample: Sample, variable: Variable, factor: Factor) -> l
             order=" < ".join(labels),
         )
     ]
+
+
+def _lists_levels(call: Call) -> bool:
+    """Tell whether a call sets an order, as factor(x, levels=) and cut(x, breaks) do."""
+    if is_call(call, ("factor", "ordered")):
+        return len(call.args) > 1 or not {"levels", "labels"}.isdisjoint(dict(call.keywords))
+    return is_call(call, ("cut",))

@@ -183,7 +183,8 @@ class CategoricalResult(ModelResult[CategoricalModel]):
     @property
     def _likelihood(self) -> Hashable:
         """An ordinal and a multinomial model of one outcome are comparable, whatever the base."""
-        return self._everywhere(lambda details: frozenset(details.levels))[0]
+        details = self._everywhere(lambda details: details)[0]
+        return tuple(details.sample.formula.outcomes[0].columns), frozenset(details.levels)
 
     def _information(self, fit: OneFit[CategoricalModel]) -> Information:
         details = fit.details
