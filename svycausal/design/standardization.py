@@ -165,7 +165,7 @@ def _factors(survey: Survey, rows: Array, variables: Sequence[Variable]) -> dict
 def _by_level(
     classes: Mapping[Variable, Factor], shares: Any, notices: list[Notice]
 ) -> dict[Any, Any]:
-    """Pair a list of shares with one variable's levels, in their order. Warn if it is the alphabet's."""
+    """Pair a list of shares with one variable's levels in order. Warn if that is the alphabet's."""
     factor, *others = classes.values()
     levels = factor.compact().levels
     if others or np.shape(shares) != (len(levels),):

@@ -10,8 +10,8 @@ from tests.helpers import TIMED
 
 TERMS = "x1 + x2 + f"
 CENSORED = "Surv(abs(y), yb)"
-COMPETING = "Surv(abs(y), yb * (1 + copied))"
-GRADED = "I((y > 1) + (y > 2.5))"
+COMPETING = "Surv(abs(y), (yb > min(yb)) * (1 + (y > 2)))"
+GRADED = "ifelse(yb == 1, 2, y > 1)"
 REGRESSION = "{outcome} ~ {group} + {x}"
 
 

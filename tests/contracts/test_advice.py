@@ -49,6 +49,12 @@ def test_the_first_condition_offered_for_a_flag_marks_the_imputed(levels, data):
 
 
 @pytest.mark.parametrize("levels", [("Survived", "Died"), ("living", "dead"), ("alive", "dead")])
+def test_a_word_for_survival_is_the_censored_level(levels, data):
+    design = clustered(data.assign(vital=np.take(levels, data.yb)))
+    assert_same_result(*(sc.svy_cox(f"Surv(x2, {x}) ~ t", design) for x in ("vital", "yb")))
+
+
+@pytest.mark.parametrize("levels", [("No", "Yes"), ("not readmitted", "readmitted")])
 def test_the_first_condition_offered_for_a_status_marks_the_event(levels, data):
     design = clustered(data.assign(vital=np.take(levels, data.yb)))
     offered = re.findall('"(.*?)"', refusal(sc.svy_cox, "Surv(x2, vital) ~ t", design))

@@ -95,7 +95,7 @@ def test_r_spellings(method, data, design):
 @over(COMPARISONS)
 def test_a_dot_is_every_other_column(method, data):
     flag = ["copied"] if "imputed" in method.options else []
-    outcomes = re.findall(r"\byb?\b", method.outcome)
+    outcomes = dict.fromkeys(re.findall(r"\byb?\b", method.outcome))
     columns = data[[*outcomes, "t", "x1", "x2", "f", "w", "stratum", "psu", *flag]].assign(
         r1=data.w * data.x2 / 41, r2=data.w
     )

@@ -190,7 +190,7 @@ def test_a_level_that_no_one_has_is_named(data, family):
 def test_imputations_with_different_bases_are_refused(data):
     frames = versions(data)
     frames[1] = frames[1].assign(grade=data.grade.mask(data.grade == "poor", "fair"))
-    with pytest.raises(SvyCausalError, match="In imputation 2: .* Choose a base that all have"):
+    with pytest.raises(SvyCausalError, match=r"In imputation 2: .* Choose a base that all have"):
         said(sc.svy_glm, "grade ~ x1", clustered(frames), "multinomial")
 
 

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 import svycausal as sc
 from svycausal import SvyCausalError, SvyCausalWarning
-from tests.helpers import assert_same_result, flat, said
+from tests.helpers import assert_same_result, clustered, flat, said
 
 WORDS = {0: "alive", 1: "heart", 2: "cancer", 3: "other"}
 

@@ -37,7 +37,7 @@ def test_each_row_is_the_single_call_without_its_own_variable(data, build):
 def test_every_estimator_can_be_run_in_subgroups(design, method):
     design = design.assign(half=lambda data: data.index // 24 % 2)
     alone, _ = said(method, design.subset("half == 1"))
-    row = alone.coef().index[-1]
+    row = [name for name in alone.coef().index if "|" not in name][-1]  # which is no cut point
     formula = method.formula.format(
         outcome=method.outcome, group="t", x="x1 + x2 + f", numbers="x1 + x2"
     )

@@ -104,7 +104,8 @@ def svy_subgroups(
     overall = method(formula, design=design, **options)
     if not isinstance(overall, Result) or not len(overall._inference):
         raise SvyCausalError("svy_subgroups needs a method that gives estimates, and an outcome.")
-    analysis = Analysis(method, as_reported(overall), _rows_to_show(overall, term))
+    overall = as_reported(overall)
+    analysis = Analysis(method, overall, _rows_to_show(overall, term))
     model = parsed_model(formula, survey_of(design).free_columns)
     if model is None:
         shown = list(parse_variables(formula, columns_of(design)))
