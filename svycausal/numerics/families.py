@@ -151,14 +151,21 @@ class Probit(Logit):
     mean_and_slope = Family.mean_and_slope
 
     def score(self, y: Array, index: Array) -> Array:
-        return y * _inverse_mills(index) - (1 - y) * _inverse_mills(-index)
+        if _is_zero_or_one(y):  # then each row needs one ratio, and those are slow
+            signs = 2 * y - 1
+            return signs * inverse_mills(signs * index)
+        return y * inverse_mills(index) - (1 - y) * inverse_mills(-index)
 
     def information(self, index: Array) -> Array:
-        return _inverse_mills(index) * _inverse_mills(-index)
+        return inverse_mills(index) * inverse_mills(-index)
 
     def curvature(self, y: Array, index: Array) -> Array:
-        mills_one = _inverse_mills(index)
-        mills_zero = _inverse_mills(-index)
+        if _is_zero_or_one(y):
+            signed = (2 * y - 1) * index
+            mills = inverse_mills(signed)
+            return mills * (mills + signed)
+        mills_one = inverse_mills(index)
+        mills_zero = inverse_mills(-index)
         return y * mills_one * (mills_one + index) + (1 - y) * mills_zero * (mills_zero - index)
 
     def loss(self, y: Array, index: Array) -> Array:
@@ -168,7 +175,11 @@ class Probit(Logit):
         return np.full_like(y, special.ndtri(np.clip(centre, 0.1, 0.9)))
 
 
-def _inverse_mills(index: Array) -> Array:
+def _is_zero_or_one(y: Array) -> bool:
+    return not (y * (1 - y)).any()
+
+
+def inverse_mills(index: Array) -> Array:
     """Return the normal density over the distribution function, accurately in both tails."""
     return np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
 

@@ -223,6 +223,13 @@ def fit_glm(
     if not total_weight > 0:
         raise SvyCausalError("No row has any weight in this model.")
     weights = weights / total_weight
+    if start is None and not family.linear and _has_many_idle_rows(weights):
+        rows = np.flatnonzero(weights)
+        own_offset = offset[rows] if isinstance(offset, np.ndarray) else offset
+        fit = fit_glm(
+            matrix.take(rows), y[rows], weights[rows], family, offset=own_offset, allowed=allowed
+        )
+        return replace(fit, matrix=matrix, y=y, given_weights=weights, offset=offset)
     if gram is not None:
         gram = gram / total_weight
     if start is not None:
@@ -262,6 +269,11 @@ def fit_glm(
     if start is None and not family.exact_curvature:
         _refuse_pinned_coefficients(fit)
     return fit
+
+
+def _has_many_idle_rows(weights: Array) -> bool:
+    """Tell whether it pays to copy out the rows that have weight, as for one group's model."""
+    return len(weights) > 6 * PILOT_ROWS and np.count_nonzero(weights) < 0.85 * len(weights)
 
 
 def _refuse_pinned_coefficients(fit: Fit) -> None:
