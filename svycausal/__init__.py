@@ -11,6 +11,7 @@ from svycausal.effects.balance.table import Balance
 from svycausal.errors import SvyCausalError, SvyCausalWarning
 from svycausal.inference.wald import WaldTest
 from svycausal.io.read import read_survey
+from svycausal.methods.concentration.method import ConcentrationResult, svy_concentration
 from svycausal.methods.decomposition.dfl import DFLResult, svy_dfl
 from svycausal.methods.decomposition.fairlie.method import FairlieResult, svy_fairlie
 from svycausal.methods.decomposition.oaxaca import OaxacaResult, svy_oaxaca
@@ -35,6 +36,7 @@ from svycausal.methods.regression.margins import MarginsResult
 from svycausal.methods.regression.method import svy_glm
 from svycausal.methods.regression.regress import RegressResult, svy_regress
 from svycausal.methods.regression.weight_test import WeightTestResult, svy_weight_test
+from svycausal.methods.selection.heckman import HeckmanResult, svy_heckman
 from svycausal.methods.subclass.method import SubclassResult, svy_subclass
 from svycausal.methods.subgroups.method import svy_subgroups
 from svycausal.methods.subgroups.table import SubgroupTable
@@ -53,6 +55,7 @@ __all__ = [
     "Balance",
     "CategoricalResult",
     "ChisqResult",
+    "ConcentrationResult",
     "CoxResult",
     "CurvesResult",
     "DFLResult",
@@ -62,6 +65,7 @@ __all__ = [
     "FairlieResult",
     "Flow",
     "GLMResult",
+    "HeckmanResult",
     "IPWResult",
     "JointResult",
     "MarginsResult",
@@ -90,11 +94,13 @@ __all__ = [
     "hot_deck",
     "read_survey",
     "svy_chisq",
+    "svy_concentration",
     "svy_cox",
     "svy_dfl",
     "svy_direct",
     "svy_fairlie",
     "svy_glm",
+    "svy_heckman",
     "svy_ipw",
     "svy_joint",
     "svy_km",

@@ -63,6 +63,7 @@ class Inputs:
     takes_survival: bool = False
     unimputable: tuple[Variable, ...] = ()  # those that must be the same in every imputation
     outcome_in_first_only: bool = False  # then it is blank elsewhere, and may be missing
+    selection: Variable | None = None  # marks the only rows that need what is not in `extra`
 
     @property
     def variables(self) -> list[Variable]:
@@ -183,11 +184,14 @@ class Sample:
 
     def single_outcome(self, binary: bool | None = None) -> Outcome:
         """Return the outcome, and refuse a formula that has several."""
+        self.refuse_several_outcomes()
+        return self.outcomes(binary)[0]
+
+    def refuse_several_outcomes(self) -> None:
         if len(self.formula.outcomes) > 1:
             raise SvyCausalError(
                 "This method takes one outcome. Run it for each, and join them with svy_table."
             )
-        return self.outcomes(binary)[0]
 
     def follow_up(self) -> FollowUp:
         """Return the times and events of a survival outcome, which must be the only one."""
@@ -242,12 +246,16 @@ def build_sample(
     weighted = weights > 0
     notices: list[Notice] = []
     evaluate = survey.evaluator(read, notices=notices)
-    values = {variable: evaluate(variable) for variable in inputs.variables}
+    needed_in: dict[Variable, Array] = {}
+    if inputs.selection is None:
+        values = {variable: evaluate(variable) for variable in inputs.variables}
+    else:
+        values, needed_in = _values_under_selection(survey, inputs, evaluate, read, notices)
     _refuse_misplaced_survival(values, inputs)
     group = as_factor(values[formula.group]) if formula.group else None
     if inputs.outcome_in_first_only and group is not None:
         values |= _outcomes_blanked_outside_first_group(values, inputs, group, weighted)
-    screening = _screen_rows(values, inputs, group, weighted)
+    screening = _screen_rows(values, inputs, group, weighted, needed_in)
     dropped = _count_dropped(screening, len(survey.data))
     missing = _count_missing(screening.gaps, survey.data)
     if not screening.kept.any():
@@ -266,7 +274,7 @@ def build_sample(
             for label, level in zip(groups.labels, screening.levels):
                 losses[label] = _loss(weights, group.codes == level, screening.kept)
     if dropped[MISSING] and formula.group is None:
-        covariates = formula.covariates.variables
+        covariates = [each for each in formula.covariates.variables if each not in needed_in]
         losses |= losses_by_level(inputs.crossings, covariates, values, weights, screening.kept)
     kept = np.flatnonzero(screening.kept)
     for variable, value in values.items():
@@ -293,6 +301,35 @@ def build_sample(
     )
 
 
+def _values_under_selection(
+    survey: Survey, inputs: Inputs, evaluate: Evaluator, read: Reader | None, notices: list[Notice]
+) -> tuple[dict[Variable, Value], dict[Variable, Array]]:
+    """Return the values, and the selected rows for each variable that only they need.
+
+    Such a variable is blank elsewhere, and takes its knots and scale from the selected alone.
+    """
+    assert inputs.selection is not None
+    for_everyone = [*inputs.extra, *([inputs.formula.group] if inputs.formula.group else [])]
+    values = {variable: evaluate(variable) for variable in for_everyone}
+    indicator = values[inputs.selection]
+    known = ~is_missing(indicator) & (survey.domain_weights > 0)
+    selected = np.zeros(len(known), dtype=bool)
+    if known.any():
+        answers = _compact_or_finite(inputs.selection, take(indicator, np.flatnonzero(known)))
+        selected[known] = read_outcome(inputs.selection.label, answers, binary=True).values == 1
+    if not selected.any():
+        raise SvyCausalError(
+            f"{inputs.selection.label} selects no row, so there is no outcome to model. Check its "
+            "coding and the subset."
+        )
+    weights = survey.weights.copy()
+    weights[survey.domain_rows[~selected]] = 0
+    among_selected = replace(survey, weights=weights).evaluator(read, notices=notices)
+    others = [variable for variable in inputs.variables if variable not in values]
+    values |= {variable: _blank(among_selected(variable), ~selected) for variable in others}
+    return values, dict.fromkeys(others, selected)
+
+
 def _refuse_misplaced_survival(values: Mapping[Variable, Value], inputs: Inputs) -> None:
     """Refuse Surv() anywhere but as the outcome of a method that takes one."""
     for variable, value in values.items():
@@ -302,11 +339,16 @@ def _refuse_misplaced_survival(values: Mapping[Variable, Value], inputs: Inputs)
 
 
 def _screen_rows(
-    values: Mapping[Variable, Value], inputs: Inputs, group: Factor | None, weighted: Array
+    values: Mapping[Variable, Value],
+    inputs: Inputs,
+    group: Factor | None,
+    weighted: Array,
+    needed_in: Mapping[Variable, Array],
 ) -> Screening:
-    """Find the weighted rows that have every variable and are at a level that is studied."""
+    """Find the weighted rows that have every variable they need, at a level that is studied."""
     formula = inputs.formula
     gaps = {variable: is_missing(value) & weighted for variable, value in values.items()}
+    gaps |= {variable: gaps[variable] & rows for variable, rows in needed_in.items()}
     if inputs.outcome_in_first_only and group is not None:
         gaps = {variable: gap for variable, gap in gaps.items() if variable not in formula.outcomes}
     lacks_outcome = _union([gaps[y] for y in formula.outcomes if y in gaps], len(weighted))
@@ -379,6 +421,7 @@ def with_new_outcomes(
         survey.weights is not first.survey.weights
         or not same_record(survey.domain, first.survey.domain)
         or inputs.outcome_in_first_only
+        or inputs.selection is not None
         or any(imputation.varies(variable.columns) for variable in inputs.predictors)
     ):
         return None
@@ -480,4 +523,6 @@ def _blank(value: Value, rows: Array) -> Value:
     """Return the value with these rows made missing."""
     if isinstance(value, Factor):
         return replace(value, codes=np.where(rows, -1, value.codes))
-    return value if isinstance(value, Basis) else np.where(rows, np.nan, value)
+    if isinstance(value, Basis):
+        return replace(value, columns=np.where(rows[:, None], np.nan, value.columns))
+    return np.where(rows, np.nan, value)

@@ -71,7 +71,9 @@ class Formula:
     covariates: Terms
 
 
-def parse_comparison(source: str, columns: Sequence[str], needs_outcome: bool = False) -> Formula:
+def parse_comparison(
+    source: str, columns: Sequence[str], needs_outcome: bool = False, takes_offsets: bool = False
+) -> Formula:
     """Read `outcomes ~ group | covariates`. `columns` are what '.' may stand for."""
     left, right = _sides(source)
     sections = split(right, "|")
@@ -88,7 +90,8 @@ def parse_comparison(source: str, columns: Sequence[str], needs_outcome: bool = 
     outcomes = _listed_variables(source, left)
     group = parse_variable(source, group_tokens)
     covariates = _expand_terms(source, covariate_tokens, columns, [*outcomes, group])
-    formula = Formula(" ".join(source.split()), outcomes, group, covariates.plain(source))
+    (replace(covariates, offsets=()) if takes_offsets else covariates).plain(source)
+    formula = Formula(" ".join(source.split()), outcomes, group, covariates)
     refuse_overlap(formula, covariates)
     return formula
 
@@ -143,6 +146,21 @@ def parse_regression(source: str, columns: Sequence[str]) -> Formula:
     formula = Formula(" ".join(source.split()), outcomes, None, covariates)
     refuse_overlap(formula, covariates)
     return formula
+
+
+def parse_ranked(source: str, columns: Sequence[str]) -> tuple[Formula, Variable]:
+    """Read `outcome ~ rank | covariates`, and return the rank apart. It may be a covariate too."""
+    left, right = _sides(source)
+    rank_tokens, *rest = split(right, "|")
+    is_one_variable = len(split(rank_tokens, "+")) == 1 and text_of(source, rank_tokens) != "."
+    if not left or not rank_tokens or len(rest) > 1 or not all(rest) or not is_one_variable:
+        refuse(source, "write outcome ~ rank, or outcome ~ rank | x1 + x2 for the decomposition.")
+    outcomes = _listed_variables(source, left)
+    rank = parse_variable(source, rank_tokens)
+    covariates = _expand_terms(source, rest[0] if rest else [], columns, [*outcomes, rank])
+    formula = Formula(" ".join(source.split()), outcomes, None, covariates.plain(source))
+    refuse_overlap(formula, covariates)
+    return formula, rank
 
 
 def parse_either(source: str, columns: Sequence[str]) -> Formula:

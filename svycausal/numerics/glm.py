@@ -273,7 +273,7 @@ def fit_glm(
 
 def _has_many_idle_rows(weights: Array) -> bool:
     """Tell whether it pays to copy out the rows that have weight, as for one group's model."""
-    return len(weights) > 6 * PILOT_ROWS and np.count_nonzero(weights) < 0.85 * len(weights)
+    return len(weights) > 6 * PILOT_ROWS and int(np.count_nonzero(weights)) < 0.85 * len(weights)
 
 
 def _refuse_pinned_coefficients(fit: Fit) -> None:

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from typing_extensions import Self
 
 from svycausal.design.sample import Sample
 from svycausal.design.weights import Weights
@@ -18,8 +19,10 @@ from svycausal.methods.decomposition.counterfactual import Counterfactual
 from svycausal.methods.decomposition.model import Covariates
 from svycausal.methods.decomposition.result import MEANS, Component
 from svycausal.methods.decomposition.rif import Response, Values, WeightedDistribution
+from svycausal.methods.regression.predict import offset_of
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate, mean, stack
+from svycausal.numerics.families import Family
 from svycausal.numerics.glm import Fit, fit_glm
 from svycausal.numerics.statistics import DistributionalStatistic
 
@@ -48,6 +51,7 @@ class Algebra:
     reverse: bool
     bandwidth: float | None
     paper: bool
+    family: Family
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -138,23 +142,24 @@ class Decomposition:
     @classmethod
     def solve(
         cls, covariates: Covariates, regressed: Responses, statistic: DistributionalStatistic | None
-    ) -> Decomposition:
+    ) -> Self:
         """Fit the regressions, and choose the rows to report."""
         sample = covariates.sample
         options = regressed.options
         responses = regressed.responses(statistic)
-        fit = partial(fit_glm, covariates.model.matrix, allowed=covariates.allowed)
+        offset = offset_of(sample.formula.covariates, sample.values)
+        fit = partial(fit_glm, family=options.family, offset=offset, allowed=covariates.allowed)
         fits = [
-            fit(response.values, sample.weights * mask, gram=gram)
+            fit(covariates.model.matrix, response.values, sample.weights * mask, gram=gram)
             for response, mask, gram in zip(responses, sample.groups.masks, covariates.grams)
         ]
+        y = responses.reference.values
         if regressed.reweighted is not None:
-            fits.append(fit(responses.reference.values, regressed.reweighted.values))
+            fits.append(fit(covariates.model.matrix, y, regressed.reweighted.values))
         elif not options.threefold and options.reference in POOLED_REFERENCES:
             matrix, _, allowed = covariates.reference_rows(str(options.reference))
             gram = covariates.pooled_gram(str(options.reference))
-            y = responses.reference.values
-            fits.append(fit_glm(matrix, y, sample.weights, allowed=allowed, gram=gram))
+            fits.append(fit(matrix, y, sample.weights, allowed=allowed, gram=gram))
         solved = cls(
             covariates=covariates,
             regressed=regressed,
@@ -191,6 +196,14 @@ class Decomposition:
             if fit.rank.null.size
         ]
 
+    @property
+    def unshared_parts(self) -> list[str]:
+        """The parts whose total cannot be shared among the terms."""
+        return []
+
+    def unstable_shares(self, values: Array) -> list[Notice]:
+        return []
+
     def _means(self) -> list[Estimate]:
         """Return the columns' means in each group, and in any reweighted one."""
         covariates = self.covariates
@@ -213,7 +226,7 @@ class Decomposition:
         coefficients = [
             response.coefficients(fit) for response, fit in zip(self.responses, self.fits)
         ]
-        parts = self._parts(means, weights, coefficients)
+        parts = self._reported_parts(means, weights, coefficients)
         # parts x columns x reported rows: 1 where the row includes that column of that part
         included = np.zeros((len(parts), len(covariates.model.coding), len(self.columns)))
         for row, (component, columns) in enumerate(self.columns.items()):
@@ -235,11 +248,26 @@ class Decomposition:
         for k, (fit, response) in enumerate(zip(self.fits, responses)):
             if k == 2 and regressed.reweighted is not None:
                 fits.append(replace(fit, y=response.values).refit(regressed.reweighted.values))
-            elif self.statistic is None:
+            elif response.values is fit.y:
                 fits.append(weights.refit(fit))
-            else:  # the RIF itself moves with the weights
+            else:  # the response itself moves with the weights, as a RIF does
                 fits.append(replace(fit, y=response.values).refit(weights.survey))
         return replace(self, regressed=regressed, responses=responses, fits=fits).estimate()
+
+    def _reported_parts(
+        self, means: list[Estimate], weights: Weights, coefficients: list[Estimate]
+    ) -> dict[str, Estimate]:
+        """Return the parts to report, which in a linear model are those of the index."""
+        return self._parts(means, weights, coefficients)
+
+    def _reference(
+        self, weights: Weights, b1: Estimate, b2: Estimate, *pooled: Estimate
+    ) -> Estimate:
+        """Return the reference coefficients: any pooled fit's, or else a mixture of the groups'."""
+        if pooled:
+            return pooled[0]
+        share = self._share_of_first(weights)
+        return b1 * share + b2 * (1 - share)
 
     def _parts(
         self, means: list[Estimate], weights: Weights, coefficients: list[Estimate]
@@ -283,8 +311,7 @@ class Decomposition:
                 "interaction": (x1 - x2) * (b1 - b2),
             }
         else:
-            share = self._share_of_first(weights)
-            b = third_fit[0] if third_fit else b1 * share + b2 * (1 - share)
+            b = self._reference(weights, b1, b2, *third_fit)
             advantage = x1 * (b1 - b)
             disadvantage = x2 * (b - b2)
             parts |= {"explained": (x1 - x2) * b, "unexplained": advantage + disadvantage}
@@ -299,7 +326,7 @@ class Decomposition:
             return reference
         if reference != "cotton":
             return {"first": 1, "second": 0}.get(reference, 0.5)
-        share = weights.mean(self.covariates.sample.groups.first)
+        share = weights.mean(self.covariates.sample.groups.first, self.covariates.compared_rows)
         return share.value if self.options.paper else share
 
     def _layout(self, statistic: str) -> dict[Component, Array]:

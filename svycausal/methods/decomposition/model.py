@@ -34,10 +34,17 @@ class ReferenceRegression(NamedTuple):
 
 
 def decomposition_inputs(
-    formula: str, design: SurveyDesign, compare: Pair | None, reference: object
+    formula: str,
+    design: SurveyDesign,
+    compare: Pair | None,
+    reference: object,
+    *,
+    takes_offsets: bool = False,
 ) -> Inputs:
     """Parse ``outcome ~ group | covariates``. Only reference='all' keeps the other groups' rows."""
-    parsed = parse_comparison(formula, survey_of(design).free_columns, needs_outcome=True)
+    parsed = parse_comparison(
+        formula, survey_of(design).free_columns, needs_outcome=True, takes_offsets=takes_offsets
+    )
     if not parsed.covariates.terms:
         raise SvyCausalError(f"{formula!r} has no covariates. Write outcome ~ group | x1 + x2.")
     return Inputs(
@@ -78,6 +85,11 @@ class Covariates:
     @property
     def block_names(self) -> list[str]:
         return list(dict.fromkeys(self.blocks.values()))
+
+    @cached_property
+    def compared_rows(self) -> Array:
+        """The mask of the rows in either group."""
+        return self.sample.groups.first | self.sample.groups.second
 
     @cached_property
     def means(self) -> list[Estimate]:

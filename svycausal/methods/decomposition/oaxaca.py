@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias, get_args
 
@@ -15,6 +15,7 @@ from svycausal.errors import (
     choose,
     flag,
     ignored,
+    listing,
     number_between,
     warn,
 )
@@ -29,17 +30,22 @@ from svycausal.methods.decomposition.model import (
 )
 from svycausal.methods.decomposition.oaxaca_estimator import OaxacaDetails, OaxacaEstimator
 from svycausal.methods.decomposition.result import DecompositionResult
+from svycausal.methods.decomposition.selection import SelectionEstimator
+from svycausal.methods.selection.equation import SelectionEquation
+from svycausal.numerics.families import Family, resolve_family
 from svycausal.numerics.quantiles import probabilities
 from svycausal.numerics.statistics import DistributionalStatistic, checked_statistics
 from svycausal.results.facts import Facts
 from svycausal.results.result import OneFit
+
+LINKS = {"gaussian": ["identity"], "binomial": ["logit", "probit", "cloglog"], "poisson": ["log"]}
 
 ReferenceOption: TypeAlias = Reference | Literal["reimers", "cotton"] | float
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OaxacaResult(DecompositionResult[OaxacaDetails]):
-    """A decomposition by linear regression."""
+    """A decomposition by regression: Oaxaca and Blinder's, or Yun's."""
 
     def _describe(self, fit: OneFit[OaxacaDetails]) -> Facts:
         options = fit.details.options
@@ -57,10 +63,23 @@ class OaxacaResult(DecompositionResult[OaxacaDetails]):
             variance = "with the covariates fixed"
         elif options.reweighter:
             variance = "through the weights, the coefficients and the covariates"
+        elif fit.details.corrections:
+            variance = "through both steps and the covariates"
         else:
             variance = "through the coefficients and the covariates"
+        model = []
+        if not options.family.linear:
+            has_rates = fit.details.sample.formula.covariates.offsets
+            means = (
+                "each group's rate is its total count over its total exposure" if has_rates else ""
+            )
+            model = [options.family.name, means, "terms share each part as they share its index"]
+            if options.reference in ("pooled", "all") and not options.threefold:
+                reference.append(f"at the intercept of {groups.labels[0]}")
         return {
             **facts,
+            "Family": model,
+            "Selection": list(fit.details.corrections),
             "Reference": reference,
             "Factors": [factors] if fit.details.has_factors else [],
             "Variance": [variance],
@@ -83,6 +102,10 @@ def svy_oaxaca(
     statistics: str | Sequence[str] | None = None,
     reweight: bool | Literal["entropy"] = False,
     bandwidth: float | None = None,
+    family: Literal["gaussian", "binomial", "poisson"] = "gaussian",
+    link: str | None = None,
+    selection: str | None = None,
+    selected: Hashable = None,
     variance: VarianceRule = "full",
     compare: Pair | None = None,
     by: Names | None = None,
@@ -129,6 +152,17 @@ def svy_oaxaca(
         explained, specification_error, unexplained and reweighting_error.
     bandwidth : float, optional
         For the density at a quantile. By default, Silverman's rule in each group.
+    family : {"gaussian", "binomial", "poisson"}
+        The last two give Yun's (2004) decomposition, like Stata's ``mvdcmp``. Totals come from mean
+        predictions, and are shared among the terms as the linear index is. With "poisson", an
+        ``offset(log(exposure))`` makes it a gap in rates.
+    link : {"logit", "probit", "cloglog"}, optional
+        For the binomial family.
+    selection : str, optional
+        A selection equation, such as ``"works ~ educ + kids"``. The gap among the
+        selected then has a part "selection", and the others use corrected coefficients (Jann 2008).
+    selected : level, optional
+        The one group to correct. By default both are.
     variance : {"full", "paper"}
         "paper" holds the covariates' means fixed.
     compare : (first, second), optional
@@ -153,7 +187,28 @@ def svy_oaxaca(
         raise SvyCausalError("A threefold decomposition takes reverse=, not reference= or split=.")
     if flag("reverse", reverse) and not threefold:
         raise SvyCausalError("reverse= is for kind='threefold'. Choose a reference= instead.")
-    inputs = decomposition_inputs(formula, design, compare, reference)
+    model = _checked_family(family, link)
+    is_distributional = {
+        "statistics": statistics is not None,
+        "quantiles": quantiles is not None,
+        "reweight": bool(reweight),
+        "bandwidth": bandwidth is not None,
+    }
+    if not model.linear:
+        _refuse(
+            f"family={family!r}", **is_distributional, split=split, selection=selection is not None
+        )
+    if selection is not None:
+        _refuse(
+            "selection=",
+            **is_distributional,
+            variance=is_paper(variance),
+            reference=reference == "all",
+        )
+    elif selected is not None:
+        raise SvyCausalError("selected= names the group to correct, so it needs selection=.")
+    takes_offsets = model.distribution == "poisson"
+    inputs = decomposition_inputs(formula, design, compare, reference, takes_offsets=takes_offsets)
     reweighter = None
     reweight = choose("reweight", reweight, (False, True, "entropy"))
     if reweight:
@@ -180,12 +235,31 @@ def svy_oaxaca(
         reweighter=reweighter,
         bandwidth=None if bandwidth is None else number_between("bandwidth", bandwidth),
         paper=is_paper(variance),
+        family=model,
     )
     if estimator.by_level:
         ignored("with detail='level'", blocks=blocks is not None)
     if not any(statistic.shares for statistic in estimator.statistics):
         ignored("without a quantile to decompose", bandwidth=bandwidth is not None)
-    return run(estimator, design, OaxacaResult, by=by, n_jobs=n_jobs)
+    if selection is None:
+        return run(estimator, design, OaxacaResult, by=by, n_jobs=n_jobs)
+    equation = SelectionEquation.parsed(selection, inputs.formula, design)
+    corrected = SelectionEstimator(equation.added_to(inputs), estimator, equation, selected)
+    return run(corrected, design, OaxacaResult, by=by, n_jobs=n_jobs)
+
+
+def _checked_family(family: object, link: str | None) -> Family:
+    """Return the family. Yun's shares need an index that may take any value."""
+    name = choose("family", family, [*LINKS, "quasibinomial", "quasipoisson"]).removeprefix("quasi")
+    return resolve_family(name, None if link is None else choose("link", link, LINKS[name]))
+
+
+def _refuse(situation: str, **is_given: bool) -> None:
+    """Refuse each option that was given, though it has no meaning in this situation."""
+    if names := [f"{name}=" for name, given in is_given.items() if given]:
+        raise SvyCausalError(
+            f"With {situation}, that {listing(names)} has no meaning. Leave it out."
+        )
 
 
 def _checked_reference(reference: ReferenceOption) -> ReferenceOption:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from svycausal.analysis.checks import codings, lone_levels
 from svycausal.analysis.estimator import MAIN, Estimates, Fitted, Labelled
 from svycausal.design.sample import Inputs, Sample
 from svycausal.design.weights import Weights
-from svycausal.errors import Notice
+from svycausal.errors import Notice, SvyCausalError
 from svycausal.formula.groups import Groups
 from svycausal.formula.model import INTERCEPT
 from svycausal.formula.outcomes import Outcome
@@ -26,6 +27,8 @@ from svycausal.methods.decomposition.linear import (
 from svycausal.methods.decomposition.model import Covariates
 from svycausal.methods.decomposition.result import Component, Decomposed
 from svycausal.methods.decomposition.rif import distribution_notices, long_tails
+from svycausal.methods.decomposition.yun import YunDecomposition
+from svycausal.methods.regression.coefficients import counts_of_one_or_two, outcomes_for
 from svycausal.numerics.estimate import stack
 
 FITTED_EXACTLY = 1e-10  # residuals, against the outcome
@@ -38,6 +41,7 @@ class OaxacaDetails(Decomposed):
     groups: Groups
     options: OaxacaEstimator
     has_factors: bool
+    corrections: Sequence[str] = ()  # the header's clauses on selection
 
 
 class Composition(NamedTuple):
@@ -55,7 +59,10 @@ class OaxacaEstimator(Algebra):
     blocks: dict[str, str]
     normalize: bool
     reweighter: Reweighter | None
-    title: str = "Oaxaca-Blinder decomposition"
+
+    @property
+    def title(self) -> str:
+        return "Oaxaca-Blinder decomposition" if self.family.linear else "Yun decomposition"
 
     def prepare(self, sample: Sample) -> Composition:
         return Composition(
@@ -66,14 +73,45 @@ class OaxacaEstimator(Algebra):
     def fit(self, sample: Sample, prepared: Composition) -> Fitted:
         """Decompose the gap in the mean, or in each statistic that was asked for."""
         covariates, counterfactual = prepared
-        outcome = sample.single_outcome(False if self.statistics else None)
+        outcome = self._outcome(sample)
         responses = Responses.of(sample, outcome, self, counterfactual)
-        decompositions = [
-            Decomposition.solve(covariates, responses, statistic)
-            for statistic in self.statistics or [None]
+        kind = Decomposition if self.family.linear else YunDecomposition
+        decompositions: list[Decomposition] = [
+            kind.solve(covariates, responses, statistic) for statistic in self.statistics or [None]
         ]
+        return self.fitted(sample, prepared, outcome, decompositions)
+
+    def _outcome(self, sample: Sample) -> Outcome:
+        """Read the outcome. A nonlinear model needs it to vary in each group."""
+        if self.family.linear:
+            return sample.single_outcome(False if self.statistics else None)
+        sample.refuse_several_outcomes()
+        (outcome,) = outcomes_for(sample, self.family)
+        for label, members in zip(sample.groups.labels, sample.groups.masks):
+            if np.ptp(outcome.values[members]) == 0:
+                raise SvyCausalError(
+                    f"{outcome.name} takes one value where {label}, so that group has no "
+                    f"{self.family.name} model. Widen the subset, or use svy_fairlie."
+                )
+        return outcome
+
+    def fitted(
+        self,
+        sample: Sample,
+        prepared: Composition,
+        outcome: Outcome,
+        decompositions: Sequence[Decomposition],
+    ) -> Fitted:
+        """Label the solved decompositions' rows, and gather what they warn of."""
+        covariates, counterfactual = prepared
+        responses = decompositions[0].regressed
         components = [part for decomposition in decompositions for part in decomposition.columns]
         rows, lone_notices = self._rows(covariates, outcome, components)
+        unshared = decompositions[0].unshared_parts
+        rows = [
+            row._replace(variance="unmeasured") if each.block and each.part in unshared else row
+            for row, each in zip(rows, components)
+        ]
         labelled = _labelled(rows, decompositions, outcome)
 
         def refit(weights: Weights) -> Estimates:
@@ -88,6 +126,8 @@ class OaxacaEstimator(Algebra):
             notices=[
                 *covariates.notices,
                 *decompositions[0].notices,
+                *decompositions[0].unstable_shares(labelled.estimate.value),
+                *counts_of_one_or_two([outcome], self.family),
                 *lone_notices,
                 *distribution_notices(responses.groups, self.statistics),
                 *long_tails(responses.distributions, self.statistics),
@@ -97,6 +137,7 @@ class OaxacaEstimator(Algebra):
                 sample, [outcome], None if self.normalize else sample.formula.covariates
             ),
             conditional=self.paper,
+            may_be_logs=self.family.linear,
             statistics={"outcome": outcome.name},
             details=OaxacaDetails(
                 sample=sample,
@@ -144,7 +185,9 @@ class OaxacaEstimator(Algebra):
         return [component.row(labels, variance(component)) for component in components], notices
 
 
-def _labelled(rows: list[Row], decompositions: list[Decomposition], outcome: Outcome) -> Labelled:
+def _labelled(
+    rows: list[Row], decompositions: Sequence[Decomposition], outcome: Outcome
+) -> Labelled:
     """Join the decompositions' estimates, each with the magnitude of its regressions' response.
 
     A part without variance is zero by construction, unless the regressions fit exactly.

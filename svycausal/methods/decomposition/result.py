@@ -22,9 +22,8 @@ from svycausal.formula.terms import Terms, parse_model
 from svycausal.inference.inference import Row, Variance
 from svycausal.methods.decomposition.counterfactual import Counterfactual
 from svycausal.methods.decomposition.reweighting_plots import plot_reweighting
-from svycausal.numerics.arrays import Array
 from svycausal.numerics.statistics import DistributionalStatistic
-from svycausal.results.estimates import estimates_table, side_by_side
+from svycausal.results.estimates import Columns, estimates_table, side_by_side
 from svycausal.results.facts import Facts
 from svycausal.results.result import OneFit, Panel, Result
 
@@ -108,6 +107,7 @@ class DecompositionResult(Result[Details]):
     """The gap, its parts, the groups' means and each block's contributions."""
 
     _FIRST_PLOT: ClassVar[str] = ""
+    _WHOLE: ClassVar[str] = "gap"  # the row that the parts add up to
 
     @property
     def _outcome(self) -> str:
@@ -162,7 +162,9 @@ class DecompositionResult(Result[Details]):
             return frame
         estimates = frame["estimate"]
         statistics = [component.statistic for component in components]
-        gaps = estimates[[Component("gap", statistic=name).name for name in statistics]].to_numpy()
+        gaps = estimates[
+            [Component(self._WHOLE, statistic=name).name for name in statistics]
+        ].to_numpy()
         largest = estimates.abs().groupby(statistics).transform("max").to_numpy()
         is_difference = [not component.is_level for component in components]
         has_percent = (np.abs(gaps) > NO_GAP * largest) & is_difference
@@ -196,7 +198,7 @@ class DecompositionResult(Result[Details]):
             if part is None:
                 return super().plot(level=level, labels=labels, ax=ax)
             return self._source.plot(part, level=level, labels=labels, ax=ax)
-        parts = [name for name in self._parts_of_the_gap if name != "gap"]
+        parts = [name for name in self._parts_of_the_gap if name != self._WHOLE]
         kinds = ["quantiles"]
         if self._is_reweighted:
             kinds += ["densities", "balance", "overlap"]
@@ -256,9 +258,10 @@ class DecompositionResult(Result[Details]):
         shown.sort(key=lambda component: not component.block)  # the total goes last
         blocks = list(dict.fromkeys(component.block for component in shown))
         statistics = list(dict.fromkeys(component.statistic for component in shown))
+        heading = Component(part).caption(self._group_labels)[0]
         ax = plots.canvas(
             ax,
-            f"{Component(part).caption(self._group_labels)[0]} part of the gap in {self._outcome}",
+            f"{heading} part of the {self._WHOLE} in {self._outcome}",
             f"Contribution and {100 * level:g}% interval",
             rows=len(blocks) * (len(statistics) + 1) // 2,
         )
@@ -294,7 +297,7 @@ class DecompositionResult(Result[Details]):
             return frame
         levels = np.array([component.is_level for component in components])
         frame["percent"] = frame["percent"].mask(
-            [component.part == "gap" for component in components]
+            [component.part == self._WHOLE for component in components]
         )
         return pd.concat([frame[levels], frame[~levels]])
 
@@ -343,14 +346,13 @@ class DecompositionResult(Result[Details]):
             else:
                 section = "totals"
             sections.setdefault(section, []).append(k)
-        percents = frame["percent"].to_numpy()
         first, *others = (
-            self._section_table(section, positions, percents[positions])
+            self._section_table(section, positions, frame.iloc[positions])
             for section, positions in sections.items()
         )
         return [replace(first, frame=frame), *others]
 
-    def _section_table(self, section: str, positions: list[int], percents: Array) -> Table:
+    def _section_table(self, section: str, positions: list[int], frame: pd.DataFrame) -> Table:
         """Return the table of these rows, which are "totals", "means" or one part's blocks."""
         inference = self._inference.part(positions)
         components = [self._components[k] for k in positions]
@@ -369,7 +371,11 @@ class DecompositionResult(Result[Details]):
             part = f"{section.replace('_', ' ')} part"
             title = f"{statistic}, {part}" if statistic else part.capitalize()
             labels += [component.block for component in components]
-        return estimates_table(inference, title, labels, {"% of gap": ("percent", percents)})
+        return estimates_table(inference, title, labels, self._further_columns(frame))
+
+    def _further_columns(self, frame: pd.DataFrame) -> Columns:
+        """Return what a table shows beside these rows of `tidy()`."""
+        return {f"% of {self._WHOLE}": ("percent", frame["percent"].to_numpy())}
 
 
 def _counterfactual(fit: OneFit[Decomposed]) -> Counterfactual:

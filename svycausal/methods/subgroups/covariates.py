@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from svycausal.design.survey import Survey
 from svycausal.errors import SvyCausalError
 from svycausal.formula.evaluate import Reader
 from svycausal.formula.syntax import Variable, column_variable, spelt, split, text_of, tokenise
-from svycausal.formula.terms import Formula, Terms, parse_comparison, parse_regression
+from svycausal.formula.terms import Formula, Terms, parse_comparison, parse_ranked, parse_regression
 from svycausal.formula.values import Basis, Factor, Value, is_missing
 
 
@@ -31,8 +32,13 @@ def parsed_model(formula: Any, columns: Sequence[str]) -> Formula | None:
     sides = split(tokenise(formula), "~")
     if len(sides) != 2 or not sides[0]:
         return None
-    parse = parse_comparison if len(split(sides[1], "|")) > 1 else parse_regression
-    return parse(formula, columns)
+    if len(split(sides[1], "|")) == 1:
+        return parse_regression(formula, columns)
+    try:
+        return parse_comparison(formula, columns, takes_offsets=True)
+    except SvyCausalError:  # the method took it, so the variable before the bar is a rank
+        model, rank = parse_ranked(formula, columns)
+        return replace(model, group=rank)
 
 
 def without_constants(call: MethodCall, model: Formula | None, division: Division) -> MethodCall:

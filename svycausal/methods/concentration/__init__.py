@@ -1,0 +1,1 @@
+"""The concentration index, its decomposition and its curve."""

@@ -1,0 +1,1 @@
+"""Heckman's correction for selection, alone and in a decomposition."""
