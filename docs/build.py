@@ -18,7 +18,7 @@ import svycausal
 ROOT = Path(__file__).resolve().parent.parent
 CONTENTS = {
     "Guide": """docs/choosing docs/reading docs/designs docs/recipes docs/formulas docs/describing
-        docs/models docs/missing-data docs/results
+        docs/models docs/gaps docs/missing-data docs/results
         docs/tables docs/journal docs/from-r-and-stata""",
     "Worked examples": """vignettes/paper vignettes/subclassification vignettes/matching
         vignettes/weighting vignettes/decomposition vignettes/survival vignettes/replicates

@@ -19,6 +19,7 @@ HERE = Path(__file__).resolve().parent
 PAGES = [
     HERE.parent / "README.md",
     HERE.parent / "docs" / "developing.md",
+    HERE.parent / "docs" / "gaps.md",
     HERE.parent / "docs" / "journal.md",
     HERE.parent / "docs" / "missing-data.md",
     HERE.parent / "docs" / "models.md",

@@ -65,7 +65,7 @@ class TwoStep:
             return fit.estimate()
         z = self.probit.matrix
         moves = fit.weights * self._mills_slopes
-        jacobian = -self.theta * fit.matrix.cross(z, moves)
+        jacobian = -self.theta * _cross(fit.matrix, z, moves)
         jacobian[-1] += z.tdot(moves * fit.residuals)
         gradients = (fit.hessian.inverse() @ jacobian).T
         return fit.estimate().plus_influence(self.selection_coefficients.influence @ gradients)
@@ -81,7 +81,7 @@ class TwoStep:
         """Return the two steps' influence on -sum w x theta mills, over the rows that they fit."""
         weights = weights * (self.regression.weights != 0)
         through_theta = self.coefficients[-1].influence @ -matrix.tdot(weights * self.mills)
-        jacobian = self.probit.matrix.cross(matrix, weights * self._mills_slopes)
+        jacobian = _cross(self.probit.matrix, matrix, weights * self._mills_slopes)
         return through_theta + self.selection_coefficients.influence @ (-self.theta * jacobian)
 
     @property
@@ -94,3 +94,9 @@ class TwoStep:
     def rho(self) -> float:
         """The correlation of the two equations' errors, which two steps do not keep within 1."""
         return self.theta / self.sigma if self.sigma else np.nan
+
+
+def _cross(left: ModelMatrix, right: ModelMatrix, weights: Array) -> Array:
+    """Return left' W right from the rows that have weight, which may be few."""
+    rows = np.flatnonzero(weights)
+    return left.take(rows).cross(right.take(rows), weights[rows])

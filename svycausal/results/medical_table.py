@@ -104,10 +104,12 @@ def total_of(result: Result) -> Tally:
 
 def _merged(in_order: Sequence[Sequence[Line]]) -> list[tuple[str, Label]]:
     """Return each line's name and label once. A variable's levels follow its nameless heading."""
+    headed = {line.name: line for lines in in_order for line in lines if line.heading}
     blocks: dict[str, list[Line]] = {}
     for lines in in_order:
         place = 0  # a level that only this result has goes after the one that it follows there
         for line in lines:
+            line = headed.get(line.name, line)  # another result may know it as a level
             block = blocks.setdefault(line.heading.text + "[" if line.heading else line.name, [])
             known = [other.name for other in block]
             if line.name in known:

@@ -12,6 +12,7 @@ TERMS = "x1 + x2 + f"
 CENSORED = "Surv(abs(y), yb)"
 COMPETING = "Surv(abs(y), (yb > min(yb)) * (1 + (y > 2)))"
 GRADED = "ifelse(yb == 1, 2, y > 1)"
+SELECTION = "I(sin(x2) + cos(7 * x2) > -0.5) ~ sin(x2) + x1"
 REGRESSION = "{outcome} ~ {group} + {x}"
 
 
@@ -65,6 +66,18 @@ ESTIMATORS = {
     "subclass": Estimator(sc.svy_subclass, smooth=False),
     "match": Estimator(sc.svy_match, smooth=False),
     "oaxaca": Estimator(sc.svy_oaxaca),
+    "yun": Estimator(sc.svy_oaxaca, outcome="yb", options={"family": "binomial"}),
+    "selected_gap": Estimator(sc.svy_oaxaca, options={"selection": SELECTION}),
+    "heckman": regression(
+        sc.svy_heckman, "y", options={"selection": SELECTION}, can_separate=False
+    ),
+    "concentration": Estimator(
+        sc.svy_concentration,
+        "{outcome} ~ sin(x2) | {group} + {x}",
+        options={"kind": "generalized"},
+        takes_group=False,
+        can_separate=False,
+    ),
     "fairlie": Estimator(sc.svy_fairlie, outcome="yb", smooth=False),
     "matchbias": Estimator(
         sc.svy_matchbias,

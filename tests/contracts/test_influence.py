@@ -39,6 +39,24 @@ SMOOTH = {
     "oaxaca cotton": lambda d: sc.svy_oaxaca(FORMULA, d, reference="cotton", detail="level"),
     "oaxaca threefold": lambda d: sc.svy_oaxaca(FORMULA, d, kind="threefold"),
     "oaxaca all": lambda d: sc.svy_oaxaca("y ~ f | x1 + t", d, reference="all", compare=("b", "c")),
+    "yun, threefold": lambda d: sc.svy_oaxaca(BINARY, d, family="binomial", kind="threefold"),
+    "yun probit, cotton": lambda d: sc.svy_oaxaca(
+        BINARY, d, family="binomial", link="probit", reference="cotton", detail="level"
+    ),
+    "yun rates": lambda d: sc.svy_oaxaca("x2 ~ t | y + f + offset(x1 / 9)", d, family="poisson"),
+    "heckman": lambda d: sc.svy_heckman("y ~ x2 + f", d, selection="yb ~ x1 + f"),
+    "selection, threefold": lambda d: sc.svy_oaxaca(
+        "y ~ t | x2 + f", d, selection="yb ~ x1 + f", kind="threefold"
+    ),
+    "selection in one group": lambda d: sc.svy_oaxaca(
+        "y ~ t | x2 + f", d, selection="yb ~ x1", selected=1
+    ),
+    **{
+        f"concentration, {kind}": lambda d, kind=kind: sc.svy_concentration(
+            "yb ~ x2 | x1 + f", d, kind=kind
+        )
+        for kind in ("standard", "erreygers", "wagstaff")
+    },
     "fairlie, one block": lambda d: sc.svy_fairlie(BINARY, d, blocks={"all": ["x1", "x2", "f"]}),
     "fairlie probit, discrete": lambda d: sc.svy_fairlie(
         "yb ~ t | f + I(x1 > 0)", d, link="probit", order="given"

@@ -13,6 +13,7 @@ from tests.contracts.estimators import METHODS, over
 from tests.helpers import said, simulated
 
 ITERATED = {"glm", "ipw", "fairlie", "dfl", "direct", "risks", "subclass", "match"}
+ITERATED |= {"yun", "heckman", "selected_gap"}
 
 
 @over(METHODS)

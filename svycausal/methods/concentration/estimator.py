@@ -33,7 +33,7 @@ NEGLIGIBLE = 1e-10  # a mean, beside the size of its terms
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ConcentrationDetails(Decomposed):
-    """What the result keeps from one fit. `terms` has each block's elasticity and own index."""
+    """What the result keeps from one fit. `terms` has each column's elasticity and own index."""
 
     options: ConcentrationEstimator
     outcome: Outcome
@@ -45,6 +45,7 @@ class Regression(NamedTuple):
     """The outcome's regression. `members` marks the columns of each of the `blocks`."""
 
     fit: Fit
+    names: list[str]  # of the columns
     blocks: list[str]
     members: Array  # columns x blocks
     unmeasured: set[str]
@@ -190,7 +191,8 @@ class ConcentrationEstimator:
             )
         is_lone = np.isin(model.terms, model.levels.terms_of(lone))
         unmeasured = {label for label, mark in zip(labels, is_lone) if mark}
-        return Regression(fit, blocks, np.equal.outer(labels, blocks), unmeasured, notices)
+        members = np.equal.outer(labels, blocks)
+        return Regression(fit, list(model.names), blocks, members, unmeasured, notices)
 
     def _block_of_each_column(self, model: Model) -> list[str]:
         if self.by_level:
@@ -223,19 +225,29 @@ def _block_covariances(fit: Fit, members: Array, ranks: Ranks) -> Estimate:
 
 
 def _elasticities(regression: Regression | None, ranks: Ranks, y: Array) -> pd.DataFrame:
-    """Return each block's mean x'b over the outcome's mean, and the standard index of its x'b."""
+    """Return each column's elasticity, b mean(x) / mean(y), and the standard index of its x.
+
+    `row` names the result's row that is the product of the two, if the column has one to itself.
+    """
     if regression is None:
-        return pd.DataFrame(columns=["elasticity", "own_index"], dtype=float)
+        return pd.DataFrame()
     fit = regression.fit
-    means = (fit.coef * fit.matrix.tdot(ranks.shares)) @ regression.members
-    covariances = (fit.coef * fit.matrix.tdot(ranks.contrasts)) @ regression.members
-    sizes = np.abs(fit.coef * fit.rank.lengths) @ regression.members
+    means = fit.matrix.tdot(ranks.shares)
+    covariances = fit.matrix.tdot(ranks.contrasts)
     mean = ranks.shares @ y
     has_mean = abs(mean) > NEGLIGIBLE * np.abs(y).max()
-    columns = {
-        "elasticity": means / (mean if has_mean else np.nan),
-        "own_index": covariances / np.where(np.abs(means) > NEGLIGIBLE * sizes, means, np.nan),
-    }
-    return pd.DataFrame(
-        columns, [Component("explained", block).name for block in regression.blocks]
+    have_means = np.abs(means) > NEGLIGIBLE * fit.rank.lengths
+    members = regression.members & fit.rank.kept[:, None]
+    rows = [""] * len(means)
+    for block, columns in zip(regression.blocks, members.T):
+        if columns.sum() == 1:
+            rows[columns.argmax()] = Component("explained", block).name
+    frame = pd.DataFrame(
+        {
+            "elasticity": fit.coef * means / (mean if has_mean else np.nan),
+            "own_index": covariances / np.where(have_means, means, np.nan),
+            "row": rows,
+        },
+        index=regression.names,
     )
+    return frame[members.any(axis=1)]

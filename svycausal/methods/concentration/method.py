@@ -13,6 +13,7 @@ from svycausal.analysis.pipeline import run
 from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.design.sample import Inputs
 from svycausal.display.labels import Labels
+from svycausal.display.table import Table
 from svycausal.errors import SvyCausalError, checks_keywords, choose, ignored, number_between
 from svycausal.formula.terms import Names, parse_ranked
 from svycausal.inference.wald import WaldTest
@@ -53,8 +54,13 @@ class ConcentrationResult(DecompositionResult[ConcentrationDetails]):
         """Each row's estimate and so on. A decomposition adds percent, elasticity and own_index."""
         if self._is_exponentiated or len(self._inference) == 1:
             return self._inference.tidy(level)
-        terms = mean_of_frames(self._each(lambda fit: fit.details.terms))
-        return super().tidy(level).join(terms)
+        rows = self._each(lambda fit: fit.details.terms["row"])[0]
+        factors = self._factors().loc[rows.index].set_axis(rows)
+        return super().tidy(level).join(factors[factors.index != ""])
+
+    def _factors(self) -> pd.DataFrame:
+        """Return the elasticity and the own index of each column of the model."""
+        return mean_of_frames(self._each(lambda fit: fit.details.terms.drop(columns="row")))
 
     @checks_keywords
     def heterogeneity(self, term: str | Sequence[str] | None = None) -> WaldTest:
@@ -107,13 +113,14 @@ class ConcentrationResult(DecompositionResult[ConcentrationDetails]):
         return super()._for_table().drop(columns=["elasticity", "own_index"], errors="ignore")
 
     def _further_columns(self, frame: pd.DataFrame) -> Columns:
-        if "percent" not in frame:
-            return {}
-        columns = dict(super()._further_columns(frame))
-        if frame["elasticity"].notna().any() or frame["own_index"].notna().any():
-            columns["Elasticity"] = "ratio", frame["elasticity"].to_numpy()
-            columns["Own index"] = "ratio", frame["own_index"].to_numpy()
-        return columns
+        return super()._further_columns(frame) if "percent" in frame else {}
+
+    def _tables(self) -> list[Table]:
+        """Follow the parts with the two factors whose product is a column's part."""
+        if "elasticity" not in self.tidy():
+            return super()._tables()
+        factors = self._factors().set_axis(["Elasticity", "Own index"], axis=1)
+        return [*super()._tables(), Table.of("Each term's two factors", factors, "ratio")]
 
     def _describe(self, fit: OneFit[ConcentrationDetails]) -> Facts:
         options = fit.details.options

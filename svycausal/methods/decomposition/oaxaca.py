@@ -257,9 +257,7 @@ def _checked_family(family: object, link: str | None) -> Family:
 def _refuse(situation: str, **is_given: bool) -> None:
     """Refuse each option that was given, though it has no meaning in this situation."""
     if names := [f"{name}=" for name, given in is_given.items() if given]:
-        raise SvyCausalError(
-            f"With {situation}, that {listing(names)} has no meaning. Leave it out."
-        )
+        raise SvyCausalError(f"With {situation}, leave out {listing(names)}, which cannot apply.")
 
 
 def _checked_reference(reference: ReferenceOption) -> ReferenceOption:

@@ -102,7 +102,10 @@ class SelectionEstimator:
         groups = sample.groups
         for label, members in zip(groups.labels, groups.masks):
             if not is_selected[members].any():
-                raise SvyCausalError(f"Nobody is selected where {label}, so there is no gap.")
+                raise SvyCausalError(
+                    f"Nobody who is left is selected where {label}, so there is no gap. Check the "
+                    "subset and the missing values."
+                )
         filled = as_if_selected(sample, is_selected, groups.masks)
         among_selected = replace(
             filled,
