@@ -14,6 +14,8 @@ from svycausal.numerics.glm import Fit, fit_glm
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
 
+CHUNK_ROWS = 2**15
+
 
 @dataclass(frozen=True, eq=False)
 class TwoStep:
@@ -99,4 +101,5 @@ class TwoStep:
 def _cross(left: ModelMatrix, right: ModelMatrix, weights: Array) -> Array:
     """Return left' W right from the rows that have weight, which may be few."""
     rows = np.flatnonzero(weights)
-    return left.take(rows).cross(right.take(rows), weights[rows])
+    chunks = np.array_split(rows, len(rows) // CHUNK_ROWS + 1)
+    return np.sum([left.take(k).cross(right.take(k), weights[k]) for k in chunks], axis=0)
