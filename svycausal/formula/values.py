@@ -307,13 +307,13 @@ def _doubles(column: pd.Series) -> Array:
     else:
         values = column.to_numpy(dtype=float, na_value=np.nan)
     if column.dtype.kind == "f" and column.dtype.itemsize == 4:
-        return _intended_decimals(values)
+        return intended_decimals(values)
     # pandas.read_sas gives 16**-65 where the file has a zero
     false_zero = (values < 5.4e-79) & (values > 5.39e-79)
     return np.where(false_zero, 0.0, values) if false_zero.any() else values
 
 
-def _intended_decimals(singles: Array) -> Array:
+def intended_decimals(singles: Array) -> Array:
     """Return the decimals that single-precision values stand for, so Stata's 1.85 is 1.85.
 
     A value is rounded to 6 significant digits, or else 7, if that gives the same single.

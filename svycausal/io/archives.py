@@ -54,6 +54,12 @@ def first_bytes(file: Path, size: int = 512) -> bytes:
         return stream.read(size)
 
 
+def last_bytes(file: Path, size: int = 512) -> bytes:
+    with file.open("rb") as stream:
+        stream.seek(max(file.stat().st_size - size, 0))
+        return stream.read()
+
+
 def unpack(file: Path, request: Request) -> tuple[Path, Request]:
     """Return the file inside any archives, and a request with its name and no used `member`."""
     for _ in range(MOST_LAYERS):

@@ -64,6 +64,10 @@ class Request:
         if needed > _memory():
             raise self.too_large(f", as it needs about {needed / GIGABYTE:.1f} GB")
 
+    def cut_short(self) -> SvyCausalError:
+        """Return the error for a file whose end is missing."""
+        return SvyCausalError(f"{self.name} is cut short. Download or copy it again.")
+
     def too_large(self, detail: str = "") -> SvyCausalError:
         """Return the error for a file that does not fit in memory."""
         return SvyCausalError(

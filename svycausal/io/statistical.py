@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import mmap
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from svycausal.errors import SvyCausalError, import_extra, listing, warn
-from svycausal.io.archives import first_bytes
-from svycausal.io.labels import DAY, Contents, to_datetimes
+from svycausal.formula.values import intended_decimals
+from svycausal.io.archives import first_bytes, last_bytes
+from svycausal.io.labels import DAY, Code, Contents, to_datetimes
 from svycausal.io.request import Request
+from svycausal.io.transport import check_last_row, extract_data_set
 
 Metadata = Any  # pyreadstat's description of a file
 Reader = Callable[..., tuple[pd.DataFrame, Metadata]]
@@ -51,24 +53,29 @@ _DATE_FORMATS = {
 }
 _TIME_FORMAT = r"(D?TIME|TIMEAMPM|HHMM|TOD|([EB]|IS)8601TM)[\d.]*$"
 _STATA_14_OR_LATER = rb"<stata_dta><header><release>(11[89]|12)"
-
-# A SAS transport file is made of records, and each data set starts with this header.
-_RECORD_BYTES = 80
-_MEMBER_HEADER = b"HEADER RECORD*******MEMB"
-_MEMBER_NAME_OFFSET = 168
+_STATA_START, _STATA_END = b"<stata_dta>", b"</stata_dta>"  # from Stata 13
 
 
 def read_statistical(file: Path, kind: str, request: Request) -> Contents:
     """Read a Stata, SAS or SPSS file with pyreadstat's reader for this `kind`."""
     pyreadstat = import_extra("pyreadstat", "io")
     if kind == "xport":
-        file = _extract_data_set(file, request)
+        file = extract_data_set(file, request)
+    elif kind == "dta":
+        _check_stata_end(file, request)
     reader = getattr(pyreadstat, f"read_{kind}")
     _, metadata = _read_decoded(reader, file, request, quietly=True, metadataonly=True)
+    if kind == "xport":
+        check_last_row(file, sum(metadata.variable_storage_width.values()), request)
     wanted = request.columns_to_read(metadata.column_names)
-    request.check_memory(max(metadata.number_rows or 0, 0) * len(wanted))
+    declared_rows = max(metadata.number_rows or 0, 0)
+    request.check_memory(declared_rows * len(wanted))
     options = {"usecols": request.columns, "disable_datetime_conversion": True}
     frame, metadata = _read_decoded(reader, file, request, quietly=False, **options)
+    if len(frame) < declared_rows and kind in ("dta", "sav"):
+        raise request.cut_short()
+    if kind == "dta":
+        _report_lost_value_labels(file, metadata, request)
     is_old_stata = kind == "dta" and not re.match(_STATA_14_OR_LATER, first_bytes(file))
     # Such a file declares no encoding, and has been read as cp1252.
     if is_old_stata and request.encoding is None and (text := _non_ascii_text(frame, metadata)):
@@ -77,6 +84,9 @@ def read_statistical(file: Path, kind: str, request: Request) -> Contents:
         else:
             _report_cp1252(request)
     frame = frame.infer_objects()  # integers with gaps arrive as objects
+    for name in wanted:
+        if metadata.readstat_variable_types.get(name) == "float":  # single precision, now widened
+            frame[name] = intended_decimals(frame[name].to_numpy(dtype=float))
     formats = {name: str(metadata.original_variable_types.get(name)) for name in wanted}
     for name, display_format in formats.items():
         for date in _DATE_FORMATS[kind]:
@@ -87,13 +97,9 @@ def read_statistical(file: Path, kind: str, request: Request) -> Contents:
             frame[name] = _to_times(frame[name], name)
     value_labels = metadata.variable_value_labels
     if request.catalog is not None:
-        _, catalog = _read_decoded(pyreadstat.read_sas7bcat, request.catalog, request)
-        value_labels = {
-            name: catalog.value_labels.get(display_format.rstrip("0123456789.").upper(), {})
-            for name, display_format in formats.items()
-        }
-        if not any(value_labels.values()):
-            warn(f"No column read from {request.name} has a format of {request.catalog.name}.")
+        value_labels = _catalogue_labels(
+            formats, request.catalog, pyreadstat.read_sas7bcat, request
+        )
     return Contents(frame[wanted], metadata.column_names_to_labels, value_labels)
 
 
@@ -160,33 +166,36 @@ def _is_misread_utf8(text: str) -> bool:
     return True
 
 
-def _extract_data_set(file: Path, request: Request) -> Path:
-    """Return a SAS transport file that holds only the wanted data set.
+def _check_stata_end(file: Path, request: Request) -> None:
+    """Refuse a file of Stata 13 or later that lacks its closing tag."""
+    if first_bytes(file).startswith(_STATA_START) and _STATA_END not in last_bytes(file):
+        raise request.cut_short()
 
-    A file may hold several, which pyreadstat would run together.
-    """
-    if file.stat().st_size % _RECORD_BYTES:
-        raise SvyCausalError(
-            f"The SAS transport file {request.name} is cut short. Download it again."
+
+def _report_lost_value_labels(file: Path, metadata: Metadata, request: Request) -> None:
+    """Warn if an old Stata file, which ends with its value labels, lacks some that it names."""
+    if first_bytes(file).startswith(_STATA_START):
+        return
+    named = metadata.variable_to_label
+    if lost := [name for name, labels in named.items() if labels not in metadata.value_labels]:
+        warn(
+            f"{request.name} names value labels for {listing(lost, 5)}, but does not hold them. "
+            "If it is cut short, download it again."
         )
-    with file.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        starts = [
-            header.start()
-            for header in re.finditer(re.escape(_MEMBER_HEADER), data)
-            if header.start() % _RECORD_BYTES == 0
-        ]
-        name_width = 32 if data[20:25] == b"LIBV8" else 8
-        names = []
-        for start in starts:
-            name_start = start + _MEMBER_NAME_OFFSET
-            names.append(data[name_start : name_start + name_width].decode("latin-1").strip())
-        if len(names) < 2 and request.member is None:
-            return file
-        if request.member not in names:
-            raise SvyCausalError(f"{request.name} holds {listing(names)}. Choose one with member=.")
-        chosen = names.index(request.member)
-        ends = [*starts[1:], len(data)]
-        library_header = data[: starts[0]]
-        target = request.folder / "data set"
-        target.write_bytes(library_header + data[starts[chosen] : ends[chosen]])
-    return target
+
+
+def _catalogue_labels(
+    formats: Mapping[str, str], catalog: Path, reader: Reader, request: Request
+) -> dict[str, Mapping[Code, str]]:
+    """Return each column's value labels, from the SAS format that it is displayed in."""
+    _, metadata = _read_decoded(reader, catalog, replace(request, name=catalog.name))
+    by_format = {_format_name(name): labels for name, labels in metadata.value_labels.items()}
+    found = {name: by_format.get(_format_name(each), {}) for name, each in formats.items()}
+    if not any(found.values()):
+        warn(f"No column read from {request.name} has a format of {catalog.name}.")
+    return found
+
+
+def _format_name(display_format: str) -> str:
+    """Return a SAS format's name without its width: SEXF for sexf8.0."""
+    return display_format.rstrip("0123456789.").upper()
