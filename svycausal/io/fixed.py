@@ -14,6 +14,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from svycausal.errors import SvyCausalError, warn
+from svycausal.io.alignment import check_last_line, report_split_numbers
+from svycausal.io.archives import first_bytes, last_bytes
 from svycausal.io.decoding import Utf8File, as_utf8
 from svycausal.io.labels import Contents
 from svycausal.io.numbers import Texts, parse_columns
@@ -28,6 +30,10 @@ class Field(NamedTuple):
     decimals: int = 0
     label: str = ""
     record_types: tuple[str, ...] = ()  # in a hierarchical file, those that have it
+
+    @property
+    def place(self) -> slice:
+        return slice(self.first - 1, self.last)
 
 
 MORTALITY_FILE = re.compile(r"(NHANES|NHIS)_\w+_MORT_(2015|2019)_PUBLIC", re.IGNORECASE)
@@ -81,11 +87,12 @@ def checked_layout(layout: object) -> dict[str, Field]:
 def read_mortality(file: Path, survey: str, request: Request) -> Contents:
     """Read a linked mortality file of NHANES or NHIS, if its status codes fit NCHS's layout."""
     layout = _MORTALITY_LAYOUTS[survey.upper()]
-    status_request = replace(request, columns=["eligstat", "mortstat"], text=(), na={})
-    status = read_fixed(file, layout, status_request).frame
-    if (
-        not status["eligstat"].isin([1, 2, 3]).all()
-        or not status["mortstat"].dropna().isin([0, 1]).all()
+    eligibility, status = (layout[name].place for name in ("eligstat", "mortstat"))
+    lines = first_bytes(file, 2**16).decode("latin-1").splitlines()[:-1]
+    if not all(
+        line[eligibility] in ("1", "2", "3") and line[status] in ("0", "1", ".", " ", "")
+        for line in lines or first_bytes(file).decode("latin-1").splitlines()
+        if line.strip()
     ):
         raise SvyCausalError(
             f"{request.name} does not have NCHS's fixed-width layout. Download it again, or pass "
@@ -98,6 +105,18 @@ def read_mortality(file: Path, survey: str, request: Request) -> Contents:
     if "publicid" in layout:
         request = replace(request, text=(*request.text, "publicid"))
     return read_fixed(file, layout, request)
+
+
+def read_with_layout(file: Path, layout: Mapping[str, Field], request: Request) -> Contents:
+    """Read with positions that the user typed, which may be off."""
+    contents = read_fixed(file, layout, request)
+    start = first_bytes(file, 2**16)
+    lines = start.decode(request.encoding or "utf-8", "replace").lstrip("\ufeff").splitlines()
+    if len(start) < file.stat().st_size:
+        lines = lines[:-1]
+    places = {name: field.place for name, field in layout.items() if name not in request.text}
+    report_split_numbers([line for line in lines if line.strip()], places, request.name)
+    return contents
 
 
 def read_fixed(
@@ -117,9 +136,15 @@ def read_fixed(
         return pc.ascii_trim(cut(lines, field.first - 1, field.last).cast(pa.string()), " ")
 
     chunks: dict[str, list[Texts]] = {name: [] for name in wanted}
-    longest_line = 0
+    length = pc.binary_length if source.is_ascii else pc.utf8_length
+    lengths: set[int] = set()  # of the lines before the last
+    last_line = ""
     for lines in _batches_of_lines(source):
-        longest_line = max(longest_line, pc.max(pc.binary_length(lines)).as_py() or 0)
+        if len(lines):
+            lengths.update(pc.unique(length(lines[:-1])).to_pylist())
+            if last_line:
+                lengths.add(len(last_line))
+            last_line = lines[-1].cast(pa.string()).as_py()
         line_types = cells_of(lines, layout[record_type_column]) if record_type_column else None
         for name in wanted:
             field = layout[name]
@@ -128,6 +153,15 @@ def read_fixed(
             if line_types is not None and field.record_types:
                 is_present = pc.and_(is_present, pc.is_in(line_types, pa.array(field.record_types)))
             chunks[name].append(pc.if_else(is_present, cells, None))
+    last_type = last_line[layout[record_type_column].place] if record_type_column else ""
+    places = {
+        name: field.place
+        for name, field in layout.items()
+        if not field.record_types or last_type in field.record_types
+    }
+    is_ended = last_bytes(source.path, 1) in (b"\n", b"\r", b"\x1a")
+    check_last_line(last_line, is_ended, lengths, places, request.name)
+    longest_line = max([len(last_line), *lengths])
     for name, field in layout.items():
         if field.first > longest_line and not field.record_types:
             raise SvyCausalError(

@@ -13,7 +13,7 @@ import pyarrow.parquet
 from svycausal.errors import SvyCausalError, listing
 from svycausal.io.archives import first_bytes, unpack
 from svycausal.io.excel import read_excel
-from svycausal.io.fixed import MORTALITY_FILE, checked_layout, read_fixed, read_mortality
+from svycausal.io.fixed import MORTALITY_FILE, checked_layout, read_mortality, read_with_layout
 from svycausal.io.ipums import find_extract, read_ipums
 from svycausal.io.labels import Contents
 from svycausal.io.request import Request
@@ -77,7 +77,7 @@ def read_contents(file: Path, request: Request, layout: Mapping[str, object] | N
         if extract is not None:
             return read_ipums(extract.codebook, extract.data, request)
         if layout is not None:
-            return read_fixed(file, checked_layout(layout), request)
+            return read_with_layout(file, checked_layout(layout), request)
         if kind == "fixed-width" and mortality_survey:
             return read_mortality(file, mortality_survey, request)
         if kind == "text":
