@@ -29,6 +29,8 @@ from svycausal.io.rows import (
 _FORMULA_WITHOUT_VALUE = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
 _FORMULA_OF_EMPTY_TEXT = re.compile(rb'<c [^>]*t="str"[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>)</c>')
 
+_STAND_IN = -(10**12)
+
 _Row = list[object]  # an empty cell is ""
 
 
@@ -45,7 +47,7 @@ def read_excel(file: Path, request: Request) -> pd.DataFrame:
     names = column_names(_row_texts(grid[header_index]), request.name)
     wanted = request.columns_to_read(names)
     columns: dict[str, pd.Series] = {}
-    text_columns: dict[str, Texts] = {}
+    mixed: dict[str, _Row] = {}
     for name in wanted:
         position = names.index(name)
         cells = [None if row[position] == "" else row[position] for row in rows]
@@ -53,12 +55,44 @@ def read_excel(file: Path, request: Request) -> pd.DataFrame:
         if types and types <= {datetime.date, datetime.datetime}:
             columns[name] = pd.Series(pd.array(list(map(pd.Timestamp, cells)), "datetime64[us]"))
         elif len(types - {int}) > 1 or str in types:
-            texts = [None if cell is None else _cell_text(cell) for cell in cells]
-            text_columns[name] = pa.chunked_array([texts], pa.string())
+            mixed[name] = cells
         else:
             columns[name] = _integers_if_whole(pd.Series(cells, dtype=None if types else float))
-    columns.update(parse_columns(text_columns, request, ",").items())
+    parsed = parse_columns({name: _to_parse(cells) for name, cells in mixed.items()}, request, ",")
+    columns |= {name: _with_fractions(parsed[name], cells) for name, cells in mixed.items()}
     return pd.DataFrame({name: columns[name] for name in wanted})
+
+
+def _is_fraction(cell: object) -> bool:
+    """Tell whether a cell is a number that text would show with a point or an exponent."""
+    return isinstance(cell, float) and not _cell_text(cell).lstrip("-").isdigit()
+
+
+def _to_parse(cells: _Row) -> Texts:
+    """Return a mixed column as text, with a whole number standing in for each fraction.
+
+    So a number cell is never parsed, and says nothing of what a comma or a point means in text.
+    """
+    texts: list[str | None] = []
+    for row, cell in enumerate(cells):
+        if _is_fraction(cell):
+            texts.append(str(_STAND_IN - row))
+        else:
+            texts.append(None if cell is None else _cell_text(cell))
+    return pa.chunked_array([texts], pa.string())
+
+
+def _with_fractions(parsed: pd.Series, cells: _Row) -> pd.Series:
+    """Put the fractions back in place of their stand-ins: as text, if the column stayed text."""
+    fractions = {row: cell for row, cell in enumerate(cells) if _is_fraction(cell)}
+    if not fractions:
+        return parsed
+    is_numeric = parsed.dtype.kind in "iuf"
+    column = parsed.astype(float) if is_numeric else parsed.copy()
+    column[list(fractions)] = [
+        cell if is_numeric else _cell_text(cell) for cell in fractions.values()
+    ]
+    return column
 
 
 def _header_index(grid: list[_Row], request: Request) -> int:
