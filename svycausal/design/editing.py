@@ -13,6 +13,7 @@ from svycausal.design.survey import MASK, Survey
 from svycausal.errors import Notice, SvyCausalError, Worded
 from svycausal.formula.evaluate import Evaluator
 from svycausal.formula.learned import interval_edges, numbered_levels
+from svycausal.formula.missing_codes import codes_used_as_numbers
 from svycausal.formula.quantile_groups import FEWER_GROUPS, common_ranges
 from svycausal.formula.syntax import Variable, column_variable
 from svycausal.formula.terms import parse_expression
@@ -55,6 +56,9 @@ def _assign_column(versions: Versions, name: str, given: Any) -> Versions:
         columns = [as_column(expression, value) for value in values]
         ranges = common_ranges(name, values)
         is_condition = expression.is_condition
+        known = first.domain_rows[np.asarray(pd.notna(columns[0]))]
+        for notice in codes_used_as_numbers(first.data, [expression], known):
+            notice.emit()  # now, as the new column will not show the codes
     else:
         columns = [
             _values_in_domain(survey, name, each)

@@ -19,6 +19,7 @@ from svycausal.errors import Notice, SvyCausalError, listing, warning
 from svycausal.formula.evaluate import Evaluator, Reader
 from svycausal.formula.groups import Compare, Groups, compared_levels
 from svycausal.formula.learned import State
+from svycausal.formula.missing_codes import codes_used_as_numbers
 from svycausal.formula.model import Model, build_model, check_covariates
 from svycausal.formula.outcomes import Outcome, read_outcome
 from svycausal.formula.survival import TAKEN_BY, FollowUp, Survival, read_follow_up
@@ -68,6 +69,14 @@ class Inputs:
     @property
     def variables(self) -> list[Variable]:
         return list(dict.fromkeys([*self.formula.outcomes, *self.predictors]))
+
+    @property
+    def quantities(self) -> list[Variable]:
+        """The variables, less the plain columns that only sort the rows into groups."""
+        grouping = [self.formula.group, *(each for cells in self.crossings for each in cells)]
+        if not self.formula.outcomes:
+            grouping += self.extra
+        return [v for v in self.variables if v not in grouping or not isinstance(v.node, Name)]
 
     @property
     def predictors(self) -> list[Variable]:
@@ -284,6 +293,7 @@ def build_sample(
     rows = kept if survey.domain is None else survey.domain[kept]
     notices += left_out_of_imputation(survey, inputs.variables)
     notices += survey.labels.cautions_for(inputs.variables)
+    notices += codes_used_as_numbers(survey.data, inputs.quantities, rows)
     return Sample(
         survey=survey,
         formula=formula,

@@ -133,12 +133,16 @@ def _value_labels(variable: Any, is_text: bool) -> dict[Code, str]:
     ]
     if not pairs:
         pairs = _SPECIAL_CODE.findall(variable.findtext("{*}codInstr", ""))
+    field = _field(variable)
+    whole_digits = field.last - field.first + 1 - field.decimals
     labels: dict[Code, str] = {}
     for code, label in pairs:
         if is_text:
             labels[code.strip()] = label.strip()
         elif re.fullmatch(r"\s*-?\d+(\.\d+)?\s*", code):
             number = float(code.strip()) if "." in code else int(code.strip())
+            if "." not in code and field.decimals and len(code.strip()) > whole_digits:
+                number /= 10**field.decimals  # listed as it stands in the file
             labels[number] = label.strip()
     return labels
 

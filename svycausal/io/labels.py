@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from svycausal.errors import listing, warn
+from svycausal.formula.missing_codes import describe_codes, missing_codes
 from svycausal.formula.values import level_label
 from svycausal.io.request import Request
 
@@ -91,12 +92,12 @@ def _recode_columns(
         elif may_be_category:
             column, special_codes = _apply_value_labels(column, code_labels)
             if special_codes:
-                highest = special_codes[-1]
-                partly_labelled.append(f"{name} ({level_label(highest)} = {code_labels[highest]})")
+                shown = describe_codes({code: code_labels[code] for code in special_codes})
+                partly_labelled.append(f"{name} ({shown})")
         recoded[name] = column
     if partly_labelled:
         warn(
-            f"Only some values have labels in {listing(partly_labelled, 5)}, so the codes were "
+            f"Only some values have labels in {listing(partly_labelled, 8)}, so the codes were "
             "kept. If those mean missing, list them in na=; data.attrs['value_labels'] has them "
             "all."
         )
@@ -128,14 +129,19 @@ def _apply_value_labels(
 ) -> tuple[pd.Series, list[Code]]:
     """Return the column, as a category if the labels cover its values, and its special codes.
 
-    The special codes are the labelled values of a column that stays as it is, in rising order.
-    In a quantity, they leave out zero and any value whose label has a digit.
+    The special codes are the labelled values of a column that stays as it is, with those that
+    mean no answer first. In a quantity, they leave out zero and the values that spell an amount.
     """
     values = sorted(column.dropna().unique())
+    no_answer = missing_codes(labels)
     labelled = [value for value in values if value in labels]
+    labelled.sort(key=lambda code: code not in no_answer)
     if _is_quantity(labels):
-        special_codes = [code for code in labelled if not re.search(r"\d", labels[code]) and code]
-        return column, special_codes
+        return column, [
+            code
+            for code in labelled
+            if code in no_answer or (code and not re.search(r"\d", labels[code]))
+        ]
     if len(labelled) < len(values) or not values:
         return column, labelled
     uses = Counter(labels[value] for value in values)
