@@ -18,6 +18,7 @@ from svycausal.io.ipums import find_extract, read_ipums
 from svycausal.io.labels import Contents
 from svycausal.io.request import Request
 from svycausal.io.rfiles import read_r
+from svycausal.io.spelling import respelt
 from svycausal.io.statistical import read_statistical
 from svycausal.io.text import read_text
 
@@ -47,6 +48,8 @@ _UNSUPPORTED_SUFFIXES = (
     ".zst",
     ".sas7bcat",
 )
+_PARSED_AS_TEXT = ("text", "excel", "fixed-width", "IPUMS")
+_CPORT = (b"**COMPRESSED** ", b"LIB CONTROL ")
 # The options that each kind of file can honour
 _OPTIONS = {
     "text": ("encoding", "sep", "decimal", "header"),
@@ -75,20 +78,13 @@ def read_contents(file: Path, request: Request, layout: Mapping[str, object] | N
     _refuse_unused_options(kind, request, layout)
     try:
         if extract is not None:
-            return read_ipums(extract.codebook, extract.data, request)
-        if layout is not None:
-            return read_with_layout(file, checked_layout(layout), request)
-        if kind == "fixed-width" and mortality_survey:
-            return read_mortality(file, mortality_survey, request)
-        if kind == "text":
-            return Contents(read_text(file, request))
-        if kind == "excel":
-            return Contents(read_excel(file, request))
-        if kind == "parquet":
-            return _read_parquet(file, request)
-        if kind == "R":
-            return read_r(file, request)
-        return read_statistical(file, kind, request)
+            contents = read_ipums(extract.codebook, extract.data, request)
+        elif layout is not None:
+            contents = read_with_layout(file, checked_layout(layout), request)
+        elif kind == "fixed-width" and mortality_survey:
+            contents = read_mortality(file, mortality_survey, request)
+        else:
+            contents = _read_kind(file, kind, request)
     except (SvyCausalError, MemoryError, Warning):
         raise
     except Exception as error:  # each library has errors of its own
@@ -96,6 +92,20 @@ def read_contents(file: Path, request: Request, layout: Mapping[str, object] | N
             f"{request.name} cannot be read as {kind} ({error}). If it is damaged or cut short, "
             "download it again. If its own program opens it, save it from there in another format."
         ) from error
+    return respelt(contents, request.text, is_trimmed=kind in _PARSED_AS_TEXT)
+
+
+def _read_kind(file: Path, kind: str, request: Request) -> Contents:
+    """Read a file that describes its own columns."""
+    if kind == "text":
+        return Contents(read_text(file, request))
+    if kind == "excel":
+        return Contents(read_excel(file, request))
+    if kind == "parquet":
+        return _read_parquet(file, request)
+    if kind == "R":
+        return read_r(file, request)
+    return read_statistical(file, kind, request)
 
 
 def _mortality_survey(name: str) -> str | None:
