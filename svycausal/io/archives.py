@@ -35,11 +35,13 @@ _UNPACKING_ERRORS = (
     zlib.error,
     lzma.LZMAError,
 )
-_TABLE_SUFFIX = re.compile(
-    r"\.(dta|xpt|xport|sas7bdat|z?sav|por|parquet|pq|xls[xmb]?|ods|rds|rda|rdata|csv|tsv|tab|txt|dat|zip)$"
+_BINARY_TABLE = re.compile(r"\.(dta|xpt|xport|ssp|sas7bdat|z?sav|por|parquet|pq|rds|rda|rdata)$")
+_OTHER_TABLE = re.compile(r"\.(xls[xmb]?|ods|csv|tsv|tab|txt|dat|zip)$")
+_DOCUMENTATION = re.compile(
+    r"read[-_ ]?me|code[-_ ]?book|dictionary|documentation|user[-_ ]?(guide|note)|change[-_ ]?log"
+    r"|(^|[-_ ])(layout|cb|dict|docs?)\.|^(licen[sc]e|citation|copying|notice|terms)(\W|$)"
+    r"|\.(pdf|docx?|rtf|html?|md|xml|json|do|dct|sas|sps|r|map|fr[qw]|dcf|cbk|sas7bcat|png|jpg)$"
 )
-_TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".tab", ".dat")
-_DOCUMENTATION = re.compile(r"read_?me|licen[sc]e|citation")
 
 
 class _Member(NamedTuple):
@@ -139,7 +141,12 @@ def _choose_member(archive: zipfile.ZipFile, request: Request) -> _Member:
     ]
     if request.member is not None:
         return _named_member(files, request.member, request.name)
-    candidates = _likely_tables(files) or files
+    candidates = _likely_tables(files)
+    if files and not candidates:
+        raise SvyCausalError(
+            f"{request.name} seems to hold only documentation: {listing(files)}. If one is the "
+            "data, name it in member=."
+        )
     if len(candidates) != 1:
         raise SvyCausalError(
             f"{request.name} holds {listing(candidates) or 'no file'}. Choose one with member=."
@@ -161,12 +168,16 @@ def _named_member(files: list[str], member: str, archive_name: str) -> _Member:
 
 def _likely_tables(files: list[str]) -> list[str]:
     """Return the files whose names suggest data rather than documentation."""
-    tables = [file for file in files if _TABLE_SUFFIX.search(COMPRESSED.sub("", file.lower()))]
-    without_documentation = [
-        file for file in tables if not _DOCUMENTATION.search(PurePosixPath(file).name.lower())
+    names = {file: COMPRESSED.sub("", PurePosixPath(file).name.lower()) for file in files}
+    names = {file: name for file, name in names.items() if not _DOCUMENTATION.search(name)}
+    # A .txt beside a binary table is documentation. Beside anything else, either may be the data.
+    if any(map(_BINARY_TABLE.search, names.values())):
+        names = {file: name for file, name in names.items() if not name.endswith(".txt")}
+    tables = [
+        file
+        for file, name in names.items()
+        if _BINARY_TABLE.search(name) or _OTHER_TABLE.search(name)
     ]
-    tables = without_documentation or tables
-    # A .txt beside a binary table is documentation. Beside other text, it may be the data.
-    if any(not file.lower().endswith(_TEXT_SUFFIXES) for file in tables):
-        return [file for file in tables if not file.lower().endswith(".txt")]
+    if all(names[file].endswith(".txt") for file in tables):
+        return list(names)
     return tables

@@ -21,6 +21,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 _ACCENTED = "À-ÏÑ-ÖØ-Üß-ïñ-öø-üœ"
 _SYMBOLS = "€£°§µ²³«»ºª¿¡\u00a0\u2018\u2019\u201c\u201d\u2013\u2014\u2026"
 # What other code pages turn into under cp1252: rare signs, long runs, and signs inside words
@@ -35,6 +36,7 @@ class Utf8File(NamedTuple):
     path: Path
     line_feeds: int
     is_ascii: bool
+    has_nul: bool
 
 
 def as_utf8(file: Path, request: Request) -> Utf8File:
@@ -44,22 +46,31 @@ def as_utf8(file: Path, request: Request) -> Utf8File:
     """
     encoding = request.encoding or _evident_encoding(first_bytes(file, 2000))
     if encoding in (None, "utf-8") and (original := _scan_utf8(file)):
-        return original
+        if not original.has_nul:
+            return original
+        encoding = "utf-8"
     target = request.folder / "utf8"
     name = request.name
     guessed_word = ""  # the first whose spelling depends on the assumed encoding
+    lines_read = 0
+    line_with_nul = 0  # the first
     try:
         with (
             file.open(encoding=encoding or "cp1252", newline="") as source,
             target.open("w", encoding="utf-8", newline="") as copy,
         ):
-            while text := source.read(CHUNK_SIZE):
+            while text := source.read(CHUNK_SIZE) + source.readline(CHUNK_SIZE):
+                if "\0" in text:
+                    line = lines_read + text.count("\n", 0, text.index("\0")) + 1
+                    line_with_nul = line_with_nul or line
+                    text = _without_nuls(text, name)
+                lines_read += text.count("\n")
                 if encoding is None and not text.isascii():
                     if _NOT_WESTERN.search(text):
                         raise UnicodeError
                     if not guessed_word:
                         guessed_word = re.findall(r"\w*[^\x00-\x7f]+\w*", text)[0]
-                copy.write(text.rstrip("\x00"))
+                copy.write(text)
     except UnicodeError:
         raise SvyCausalError(
             f"{name} is not valid {encoding or 'UTF-8'}, and its encoding cannot be told. Pass "
@@ -68,8 +79,11 @@ def as_utf8(file: Path, request: Request) -> Utf8File:
         ) from None
     converted = _scan_utf8(target)
     if converted is None:
-        raise SvyCausalError(
-            f"{name} is not text, or not in this encoding. Check its suffix, or pass encoding=."
+        raise _not_text(name)
+    if line_with_nul:
+        warn(
+            f"{name} has NUL characters (zero bytes), first on line {line_with_nul:,}, which were "
+            "read as blanks. A failed download or copy can leave them in place of data."
         )
     if guessed_word:
         warn(
@@ -79,6 +93,20 @@ def as_utf8(file: Path, request: Request) -> Utf8File:
     return converted
 
 
+def _without_nuls(text: str, name: str) -> str:
+    """Drop the NULs that end a line, and blank the others, so that no position moves."""
+    text = re.sub(r"(?<!\0)\0+(?=[\r\n]|\Z)", "", text)
+    if _CONTROL.search(text) or text.count("\0") > 0.4 * len(text):
+        raise _not_text(name)
+    return text.replace("\0", " ")
+
+
+def _not_text(name: str) -> SvyCausalError:
+    return SvyCausalError(
+        f"{name} is not text, or not in this encoding. Check its suffix, or pass encoding=."
+    )
+
+
 def _chunks(file: Path) -> Iterator[bytes]:
     with file.open("rb") as stream:
         while chunk := stream.read(CHUNK_SIZE):
@@ -86,14 +114,14 @@ def _chunks(file: Path) -> Iterator[bytes]:
 
 
 def _scan_utf8(file: Path) -> Utf8File | None:
-    """Count a file's line feeds, or return None if it has a zero byte or is not valid UTF-8."""
+    """Count a file's line feeds, or return None if it is not valid UTF-8."""
     decoder = codecs.getincrementaldecoder("utf-8")()
     line_feeds = 0
     is_ascii = True
+    has_nul = False
     try:
         for chunk in _chunks(file):
-            if b"\x00" in chunk:
-                return None
+            has_nul = has_nul or b"\0" in chunk
             is_ascii = is_ascii and chunk.isascii()
             if not is_ascii:
                 decoder.decode(chunk)
@@ -101,7 +129,7 @@ def _scan_utf8(file: Path) -> Utf8File | None:
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
         return None
-    return Utf8File(file, line_feeds, is_ascii)
+    return Utf8File(file, line_feeds, is_ascii, has_nul)
 
 
 def _evident_encoding(start: bytes) -> str | None:

@@ -32,7 +32,8 @@ _SIGNATURES = {
     rb"RD[XAB][23]\r?\n|X\n\x00\x00\x00[\x02\x03]": "R",
 }
 _SUFFIXES = {
-    ".dta": "dta", ".xpt": "xport", ".xport": "xport", ".sas7bdat": "sas7bdat", ".sav": "sav",
+    ".dta": "dta", ".xpt": "xport", ".xport": "xport", ".ssp": "xport",
+    ".sas7bdat": "sas7bdat", ".sav": "sav",
     ".zsav": "sav", ".por": "por", ".parquet": "parquet", ".pq": "parquet", ".rds": "R",
     ".rda": "R", ".rdata": "R",
 }  # fmt: skip
@@ -128,6 +129,11 @@ def _detect_kind(file: Path, name: str) -> str:
     if start.lstrip().lower().startswith((b"<!doctype html", b"<html")):
         raise SvyCausalError(
             f"{name} is a web page, as a failed download leaves. Download it again."
+        )
+    if start.startswith(_CPORT):
+        raise SvyCausalError(
+            f"{name} is a SAS CPORT file, which only SAS can open. Download the Stata, text or "
+            "XPORT version if there is one, or convert it with PROC CIMPORT."
         )
     for signature, kind in _SIGNATURES.items():
         if re.match(signature, start):

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svycausal.errors import SvyCausalError, import_extra, listing
+from svycausal.errors import SvyCausalError, listing
 from svycausal.io.archives import first_bytes
 from svycausal.io.labels import DAY, Contents, to_datetimes
+from svycausal.io.r_objects import parse
 from svycausal.io.request import Request
 
 RObject = Any  # a node of the tree that rdata parses
@@ -24,11 +25,8 @@ _UTF8_FLAG = 8
 
 def read_r(file: Path, request: Request) -> Contents:
     """Read a data frame from an .rds file or a saved workspace."""
-    rdata = import_extra("rdata", "io")
     is_workspace = first_bytes(file).startswith(b"RD")
-    parsed = rdata.parser.parse_data(
-        file.read_bytes(), extension=".rda" if is_workspace else ".rds"
-    )
+    parsed = parse(file.read_bytes())
     encoding = request.encoding or getattr(parsed.extra, "encoding", None) or "utf-8"
     objects = dict(_pairs(parsed.object)) if is_workspace else {request.name: parsed.object}
     table = _choose_data_frame(objects, encoding, request)

@@ -22,6 +22,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from svycausal.errors import SvyCausalError
+from svycausal.io.archives import last_bytes
 from svycausal.io.decoding import Utf8File, as_utf8
 from svycausal.io.numbers import MISSING, Texts, parse_columns
 from svycausal.io.request import Request
@@ -40,6 +41,8 @@ from svycausal.io.rows import (
 
 DELIMITERS = "\t;|,"  # a comma is the likeliest to occur inside values, so it loses a tie
 _QUOTED = re.compile(r'(?<![^\t;|,\n])"[^"]*(?:""[^"]*)*"(?![^\t;|,\n])')
+# Quoted names with spaces between them, or one name above rows that start with their own
+_R_TABLE = re.compile(r'"[^"\n]*"(( "[^"\n]*")+(\n|$)|\n"[^"\n]*" \S)')
 TAIL_BYTES = 2**18  # within which any notes below the table are sought
 ROWS_PER_BATCH = 10_000
 
@@ -64,10 +67,20 @@ def read_text(file: Path, request: Request) -> pd.DataFrame:
         text_bytes = file.stat().st_size * len(table.wanted) / len(table.names)
         request.check_memory(cell_count, text_bytes)
         columns = table.read_with_arrow() or table.read_with_csv()
+    if _ends_inside_quotes(source.path, table.sep):
+        raise request.cut_short()
     row_count = len(next(iter(columns.values())))
     if row_count == 0:
         raise SvyCausalError(f"{request.name} has column names but no rows.")
     return parse_columns(columns, request, table.sep)
+
+
+def _ends_inside_quotes(file: Path, sep: str) -> bool:
+    """Return whether the file stops in a cell whose opening quote is never closed."""
+    last_line = last_bytes(file, 2**12).decode(errors="ignore").rpartition("\n")[2]
+    sep = re.escape(sep)
+    whole_cell = rf'"([^"]|"")*"|([^"{sep}][^{sep}]*)?'
+    return bool(re.fullmatch(rf'(({whole_cell}){sep})+"([^"]|"")*', last_line))
 
 
 @contextlib.contextmanager
@@ -80,10 +93,15 @@ def _allow_long_cells() -> Iterator[None]:
         csv.field_size_limit(usual_limit)
 
 
-def _lines(file: Path, sep: str | None = None) -> Iterator[str]:
-    """Yield the lines without DOS's end-of-file mark, and trimmed if the delimiter is a space."""
+def _lines(file: Path, sep: str | None = None, has_escapes: bool = False) -> Iterator[str]:
+    """Yield the lines without DOS's end-of-file mark, and trimmed if the delimiter is a space.
+
+    With `has_escapes`, a quote in a cell follows a backslash, as R's write.table has it.
+    """
     with file.open(encoding="utf-8-sig") as stream:
         for line in stream:
+            if has_escapes:
+                line = line.replace('\\"', '""')
             if sep == " ":
                 yield line.strip(" \n\x1a") + "\n"
             else:
@@ -109,6 +127,8 @@ def _guess_delimiter(lines: Sequence[str], file_name: str) -> str:
     Failing all, it is a space if that cuts every line alike, and otherwise a comma.
     """
     lines = [line.rstrip("\n") for line in lines if line.strip()]
+    if _R_TABLE.match("\n".join(lines[:2])):
+        return " "
     unquoted = _QUOTED.sub("x", "\n".join(lines)).split("\n")  # what is quoted has no say
     agreeing_lines = {}
     for sep in DELIMITERS:
@@ -118,7 +138,8 @@ def _guess_delimiter(lines: Sequence[str], file_name: str) -> str:
     if any(agreeing_lines.values()):
         return max(DELIMITERS, key=lambda sep: agreeing_lines[sep])
     widths = _count_widths([line.strip() for line in lines], " ")
-    spaces_cut_alike = len(widths) == 1 and 1 not in widths
+    rows = [row for row, _ in _records([line.strip() for line in lines], " ")]
+    spaces_cut_alike = (len(widths) == 1 and 1 not in widths) or _has_row_names(rows, " ", False)
     if spaces_cut_alike and all(re.match(r"\W?[^\W\d]\w{0,40}", word) for word in lines[0].split()):
         return " "  # the first line holds names
     if _looks_fixed_width(lines):
@@ -127,6 +148,21 @@ def _guess_delimiter(lines: Sequence[str], file_name: str) -> str:
             "put the .xml codebook beside it. If it has a delimiter, pass sep=."
         )
     return " " if spaces_cut_alike else ","
+
+
+def _has_row_names(rows: Sequence[Cells], sep: str, is_quoted: bool) -> bool:
+    """Return whether each row starts with a name that the header lacks, as from R's write.table.
+
+    Unquoted names must be row numbers, and beside commas they might be half of a decimal number.
+    """
+    if len(rows) < 2 or {len(row) for row in rows[1:]} != {len(rows[0]) + 1}:
+        return False
+    names = [row[0] for row in rows[1:]]
+    if len(set(names)) < len(names) or not any(row[-1].strip() for row in rows[1:]):
+        return False
+    if is_quoted:
+        return True
+    return sep != "," and len(rows[0]) > 1 and all(map(str.isdigit, names))
 
 
 def _looks_fixed_width(lines: Sequence[str]) -> bool:
@@ -150,6 +186,7 @@ class _TextTable:
     wanted: dict[str, int]  # the position of each column to read
     header_line: int  # the header's last, counted from 1, which the data follows
     is_padded: bool  # with spaces after its delimiters
+    has_escapes: bool
     quoting: _Quoting = csv.QUOTE_MINIMAL
 
     @classmethod
@@ -162,12 +199,20 @@ class _TextTable:
             sep = sep or declared[1]
             skipped = max(skipped, 1)
         sep = sep or _guess_delimiter(lines[skipped:], request.name)
-        records = _records(islice(_lines(source.path, sep), skipped, None), sep)
+        body = "".join(lines[skipped:])
+        has_escapes = bool(re.search(rf'\\"[^"\n{re.escape(sep)}]', body)) or (
+            sep == " " and bool(_R_TABLE.match(body))
+        )
+        records = _records(islice(_lines(source.path, sep, has_escapes), skipped, None), sep)
         filled_records = ((row, line) for row, line in records if count_filled(row))
         first_records = list(islice(filled_records, ROWS_TO_INSPECT))
         if not first_records:
             raise SvyCausalError(f"{request.name} has no data.")
-        if request.header:
+        is_quoted = all(line.startswith('"') for line in lines[skipped : skipped + 2])
+        if _has_row_names([row for row, _ in first_records], sep, is_quoted):
+            first_records[0][0].insert(0, "")
+            header_index = 0
+        elif request.header:
             header_index = 0
         else:
             header_index = find_header([row for row, _ in first_records], request.name)
@@ -182,6 +227,7 @@ class _TextTable:
             header_line=skipped + header_line,
             wanted={name: names.index(name) for name in request.columns_to_read(names)},
             is_padded=sep == " " or any(f'{sep} "' in line for line in lines),
+            has_escapes=has_escapes,
         )
 
     @property
@@ -191,7 +237,9 @@ class _TextTable:
 
     def read_with_arrow(self) -> dict[str, Texts] | None:
         """Read the wanted columns quickly, or return None unless every line is one full row."""
-        if self.is_padded or self.source.line_feeds < self.header_line or not self.sep.isascii():
+        if self.is_padded or self.has_escapes or not self.sep.isascii():
+            return None
+        if self.source.line_feeds < self.header_line:
             return None
         tail = self._read_tail()
         if tail is None:
@@ -330,7 +378,8 @@ class _TextTable:
         record_lines: list[str] = []
 
         def remember_lines() -> Iterator[str]:
-            for line in islice(_lines(self.source.path, self.sep), self.header_line, None):
+            lines = _lines(self.source.path, self.sep, self.has_escapes)
+            for line in islice(lines, self.header_line, None):
                 record_lines.append(line)
                 yield line
 
