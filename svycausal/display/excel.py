@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,8 @@ from svycausal.display.office import (
     needed_widths,
     open_to_append,
     ruled_edges,
-    save,
+    saved,
+    write_atomically,
 )
 from svycausal.display.render import Page, one_line
 from svycausal.display.table import Grid, Text
@@ -30,12 +32,9 @@ def write_excel(page: Page, path: Path, append: bool) -> None:
     openpyxl = import_extra("openpyxl", "office")
     from openpyxl.utils import get_column_letter
 
-    if append and path.exists():
-        book = open_to_append(openpyxl.load_workbook, path)
-    else:
-        book = openpyxl.Workbook()
-        book.remove(book.active)
-    sheet = book.create_sheet(f"Table {len(book.sheetnames) + 1}")
+    book = openpyxl.Workbook()
+    sheet = book.active
+    sheet.title = "Table 1"
     widths = _sheet_widths(page)
     writer = _SheetWriter(sheet, widths)
     if page.title:
@@ -54,7 +53,13 @@ def write_excel(page: Page, path: Path, append: bool) -> None:
     # Print one page wide, and any number of pages long.
     sheet.sheet_properties.pageSetUpPr.fitToPage = True
     sheet.page_setup.fitToHeight = 0
-    save(book, path)
+    if append and path.exists():
+        from svycausal.display.workbook import Workbook
+
+        existing = open_to_append(Workbook, path)
+        write_atomically(path, lambda: existing.with_sheet_of(Workbook(io.BytesIO(saved(book)))))
+    else:
+        write_atomically(path, lambda: saved(book))
 
 
 def _sheet_widths(page: Page) -> list[int]:

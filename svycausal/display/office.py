@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+import errno
+import io
 import os
 import re
+import shutil
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -36,13 +41,34 @@ def checked_path(path: object, suffix: str) -> Path:
     return file
 
 
-def save(document: Document, path: Path) -> None:
+def saved(document: Document) -> bytes:
+    stream = io.BytesIO()
+    document.save(stream)
+    return stream.getvalue()
+
+
+def write_atomically(path: Path, content: Callable[[], bytes]) -> None:
+    """Write a file beside `path` and then rename it, so that a failure leaves the old one whole."""
+    target = path.resolve()  # a link stays a link
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        document.save(path)
+        if target.exists() and not os.access(target, os.W_OK):
+            raise PermissionError(errno.EACCES, "it is read-only")
+        with draft.open("xb") as stream:
+            stream.write(content())  # here, since making it can fill the disk too
+            stream.flush()
+            os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
     except OSError as error:
         raise SvyCausalError(
-            f"Cannot write {path} ({error.strerror}). Close it if it is open, or choose another."
+            f"Cannot write {path} ({error.strerror}), so nothing was changed. Close it if it is "
+            "open, or choose another."
         ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
 def open_to_append(load: Callable[[str], Document], path: Path) -> Document:

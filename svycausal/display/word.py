@@ -18,8 +18,9 @@ from svycausal.display.office import (
     needed_widths,
     open_to_append,
     ruled_edges,
-    save,
+    saved,
     with_whole_range,
+    write_atomically,
 )
 from svycausal.display.render import Page, one_line
 from svycausal.display.table import Grid, Text
@@ -75,7 +76,7 @@ def write_word(page: Page, path: Path, append: bool) -> None:
     page_settings = document.element.body.get_or_add_sectPr()
     for element in list(parse_xml(f"<w:body {_NAMESPACE}>{''.join(blocks)}</w:body>")):
         page_settings.addprevious(element)
-    save(document, path)
+    write_atomically(path, lambda: saved(document))
 
 
 def _text_width(document: Document) -> float:
