@@ -99,8 +99,8 @@ def draw_forest(
         ax.locator_params(axis="x", nbins=4)
     if len(series) > 1:
         below_axis = _shifted(ax, 0, -BELOW + MARGIN)
-        ax.legend(
-            frameon=False,
+        plots.add_legend(
+            ax,
             fontsize=FONT_SIZE,
             loc="upper center",
             bbox_to_anchor=(0.5, 0),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -24,6 +24,8 @@ BLUE, ORANGE, GREY = "#0072B2", "#E69F00", "#666666"
 COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 MARKERS = ("o", "s", "^", "D", "v", "P")
 LINES = ("-", "--", "-.", ":")
+
+_UNLABELLED = re.compile(r"(_(child|line|container|collection)\d+|_nolegend_)?")
 
 # The labels of an axis and of a legend, which wait for `finish` to word them
 _PENDING_TICK_LABELS: WeakKeyDictionary[object, list[str | Label]] = WeakKeyDictionary()
@@ -136,7 +138,18 @@ def draw_band(ax: Axes, x: Array, frame: pd.DataFrame, series: int, label: str |
 def legend(ax: Axes, *, beside: bool = False) -> None:
     """Add a legend. A plot of rows has marks in every corner, so its legend goes `beside` it."""
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {}
-    ax.legend(frameon=False, fontsize=9, **place)
+    add_legend(ax, fontsize=9, **place)
+
+
+def add_legend(ax: Axes, **look: Any) -> None:
+    """List what was drawn with a label, even one such as "_STATE", which matplotlib would hide."""
+    drawn = [*ax.lines, *ax.patches, *ax.collections, *ax.containers]
+    place = {artist: k for k, artist in enumerate(ax.get_children())}
+    drawn.sort(key=lambda artist: place.get(artist, len(place)))
+    labelled = [each for each in drawn if not _UNLABELLED.fullmatch(str(each.get_label() or ""))]
+    made = ax.legend(labelled, [" "] * len(labelled), frameon=False, **look)
+    for text, artist in zip(made.get_texts(), labelled):
+        text.set_text(artist.get_label())
 
 
 def legend_below(ax: Axes, handles: Sequence[Artist], labels: Sequence[Label]) -> None:
