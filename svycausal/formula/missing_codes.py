@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 
@@ -29,14 +28,15 @@ _EQUALITY = ("==", "!=", "%in%", "in", "not in")
 
 def missing_codes(labels: Mapping[Hashable, str]) -> dict[float, str]:
     """Return the numeric codes whose labels say, or all but say, that there is no answer."""
-    return {
-        float(code): label
+    numeric = {
+        float(code): str(label)
         for code, label in labels.items()
-        if isinstance(code, numbers.Real) and _means_missing(float(code), str(label), labels)
+        if isinstance(code, int | float | np.number)
     }
+    return {code: label for code, label in numeric.items() if _means_missing(code, label, numeric)}
 
 
-def _means_missing(code: float, label: str, labels: Mapping[Hashable, str]) -> bool:
+def _means_missing(code: float, label: str, labels: Mapping[float, str]) -> bool:
     if _NO_ANSWER.search(label):
         return True
     text = level_label(code)

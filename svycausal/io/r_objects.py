@@ -1,4 +1,4 @@
-"""Parsing R's files with rdata, past the kinds of object in a fitted model that it does not know."""
+"""Parsing R's files with rdata, past the objects in a fitted model that it does not know."""
 
 from __future__ import annotations
 
