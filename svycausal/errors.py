@@ -173,6 +173,8 @@ def counted(count: float | np.number, noun: str, plural: str | None = None) -> s
 def suggestion(name: object, known: Iterable[object]) -> str:
     """Return a sentence with the nearest known name, or with the known names if none is near."""
     by_lower = {str(item).lower(): item for item in known}
+    if not by_lower:
+        return "There is nothing to choose from."
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
     if close:
         return f"Did you mean {by_lower[close[0]]!r}?"

@@ -71,6 +71,8 @@ class Fitted:
         A last step that needs the covariance, such as Woodruff's intervals or a paper's formula.
     may_be_logs
         False if the estimates are no logs, even where the outcome is one.
+    qualifiers
+        Sentences that any table of the estimates must repeat.
     details
         Whatever the result needs for its header and its own members.
     """
@@ -88,6 +90,7 @@ class Fitted:
     conditional: bool = False
     statistics: Mapping[str, str | float] = field(default_factory=dict)
     may_be_logs: bool = True
+    qualifiers: tuple[str, ...] = ()
     details: object = None
 
 

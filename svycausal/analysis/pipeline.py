@@ -124,7 +124,7 @@ def _result(
         statistics=fit.statistics,
         expressions=sample.expressions,
         ranges=sample.ranges,
-        qualifiers=_qualifiers(sample),
+        qualifiers=(*fit.qualifiers, *_qualifiers(sample)),
     )
     others = dict(inferred.inferences)
     main = others.pop(MAIN)

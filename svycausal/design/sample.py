@@ -65,6 +65,7 @@ class Inputs:
     unimputable: tuple[Variable, ...] = ()  # those that must be the same in every imputation
     outcome_in_first_only: bool = False  # then it is blank elsewhere, and may be missing
     selection: Variable | None = None  # marks the only rows that need what is not in `extra`
+    corrected_level: Hashable = None  # the one group that needs the selection's covariates
 
     @property
     def variables(self) -> list[Variable]:
@@ -324,9 +325,12 @@ def _values_under_selection(
     indicator = values[inputs.selection]
     known = ~is_missing(indicator) & (survey.domain_weights > 0)
     selected = np.zeros(len(known), dtype=bool)
+    mark = inputs.selection.label
     if known.any():
         answers = _compact_or_finite(inputs.selection, take(indicator, np.flatnonzero(known)))
-        selected[known] = read_outcome(inputs.selection.label, answers, binary=True).values == 1
+        coded = read_outcome(mark, answers, binary=True)
+        selected[known] = coded.values == 1
+        mark = coded.coding or mark
     if not selected.any():
         raise SvyCausalError(
             f"{inputs.selection.label} selects no row, so there is no outcome to model. Check its "
@@ -337,7 +341,27 @@ def _values_under_selection(
     among_selected = replace(survey, weights=weights).evaluator(read, notices=notices)
     others = [variable for variable in inputs.variables if variable not in values]
     values |= {variable: _blank(among_selected(variable), ~selected) for variable in others}
-    return values, dict.fromkeys(others, selected)
+    for variable in set(inputs.formula.outcomes).intersection(others):
+        _check_outcome_of_selected(variable, values[variable], selected, mark)
+    needed_in = dict.fromkeys(others, selected)
+    if inputs.formula.group:
+        group = as_factor(values[inputs.formula.group])
+        in_probits = np.isin(group.codes, group.codes[known & ~selected])
+        if inputs.corrected_level is not None:
+            in_probits &= group.codes == group.find(inputs.corrected_level)
+        for variable in set(inputs.extra) - {inputs.selection}:
+            is_shared = variable in inputs.formula.covariates.variables
+            needed_in[variable] = in_probits | selected if is_shared else in_probits
+    return values, needed_in
+
+
+def _check_outcome_of_selected(outcome: Variable, value: Value, selected: Array, mark: str) -> None:
+    """Refuse an outcome that suggests that the wrong rows were selected."""
+    advice = f"Check who is selected ({mark}), or give a condition: selection='wage > 0 ~ kids'."
+    if is_missing(value)[selected].all():
+        raise SvyCausalError(f"No selected row has {outcome.label}. {advice}")
+    if isinstance(value, np.ndarray) and np.isinf(value).any():
+        raise SvyCausalError(f"{outcome.label} is infinite in some selected rows. {advice}")
 
 
 def _refuse_misplaced_survival(values: Mapping[Variable, Value], inputs: Inputs) -> None:

@@ -57,7 +57,7 @@ class Terms:
     def plain(self, source: str) -> Terms:
         """Return the terms, after refusing what only `svy_glm` honours: offsets, no intercept."""
         if not self.intercept or self.offsets:
-            refuse(source, "this method always has an intercept and takes no offset.")
+            refuse(source, "this model always has an intercept and takes no offset.")
         return self
 
 

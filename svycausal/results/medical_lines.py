@@ -127,7 +127,8 @@ def lines_of(result: Result, names: Sequence[str]) -> dict[str, list[Line]]:
                 line = Line(
                     row.label, label_of(row), numbers=numbers[row.label], is_ratio=row.ratio
                 )
-                if not row.tested and "Reference" in part._facts():
+                is_fixed = not row.tested and not line.numbers.se > 0
+                if is_fixed and "Reference" in part._facts():
                     line = replace(line, role="reference")
                 lines[row.label] = [line]
     return lines

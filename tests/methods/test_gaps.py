@@ -235,6 +235,7 @@ def test_the_index_is_twice_the_area_between_the_curve_and_the_diagonal(design):
     ("formula", "options", "message"),
     [
         ("yb ~ f", {}, "no order"),
+        ("yb ~ ordered(f)", {}, "no order"),
         ("y ~ x1", {}, "generalized"),
         ("I(0 * yb) ~ x1", {}, "generalized"),
         ("x2 ~ x1", {"kind": "erreygers"}, "bounds="),
@@ -243,3 +244,64 @@ def test_the_index_is_twice_the_area_between_the_curve_and_the_diagonal(design):
 def test_an_index_without_meaning_is_refused(design, formula, options, message):
     with pytest.raises(SvyCausalError, match=message):
         sc.svy_concentration(formula, design, **options)
+
+
+def test_splitting_a_row_in_time_changes_no_share_of_a_rate(data):
+    whole = data.assign(years=np.exp(data.x1), events=2 * data.x2)
+    halves = whole[whole.x1 > 0].assign(years=lambda d: d.years / 2, events=lambda d: d.x2)
+    split = pd.concat([whole[whole.x1 <= 0], halves, halves])
+    formula = "events ~ t | x1 + f + offset(log(years))"
+    assert_same_result(
+        *(sc.svy_oaxaca(formula, clustered(d), family="poisson") for d in (whole, split))
+    )
+
+
+@pytest.mark.parametrize("kept", [slice(None, None, 3), slice(None)])
+def test_only_a_corrected_group_needs_the_selections_covariates(data, design, kept):
+    gaps = data.assign(x1=data.x1.mask(data.index.isin(data.index[data.t == 0][kept])))
+    options = {"selection": "yb ~ x1 + x2", "selected": 1}
+    assert_same_result(
+        *(sc.svy_oaxaca("y ~ t | x2", d, **options) for d in (design, clustered(gaps)))
+    )
+
+
+def test_an_imputed_outcome_cannot_mark_the_selected(data):
+    imputed = clustered(data.assign(y=data.y.where(data.yb == 1))).impute("~ y + t + x2", m=2)
+    with pytest.raises(SvyCausalError, match="no longer shows who is selected"):
+        sc.svy_oaxaca("y ~ t | x2", imputed, selection="~ x1")
+
+
+def test_a_stratum_can_be_the_excluded_variable(design):
+    assert "alone: stratum" in " ".join(
+        str(sc.svy_heckman("y ~ x1", design, selection="yb ~ x1 + stratum")).split()
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "selection", "message"),
+    [
+        ("y ~ x2", "x1 > limit ~ sin(x2)", "exactly"),
+        ("log(yb * x2) ~ t", "~ x1", "Check who is selected"),
+    ],
+)
+def test_a_selection_that_leaves_nothing_to_model_is_refused(data, formula, selection, message):
+    design = clustered(data.assign(limit=data.x1.nlargest(4).min()))
+    with pytest.raises(SvyCausalError, match=message):
+        sc.svy_heckman(formula, design, selection=selection)
+
+
+def test_intervals_as_text_are_ranked_by_their_edges(data):
+    bands = pd.cut(data.x2, [5, 20, 50, 100]).cat.rename_categories(
+        ["(5, 9]", "(9, 50]", "(50, 99]"]
+    )
+    design = clustered(data.assign(text=bands.astype(str), number=bands.cat.codes))
+    result = sc.svy_concentration("yb ~ text", design)
+    assert_same_result(result, sc.svy_concentration("yb ~ number", design))
+    assert "(5, 9] < (9, 50] < (50, 99]" in str(result)
+
+
+def test_a_medical_table_shows_both_groups_means_and_names_the_index(design):
+    gap = sc.svy_oaxaca(BINARY, design)
+    assert f"{gap.coef()['mean_first']:.2f}" in str(sc.svy_table([gap], style="medical"))
+    index = sc.svy_concentration("yb ~ y", design, kind="erreygers")
+    assert "across y is Erreygers's" in str(sc.svy_table([index], style="medical"))

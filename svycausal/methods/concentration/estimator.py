@@ -17,7 +17,7 @@ from svycausal.formula.learned import interval_edges
 from svycausal.formula.model import Model
 from svycausal.formula.outcomes import Outcome
 from svycausal.formula.syntax import Call, Variable, is_call
-from svycausal.formula.values import Basis, Factor, as_numbers
+from svycausal.formula.values import Basis, Factor, Value, as_numbers
 from svycausal.methods.decomposition.result import Component, Decomposed
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.concentration import Ranks, rank_codes
@@ -26,6 +26,12 @@ from svycausal.numerics.glm import Fit, fit_glm
 
 Kind = Literal["standard", "generalized", "erreygers", "wagstaff"]
 
+KINDS = {
+    "standard": "standard, relative to the mean",
+    "generalized": "generalized, in the outcome's units",
+    "erreygers": "Erreygers's",
+    "wagstaff": "Wagstaff's",
+}
 BOUNDED = ("erreygers", "wagstaff")
 INDEX = "index"
 NEGLIGIBLE = 1e-10  # a mean, beside the size of its terms
@@ -107,6 +113,9 @@ class ConcentrationEstimator:
             ),
             statistics={"outcome": outcome.name, "mean": float(ranks.shares @ y)},
             may_be_logs=False,
+            qualifiers=(
+                f"The index of {outcome.name} across {self.rank.label} is {KINDS[self.kind]}.",
+            ),
             details=ConcentrationDetails(
                 sample=sample,
                 labels=(),
@@ -163,12 +172,15 @@ class ConcentrationEstimator:
         name = self.rank.label
         if isinstance(value, Basis):
             raise SvyCausalError(f"The rank {name} has several columns. Rank by one variable.")
-        if isinstance(value, Factor) and _has_order(self.rank, value):
+        if isinstance(value, Factor) and all(edges := list(map(interval_edges, value.levels))):
+            starts = np.array([each[0] for each in edges if each])
+            codes = rank_codes(starts[value.codes])  # as text, (5, 10] would follow (20, 50]
+        elif isinstance(value, Factor) and _has_order(self.rank, value):
             codes = value.codes.astype(np.intp)
         elif isinstance(value, Factor) and not value.mostly_numbers():
             raise SvyCausalError(
                 f"The levels of {name} have no order: {listing(value.labels)}. Write "
-                f"ordered({name}, levels=c(...)), from the lowest to the highest."
+                f"ordered({self.rank.columns[0]}, levels=c(...)), from the lowest to the highest."
             )
         else:
             codes = rank_codes(as_numbers(value, name))
@@ -201,15 +213,24 @@ class ConcentrationEstimator:
 
 
 def _has_order(variable: Variable, factor: Factor) -> bool:
-    """Tell whether a factor is ordered, is made of intervals, or has its levels listed."""
+    """Tell whether a factor's order is the user's own, and not just the alphabet's."""
     node = variable.node
-    is_listed = (
-        isinstance(node, Call)
-        and is_call(node, ("factor",))
-        and (len(node.args) > 1 or "levels" in dict(node.keywords))
-    )
-    is_cut = is_call(node, ("cut",)) or all(map(interval_edges, factor.levels))
-    return factor.ordered or is_listed or is_cut
+    if is_call(node, ("relevel",)):
+        return False
+    if isinstance(node, Call) and is_call(node, ("factor", "ordered")):
+        is_listed = len(node.args) > 1 or "levels" in dict(node.keywords)
+        texts = [level.casefold() for level in factor.levels if isinstance(level, str)]
+        return is_listed or (factor.ordered and (not texts or texts != sorted(texts)))
+    return factor.ordered or is_call(node, ("cut",))
+
+
+def order_of(value: Value, ranks: Ranks) -> str:
+    """Say how a factor's levels are ranked. A number needs no such words."""
+    if not isinstance(value, Factor):
+        return ""
+    _, first_rows = np.unique(ranks.codes, return_index=True)
+    levels = [value.labels[code] for code in value.codes[first_rows]]
+    return " < ".join(levels if len(levels) <= 10 else [levels[0], "...", levels[-1]])
 
 
 def _block_covariances(fit: Fit, members: Array, ranks: Ranks) -> Estimate:

@@ -21,9 +21,11 @@ from svycausal.methods.concentration.curve import plot_curves
 from svycausal.methods.concentration.estimator import (
     BOUNDED,
     INDEX,
+    KINDS,
     ConcentrationDetails,
     ConcentrationEstimator,
     Kind,
+    order_of,
 )
 from svycausal.methods.decomposition.blocks import Blocks, assign_blocks
 from svycausal.methods.decomposition.result import DecompositionResult
@@ -34,13 +36,6 @@ from svycausal.results.rules import mean_of_frames
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-KINDS = {
-    "standard": "standard, relative to the mean",
-    "generalized": "generalized, in the outcome's units",
-    "erreygers": "Erreygers's",
-    "wagstaff": "Wagstaff's",
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -120,7 +115,8 @@ class ConcentrationResult(DecompositionResult[ConcentrationDetails]):
         if "elasticity" not in self.tidy():
             return super()._tables()
         factors = self._factors().set_axis(["Elasticity", "Own index"], axis=1)
-        return [*super()._tables(), Table.of("Each term's two factors", factors, "ratio")]
+        title = "The two factors of each term's part of the standard index"
+        return [*super()._tables(), Table.of(title, factors, "ratio")]
 
     def _describe(self, fit: OneFit[ConcentrationDetails]) -> Facts:
         options = fit.details.options
@@ -133,6 +129,7 @@ class ConcentrationResult(DecompositionResult[ConcentrationDetails]):
                 Varying(f"mean {self._record.statistics['mean']:.4g}"),
             ],
             "Index": [KINDS[options.kind], bounds],
+            "Ranks": [order_of(fit.details.sample.values[options.rank], fit.details.ranks)],
             "Direction": [self._direction(options.rank.label)],
             "Variance": [f"through {stages}"],
         }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias, get_args
 
 from svycausal.analysis.estimator import VarianceRule, is_paper
@@ -199,12 +199,9 @@ def svy_oaxaca(
             f"family={family!r}", **is_distributional, split=split, selection=selection is not None
         )
     if selection is not None:
-        _refuse(
-            "selection=",
-            **is_distributional,
-            variance=is_paper(variance),
-            reference=reference == "all",
-        )
+        _refuse("selection=", **is_distributional, variance=is_paper(variance))
+        if reference == "all":
+            raise SvyCausalError("With selection=, use reference='pooled' in place of 'all'.")
     elif selected is not None:
         raise SvyCausalError("selected= names the group to correct, so it needs selection=.")
     takes_offsets = model.distribution == "poisson"
@@ -244,7 +241,9 @@ def svy_oaxaca(
     if selection is None:
         return run(estimator, design, OaxacaResult, by=by, n_jobs=n_jobs)
     equation = SelectionEquation.parsed(selection, inputs.formula, design)
-    corrected = SelectionEstimator(equation.added_to(inputs), estimator, equation, selected)
+    corrected = SelectionEstimator(
+        replace(equation.added_to(inputs), corrected_level=selected), estimator, equation
+    )
     return run(corrected, design, OaxacaResult, by=by, n_jobs=n_jobs)
 
 

@@ -91,7 +91,7 @@ class OaxacaEstimator(Algebra):
             if np.ptp(outcome.values[members]) == 0:
                 raise SvyCausalError(
                     f"{outcome.name} takes one value where {label}, so that group has no "
-                    f"{self.family.name} model. Widen the subset, or use svy_fairlie."
+                    f"{self.family.name} model. Widen the subset, or leave out family=."
                 )
         return outcome
 

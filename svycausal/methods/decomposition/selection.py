@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from svycausal.methods.decomposition.linear import Decomposition, RegressionResp
 from svycausal.methods.decomposition.oaxaca_estimator import OaxacaDetails, OaxacaEstimator
 from svycausal.methods.decomposition.result import MEANS, Component
 from svycausal.methods.decomposition.rif import Response
-from svycausal.methods.selection.equation import SelectionEquation, as_if_selected
+from svycausal.methods.selection.equation import SelectionEquation, as_if_selected, with_values_of
 from svycausal.methods.selection.steps import correct
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
@@ -87,12 +87,11 @@ class SelectionDecomposition(Decomposition):
 
 @dataclass(frozen=True)
 class SelectionEstimator:
-    """The options of `svy_oaxaca(selection=)`. `corrected_level` is the one group to correct."""
+    """The options of `svy_oaxaca(selection=)`."""
 
     inputs: Inputs
     oaxaca: OaxacaEstimator
     equation: SelectionEquation
-    corrected_level: Hashable
     title: str = "Oaxaca-Blinder decomposition, corrected for selection"
 
     def fit(self, sample: Sample) -> Fitted:
@@ -115,14 +114,20 @@ class SelectionEstimator:
         prepared = self.oaxaca.prepare(among_selected)
         outcome = filled.single_outcome()
         x = prepared.covariates.model
-        z = sample.covariate_model(self.equation.terms)
-        corrected = {
-            k: correct(
-                sample, x, outcome.values, z, selected.values, groups.masks[k], groups.labels[k]
-            )
-            for k in self._groups_to_correct(groups)
-            if not is_selected[groups.masks[k]].all()
-        }
+        to_correct = [
+            k for k in self._groups_to_correct(groups) if not is_selected[groups.masks[k]].all()
+        ]
+        corrected = {}
+        if to_correct:
+            in_probits = np.any([groups.masks[k] for k in to_correct], axis=0)
+            source = np.where(in_probits, np.arange(len(sample)), in_probits.argmax())
+            terms = self.equation.terms
+            z = with_values_of(sample, terms.variables, source).covariate_model(terms)
+            for k in to_correct:
+                members, label = groups.masks[k], groups.labels[k]
+                corrected[k] = correct(
+                    sample, x, outcome.values, z, selected.values, members, label
+                )
         responses = CorrectedResponses(
             options=self.oaxaca,
             y=outcome.values,
@@ -174,12 +179,12 @@ class SelectionEstimator:
         )
 
     def _groups_to_correct(self, groups: Groups) -> list[int]:
-        if self.corrected_level is None:
+        if self.inputs.corrected_level is None:
             return [0, 1]
-        code = groups.factor.find(self.corrected_level)
+        code = groups.factor.find(self.inputs.corrected_level)
         if code is None:
             raise SvyCausalError(
-                f"selected={self.corrected_level!r} names no group. It is the level of "
+                f"selected={self.inputs.corrected_level!r} names no group. It is the level of "
                 f"{groups.name} to correct: {listing(groups.levels)}."
             )
         return [groups.levels.index(groups.factor.labels[code])]

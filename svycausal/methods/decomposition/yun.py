@@ -12,7 +12,7 @@ from svycausal.errors import Notice, SvyCausalError, listing, warning
 from svycausal.methods.decomposition.linear import Decomposition
 from svycausal.methods.decomposition.result import MEANS, Component
 from svycausal.numerics.arrays import Array
-from svycausal.numerics.estimate import Estimate, total
+from svycausal.numerics.estimate import Estimate, mean, total
 
 NEARLY_CANCELLED = 0.1  # a part of the index, against the sum of its blocks' sizes
 STEEPEST = 3  # how many times the model's own slope a part's ratio to its index may be
@@ -43,6 +43,17 @@ class YunDecomposition(Decomposition):
     def _exposures(self) -> Array:
         """Each row's exp(offset), which is 1 without an offset."""
         return np.exp(self.fits[0].offset) * np.ones(len(self.regressed.y))
+
+    def _means(self) -> list[Estimate]:
+        """Weight the covariates by exposure, as the rates are."""
+        if not np.any(self.fits[0].offset):
+            return super()._means()
+        weights = self.regressed.weights.survey * self._exposures
+        matrix = self.covariates.model.levels.matrix
+        means = [mean(weights * members, matrix) for members in self.covariates.sample.groups.masks]
+        if self.options.paper or self.fits[0].is_refit:
+            return [Estimate.fixed(each.value) for each in means]
+        return means
 
     def _mean_prediction(self, group: int, coefficients: Estimate, weights: Weights) -> Estimate:
         """Return a group's predicted total over its total exposure: its mean, or its rate."""
@@ -143,6 +154,6 @@ class YunDecomposition(Decomposition):
                 "The terms' parts of the linear index nearly cancel in the {parts} part, so their "
                 "shares of it are unstable. The totals are sound.",
                 "Read the detail with care, or join opposing terms in blocks=.",
-                parts=unstable,
+                parts=" and the ".join(unstable),
             )
         ]

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from svycausal.design.design import SurveyDesign, survey_of
 from svycausal.design.sample import Inputs, Sample
+from svycausal.design.survey import Survey
 from svycausal.errors import Notice, SvyCausalError, warning
 from svycausal.formula.outcomes import Outcome, read_outcome
 from svycausal.formula.syntax import Variable, spelt
@@ -39,12 +40,14 @@ class SelectionEquation:
         """Read selection=. Without a left side, those whose outcome is known are the selected."""
         if not isinstance(source, str) or "~" not in source:
             raise SvyCausalError("selection= is a formula, as in 'works ~ educ + kids'.")
-        if source.lstrip().startswith("~"):
-            source = f"!is.na({spelt(outcome.outcomes[0])}) {source}"
+        survey = survey_of(design)
         own_columns = {name for variable in outcome.outcomes for name in variable.columns}
+        if source.lstrip().startswith("~"):
+            _refuse_completed_outcome(survey, own_columns)
+            source = f"!is.na({spelt(outcome.outcomes[0])}) {source}"
         group_columns = outcome.group.columns if outcome.group else []
         hidden = own_columns.union(group_columns)
-        columns = [name for name in survey_of(design).free_columns if name not in hidden]
+        columns = [name for name in survey.free_columns if name not in hidden]
         parsed = parse_regression(source, columns)
         terms = parsed.covariates.plain(source)
         if len(parsed.outcomes) > 1 or not terms.terms:
@@ -56,8 +59,13 @@ class SelectionEquation:
                 "The outcome is known only for the selected, so it cannot be a covariate in "
                 "selection=. Drop it there."
             )
+        if outcome.group in terms.variables:
+            raise SvyCausalError(
+                "Each group has its own probit, so the group cannot be a covariate in selection=. "
+                "Drop it there."
+            )
         shared = {name for variable in outcome.covariates.variables for name in variable.columns}
-        own = set(columns) - shared
+        own = set(survey.column_names) - hidden - shared
         excluded = [
             term_label(term)
             for term in terms.terms
@@ -110,6 +118,18 @@ class SelectionEquation:
         ]
 
 
+def _refuse_completed_outcome(survey: Survey, names: Collection[str]) -> None:
+    """Refuse to read selection from an outcome whose gaps have all been imputed."""
+    if survey.imputation is None or survey.imputation.varying.isdisjoint(names):
+        return
+    columns = [name for name in names if name in survey.data]
+    if survey.data[columns].iloc[survey.domain_rows].notna().all(axis=None):
+        raise SvyCausalError(
+            "The outcome was imputed for everyone, so it no longer shows who is selected. Assign a "
+            "mark of selection before imputing, and name it, as in selection='works ~ educ + kids'."
+        )
+
+
 def as_if_selected(sample: Sample, selected: Array, groups: Sequence[Array]) -> Sample:
     """Give the outcome's equation the values of a selected row wherever a row is not selected.
 
@@ -118,8 +138,14 @@ def as_if_selected(sample: Sample, selected: Array, groups: Sequence[Array]) -> 
     source = np.arange(len(sample))
     for members in groups:
         source[members & ~selected] = np.argmax(members & selected)
+    formula = sample.formula
+    return with_values_of(sample, [*formula.outcomes, *formula.covariates.variables], source)
+
+
+def with_values_of(sample: Sample, variables: Sequence[Variable], source: Array) -> Sample:
+    """Give each row the values that these variables have in its `source` row."""
     values = dict(sample.values)
-    for variable in (*sample.formula.outcomes, *sample.formula.covariates.variables):
+    for variable in variables:
         if variable in values:  # which an outcome is not, before it is seen
             value = take(values[variable], source)
             values[variable] = value.compact() if isinstance(value, Factor) else value

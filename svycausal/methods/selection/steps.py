@@ -9,7 +9,7 @@ import numpy as np
 from svycausal.analysis.checks import lone_levels, model_notices, resting_on
 from svycausal.analysis.estimator import Labelled
 from svycausal.design.sample import Sample
-from svycausal.errors import Notice, SvyCausalError, warning
+from svycausal.errors import Notice, SvyCausalError, counted, warning
 from svycausal.formula.model import INTERCEPT, Model
 from svycausal.inference.inference import Row
 from svycausal.numerics.arrays import Array
@@ -36,6 +36,12 @@ def correct(
         raise SvyCausalError(
             f"The selection equation predicts exactly who is selected{place}, so there is nothing "
             "to correct. Drop any covariate that gives selection away."
+        )
+    count = np.count_nonzero(members & (selected == 1))
+    if count <= steps.regression.rank.kept.sum():
+        raise SvyCausalError(
+            f"The outcome's equation fits the {counted(count, 'selected row')}{place} exactly. "
+            "Widen the subset, or drop some covariates."
         )
     if not steps.regression.rank.kept[-1]:
         raise SvyCausalError(
