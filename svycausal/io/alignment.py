@@ -22,7 +22,7 @@ def check_last_line(
 
     Without a line ending, a number that is cut in two is refused.
     """
-    if len(line) in other_lengths or not other_lengths:
+    if len(line) in other_lengths:
         return
     for name, place in places.items():
         stops_inside = range(place.start + 1, place.stop)
@@ -34,7 +34,7 @@ def check_last_line(
             warn(f"{problem} If the file is cut short, download it again.")
             return
     width = max(place.stop for place in places.values())
-    if not is_ended and len(line) < min(width, max(other_lengths)):
+    if not is_ended and len(line) < min(width, max(other_lengths, default=width)):
         warn(
             f"The last line of {file_name} stops early, at position {len(line)}. If the file is "
             "cut short, download it again."

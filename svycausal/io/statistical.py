@@ -74,6 +74,8 @@ def read_statistical(file: Path, kind: str, request: Request) -> Contents:
     frame, metadata = _read_decoded(reader, file, request, quietly=False, **options)
     if len(frame) < declared_rows and kind in ("dta", "sav"):
         raise request.cut_short()
+    if kind == "xport" and frame.empty:
+        warn(f"{request.name} has no rows. If it is cut short, download it again.")
     if kind == "dta":
         _report_lost_value_labels(file, metadata, request)
     is_old_stata = kind == "dta" and not re.match(_STATA_14_OR_LATER, first_bytes(file))

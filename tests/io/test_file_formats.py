@@ -7,7 +7,6 @@ import tempfile
 import tracemalloc
 import zipfile
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -183,16 +182,8 @@ def test_several_data_sets_need_a_choice(tmp_path):
     assert list(read_survey(tmp_path / "a.zip", member="several.rda/towns")) == ["size"]
 
 
-def test_a_format_catalogue_labels_the_columns_that_use_its_formats(tmp_path, monkeypatch):
-    # No library writes a catalogue, so its reader is stood in for.
-    known = SimpleNamespace(value_labels={"SEXF": {1: "male", 2: "female"}})
-    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda path: (None, known))
-    pyreadstat.write_xport(
-        pd.DataFrame({"sex": [2, 1], "n": [1, 2]}),
-        str(tmp_path / "a.xpt"),
-        variable_format={"sex": "SEXF8."},
-    )
-    data = read_survey(tmp_path / "a.xpt", catalog=tmp_path / "a.xpt")
+def test_a_format_catalogue_labels_the_columns_that_use_its_formats():
+    data = read_survey(REFERENCE / "people.sas7bdat", catalog=REFERENCE / "formats.sas7bcat")
     assert data.to_dict("list") == {"sex": ["female", "male"], "n": [1, 2]}
 
 

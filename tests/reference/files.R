@@ -1,4 +1,4 @@
-# Writes the small R files that tests/test_file_formats.py reads. Run from this folder, with haven.
+# Writes the small R files that the tests in tests/io read. Run from this folder, with haven.
 people <- data.frame(
   id = 1:4,
   town = c("Z\u00fcrich", NA, iconv("S\u00e3o Paulo", "UTF-8", "latin1"), "Lyon"),
@@ -15,3 +15,7 @@ saveRDS(people, "people.rds")
 towns <- data.frame(size = c(3L, NA))
 note <- "not a table"
 save(people, towns, note, file = "several.rda", compress = "xz", version = 2)
+scores <- data.frame(y = c(1, 0, 1, 0), x = c(1.5, 2, 3.25, 4))
+fit <- glm(y ~ x, binomial, scores)
+bytes <- as.raw(1:3)
+save(fit, bytes, scores, file = "model.rda", compress = "xz")
