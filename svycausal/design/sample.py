@@ -58,6 +58,7 @@ class Inputs:
     formula: Formula
     extra: tuple[Variable, ...] = ()
     crossings: tuple[tuple[Variable, ...], ...] = ()  # whose cells' losses are counted apart
+    levels_only: tuple[Variable, ...] = ()  # those of `extra` that just sort rows into groups
     compare: Compare = None
     leading: tuple[Hashable, ...] = ()  # of all the levels: the base, and any focal one
     keep_other_levels: bool = False
@@ -74,7 +75,8 @@ class Inputs:
     @property
     def quantities(self) -> list[Variable]:
         """The variables, less the plain columns that only sort the rows into groups."""
-        grouping = [self.formula.group, *(each for cells in self.crossings for each in cells)]
+        crossed = [each for cells in self.crossings for each in cells]
+        grouping = [self.formula.group, *self.levels_only, *crossed]
         if not self.formula.outcomes:
             grouping += self.extra
         return [v for v in self.variables if v not in grouping or not isinstance(v.node, Name)]

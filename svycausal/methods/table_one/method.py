@@ -300,7 +300,8 @@ def _panel(
 
     def summarise(variable: Variable, summary: Summary, is_tested: bool) -> Summarised:
         formula = Formula(variable.label, (variable,), None, Terms())
-        inputs = Inputs(formula=formula, extra=(group,) if group else ())
+        groups = (group,) if group else ()
+        inputs = Inputs(formula=formula, extra=groups, levels_only=groups)
         estimator = Summariser(inputs=inputs, summary=summary, is_tested=is_tested)
         return analyse(estimator, design, Summarised, n_jobs)
 
