@@ -11,7 +11,7 @@ import pandas as pd
 from svycausal.display import excel, office, plots, render, word
 from svycausal.display.codebook import Codebook
 from svycausal.display.labels import Labels, Naming
-from svycausal.display.table import JOURNAL_WORDS, R_STARS, Style, Table, format_table
+from svycausal.display.table import R_STARS, Style, Table, format_table, standard_words
 from svycausal.errors import (
     Notice,
     SvyCausalError,
@@ -201,7 +201,7 @@ class Report(Printable):
         if style.stars and any(table.has_stars for table in self._tables):
             notes.append(f"Significance: {style.legend}")
         notes += dict.fromkeys(_note_text(note, style) for note in self._notes)  # each once
-        words = JOURNAL_WORDS if naming.journal else {}
+        words = standard_words(naming)
         facts = [(words.get(key, key), naming.word_fact(text)) for key, text in self._facts]
         grids = [format_table(table, style) for table in self._tables if table.rows]
         return render.Page(self._title, facts, grids, notes)

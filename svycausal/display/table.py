@@ -39,6 +39,7 @@ Kind = Literal[
 ]
 
 R_STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
+CONSOLE_WORDS = {"Rows": "Observations"}
 JOURNAL_WORDS = {
     "Std. Error": "SE", "t value": "t", "Pr(>|t|)": "P value", "Equal: p": "P for equality",
     "Rows": "Observations", "df": "Degrees of freedom", "Formula": "Variables",
@@ -252,14 +253,19 @@ def _spans(table: Table, naming: Naming) -> list[Span]:
     return spans
 
 
+def standard_words(naming: Naming) -> dict[str, str]:
+    """Return what is printed in place of the standard headings. Frames keep their own."""
+    return JOURNAL_WORDS if naming.journal else CONSOLE_WORDS
+
+
 def _row_labels(table: Table, naming: Naming) -> list[Text]:
-    """Word the row labels, and indent levels. Only a footer takes a journal's standard words."""
+    """Word the row labels, and indent levels. Only a footer takes the standard words."""
     footer_start = table.rule_before or len(table.rows)
     texts = []
     for k, (label, _) in enumerate(table.rows):
         body = naming.word_label(label)
-        if naming.journal and k >= footer_start and not isinstance(label, Worded):
-            body = JOURNAL_WORDS.get(str(label), body)
+        if k >= footer_start and not isinstance(label, Worded):
+            body = standard_words(naming).get(str(label), body)
         is_indented = isinstance(label, Label) and (label.level is not None or label.is_indented)
         texts.append(Text(body, indented=is_indented))
     return texts
@@ -267,8 +273,9 @@ def _row_labels(table: Table, naming: Naming) -> list[Text]:
 
 def _word_heading(heading: str | Label, naming: Naming) -> str:
     """Word a column's heading. A journal has its own words for the standard ones, except "df"."""
-    if naming.journal and isinstance(heading, str) and heading in JOURNAL_WORDS and heading != "df":
-        return JOURNAL_WORDS[heading]
+    words = standard_words(naming)
+    if isinstance(heading, str) and heading in words and heading != "df":
+        return words[heading]
     return naming.word_label(heading)
 
 

@@ -66,7 +66,7 @@ def _spread_apart(heights: Array, ax: Axes) -> Array:
 
 def weights(factors: Array, groups: Mapping[str, Array], ax: Axes | None) -> Axes:
     """Plot a histogram of each group's factors on the survey weights, on a log scale."""
-    ax = look.canvas(ax, "Factors on the survey weights", "Factor (log scale)", "Rows")
+    ax = look.canvas(ax, "Factors on the survey weights", "Factor (log scale)", "Observations")
     used = factors > 0
     edges = 10 ** np.histogram_bin_edges(np.log10(factors[used]), 40)
     edges[[0, -1]] *= 0.999, 1.001
