@@ -26,9 +26,13 @@ def subset_versions(versions: Versions, condition: Any, label: str | None) -> Ve
     if label is not None and not (isinstance(label, str) and label.strip()):
         raise SvyCausalError(f"label={label!r} must be text, such as 'Aged 40 or over'.")
     conditions = _for_each_version(versions, condition)
-    return share_equal_parts(
-        [select_rows(survey, given, label) for survey, given in zip(versions, conditions)]
-    )
+    subsets = [select_rows(survey, given, label) for survey, given in zip(versions, conditions)]
+    first = subsets[0]
+    if isinstance(condition, str) and first.data.attrs.get("value_labels"):
+        expression = parse_expression(condition, first.column_names)
+        for notice in codes_used_as_numbers(first.data, [expression], first.active_rows):
+            notice.emit()  # "age >= 65" keeps 999
+    return share_equal_parts(subsets)
 
 
 def assign_columns(versions: Versions, columns: Mapping[str, Any]) -> Versions:

@@ -75,7 +75,10 @@ def open_to_append(load: Callable[[str], Document], path: Path) -> Document:
     try:
         return load(str(path))
     except Exception as error:  # each library has its own errors, and a broken archive more
-        raise SvyCausalError(f"Cannot add to {path}, which is no {path.suffix} file.") from error
+        raise SvyCausalError(
+            f"Cannot add to {path}, which is no {path.suffix} file, or not in the usual form. "
+            "Save it again, or write a new file."
+        ) from error
 
 
 def footnotes(page: Page) -> list[str]:

@@ -56,6 +56,7 @@ def write_word(page: Page, path: Path, append: bool) -> None:
         document.sections[0].right_margin = Inches(1)
     else:
         document = open_to_append(docx.Document, path)
+        _complete_page_settings(document)
     starts_page = _orient(document, page.grids, is_new)
     text_width = _text_width(document)
 
@@ -77,6 +78,20 @@ def write_word(page: Page, path: Path, append: bool) -> None:
     for element in list(parse_xml(f"<w:body {_NAMESPACE}>{''.join(blocks)}</w:body>")):
         page_settings.addprevious(element)
     write_atomically(path, lambda: saved(document))
+
+
+def _complete_page_settings(document: Document) -> None:
+    """Give the last section a size and margins. Some programs omit them, or use fractions."""
+    from docx.oxml.ns import qn
+
+    settings = document.element.body.get_or_add_sectPr()
+    size, margins = settings.get_or_add_pgSz(), settings.get_or_add_pgMar()
+    defaults = [(size, "w", 12_240), (size, "h", 15_840)]  # in twentieths of a point
+    defaults += [(margins, side, 1440) for side in ("left", "right", "top", "bottom")]
+    for element, name, default in defaults:
+        value = element.get(qn(f"w:{name}"), str(default))
+        if value[-1].isdigit():  # and not in other units, as "2cm" is
+            element.set(qn(f"w:{name}"), str(round(float(value))))
 
 
 def _text_width(document: Document) -> float:

@@ -17,11 +17,14 @@ _NO_ANSWER = re.compile(
     r"refus|declin|\b(don.?t|do not|doesn.?t|does not|not) know|unknown|\bdk\b|missing"
     r"|\bn\.?i\.?u\b|universe|\bn[./]?a\b|\binap|\biap\b|not (appl|asked|ascert|avail|sure)"
     r"|not (answer|stated|report|specif|determ|interview)|\bno (answer|response|data|inform)"
-    r"|non-?response|\bskip|\bblank|invalid|illegible|inconsistent|suppressed|flagged",
+    r"|non-?response|\bskip|\bblank|invalid|illegible|inconsistent|suppressed|flagged"
+    r"|prefer not|rather not|(n.?t|not) (remember|recall)|not eligible|ineligible"
+    r"|no sabe|não sabe|ne sait|wei(ß|ss) nicht|keine angabe",
     re.IGNORECASE,
 )
+_NEGATED = re.compile(r"\b(no|not|never|without) (missing|skip|refus|declin|blank)", re.IGNORECASE)
 _TOP_CODE = re.compile(r"\+|[<>]|\b(top|bottom|more|over|above|older|less|under|below|fewer)", re.I)
-_USUAL_CODE = re.compile(r"-\d+|9+[6-9](\.9*[6-9])?")  # in any language
+_USUAL_CODE = re.compile(r"-\d+|9+[6-9](\.9*[6-9])?|99+\d|66+|77+|88+")  # in any language
 _OF_LEVELS = ("factor", "as.factor", "ordered", "relevel", "strata", "is.na")
 _EQUALITY = ("==", "!=", "%in%", "in", "not in")
 
@@ -37,14 +40,14 @@ def missing_codes(labels: Mapping[Hashable, str]) -> dict[float, str]:
 
 
 def _means_missing(code: float, label: str, labels: Mapping[float, str]) -> bool:
-    if _NO_ANSWER.search(label):
+    if _NO_ANSWER.search(label) and not _NEGATED.search(label):
         return True
     text = level_label(code)
     # A scale, or a list of occupations, runs up to such a code without a break.
     is_in_series = -code in labels if code < 0 else all(code - k in labels for k in range(4, 8))
     if not _USUAL_CODE.fullmatch(text) or is_in_series:
         return False
-    words = re.sub(rf"^\W*{re.escape(text.lstrip('-'))}\s*[-.:=)\]]\s*", "", label)
+    words = re.sub(rf"^\W*{re.escape(text.lstrip('-'))}\s*[-.:=)\] ]\s*", "", label)
     return not re.search(r"\d", words) and not _TOP_CODE.search(words)
 
 
@@ -62,27 +65,35 @@ def codes_used_as_numbers(
         return []
     notices = {}
     for variable in variables:
-        # An expression that names a code has dealt with it.
-        named = {each.value for each in walk(variable.node) if isinstance(each, Constant)}
+        named = _compared_constants(variable.node)  # a code that is tested for is dealt with
         for name in _used_as_numbers(variable.node):
             if name not in value_labels or name not in data or data[name].dtype.kind not in "iuf":
                 continue
             codes = missing_codes(value_labels[name])
-            codes = {
-                code: label for code, label in codes.items() if not code or abs(code) not in named
-            }
+            codes = {code: label for code, label in codes.items() if code not in named}
             if not codes:
                 continue
             values = data[name].to_numpy(dtype=float, na_value=np.nan)[rows]
             found = values[np.isin(values, list(codes))]
             if len(found):
                 notices[name] = warning(
-                    "{column} is used as a number, but has codes that mean no answer: {codes}.",
-                    "Make them missing with na= in read_survey, or leave them out with subset().",
+                    "{column} is used as a number, but has codes that stand for no amount: {codes}.",
+                    "Recode them, subset them away, or list them in read_survey's na=.",
                     column=name,
                     codes=describe_codes({code: codes[code] for code in np.unique(found)}),
                 )
     return list(notices.values())
+
+
+def _compared_constants(node: Node) -> set[float]:
+    """Return the numbers that an expression tests for equality, with either sign."""
+    found = set()
+    for chain in walk(node):
+        if isinstance(chain, Chain) and all(operator in _EQUALITY for operator, _ in chain.links):
+            for each in walk(chain):
+                if isinstance(each, Constant) and not isinstance(each.value, str):
+                    found |= {each.value, -each.value}
+    return found
 
 
 def _used_as_numbers(node: Node) -> Iterator[str]:

@@ -321,7 +321,7 @@ def intended_decimals(singles: Array) -> Array:
     stored = singles.astype(np.float32)
     decimals = singles
     with np.errstate(all="ignore"):
-        magnitude = np.floor(np.log10(np.abs(stored))).astype(np.intp)
+        magnitude = np.floor(np.log10(np.abs(singles))).astype(np.intp)
         for digits in (7, 6):
             scale = (10.0 ** np.arange(23)).take(digits - 1 - magnitude, mode="clip")
             rounded = np.rint(singles * scale) / scale

@@ -26,11 +26,17 @@ def check_last_line(
         return
     for name, place in places.items():
         stops_inside = range(place.start + 1, place.stop)
-        is_alone = not any(length in stops_inside for length in other_lengths)
-        if len(line) in stops_inside and is_alone and _NUMBER.fullmatch(line[place]):
+        if len(line) not in stops_inside:
+            continue
+        if any(length in stops_inside for length in other_lengths):
+            return  # its values differ in length
+        if _NUMBER.fullmatch(line[place]):
             problem = f"The last line of {file_name} stops inside {name}, at {line[place]!r}."
             if not is_ended:
-                raise SvyCausalError(f"{problem} The file is cut short, so download it again.")
+                raise SvyCausalError(
+                    f"{problem} If the file is cut short, download it again. If it is whole, end "
+                    "that line with a line break."
+                )
             warn(f"{problem} If the file is cut short, download it again.")
             return
     width = max(place.stop for place in places.values())
@@ -44,19 +50,25 @@ def check_last_line(
 def report_split_numbers(lines: Sequence[str], places: Places, file_name: str) -> None:
     """Warn of the fields whose edges cut through numbers, judging by these first `lines`."""
     spans = _filled_spans(lines)
-    # Blanks part the file's values, and the layout has a field for each.
-    is_spaced = len(spans) > 1 and len(spans) == len(places)
+    edges = {edge for place in places.values() for edge in (place.start, place.stop)}
+    splitting = {edge for edge in edges if any(_splits_number(line, edge) for line in lines)}
+    starts, stops = {p.start for p in places.values()}, {p.stop for p in places.values()}
+    # These leave one digit of a run unread. In a packed file other edges would split numbers too.
+    off_by_one = {edge for edge in starts - stops if edge - 1 in {span[0] for span in spans}}
+    off_by_one |= {edge for edge in stops - starts if edge + 1 in {span[1] for span in spans}}
+    is_spaced = len(spans) > 1 and splitting <= off_by_one
     examples = []
     for name, place in places.items():
         cells = [line[place] for line in lines]
         if not all(map(_ONLY_NUMBERS.fullmatch, cells)):
             continue
         suspects = [cell for cell in cells if _TWO_NUMBERS.fullmatch(cell)]
-        is_shifted = all(cell.endswith(" ") for cell in cells)  # as no right-aligned field is
-        if is_spaced or is_shifted:
-            edges = (place.start, place.stop) if is_spaced else (place.start,)
-            outside = [edge for edge in edges if is_spaced or not _is_shared(edge, places)]
-            suspects += [line[place] for line in lines if _splits_number(line, outside)]
+        doubtful = {place.start, place.stop} if is_spaced else set()
+        if place.start not in stops and all(cell.endswith(" ") for cell in cells):
+            doubtful.add(place.start)  # as a right-aligned field never ends in a blank
+        suspects += [
+            line[place] for line in lines for edge in doubtful if _splits_number(line, edge)
+        ]
         if suspects:
             examples.append(f"{name} ({suspects[0].strip()!r})")
     if examples:
@@ -66,17 +78,13 @@ def report_split_numbers(lines: Sequence[str], places: Places, file_name: str) -
         )
 
 
-def _filled_spans(lines: Sequence[str]) -> list[str]:
-    """Return the runs of positions in which some line has a character."""
+def _filled_spans(lines: Sequence[str]) -> list[tuple[int, int]]:
+    """Return the start and stop of each run of positions in which some line has a character."""
     width = max(map(len, lines), default=0)
     columns = zip(*(line.ljust(width) for line in lines))
-    return "".join(" " if set(column) == {" "} else "x" for column in columns).split()
+    outline = "".join(" " if set(column) == {" "} else "x" for column in columns)
+    return [run.span() for run in re.finditer("x+", outline)]
 
 
-def _is_shared(edge: int, places: Places) -> bool:
-    """Tell whether another field ends at this edge, and so accounts for the digits before it."""
-    return any(place.stop == edge for place in places.values())
-
-
-def _splits_number(line: str, edges: Sequence[int]) -> bool:
-    return any(edge and _INSIDE_NUMBER.fullmatch(line[edge - 1 : edge + 1]) for edge in edges)
+def _splits_number(line: str, edge: int) -> bool:
+    return edge > 0 and bool(_INSIDE_NUMBER.fullmatch(line[edge - 1 : edge + 1]))

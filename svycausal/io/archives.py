@@ -6,6 +6,7 @@ import bz2
 import gzip
 import io
 import lzma
+import posixpath
 import re
 import zipfile
 import zlib
@@ -36,10 +37,11 @@ _UNPACKING_ERRORS = (
     lzma.LZMAError,
 )
 _BINARY_TABLE = re.compile(r"\.(dta|xpt|xport|ssp|sas7bdat|z?sav|por|parquet|pq|rds|rda|rdata)$")
-_OTHER_TABLE = re.compile(r"\.(xls[xmb]?|ods|csv|tsv|tab|txt|dat|zip)$")
+_OTHER_TABLE = re.compile(r"\.(xls[xmb]?|ods|csv|tsv|tab|txt|dat|asc|raw|prn|zip)$")
 _DOCUMENTATION = re.compile(
-    r"read[-_ ]?me|code[-_ ]?book|dictionary|documentation|user[-_ ]?(guide|note)|change[-_ ]?log"
-    r"|(^|[-_ ])(layout|cb|dict|docs?)\.|^(licen[sc]e|citation|copying|notice|terms)(\W|$)"
+    r"(?<![a-z])(read[-_ ]?me|leeme|leia-?me|lisez-?moi|liesmich)|code[-_ ]?book|dictionary"
+    r"|documentation|user[-_ ]?(guide|note)|change[-_ ]?log|[-_ ](layout|cb|dict|docs?)\."
+    r"|(^|/)(licen[sc]e|citation|copying|notice|terms|notes|variables|layout)(\.|$)"
     r"|\.(pdf|docx?|rtf|html?|md|xml|json|do|dct|sas|sps|r|map|fr[qw]|dcf|cbk|sas7bcat|png|jpg)$"
 )
 
@@ -168,7 +170,8 @@ def _named_member(files: list[str], member: str, archive_name: str) -> _Member:
 
 def _likely_tables(files: list[str]) -> list[str]:
     """Return the files whose names suggest data rather than documentation."""
-    names = {file: COMPRESSED.sub("", PurePosixPath(file).name.lower()) for file in files}
+    folder = posixpath.commonpath([posixpath.dirname(file.lstrip("/")) for file in files] or [""])
+    names = {file: COMPRESSED.sub("", file.removeprefix(folder).lower()) for file in files}
     names = {file: name for file, name in names.items() if not _DOCUMENTATION.search(name)}
     # A .txt beside a binary table is documentation. Beside anything else, either may be the data.
     if any(map(_BINARY_TABLE.search, names.values())):

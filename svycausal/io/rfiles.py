@@ -14,6 +14,7 @@ from svycausal.io.archives import first_bytes
 from svycausal.io.labels import DAY, Contents, to_datetimes
 from svycausal.io.r_objects import parse
 from svycausal.io.request import Request
+from svycausal.io.rows import column_names
 
 RObject = Any  # a node of the tree that rdata parses
 
@@ -31,6 +32,7 @@ def read_r(file: Path, request: Request) -> Contents:
     objects = dict(_pairs(parsed.object)) if is_workspace else {request.name: parsed.object}
     table = _choose_data_frame(objects, encoding, request)
     names = list(_attributes(table, encoding)["names"])
+    column_names(names, request.name)  # which refuses a repeated name
     columns = {}
     labels = {}
     value_labels = {}

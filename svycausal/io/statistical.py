@@ -8,14 +8,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from svycausal.errors import SvyCausalError, import_extra, listing, warn
 from svycausal.formula.values import intended_decimals
-from svycausal.io.archives import first_bytes, last_bytes
+from svycausal.io.archives import first_bytes, last_bytes, unpack
 from svycausal.io.labels import DAY, Code, Contents, to_datetimes
 from svycausal.io.request import Request
 from svycausal.io.transport import check_last_row, extract_data_set
+from svycausal.numerics.arrays import Array
 
 Metadata = Any  # pyreadstat's description of a file
 Reader = Callable[..., tuple[pd.DataFrame, Metadata]]
@@ -88,7 +90,7 @@ def read_statistical(file: Path, kind: str, request: Request) -> Contents:
     frame = frame.infer_objects()  # integers with gaps arrive as objects
     for name in wanted:
         if metadata.readstat_variable_types.get(name) == "float":  # single precision, now widened
-            frame[name] = intended_decimals(frame[name].to_numpy(dtype=float))
+            frame[name] = _as_typed(frame[name], request.missing_values(name))
     formats = {name: str(metadata.original_variable_types.get(name)) for name in wanted}
     for name, display_format in formats.items():
         for date in _DATE_FORMATS[kind]:
@@ -103,6 +105,13 @@ def read_statistical(file: Path, kind: str, request: Request) -> Contents:
             formats, request.catalog, pyreadstat.read_sas7bcat, request
         )
     return Contents(frame[wanted], metadata.column_names_to_labels, value_labels)
+
+
+def _as_typed(singles: pd.Series, missing: tuple[object, ...]) -> Array:
+    """Return the decimals that were typed. A `missing` code may have more digits than were kept."""
+    codes = np.array([code for code in missing if isinstance(code, int | float)], np.float32)
+    values = singles.to_numpy(dtype=float)
+    return intended_decimals(np.where(np.isin(values, codes), np.nan, values))
 
 
 def _to_times(seconds: pd.Series, name: str) -> pd.Series:
@@ -190,7 +199,14 @@ def _catalogue_labels(
     formats: Mapping[str, str], catalog: Path, reader: Reader, request: Request
 ) -> dict[str, Mapping[Code, str]]:
     """Return each column's value labels, from the SAS format that it is displayed in."""
-    _, metadata = _read_decoded(reader, catalog, replace(request, name=catalog.name))
+    unpacked, inner = unpack(catalog, replace(request, name=catalog.name, member=None))
+    try:
+        _, metadata = _read_decoded(reader, unpacked, inner)
+    except import_extra("pyreadstat", "io").ReadstatError as error:
+        raise SvyCausalError(
+            f"{catalog.name} cannot be read as a SAS catalogue ({error}). If it is cut short, "
+            "download it again."
+        ) from error
     by_format = {_format_name(name): labels for name, labels in metadata.value_labels.items()}
     found = {name: by_format.get(_format_name(each), {}) for name, each in formats.items()}
     if not any(found.values()):

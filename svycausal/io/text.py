@@ -21,7 +21,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from svycausal.errors import SvyCausalError
+from svycausal.errors import SvyCausalError, warn
 from svycausal.io.archives import last_bytes
 from svycausal.io.decoding import Utf8File, as_utf8
 from svycausal.io.numbers import MISSING, Texts, parse_columns
@@ -153,16 +153,18 @@ def _guess_delimiter(lines: Sequence[str], file_name: str) -> str:
 def _has_row_names(rows: Sequence[Cells], sep: str, is_quoted: bool) -> bool:
     """Return whether each row starts with a name that the header lacks, as from R's write.table.
 
-    Unquoted names must be row numbers, and beside commas they might be half of a decimal number.
+    Unquoted names must be row numbers from 1, and beside commas they might be half of a decimal.
     """
     if len(rows) < 2 or {len(row) for row in rows[1:]} != {len(rows[0]) + 1}:
         return False
     names = [row[0] for row in rows[1:]]
-    if len(set(names)) < len(names) or not any(row[-1].strip() for row in rows[1:]):
+    are_numbers = all(map(str.isdigit, names))
+    are_filled = [bool(row[-1].strip()) for row in rows[1:]]
+    if len(set(names)) < len(names) or not any(are_filled):
         return False
     if is_quoted:
-        return True
-    return sep != "," and len(rows[0]) > 1 and all(map(str.isdigit, names))
+        return are_numbers or all(are_filled)
+    return sep != "," and len(rows[0]) > 1 and are_numbers and names[0] == "1" and all(are_filled)
 
 
 def _looks_fixed_width(lines: Sequence[str]) -> bool:
@@ -210,6 +212,11 @@ class _TextTable:
             raise SvyCausalError(f"{request.name} has no data.")
         is_quoted = all(line.startswith('"') for line in lines[skipped : skipped + 2])
         if _has_row_names([row for row, _ in first_records], sep, is_quoted):
+            if not (is_quoted and first_records[1][0][0].isdigit()):
+                warn(
+                    f"The header of {request.name} is one name short, so the first column was "
+                    "taken as R's row names. If it is the last that lacks a name, add one."
+                )
             first_records[0][0].insert(0, "")
             header_index = 0
         elif request.header:

@@ -6,11 +6,12 @@ import mmap
 import re
 from pathlib import Path
 
-from svycausal.errors import SvyCausalError, listing
+from svycausal.errors import SvyCausalError, listing, warn
 from svycausal.io.request import Request
 
 # The file is made of records. A header starts each data set, its columns and its rows.
 RECORD_BYTES = 80
+LONG_ZEROS = 800  # bytes
 MEMBER_HEADER = b"HEADER RECORD*******MEMB"
 MEMBER_NAME_OFFSET = 168
 ROWS_HEADER = b"HEADER RECORD*******OBS"
@@ -59,8 +60,11 @@ def check_last_row(file: Path, row_bytes: int, request: Request) -> None:
         header = data[start : start + RECORD_BYTES]
         rows, spare = divmod(len(data) - start - RECORD_BYTES, max(row_bytes, 1))
         padding = data[len(data) - spare :]
+        ends_in_zeros = not any(data[-max(2 * row_bytes, LONG_ZEROS) :])
     count = header[ROW_COUNT].strip()
     declared = int(count) if b"OBSV8" in header and count.isdigit() else 0
     is_padded = len(padding) < RECORD_BYTES and (not padding.strip(b" ") or not any(padding))
     if not is_padded or rows < declared:
         raise request.cut_short()
+    if ends_in_zeros:
+        warn(f"{request.name} ends in rows of zeros, as when a download is cut short. Check them.")

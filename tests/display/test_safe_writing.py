@@ -2,6 +2,7 @@
 
 import zipfile
 
+import docx
 import openpyxl
 import pytest
 from matplotlib.figure import Figure
@@ -74,3 +75,16 @@ def test_a_legend_shows_any_name(name, data):
     ):
         texts = [text.get_text() for text in draw(ax=Figure().subplots()).get_legend().get_texts()]
         assert sum(name.replace("$", r"\$") in text for text in texts) >= 2
+
+
+@pytest.mark.parametrize("margin", ["1133.8582677", None])
+def test_appending_to_a_document_with_odd_page_settings(margin, design, tmp_path):
+    document = docx.Document()
+    settings = document.element.body.sectPr
+    if margin:
+        settings.pgMar.set(docx.oxml.ns.qn("w:left"), margin)
+    else:
+        document.element.body.remove(settings)
+    document.save(tmp_path / "a.docx")
+    sc.svy_mean("y", design).to_docx(tmp_path / "a.docx", append=True)
+    assert len(docx.Document(tmp_path / "a.docx").tables) == 1

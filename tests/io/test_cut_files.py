@@ -84,6 +84,8 @@ def test_a_cut_file_is_not_taken_for_a_whole_one(name, tmp_path):
         {"id": (1, 3), "pay": (4, 9), "age": (10, 13)},
         {"id": (1, 3), "pay": (4, 9), "age": (11, 13)},
         {"pay": (6, 11)},
+        {"id": (1, 3), "pay": (4, 9)},
+        {"pay": (6, 10), "age": (12, 13)},
     ],
 )
 def test_a_layout_that_cuts_through_numbers_is_reported(layout, tmp_path):

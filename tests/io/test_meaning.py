@@ -128,3 +128,28 @@ def test_a_stray_nul_is_named_with_its_line(tmp_path):
     (tmp_path / "a.csv").write_bytes("id,town,w\n1,Köln,2\n2,Köln\0,3\n".encode())
     with pytest.warns(SvyCausalWarning, match="NUL.*line 3"):
         assert read_survey(tmp_path / "a.csv").town.tolist() == ["Köln", "Köln"]
+
+
+def test_a_remark_in_an_unnamed_last_column_is_no_sign_of_row_names(tmp_path):
+    (tmp_path / "a.tsv").write_text("id\tage\n1\t20\t\n2\t30\tcheck\n")
+    with pytest.raises(SvyCausalError, match="3 cells"):
+        read_survey(tmp_path / "a.tsv")
+    (tmp_path / "a.tsv").write_text("id\tage\n1\t20\t5\n2\t30\t6\n")
+    with pytest.warns(SvyCausalWarning, match="one name short"):
+        read_survey(tmp_path / "a.tsv")
+
+
+def test_a_code_is_named_wherever_a_design_uses_it(tmp_path):
+    design, _ = labelled(tmp_path, [20, 777, -2, 40] * 6, {-2: "Refused", 777: "777 Prefer not"})
+    for call in (
+        lambda: design.subset("x >= 65"),
+        lambda: design.impute("~ y + x", m=2),
+        lambda: design.calibrate("~ x", [24, 5000]),
+        lambda: sc.svy_mean("I(x^2 * (x < 700))", design.subset("x != 777")),
+    ):
+        assert "used as a number" in said(call)[1]
+
+
+def test_a_code_with_more_digits_than_a_float_holds_can_be_made_missing(tmp_path):
+    pd.DataFrame({"x": np.float32([99999.99, 999999.99, 1])}).to_stata(tmp_path / "a.dta")
+    assert read_survey(tmp_path / "a.dta", na=[999999.99]).x.dropna().tolist() == [99999.99, 1]
