@@ -17,12 +17,14 @@ import svycausal
 
 ROOT = Path(__file__).resolve().parent.parent
 CONTENTS = {
-    "Guide": """docs/choosing docs/reading docs/designs docs/recipes docs/formulas docs/describing
-        docs/models docs/gaps docs/missing-data docs/results
-        docs/tables docs/journal docs/from-r-and-stata""",
-    "Worked examples": """vignettes/paper vignettes/subclassification vignettes/matching
-        vignettes/weighting vignettes/decomposition vignettes/survival vignettes/replicates
-        vignettes/missing-data vignettes/imputation""",
+    "Start here": """vignettes/paper vignettes/wage-gap docs/choosing docs/from-r-and-stata
+        docs/gallery""",
+    "Guide": """docs/reading docs/designs docs/recipes docs/formulas docs/missing-data
+        docs/describing docs/models docs/gaps docs/results docs/tables docs/journal
+        docs/warnings""",
+    "Worked examples": """vignettes/subclassification vignettes/matching vignettes/weighting
+        vignettes/decomposition vignettes/survival vignettes/replicates vignettes/missing-data
+        vignettes/imputation""",
     "Methods": """docs/methods/variance docs/methods/subclassification docs/methods/matching
         docs/methods/weighting docs/methods/decomposition docs/methods/survival
         docs/methods/match-bias docs/methods/sensitivity docs/methods/chained-equations

@@ -8,12 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 import svycausal as sc
 
 DOCS = Path(__file__).parents[1] / "docs"
-TEXT = "".join((DOCS / name).read_text("utf-8") for name in ("recipes.md", "missing-data.md"))
+TEXT = "".join(page.read_text("utf-8") for page in sorted(DOCS.parent.glob("[dv]*/**/*.md")))
+PLAIN_BLOCKS = "".join(re.findall(r"```py\n(.*?```\n)", TEXT, re.S))  # which the build does not run
 N = 120
 ROWS = np.arange(N)
 
@@ -24,15 +26,15 @@ def rng(tmp_path, monkeypatch):
     return np.random.default_rng(0)
 
 
-def recipe(title, **names):
-    """Run the lines under a comment, and return the design that the last one makes."""
-    code = re.search(rf"^# {re.escape(title)}.*?\n(.*?)\n(\n|```)", TEXT, re.S | re.M)[1]
+def recipe(title, wanted="design", **names):
+    """Run the lines under a comment, and return what they name `wanted`."""
+    code = re.search(rf"^# {re.escape(title)}.*?\n(.*?)\n(\n#|```)", PLAIN_BLOCKS, re.S | re.M)[1]
     code = re.sub(
         r"^(SurveyDesign|pisa = |timss = )", lambda m: f"design = {m[1]}", code, flags=re.M
     )
-    names |= {"pd": pd, "SurveyDesign": sc.SurveyDesign, "read_survey": sc.read_survey}
+    names |= {"pd": pd, **{name: getattr(sc, name) for name in sc.__all__}}
     exec(code, names)
-    return names["design"]
+    return names[wanted]
 
 
 def variance(design, column="y"):
@@ -165,3 +167,78 @@ def test_scf(rng):
     draws.assign(yy1=ROWS + 1).to_stata("p22_rw1.dta")
     within = [np.var(y @ (each * times) / (each * times).sum(axis=0), ddof=1) for y in values]
     assert variance(recipe("SCF"), "Y") == pytest.approx(rubin(values, weights, within))
+
+
+def nhanes_cycle(rng, letter, first_stratum=0):
+    columns = {
+        "SDMVSTRA": first_stratum + ROWS % 5,
+        "SDMVPSU": ROWS % 2,
+        "RIAGENDR": ROWS // 60 + 1,
+    }
+    data = pd.DataFrame({"SEQN": ROWS + 1, "WTMEC2YR": rng.uniform(1e3, 9e4, N), **columns})
+    data = data.assign(DMDEDUC2=ROWS % 9 + 1, DMDBORN4=np.where(ROWS % 10, 1, 77))
+    pyreadstat.write_xport(data, f"DEMO_{letter}.XPT", file_format_version=5)
+    return data
+
+
+def test_refusals_and_pooled_cycles(rng):
+    cycles = [nhanes_cycle(rng, letter, 5 * k) for k, letter in enumerate("HIJ")]
+    assert recipe("Refusals", "data")[["DMDEDUC2", "DMDBORN4"]].isna().sum().tolist() == [26, 12]
+    design = recipe("Three cycles")
+    assert design.weights.sum() == pytest.approx(np.mean([each.WTMEC2YR.sum() for each in cycles]))
+    assert design.df == 15
+
+
+def test_nhanes_with_deaths(rng):
+    """Nobody is censored before ten years, so each risk is a weighted share."""
+    men = nhanes_cycle(rng, "C")[:60]
+    causes = np.array([0, 1, 2, 0, 0, 10, 0])[ROWS % 7]
+    months = np.where(causes, rng.integers(1, 110, N), 180)
+    lines = (
+        f"{k + 1:<14}1{int(cause > 0)}{f'{cause:03}' if cause else '':3}{'':23}{time:3}{time:3}\n"
+        for k, (cause, time) in enumerate(zip(causes, months))
+    )
+    Path("NHANES_2003_2004_MORT_2019_PUBLIC.dat").write_text("".join(lines))
+    survival = recipe("All deaths", "result").coef()["RIAGENDR[1]:survival[120]"]
+    assert survival == pytest.approx(np.average(causes[:60] == 0, weights=men.WTMEC2YR))
+    risks = recipe("One cause", "result", design=recipe("All deaths")).coef()
+    expected = np.average(causes[:60] == 1, weights=men.WTMEC2YR)
+    assert risks["RIAGENDR[1]:incidence[120]"] == pytest.approx(expected)
+
+
+def test_imputed_earnings(rng):
+    size = 3000
+    ranges = {"PESEX": (1, 3), "PEAGE": (25, 60), "PTDTRACE": (1, 3), "PEEDUCA": (37, 46)}
+    ranges |= {"PRMJOCC1": (1, 3), "PEHRUSL1": (38, 42), "PEERNUOT": (1, 3), "PEERNLAB": (1, 3)}
+    cps = pd.DataFrame({name: rng.integers(*limits, size) for name, limits in ranges.items()})
+    cps = cps.assign(PRERELG=1, PWORWGT=rng.uniform(1, 3, size), PRWERNAL=np.arange(size) % 3 == 0)
+    is_union = np.where(cps.PRWERNAL, rng.random(size) < 0.5, cps.PEERNLAB == 1)  # or the donor's
+    cps["PRERNWA"] = 100 * cps.PEHRUSL1 * np.exp(3 + 0.2 * is_union + rng.normal(0, 0.05, size))
+    union = recipe("Imputed earnings", "result", cps=cps).tidy().loc["union"]
+    assert abs(union.estimate - 0.2) < 3 * union.se < 0.03
+
+
+def test_a_long_file_of_imputations(rng):
+    weights, values = rng.uniform(1, 3, N), rng.normal(size=(3, N))
+    design = {"w": weights, "s": ROWS % 5, "psu": ROWS % 3}
+    long = pd.concat(pd.DataFrame({**design, "y": y, ".imp": k + 1}) for k, y in enumerate(values))
+    within = [taylor(y, *design.values()) for y in values]
+    assert variance(recipe("A long file", long=long)) == pytest.approx(
+        rubin(values, weights, within)
+    )
+
+
+def test_dask(design):
+    from dask.distributed import LocalCluster
+
+    names = {"formula": "y ~ t | x1", "design": design.as_replicates()}
+    with LocalCluster(n_workers=2, processes=False, dashboard_address=None) as cluster:
+        result = recipe("Dask", "result", scheduler_address=cluster, **names)
+    assert result.se().item() == pytest.approx(sc.svy_ipw(**names).se().item())
+
+
+def test_every_block_that_the_build_leaves_out_is_run_here():
+    source = Path(__file__).read_text("utf-8")
+    titles = re.findall(r'(?:recipe\(|^ +\()"([^"]+)"', source, re.M)
+    starts = re.findall(r"(?:\A|```\n|\n\n(?=#))(.+)", PLAIN_BLOCKS)
+    assert [line for line in starts if not line.removeprefix("# ").startswith(tuple(titles))] == []

@@ -1,37 +1,40 @@
-"""Run the Python in each vignette and the README, and write its output and figures back in.
+"""Run the Python in each page of the manual, and write its output and figures back in.
 
-Usage: python vignettes/build.py
+Usage: python vignettes/build.py [PAGE ...]
+
+The picture of a Word table needs LibreOffice and Poppler, and is left as it is without them.
 """
 
 import contextlib
 import io
 import os
 import re
+import shutil
+import subprocess
+import sys
 import tempfile
 import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+from PIL import Image, ImageOps
 
 from svycausal import SvyCausalWarning
 
 HERE = Path(__file__).resolve().parent
 PAGES = [
-    HERE.parent / "README.md",
-    HERE.parent / "docs" / "developing.md",
-    HERE.parent / "docs" / "gaps.md",
-    HERE.parent / "docs" / "journal.md",
-    HERE.parent / "docs" / "missing-data.md",
-    HERE.parent / "docs" / "models.md",
-    *sorted(HERE.glob("*.md")),
+    page
+    for pattern in ("README.md", "docs/**/*.md", "vignettes/*.md")
+    for page in sorted(HERE.parent.glob(pattern))
+    if "```python" in page.read_text(encoding="utf-8")
 ]
 BLOCK = re.compile(
-    r"```python\n(?P<code>.*?)```\n(?:\n```text\n.*?```\n)?(?:\n!\[[^\n]*\]\([\w./]*figures/[^\n]*\)\n)*",
+    r"```python\n(?P<code>.*?)```\n(?:\n```text\n.*?```\n)?(?:\n!\[[^\n]*\]\([\w./]*figures/\S*-\d+\.png\)\n)*",
     re.DOTALL,
 )
 
 
-def render(page: Path, figures: Path) -> str:
+def render(page: Path, figures: Path, with_picture: bool = False) -> str:
     """The page's text with fresh output. Its figures are saved in `figures`."""
     namespace: dict[str, object] = {"__name__": "__main__"}
     drawn, link = 0, Path(os.path.relpath(HERE / "figures", page.parent)).as_posix()
@@ -57,13 +60,30 @@ def render(page: Path, figures: Path) -> str:
     with tempfile.TemporaryDirectory() as folder:  # for the files that a page writes
         os.chdir(folder)
         try:
-            return BLOCK.sub(run, page.read_text(encoding="utf-8"))
+            text = BLOCK.sub(run, page.read_text(encoding="utf-8"))
+            if with_picture:
+                photograph(Path("table2.docx"), figures / "journal-table.png")
+            return text
         finally:
             os.chdir(start)
+
+
+def photograph(document: Path, picture: Path) -> None:
+    """Save the first page of a Word file as it prints, without its margins."""
+    if not (shutil.which("soffice") and shutil.which("pdftoppm")):
+        return
+    for command in (
+        ["soffice", "--headless", "--convert-to", "pdf", str(document)],
+        ["pdftoppm", "-png", "-r", "110", "-singlefile", f"{document.stem}.pdf", "page"],
+    ):
+        subprocess.run(command, check=True, capture_output=True)
+    page = Image.open("page.png").convert("L")
+    ImageOps.expand(page.crop(ImageOps.invert(page).getbbox()), 14, 255).save(picture)
 
 
 if __name__ == "__main__":
     plt.switch_backend("Agg")
     (HERE / "figures").mkdir(exist_ok=True)
-    for page in PAGES:
-        page.write_text(render(page, HERE / "figures"), encoding="utf-8")
+    for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
+        text = render(page, HERE / "figures", with_picture=page.name == "paper.md")
+        page.write_text(text, encoding="utf-8")

@@ -77,7 +77,7 @@ def codes_used_as_numbers(
             found = values[np.isin(values, list(codes))]
             if len(found):
                 notices[name] = warning(
-                    "{column} is used as a number, but has codes that stand for no amount: {codes}.",
+                    "{column} is used as a number, but has codes that are no amounts: {codes}.",
                     "Recode them, subset them away, or list them in read_survey's na=.",
                     column=name,
                     codes=describe_codes({code: codes[code] for code in np.unique(found)}),
