@@ -39,10 +39,14 @@ Kind = Literal[
 ]
 
 R_STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
-CONSOLE_WORDS = {"Rows": "Observations"}
+CONSOLE_WORDS = {
+    "Rows": "Observations",
+    "Rows before": "Observations before",
+    "Rows after": "Observations after",
+}
 JOURNAL_WORDS = {
     "Std. Error": "SE", "t value": "t", "Pr(>|t|)": "P value", "Equal: p": "P for equality",
-    "Rows": "Observations", "df": "Degrees of freedom", "Formula": "Variables",
+    **CONSOLE_WORDS, "df": "Degrees of freedom", "Formula": "Variables",
 }  # fmt: skip
 _SUMMARIES = (
     "mean_sd", "mean_interval", "quartiles", "count_percent", "percent_se", "percent_interval",

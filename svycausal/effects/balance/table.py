@@ -124,11 +124,13 @@ def sample_sizes(groups: Groups, before: Array, after: Array) -> pd.DataFrame:
     """Return each group's count of rows and effective size, before and after adjustment."""
     rows = {}
     for label, mask in zip(groups.labels, groups.masks):
+        members = np.flatnonzero(mask)
+        own_before, own_after = before[members], after[members]
         rows[label] = {
-            "Rows before": np.count_nonzero(before[mask]),
-            "Rows after": np.count_nonzero(after[mask]),
-            "Effective size before": effective_size(before[mask]),
-            "Effective size after": effective_size(after[mask]),
+            "Rows before": np.count_nonzero(own_before),
+            "Rows after": np.count_nonzero(own_after),
+            "Effective size before": effective_size(own_before),
+            "Effective size after": effective_size(own_after),
         }
     return pd.DataFrame.from_dict(rows, orient="index")
 
