@@ -48,7 +48,7 @@ from svycausal.results.joint import JointResult, svy_joint
 from svycausal.results.result import Result
 from svycausal.results.results_table import ResultsTable, svy_table
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AUCResult",
