@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import struct
 from typing import Any
 
 from svycausal.errors import import_extra
@@ -10,11 +9,12 @@ from svycausal.errors import import_extra
 # The codes of R's types. One that rdata lacks is read as another that is laid out alike.
 LAID_OUT_AS = {
     24: 9,  # raw bytes, as a string
-    247: 249,  # a persistent reference, as a namespace
-    248: 249,  # a package, likewise
-    250: 253,  # the base namespace, as the global environment
+    241: 253,  # the base environment, as the global one
+    250: 253,  # the base namespace, likewise
     252: 253,  # an argument that was never evaluated, likewise
 }
+NAMED = (247, 248, 249)  # a reference, a package or a namespace: a zero, and then some strings
+STRINGS = 16
 BYTE_CODE = (2, 6, 21, 239, 240, 243, 244)  # whose type the caller has read already
 
 
@@ -35,15 +35,25 @@ def _parse_tolerantly(body: bytes, constructors: Any) -> Any:
     from rdata.parser._xdr import ParserXDR
 
     class Tolerant(ParserXDR):
-        def parse_R_object(self, *args: Any, **options: Any) -> Any:
+        def parse_R_object(self, references: Any = None, *args: Any, **options: Any) -> Any:
             start = self.file.tell()
-            (flags,) = struct.unpack(">I", self.file.read(4))
-            code = flags & 0xFF
-            if code in LAID_OUT_AS and options.get("info_int") not in BYTE_CODE:
+            code = self.file.read(4)[-1]
+            if options.get("info_int") in BYTE_CODE:
                 self.file.seek(start)
-                self.file.write(struct.pack(">I", flags - code + LAID_OUT_AS[code]))
+            elif code in NAMED:
+                self.set_type(start + 4, STRINGS)
+                names = super().parse_R_object(references, *args)
+                references.append(names)
+                return names
+            else:
+                self.set_type(start, LAID_OUT_AS.get(code, code))
+            return super().parse_R_object(references, *args, **options)
+
+        def set_type(self, start: int, code: int) -> None:
+            """Set the last of the four bytes that start an object, and go back to its start."""
+            self.file.seek(start + 3)
+            self.file.write(bytes([code]))
             self.file.seek(start)
-            return super().parse_R_object(*args, **options)
 
     parser = Tolerant(memoryview(body), expand_altrep=True, altrep_constructor_dict=constructors)
     parsed = parser.parse_all()
