@@ -9,7 +9,7 @@ MAKERS = {"warn", "warning", "caution", "notice", "failure"}
 PAGE = (ROOT / "docs" / "warnings.md").read_text(encoding="utf-8")
 QUOTED = [
     phrase
-    for first_cell in re.findall(r'^\| (".*?") \|', PAGE, re.MULTILINE)
+    for first_cell in re.findall(r'^\| (".*?) \|', PAGE, re.MULTILINE)
     for phrase in re.findall(r'"([^"]+)"', first_cell)
 ]
 

@@ -517,8 +517,8 @@ def left_out_of_imputation(
     if not left_out:
         return []
     cause = (
-        "The imputation left out {columns}, so the imputed values are unrelated to it and "
-        "estimates are biased."
+        "The imputation left out {columns}, so the imputed values ignore it and "
+        "estimates can be biased."
     )
     return [warning(cause, "Add it to the formula of impute().", columns=left_out)]
 

@@ -15,6 +15,7 @@ from svycausal.effects.effect import MEANS, Effects
 from svycausal.effects.estimands import Estimand
 from svycausal.effects.sensitivity import Confounding, sensitivity_report
 from svycausal.errors import SvyCausalError, checks_keywords
+from svycausal.formula.outcomes import is_natural_log
 from svycausal.inference.wald import WaldTest, verdict
 from svycausal.numerics.arrays import Array
 from svycausal.results.estimates import estimates_table
@@ -123,7 +124,12 @@ class EffectResult(Result[Details]):
 
     @property
     def _ratio_name(self) -> str:
-        return super()._ratio_name if self._compares_means else ""
+        if not self._compares_means:
+            return ""
+        outcomes = self._each(lambda fit: fit.details.sample.formula.outcomes)[0]
+        if outcomes and all(is_natural_log(outcome.node) for outcome in outcomes):
+            return "ratio of geometric means"
+        return super()._ratio_name
 
     def _compared_levels(self) -> dict[str, ComparedLevels]:
         """Return the two groups that each effect compares, by its name, from every imputation."""

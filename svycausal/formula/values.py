@@ -357,7 +357,8 @@ def not_numeric(factor: Factor, label: str) -> str:
     examples = f"among them {listing(words, 5)}" if words else f"such as {factor.labels[0]!r}"
     return (
         f"{label} holds numbers as text or as labels, {examples}. Convert the column with "
-        "pandas.to_numeric, or wrap it in factor() if its values are categories."
+        "pandas.to_numeric(errors='coerce') or read_survey's na=, or wrap it in factor() if its "
+        "values are categories."
     )
 
 

@@ -107,6 +107,8 @@ def note_on_adjustment(
     effect = facts.get("Effect") or [""]
     # Of the effect's clause, the heading lacks only a time or an exposure.
     has_more = specification.method and re.search(r" (at|up to|per unit of) ", effect[0])
+    if specification.method and "hazard ratio" in effect[0]:
+        cause += " The hazard ratio is marginal, unlike that of a Cox model with covariates."
     return note(
         cause
         + (" Estimand: {estimand}." if estimand else "")

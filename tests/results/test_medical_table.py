@@ -158,3 +158,17 @@ def test_footer_rows(design, style):
 def test_a_footer_that_does_not_fit_is_refused(design, footer, message):
     with pytest.raises(SvyCausalError, match=message):
         sc.svy_table({name: sc.svy_mean("y", design) for name in "AB"}, footer=footer)
+
+
+def test_an_effect_on_a_log_is_a_ratio_as_a_regressions_is(design):
+    weighted = sc.svy_ipw("log(x2) ~ t | x1", design)
+    table = sc.svy_table([weighted], style="medical")
+    assert "geometric means" in table.to_markdown()
+    assert table.to_frame().filter(like="estimate").max().item() == pytest.approx(
+        max(np.exp(weighted.coef().item()), 1)
+    )
+
+
+def test_a_weighted_hazard_ratio_is_called_marginal(design):
+    result = sc.svy_ipw("Surv(x2, yb) ~ t | x1", design, effect="hazard_ratio")
+    assert "hazard ratio is marginal" in sc.svy_table([result], style="medical").to_markdown()

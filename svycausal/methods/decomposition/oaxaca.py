@@ -73,7 +73,11 @@ class OaxacaResult(DecompositionResult[OaxacaDetails]):
             means = (
                 "each group's rate is its total count over its total exposure" if has_rates else ""
             )
-            model = [options.family.name, means, "terms share each part as they share its index"]
+            model = [
+                options.family.name,
+                means,
+                "each part is divided as the linear predictor's is",
+            ]
             if options.reference in ("pooled", "all") and not options.threefold:
                 reference.append(f"at the intercept of {groups.labels[0]}")
         return {

@@ -205,8 +205,8 @@ class FairlieEstimator:
             return []
         return [
             note(
-                "The intercept matters: the explained part is {one:.3g} at that of {first}, and "
-                "{other:.3g} at that of {second}.",
+                "The intercept matters: the explained part is {one:.3g} with the intercept for "
+                "{first}, and {other:.3g} with that for {second}.",
                 "intercept='average' does not depend on the groups' order.",
                 one=at_first,
                 other=at_second,
