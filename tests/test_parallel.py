@@ -2,6 +2,7 @@ import io
 import sys
 
 import joblib
+import numpy as np
 import pytest
 from dask.distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
@@ -81,3 +82,10 @@ def test_threads_leave_the_matrix_library_as_they_found_it():
         assert (next(first), next(second)) == (0, 0)
         assert list(first) == list(second) == [1, 2]
         assert threadpool_info() == before
+
+
+def test_subclasses_fitted_in_threads_give_the_same_result(design, monkeypatch):
+    alone = sc.svy_subclass("y ~ t | x1 + f", design)
+    monkeypatch.setattr("svycausal.design.sample.Sample.threads", 3)
+    threaded = sc.svy_subclass("y ~ t | x1 + f", design)
+    np.testing.assert_allclose(threaded.tidy(), alone.tidy(), rtol=1e-10)

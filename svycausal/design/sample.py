@@ -39,6 +39,8 @@ from svycausal.formula.values import (
 )
 from svycausal.numerics.arrays import Array
 from svycausal.numerics.estimate import Estimate
+from svycausal.numerics.replicate_sums import FEWEST_ROWS_FOR_THREADS
+from svycausal.parallel import thread_count
 
 MISSING = "with missing values"
 OUTSIDE = "outside the subset"
@@ -120,6 +122,11 @@ class Sample:
         """The compared groups, for a formula that has them."""
         assert self.compared is not None
         return self.compared
+
+    @property
+    def threads(self) -> int:
+        """The threads that one large fit may use."""
+        return thread_count(self.n_jobs) if len(self) >= FEWEST_ROWS_FOR_THREADS else 1
 
     @property
     def full_weights(self) -> Weights:

@@ -35,19 +35,20 @@ def _parse_tolerantly(body: bytes, constructors: Any) -> Any:
     from rdata.parser._xdr import ParserXDR
 
     class Tolerant(ParserXDR):
-        def parse_R_object(self, references: Any = None, *args: Any, **options: Any) -> Any:
+        def parse_R_object(self, *args: Any, **options: Any) -> Any:
             start = self.file.tell()
             code = self.file.read(4)[-1]
             if options.get("info_int") in BYTE_CODE:
                 self.file.seek(start)
             elif code in NAMED:
                 self.set_type(start + 4, STRINGS)
-                names = super().parse_R_object(references, *args)
+                names = super().parse_R_object(*args)
+                references = args[0]  # by whose positions later objects refer to it
                 references.append(names)
                 return names
             else:
                 self.set_type(start, LAID_OUT_AS.get(code, code))
-            return super().parse_R_object(references, *args, **options)
+            return super().parse_R_object(*args, **options)
 
         def set_type(self, start: int, code: int) -> None:
             """Set the last of the four bytes that start an object, and go back to its start."""

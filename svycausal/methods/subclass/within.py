@@ -17,6 +17,7 @@ from svycausal.numerics.estimate import Estimate, means_by, stack
 from svycausal.numerics.influence import Influence
 from svycausal.numerics.matrix import ModelMatrix
 from svycausal.numerics.trend import Trend
+from svycausal.parallel import in_threads
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +45,13 @@ def within_subclasses(
     residuals = np.zeros((len(outcomes), len(codes)))
     smoother_row = np.zeros(len(codes))
     gaps = np.empty((len(outcomes), count))
-    aliased = np.zeros(covariates.width, dtype=bool)
-    ordered = covariates.take(np.concatenate(subclasses.members))  # one pass serves all
-    start = 0
-    for subclass, rows in enumerate(subclasses.members):
-        subclass_covariates = ordered.take(slice(start, start + len(rows)))
-        start += len(rows)
+
+    def regress(subclass: int) -> Array:
+        """Fill in the subclass's own places, and return the mask of the columns that it drops."""
+        rows = subclasses.members[subclass]
         try:
             gap = regression_gap(
-                subclass_covariates, first[rows], [y[rows] for y in outcomes], weights[rows]
+                covariates.take(rows), first[rows], [y[rows] for y in outcomes], weights[rows]
             )
         except Confounded:
             raise SvyCausalError(
@@ -63,7 +62,9 @@ def within_subclasses(
         residuals[:, rows] = gap.residuals
         leverage_factor = gap.fits[0].leverage_factor() if corrects_leverage else 1
         smoother_row[rows] = gap.smoother_row * leverage_factor
-        aliased |= gap.aliased
+        return gap.aliased
+
+    aliased = np.any(list(in_threads(regress, range(count), stage.sample.threads)), axis=0)
     indicators = ModelMatrix.lookup(codes, np.eye(count))
     target_weights = weights * stage.kept * stage.target
     share_first = means_by(codes, count, target_weights, first.astype(float))
