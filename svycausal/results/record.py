@@ -71,7 +71,6 @@ class RowCount:
             (reason, count) for reason, count in self.dropped.items() if count and reason != OUTSIDE
         ]
         screened = len(self.rows) + sum(count for _, count in reasons)
-        # A domain's own subset is among the reasons already.
         earlier = [step for step in self.survey.steps if step.after >= screened]
         before = earlier[-1].after if earlier else len(self.survey.data)
         last = Step("Analysed", before, len(self.rows), is_subset=False, reasons=tuple(reasons))

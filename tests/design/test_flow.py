@@ -57,3 +57,10 @@ def test_the_diagram_shows_each_count(design):
     ax = design.subset("x2 >= 30", label="Aged 30 or over").flow().plot()
     shown = " ".join(text.get_text() for text in ax.texts)
     assert all(str(each) in shown for each in (600, kept, 600 - kept, "Aged 30 or over"))
+
+
+def test_a_domain_of_a_mean_has_the_flow_of_its_subset(data):
+    design = clustered(data.assign(y=data.y.mask(data.index % 7 == 0))).subset("x1 > 0")
+    domain = sc.svy_mean("y", design, by="t")[1].flow().to_frame()
+    subset = sc.svy_mean("y", design.subset("t == 1")).flow().to_frame()
+    assert domain.to_numpy().tolist() == subset.to_numpy().tolist()

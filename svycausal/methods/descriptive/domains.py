@@ -12,7 +12,7 @@ import numpy as np
 from svycausal.analysis.estimator import Guard
 from svycausal.analysis.guards import lone_units
 from svycausal.design.design import SurveyDesign, columns_of
-from svycausal.design.sample import Inputs, Sample
+from svycausal.design.sample import Inputs, Sample, build_sample
 from svycausal.errors import Notice, SvyCausalError, warning
 from svycausal.formula.cells import CrossedCell, cross_classify
 from svycausal.formula.model import MAX_COLUMNS, check_covariates
@@ -70,7 +70,7 @@ class Described:
                 f"{sample.formula.text} makes {size:,} estimates, over the limit of "
                 f"{MAX_COLUMNS:,}. Use coarser domains, or design.groupby(...)."
             )
-        return Domains(sample, members, cells)
+        return Domains(sample, members, cells, self.inputs.extra)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +80,7 @@ class Domains:
     sample: Sample
     members: dict[str, Array]
     cells: dict[str, CrossedCell] = field(default_factory=dict)  # the domains of by=, by label
+    splits: tuple[Variable, ...] = ()  # the variables of by=
 
     def __len__(self) -> int:
         return len(self.members)
@@ -91,6 +92,16 @@ class Domains:
         for code, rows in enumerate(list(self.members.values())[1:], 1):
             codes[rows] = code
         return codes
+
+    @cached_property
+    def before_losses(self) -> dict[str, Array]:
+        """Each domain's rows of the survey, with those that lack an outcome."""
+        whole, cells = self.sample, list(self.cells.values())
+        if whole.lacks_outcome.any():
+            inputs = Inputs(formula=Formula("", (), None, Terms()), extra=self.splits)
+            whole = build_sample(whole.survey, inputs)
+            cells = cross_classify(whole.values)
+        return {cell.label: np.sort(whole.rows[cell.rows]) for cell in cells}
 
     @property
     def labelled(self) -> dict[str, Array]:

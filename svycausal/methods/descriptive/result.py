@@ -11,6 +11,7 @@ from typing_extensions import Self, TypeVar
 
 from svycausal.analysis.infer import NO_DF_LEFT
 from svycausal.design.losses import Loss
+from svycausal.design.sample import MISSING, OUTSIDE
 from svycausal.errors import Notice
 from svycausal.methods.descriptive.domains import Domains
 from svycausal.results.record import RowCount
@@ -78,13 +79,18 @@ class DomainResult(Result[Details]):
 
 
 def _count_within(whole: RowCount, domains: Domains, label: str) -> RowCount:
-    """Return the count of one domain's rows, with the other domains' as dropped."""
+    """Return the count of one domain's rows, as a subset to that domain would give it."""
     cell = domains.cells[label]
     rows = np.sort(domains.sample.rows[cell.rows])
+    eligible = domains.before_losses[label]
     return replace(
         whole,
-        survey=whole.survey.within(rows, cell.condition),
+        survey=whole.survey.within(eligible, cell.condition),
         rows=rows,
-        dropped={**whole.dropped, "in other subgroups": len(whole.rows) - len(rows)},
+        dropped={
+            OUTSIDE: len(whole.survey.data) - len(eligible),
+            MISSING: len(eligible) - len(rows),
+        },
+        missing={},
         losses={"": whole.losses.get(cell.condition, Loss(0, 0))},
     )
