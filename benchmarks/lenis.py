@@ -4,6 +4,7 @@ Usage: python -m benchmarks.lenis [--samples 500] [--n-jobs 2]
 """
 
 import argparse
+import warnings
 from functools import partial
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from scipy.special import expit
 
 from benchmarks.populations import COVARIATES, cluster_sample, true_effect
-from svycausal import SurveyDesign, svy_match_variants
+from svycausal import SurveyDesign, SvyCausalWarning, svy_match_variants
 from svycausal.parallel import repeat
 
 STRATUM_EFFECT = 2.5
@@ -32,6 +33,7 @@ def response_chance(mechanism: str, sample: pd.DataFrame, rng: np.random.Generat
 
 
 def one_sample(mechanism: str, number: int) -> pd.DataFrame:
+    warnings.simplefilter("ignore", SvyCausalWarning)
     rng = np.random.default_rng(number)
     sample = cluster_sample(rng, size=5000, stratum_effect=STRATUM_EFFECT)
     chance = response_chance(mechanism, sample, rng)

@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Collection
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -55,9 +56,17 @@ def _changes(column: pd.Series, is_trimmed: bool) -> dict[str, str]:
         texts = pa.array(column, pa.large_string(), from_pandas=True)
     except pa.ArrowException:  # such as times of day
         return {}
+    if is_trimmed and _is_ascii(texts):
+        return {}
     may_change = pc.invert(pc.string_is_ascii(texts))
     if not is_trimmed:
         may_change = pc.or_(may_change, pc.not_equal(texts, pc.ascii_trim(texts, " ")))
     candidates = pc.unique(texts.filter(may_change)).to_pylist()
     spellings = {text: plain_spelling(text) for text in candidates}
     return {text: plain for text, plain in spellings.items() if plain != text}
+
+
+def _is_ascii(texts: pa.Array | pa.ChunkedArray) -> bool:
+    """Look at the bytes of all the texts at once, which is far quicker than at each text."""
+    buffers = (chunk.buffers()[2] for chunk in getattr(texts, "chunks", [texts]))
+    return all(np.frombuffer(each, np.uint8).max(initial=0) < 128 for each in buffers if each)
